@@ -1,0 +1,110 @@
+"""The look of every figure: colours, axes, and labels that keep users' text as text.
+
+Nothing here changes matplotlib's global settings.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from matplotlib.figure import Figure
+
+from epictrl.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's palette for colour-blind readers, less the yellow that fades on white.
+BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
+ORANGE, SKY, BLACK, GREY = "#E69F00", "#56B4E9", "#000000", "#7F7F7F"
+PALETTE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, BLACK)
+STATUS_COLOURS = {"certified": BLUE, "refuted": VERMILION, "inconclusive": "#BBBBBB"}
+COLOUR_MAP = "viridis"
+BAND_ALPHA = 0.18
+
+_DASHES = ("-", (0, (5, 1.5)), (0, (4, 1.2, 1, 1.2)), (0, (1.2, 1.2)))
+_MARKERS = "osD^vPX"
+_LONGEST_LABEL = 80
+
+
+def colour(index: int) -> str:
+    """The colour of the series with this index."""
+    return PALETTE[index % len(PALETTE)]
+
+
+def line_style(index: int) -> dict[str, Any]:
+    """Keywords for ``Axes.plot``: series differ in dashes too, so they survive a grey print."""
+    return {"color": colour(index), "linestyle": _DASHES[index % len(_DASHES)], "linewidth": 1.6}
+
+
+def marker(index: int) -> str:
+    """The marker of the series with this index."""
+    return _MARKERS[index % len(_MARKERS)]
+
+
+def literal(text: object) -> str:
+    """A user's text as a label that matplotlib shows as written.
+
+    Dollar signs would start mathematics, and a leading underscore would hide a legend entry.
+    """
+    label = re.sub(r"[\x00-\x1f\x7f]", " ", str(text))
+    if len(label) > _LONGEST_LABEL:
+        label = label[: _LONGEST_LABEL - 1] + "…"
+    label = label.replace("$", r"\$")
+    return f" {label}" if label.startswith("_") else label
+
+
+def tidy(ax: Axes) -> Axes:
+    """Give axes the house style: two spines and a faint grid."""
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color="#E6E6E6", linewidth=0.6)
+    ax.set_axisbelow(True)
+    ax.tick_params(labelsize=9)
+    return ax
+
+
+def axes(ax: Axes | None = None, *, size: tuple[float, float] = (6.4, 4.0)) -> Axes:
+    """The caller's axes as they are, or styled ones in a new pyplot figure."""
+    return ax if ax is not None else panels(1, size=size)[0]
+
+
+def panels(
+    count: int,
+    ax: Axes | Sequence[Axes] | None = None,
+    *,
+    columns: int = 1,
+    size: tuple[float, float] = (6.4, 2.3),
+    share_x: bool = True,
+    detached: bool = False,
+) -> list[Axes]:
+    """``count`` axes: the caller's, or a new grid whose panels each measure ``size`` inches.
+
+    A ``detached`` figure is unknown to pyplot: it opens no window and needs no closing.
+    """
+    if ax is not None:
+        given = list(getattr(ax, "flat", ax)) if hasattr(ax, "__len__") else [ax]
+        if len(given) < count:
+            raise InputError(f"This plot has {count} panels, but ax holds {len(given)} axes.")
+        return given[:count]
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    inches = (size[0] * columns, size[1] * rows)
+    if detached:
+        figure = Figure(figsize=inches, layout="constrained")
+    else:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=inches, layout="constrained")
+    made: list[Axes] = []
+    for index in range(count):
+        shared = made[0] if share_x and made else None
+        made.append(tidy(figure.add_subplot(rows, columns, index + 1, sharex=shared)))
+    return made
+
+
+def legend(ax: Axes, **options: Any) -> None:
+    """Add a frameless legend, if anything on the axes has a label."""
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(**{"frameon": False, "fontsize": 9, **options})
