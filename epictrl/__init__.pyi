@@ -1,0 +1,16 @@
+from . import plants as plants
+from .controllers.base import Controller as Controller
+from .controllers.feedback import Feedback as Feedback
+from .controllers.schedule import Schedule as Schedule
+from .errors import DesignError as DesignError
+from .errors import EpictrlError as EpictrlError
+from .errors import EpictrlWarning as EpictrlWarning
+from .errors import InputError as InputError
+from .errors import SimulationError as SimulationError
+from .model import Plant as Plant
+from .simulation import Law as Law
+from .simulation import Observation as Observation
+from .simulation import Run as Run
+from .simulation import simulate as simulate
+
+__version__: str

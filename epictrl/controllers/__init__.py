@@ -1,0 +1,1 @@
+"""One module or package for each controller: its law, its design and its proof."""

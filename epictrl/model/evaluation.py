@@ -1,0 +1,136 @@
+"""Evaluate expressions on any kind of number, with no source text generated or run."""
+
+import functools
+import math
+import operator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from epictrl.model.functions import NonSmooth
+
+SMOOTH = {
+    sp.exp: "exp",
+    sp.log: "log",
+    sp.sin: "sin",
+    sp.cos: "cos",
+    sp.tan: "tan",
+    sp.atan: "atan",
+    sp.sinh: "sinh",
+    sp.cosh: "cosh",
+    sp.tanh: "tanh",
+}
+_LARGEST_UNROLLED_POWER = 16
+
+
+class NumpyOps:
+    """The operations that `evaluate` needs beyond +, * and /. Subclass it for another kind of number."""
+
+    exp: Any = np.exp
+    log: Any = np.log
+    sqrt: Any = np.sqrt
+    sin: Any = np.sin
+    cos: Any = np.cos
+    tan: Any = np.tan
+    atan: Any = np.arctan
+    sinh: Any = np.sinh
+    cosh: Any = np.cosh
+    tanh: Any = np.tanh
+    power: Any = np.power
+    sign: Any = np.sign
+    floor: Any = np.floor
+    absolute: Any = np.abs
+    maximum: Any = np.maximum
+    minimum: Any = np.minimum
+
+    def number(self, value: sp.Expr) -> Any:
+        """A literal: a rational, or a constant such as pi."""
+        return np.float64(float(value) if value.is_extended_real else math.nan)
+
+    def sum(self, terms: Sequence[Any]) -> Any:
+        return functools.reduce(operator.add, terms)
+
+    def product(self, factors: Sequence[Any]) -> Any:
+        return functools.reduce(operator.mul, factors)
+
+    def reciprocal(self, x: Any) -> Any:
+        return self.number(sp.S.One) / x
+
+    def above(self, x: Any) -> Any:
+        return 1.0 * (x > 0)
+
+    def at_least(self, x: Any) -> Any:
+        return 1.0 * (x >= 0)
+
+    def is_zero(self, x: Any) -> Any:
+        return 1.0 * (x == 0)
+
+    def where(self, condition: Any, then: Any, otherwise: Any) -> Any:
+        return np.where(condition != 0, then, otherwise)
+
+
+def evaluate(expressions: Iterable[sp.Expr], values: Mapping[sp.Symbol, Any], ops: NumpyOps | None = None) -> list[Any]:
+    """The value of each expression. Shared subexpressions are computed once; NaN and infinity pass silently."""
+    ops = ops or NumpyOps()
+    known: dict[sp.Expr, Any] = dict(values)
+
+    def value_of(node: sp.Expr) -> Any:
+        if node not in known:
+            known[node] = compute(node)
+        return known[node]
+
+    def compute(node: sp.Expr) -> Any:
+        if node.is_Symbol:
+            raise KeyError(f"no value for {node}")
+        if not node.args:
+            return ops.number(node)
+        if node.is_Pow:
+            return power(*node.args)
+        arguments = [value_of(arg) for arg in node.args]
+        if node.is_Add:
+            return ops.sum(arguments)
+        if node.is_Mul:
+            return ops.product(arguments)
+        return getattr(ops, _operation(node))(*arguments)
+
+    def power(base: sp.Expr, exponent: sp.Expr) -> Any:
+        if exponent == -1:
+            return ops.reciprocal(value_of(base))
+        if exponent.is_Rational and exponent.q <= 2 and abs(exponent) <= _LARGEST_UNROLLED_POWER:
+            factor = value_of(base) if exponent.q == 1 else ops.sqrt(value_of(base))
+            return ops.product([factor if exponent > 0 else ops.reciprocal(factor)] * abs(exponent.p))
+        return ops.power(value_of(base), value_of(exponent))
+
+    with np.errstate(all="ignore"):
+        return [
+            value_of(sp.S(expression) if isinstance(expression, int | float) else expression)
+            for expression in expressions
+        ]
+
+
+def _operation(node: sp.Expr) -> str:
+    if isinstance(node, NonSmooth):
+        return node.operation
+    # SymPy itself writes sqrt(x^2) as Abs(x), whose derivative is sign(x).
+    return {**SMOOTH, sp.Abs: "absolute", sp.sign: "sign"}[node.func]
+
+
+def subexpressions(expressions: Iterable[sp.Expr]) -> Iterator[sp.Expr]:
+    """Each distinct node once, children before parents, in an order that is the same in every process."""
+    seen: set[sp.Expr] = set()
+    stack = [(node, False) for node in reversed(list(expressions))]
+    while stack:
+        node, expanded = stack.pop()
+        if expanded:
+            yield node
+        elif node not in seen:
+            seen.add(node)
+            stack.append((node, True))
+            stack.extend((arg, False) for arg in reversed(node.args))
+
+
+def symbols_in(expressions: Iterable[sp.Expr]) -> list[sp.Symbol]:
+    """The symbols that the expressions use. Unlike `free_symbols`, it visits a shared subexpression once."""
+    return [node for node in subexpressions(expressions) if node.is_Symbol]

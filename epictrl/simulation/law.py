@@ -1,0 +1,99 @@
+"""`Law`: what every controller compiles to, and all that the simulator knows about a controller."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from epictrl.model import Plant, symbol
+
+Array = NDArray[np.float64]
+
+
+def law_symbol(name: str) -> sp.Symbol:
+    """A symbol of the law's own. Users cannot type its name, so it never collides with the plant's."""
+    return symbol(f"law:{name}")
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A function of time, given by `values` at non-decreasing `times`, and constant outside them.
+
+    Each value is held until the next time or, with `linear`, joined to the next by a line. A repeated time is a jump.
+    """
+
+    times: Sequence[float] | Array
+    values: Sequence[float] | Array
+    linear: bool = False
+
+
+class Callback(Protocol):
+    """Python code that runs at each tick of the clock, for all paths at once."""
+
+    def __call__(self, time: float, state: Array, /) -> Array:
+        """From the observed states (paths, states) to the values (paths, len(Law.commands)) held from now on."""
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """A control law as expressions in `t`, the plant's symbols and symbols of its own (see `law_symbol`).
+
+    A plant state stands for what the controller observes of it, and a plant parameter for its nominal value. A plant
+    input stands for the applied input, within its bounds; `output` and `definitions` cannot use it. Put numbers in
+    `params`, not in the expressions, and a change of them needs no new kernel.
+
+    The law updates at t = 0 and then whenever its clock ticks (`period`, `ticks`) or its `guard` holds. With both a
+    clock and a guard, the guard is looked at only on the ticks. A law with neither is continuous and never updates.
+
+    Attributes:
+        output: Each input's command, before its bounds. An input that is left out is commanded 0.
+        params: Numbers that enter at run time.
+        definitions: Intermediate values, in order; each may use the earlier ones.
+        held: Variables that change only at updates, each with its value before the first.
+        update: The new values of held variables, all computed from the old ones.
+        integrators: Continuous states, each with (start, rate of change). A start may use the states at t = 0 and
+            the definitions that depend on nothing else.
+        period: The time between the clock's ticks.
+        ticks: The times of an irregular clock, in place of `period`.
+        guard: A condition (1 or 0) that calls for an update.
+        dwell: The least time between updates by the guard.
+        tables: Functions of time.
+        signals: Values to record in `Run.signals`.
+        averages: Values whose means over time become metrics.
+        commands: Held variables that `callback` sets.
+        callback: Called once for each run, it returns the function that is called at each tick. If that function has
+            a list `warnings` when the run ends, the run reports them.
+    """
+
+    output: Mapping[str, sp.Expr] = field(default_factory=dict)
+    params: Mapping[sp.Symbol, float] = field(default_factory=dict)
+    definitions: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
+    held: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
+    update: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
+    integrators: Mapping[sp.Symbol, tuple[sp.Expr, sp.Expr]] = field(default_factory=dict)
+    period: float | None = None
+    ticks: Sequence[float] | None = None
+    guard: sp.Expr | None = None
+    dwell: float = 0.0
+    tables: Mapping[sp.Symbol, Table] = field(default_factory=dict)
+    signals: Mapping[str, sp.Expr] = field(default_factory=dict)
+    averages: Mapping[str, sp.Expr] = field(default_factory=dict)
+    commands: Sequence[sp.Symbol] = ()
+    callback: Callable[[], Callback] | None = None
+
+    @property
+    def clocked(self) -> bool:
+        return self.period is not None or self.ticks is not None
+
+    @property
+    def continuous(self) -> bool:
+        return not self.clocked and self.guard is None
+
+
+class HasLaw(Protocol):
+    """A controller, as the simulator sees it."""
+
+    def law(self, plant: Plant) -> Law: ...
