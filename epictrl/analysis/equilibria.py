@@ -1,0 +1,175 @@
+"""Every equilibrium of a plant's drift, with its stability."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epictrl.analysis.disease_free import (
+    NoDiseaseFreeStateError,
+    carriers_of,
+    cured,
+    find_disease_free,
+    missing_start,
+    with_tallies,
+)
+from epictrl.analysis.dual import Array
+from epictrl.analysis.steady import SteadyProblem
+from epictrl.analysis.system import Inputs, System, reachable
+from epictrl.analysis.totals import totals_of
+from epictrl.model import Plant
+from epictrl.model.plant import Start
+
+_NEUTRAL = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """A state at which the drift vanishes.
+
+    Attributes:
+        state: Each state's value. A tally that keeps growing there, such as deaths so far, is infinite.
+        eigenvalues: Those of the Jacobian, largest real part first, less the zeros of conserved totals and tallies.
+        stability: "marginal" where the linearisation cannot decide, as at R0 = 1.
+        disease_free: Whether the plant has infected states and all are empty.
+        isolated: False for one member of a continuum, whose stability is that across the continuum.
+    """
+
+    state: dict[str, float]
+    eigenvalues: NDArray[np.complex128]
+    stability: Literal["stable", "unstable", "marginal"]
+    disease_free: bool
+    isolated: bool = True
+
+    @property
+    def stable(self) -> bool:
+        return self.stability == "stable"
+
+
+def equilibria(
+    plant: Plant, x0: Start | None = None, *, inputs: Inputs | None = None, time: float | None = None
+) -> list[Equilibrium]:
+    """The equilibria: the disease-free state first, then the others by rising prevalence.
+
+    `x0` fixes the conserved totals. An epidemic model is searched over non-negative states, and any other plant over
+    all states, nearest to `x0` first. The search is Newton's method from many fixed starts: what it returns is an
+    equilibrium, but it is no proof that there is no other.
+    """
+    system = System(plant, inputs, time)
+    start = system.start(x0)
+    totals = totals_of(system, system.live)
+    epidemic = bool(system.infected.any())
+    if start is None and len(totals) and (epidemic or plant.compartmental):
+        raise missing_start(system)
+    origin = np.zeros(len(system.names)) if start is None else start
+    problem = SteadyProblem(system, totals, totals @ origin)
+
+    principal = []
+    if epidemic:
+        with contextlib.suppress(NoDiseaseFreeStateError):
+            principal = [find_disease_free(system, start)]
+    roots = _search(problem, start, np.abs([origin, *principal]).max())
+    roots.sort(key=lambda x: (x[system.infected].sum(), np.abs(x - origin)[system.live].sum()))
+
+    found: list[Equilibrium] = []
+    for x in _distinct([each * system.live for each in principal + roots]):
+        disease_free = epidemic and not x[system.infected].any()
+        spectrum = _spectrum(problem, x)
+        neutral = np.abs(spectrum) <= _NEUTRAL * _turnover_rate(system, x)
+        if neutral.any() and any(each.disease_free == disease_free and not each.isolated for each in found):
+            continue
+        free = _free_directions(problem, x, int(neutral.sum()))
+        if free and disease_free and start is None:
+            raise missing_start(system)
+        across = spectrum[np.argsort(np.abs(spectrum))[free:]]
+        growth = across.real.max(initial=-np.inf) / (_NEUTRAL * _turnover_rate(system, x))
+        stability: Literal["stable", "unstable", "marginal"]
+        stability = "stable" if growth < -1 else "unstable" if growth > 1 else "marginal"
+        state = with_tallies(system, x, cured(system, start) if disease_free and start is not None else start)
+        found.append(
+            Equilibrium(system.state(state), np.where(neutral, 0j, spectrum), stability, disease_free, not free)
+        )
+    return found
+
+
+def _search(problem: SteadyProblem, start: Array | None, scale: float) -> list[Array]:
+    system = problem.system
+    size, random = len(system.names), np.random.default_rng(0)
+    count = int(np.clip(1200 // size, 24, 160))
+    level = scale or 10.0 ** random.uniform(-2, 6 if system.non_negative.any() else 2, (count, 1))
+    starts = level * 10.0 ** random.uniform(-2, 0.3, (count, size))
+    if system.infected.any():
+        starts[:, system.infected] *= 10.0 ** random.uniform(-5, 0.5, (count, 1))
+        starts[: count // 3] *= _strains(system, random, count // 3)
+    else:
+        starts *= 10.0 ** random.uniform(-1, 1, (count, 1))
+    starts *= np.where(system.non_negative, 1, random.choice([-1, 1], (count, size)))
+    starts[-1] = 0.0
+    if start is not None:
+        starts[-2] = start
+    if not system.infected.any():
+        return list(problem.roots(starts))
+    roots = [*problem.roots(starts, deflate=True), *problem.roots(starts[-count // 4 :] * ~carriers_of(system))]
+    if not any(_spectrum(problem, x).real.max(initial=-1) < _NEUTRAL * _turnover_rate(system, x) for x in roots):
+        # Nothing stable was found, so follow the flow to whatever attracts it.
+        rest = problem.relax(starts[-3] if start is None else start, system.live)
+        roots += [] if rest is None else list(problem.roots(rest[None]))
+    return roots
+
+
+def _strains(system: System, random: np.random.Generator, count: int) -> Array:
+    """Patterns of ones and zeros in which only some strains, or unconnected patches, are infected."""
+    infected = np.flatnonzero(system.infected)
+    slopes = system.jacobian(system.probes(1)[0] * ~system.infected)[1]
+    seeds = reachable(slopes[np.ix_(infected, infected)].T > 0)
+    patterns = np.ones((count, len(system.names)))
+    for row in patterns:
+        row[infected] = seeds[random.integers(len(infected), size=random.integers(1, 4))].any(axis=0)
+    return patterns
+
+
+def _distinct(roots: list[Array]) -> list[Array]:
+    kept: list[Array] = []
+    for x in roots:
+        floor = 1e-12 * np.abs(x).max()
+        if not any(np.allclose(x, other, rtol=1e-6, atol=floor) for other in kept):
+            kept.append(x)
+    return kept
+
+
+def _tangent(problem: SteadyProblem, x: Array) -> tuple[Array, Array]:
+    """The Jacobian in the kept states, the others following from the totals; and the matrix that fills those in."""
+    kept, traded = problem.kept, problem.system.live & ~problem.kept
+    basis = np.eye(len(x))[:, kept]
+    basis[traded] = -np.linalg.solve(problem.totals[:, traded], problem.totals[:, kept])
+    return problem.system.jacobian(x)[1][kept] @ basis, basis
+
+
+def _spectrum(problem: SteadyProblem, x: Array) -> NDArray[np.complex128]:
+    spectrum = np.linalg.eigvals(_tangent(problem, x)[0]).astype(complex)
+    return spectrum[np.lexsort((-spectrum.imag, -spectrum.real))]
+
+
+def _turnover_rate(system: System, x: Array) -> float:
+    """A rate, free of the states' units, against which an eigenvalue counts as zero."""
+    return float(np.abs(np.linalg.eigvals(np.abs(system.jacobian(x)[1]))).max()) or 1e-3
+
+
+def _free_directions(problem: SteadyProblem, x: Array, neutral: int) -> int:
+    """The dimension of the continuum of equilibria through x: step off along the null space, and solve again."""
+    if not neutral:
+        return 0
+    system = problem.system
+    matrix, basis = _tangent(problem, x)
+    null = basis @ np.linalg.svd(matrix)[2][-neutral:].T
+    random = np.random.default_rng(0)
+    length = 0.01 * (np.abs(x).max() or 1.0)
+    starts = x + length * (null @ random.normal(size=(neutral, 2 * neutral + 4))).T
+    starts = np.where(system.non_negative, np.abs(starts), starts)
+    starts[:, system.infected & (x == 0)] = 0.0
+    moves = problem.roots(starts) - x
+    return min(int(np.linalg.matrix_rank(moves, tol=0.05 * length)), neutral) if len(moves) else 0

@@ -1,0 +1,64 @@
+"""Conserved totals: the weights c with c·f(x) = 0 for every x."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from epictrl.analysis.dual import Array
+from epictrl.analysis.system import Inputs, Mask, System
+from epictrl.model import Plant
+
+_TOLERANCE = 1e-11
+
+
+def conserved_totals(
+    plant: Plant, *, inputs: Inputs | None = None, time: float | None = None
+) -> list[dict[str, float]]:
+    """A basis of the weighted sums of states that the drift leaves unchanged at these parameter values."""
+    system = System(plant, inputs, time)
+    return [{name: float(f"{w:.12g}") for name, w in system.state(row).items() if w} for row in totals_of(system)]
+
+
+def totals_of(system: System, among: Mask | None = None) -> Array:
+    """The totals as rows in echelon form, using only the states `among`.
+
+    They span the left null space of the drift and its Jacobian at points of many magnitudes. The Jacobian shows each
+    state's terms apart, so that a slow leak is not lost in the rounding of a fast flow.
+    """
+    size = len(system.names)
+    among = np.ones(size, dtype=bool) if among is None else among
+    points = np.vstack([system.probes(3), system.probes(3, -7, -4), system.probes(3, 2, 8), system.probes(3, -4, 4)])
+    values, slopes = system.jacobian(points)
+    samples = np.hstack([values.T, *slopes])
+    samples = samples[:, np.isfinite(samples).all(axis=0)]
+    # A sample is judged against the whole of its column, which is where its rounding comes from.
+    samples = (samples / _size(samples, axis=0))[among]
+    rows = _size(samples, axis=1)
+    rows = np.where(rows < _TOLERANCE, 1.0, rows)
+    left, singular, _ = np.linalg.svd(np.hstack([samples / rows, np.zeros((len(rows),) * 2)]), full_matrices=False)
+    basis = echelon(left[:, singular < _TOLERANCE * max(singular[0], 1)].T)[0] / rows.T
+    totals = np.zeros((len(basis), size))
+    totals[:, among] = [row / row[np.flatnonzero(row)[0]] for row in basis] or 0
+    return totals
+
+
+def echelon(rows: Array) -> tuple[Array, list[int]]:
+    """The reduced row echelon form of independent rows with entries of size about 1, and its pivots."""
+    rows, pivots = rows.copy(), list[int]()
+    for column in range(rows.shape[1]):
+        top = len(pivots)
+        if top == len(rows):
+            break
+        best = top + int(np.argmax(np.abs(rows[top:, column])))
+        if abs(rows[best, column]) > 1e-9:
+            rows[[top, best]] = rows[[best, top]]
+            pivot = rows[top] / rows[top, column]
+            rows -= np.outer(rows[:, column], pivot)
+            rows[top] = pivot
+            pivots.append(column)
+    return np.where(np.abs(rows) < 1e-9, 0.0, rows), pivots
+
+
+def _size(matrix: Array, axis: int) -> Array:
+    largest = np.abs(matrix).max(axis=axis, keepdims=True, initial=0)
+    return np.where(largest > 0, largest, 1.0)
