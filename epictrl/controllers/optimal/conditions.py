@@ -1,0 +1,115 @@
+"""Pontryagin's conditions for a problem, in symbols, to read or to paste into a paper.
+
+    H = L + nu . g + lambda . f,    lambda' = -H_x,    lambda(T) = phi_x,    u minimises H within its bounds.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import sympy as sp
+
+from epictrl.controllers.optimal.problem import Problem
+from epictrl.model import symbol
+from epictrl.model.display import expression_latex, expression_text
+from epictrl.model.functions import Maximum, Minimum
+
+
+class Conditions:
+    """The optimality system. `str()` gives it as text and `latex()` as LaTeX; the attributes are SymPy expressions.
+
+    Attributes:
+        adjoints: Each state's adjoint symbol, such as lambda_S.
+        multipliers: Each budget's multiplier symbol: nu_1, nu_2, ...
+        hamiltonian: H.
+        adjoint_equations: For each state, the rate of change of its adjoint.
+        transversality: For each state, its adjoint's final value.
+        slopes: For each input, the derivative of H: the switching function, where H is linear in it.
+        controls: For each input in which H is quadratic, its minimiser within the bounds, where H is convex.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        plant, model = problem.plant, problem.expressions
+        taken = {each.name for each in (*model.states, *model.inputs, *model.params)}
+
+        def fresh(name: str) -> sp.Symbol:
+            return fresh(f"{name}_") if name in taken else symbol(name)
+
+        self._problem = problem
+        self.adjoints = {name: fresh(f"lambda_{name}") for name in plant.states}
+        self.multipliers = {text: fresh(f"nu_{k + 1}") for k, text in enumerate(problem.budgets)}
+        terms = list(zip([*self.adjoints.values(), sp.S.One, *self.multipliers.values()], model.rates, strict=True))
+        self.hamiltonian = sp.Add(*(weight * rate for weight, rate in terms))
+        uses = [rate.free_symbols for _, rate in terms]
+
+        def slope(name: str, sign: int = 1) -> sp.Expr:
+            by = symbol(name)
+            return sp.Add(*(sign * w * rate.diff(by) for (w, rate), used in zip(terms, uses, strict=True) if by in used))
+
+        self.adjoint_equations = {name: slope(name, -1) for name in plant.states}
+        self.transversality = {name: model.terminal_cost.diff(symbol(name)) for name in plant.states}
+        self.slopes = {name: slope(name) for name in plant.inputs}
+        self.controls = {
+            name: _minimiser(self.slopes[name], symbol(name), low, high)
+            for name, degree, low, high in zip(plant.inputs, model.degrees, problem.lower, problem.upper, strict=True)
+            if degree == 2 and self.slopes[name].diff(symbol(name)).is_nonpositive is not True
+        }
+
+    def _rows(self, printer: Callable[..., str], forms: dict[str, str]) -> list[str]:
+        show = functools.partial(printer, states=self._problem.plant.states)
+        problem, rows = self._problem, [forms["H"].format(show(self.hamiltonian))]
+        for name, adjoint in self.adjoints.items():
+            rows.append(
+                forms["adjoint"].format(show(adjoint), show(self.adjoint_equations[name]), show(self.transversality[name]))
+            )
+        ranges = zip(problem.plant.inputs, problem.expressions.degrees, problem.lower, problem.upper, strict=True)
+        for name, degree, low, high in ranges:
+            form = "closed" if name in self.controls else "switched" if degree <= 1 else "implicit"
+            formula = self.controls.get(name, self.slopes[name])
+            rows.append(forms[form].format(show(symbol(name)), show(formula), show(_number(low)), show(_number(high))))
+        for nu, spent, cap in zip(self.multipliers.values(), problem.expressions.budgets, problem.caps, strict=True):
+            rows.append(forms["budget"].format(show(nu), show(spent), show(_number(cap))))
+        return rows
+
+    def __str__(self) -> str:
+        return "\n".join(self._rows(expression_text, _TEXT))
+
+    __repr__ = __str__
+
+    def latex(self) -> str:
+        """An `aligned` environment, without dollar signs."""
+        return "\\begin{aligned}\n" + " \\\\\n".join(self._rows(expression_latex, _LATEX)) + "\n\\end{aligned}"
+
+    def _repr_latex_(self) -> str:
+        return f"$${self.latex()}$$"
+
+
+_TEXT = {
+    "H": "H = {0}",
+    "adjoint": "{0}' = {1},  {0}(T) = {2}",
+    "closed": "{0} = {1}",
+    "switched": "{0} = {2} where H_{0} > 0, {3} where H_{0} < 0, singular while H_{0} = 0;  H_{0} = {1}",
+    "implicit": "{0} minimises H over [{2}, {3}]; inside that range, {1} = 0",
+    "budget": "{0} >= 0, and {0} = 0 unless the integral of {1} is {2}",
+}
+_LATEX = {
+    "H": "H &= {0}",
+    "adjoint": r"{0}' &= {1}, \quad {0}(T) = {2}",
+    "closed": "{0} &= {1}",
+    "switched": (
+        r"{0} &= \begin{{cases}} {2} & H_{{{0}}} > 0 \\ \text{{singular}} & H_{{{0}}} = 0 \\ {3} & H_{{{0}}} < 0 "
+        r"\end{{cases}} \quad H_{{{0}}} = {1}"
+    ),
+    "implicit": r"{0} &= \arg\min_{{[{2}, {3}]}} H, \quad \text{{inside that range }} {1} = 0",
+    "budget": r"{0} &\geq 0, \quad {0} \left(\int_0^T \left({1}\right) dt - {2}\right) = 0",
+}
+
+
+def _number(value: float) -> sp.Expr:
+    return sp.Rational(repr(float(value))) if math.isfinite(value) else sp.oo if value > 0 else -sp.oo
+
+
+def _minimiser(slope: sp.Expr, variable: sp.Symbol, low: float, high: float) -> sp.Expr:
+    control = sp.factor_terms(-slope.xreplace({variable: sp.S.Zero})) / slope.diff(variable)
+    control = Maximum(_number(low), control) if math.isfinite(low) else control
+    return Minimum(control, _number(high)) if math.isfinite(high) else control

@@ -1,0 +1,99 @@
+"""Grids in time: where the problem itself switches, and how cells are split."""
+
+import math
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from epictrl.controllers.optimal.problem import Problem
+from epictrl.errors import InputError
+from epictrl.model.evaluation import evaluate
+from epictrl.model.functions import Floor, NonSmooth
+from epictrl.model.names import TIME
+from epictrl.simulation.law import Array
+
+SLIVER = 1e-10
+"""Half the width of the cell that holds a jump, as a share of the horizon."""
+MAX_SWITCHES = 2000
+
+_SAMPLES = 8192
+
+
+def most_nodes(width: int) -> int:
+    """The limit on a grid's nodes, for this many states and inputs. It keeps a solve within a few hundred megabytes."""
+    return min(100_000, 1_000_000 // width)
+
+
+def switch_times(problem: Problem) -> Array:
+    """The times in [0, T] at which a rate, cost or constraint has a jump or a kink that depends on time alone."""
+    found = np.empty(0)
+    for node in problem.expressions.time_switches:
+        # Inner switches come first, and as samples they expose the narrow pulses that they shape.
+        near = (found + np.array([[-SLIVER], [SLIVER]]) * problem.t_final).ravel()
+        samples = np.union1d(np.linspace(0, problem.t_final, _SAMPLES), near.clip(0, problem.t_final))
+        sides = _sides(node, samples, problem.param_values)
+        cells = np.flatnonzero(sides[1:] != sides[:-1])
+        low, high = samples[cells], samples[cells + 1]
+        for _ in range(45):
+            middle = (low + high) / 2
+            before = _sides(node, middle, problem.param_values) == sides[cells]
+            low, high = np.where(before, middle, low), np.where(before, high, middle)
+        found = distinct(np.concatenate([found, high]), 4 * SLIVER * problem.t_final)
+        if len(found) > MAX_SWITCHES:
+            raise InputError(f"{node} switches more than {MAX_SWITCHES:,} times. Shorten the horizon, or average it.")
+    return found
+
+
+def _sides(node: NonSmooth, times: Array, params: dict[sp.Symbol, float]) -> Array:
+    level = evaluate([node.level], {**params, TIME: times})[0]
+    return np.nan_to_num(np.floor(level) if isinstance(node, Floor) else np.sign(level))
+
+
+def distinct(times: Array, apart: float) -> Array:
+    """The times in order, less those within `apart` of the one before."""
+    times = np.sort(times)
+    return times[np.diff(times, prepend=-math.inf) > apart]
+
+
+def grid_through(times: Array, t_final: float, cells: int) -> Array:
+    """A grid on [0, t_final] with a node at each of `times`, and even cells of at most t_final / cells between."""
+    if not len(times):
+        return np.arange(cells + 1) / cells * t_final
+    apart = 4 * SLIVER * t_final
+    corners = np.concatenate([[0.0], distinct(times[(times > apart) & (times < t_final - apart)], apart), [t_final]])
+    pieces = np.ceil(np.diff(corners) * cells / t_final - 1e-6).clip(1).astype(np.int64)
+    return subdivide(corners, corners[:, None], pieces)[0]
+
+
+def with_slivers(time: Array, jumps: Array) -> Array:
+    """The grid with each node at a jump replaced by a sliver around it, so that no ordinary cell touches the jump."""
+    if not len(jumps):
+        return time
+    half = SLIVER * time[-1]
+    after = np.searchsorted(time, jumps - 4 * half)
+    nodes = np.concatenate([np.delete(time, after), time[after] - half, time[after] + half, time[[0, -1]]])
+    return np.unique(nodes.clip(0, time[-1]))
+
+
+def subdivide(time: Array, values: Array, pieces: int | NDArray[np.int64]) -> tuple[Array, Array]:
+    """Split each cell into equal `pieces`, with the rows of `values` joined by lines."""
+    if isinstance(pieces, int):
+        cell, part = np.divmod(np.arange((len(time) - 1) * pieces + 1), pieces)
+        share = part / pieces
+    else:
+        counts = np.append(pieces, 1)
+        cell = np.repeat(np.arange(len(time)), counts)
+        share = (np.arange(len(cell)) - (counts.cumsum() - counts)[cell]) / counts[cell]
+    following = np.minimum(cell + 1, len(time) - 1)
+    start, first = time[cell], values[cell]
+    return start + share * (time[following] - start), first + share[:, None] * (values[following] - first)
+
+
+def pieces_for(errors: Array, reduction: float, most: int = 8) -> NDArray[np.int64]:
+    """The fewest pieces of each cell that divide the sum of these local errors by `reduction`, at order four."""
+    roots = errors**0.2
+    if not errors.sum() > 0:
+        return np.full(len(errors), 2)
+    pieces = roots * (reduction * roots.sum() / errors.sum()) ** 0.25
+    return np.ceil(np.minimum(np.maximum(pieces, 1), most)).astype(np.int64)

@@ -1,0 +1,184 @@
+"""An open-loop plan that a solver found, with the evidence for it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from epictrl.controllers.base import Controller, plain
+from epictrl.controllers.optimal.problem import Problem, read_statement
+from epictrl.controllers.optimal.system import System
+from epictrl.errors import InputError, shorten, unknown_name
+from epictrl.model import Plant, checks
+from epictrl.simulation.law import Array, Law, Table, law_symbol
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+LOOSEST_TOLERANCE, TIGHTEST_TOLERANCE = 1e-2, 1e-10
+
+
+def read_tolerance(value: object) -> float:
+    tolerance = checks.positive(value, "tolerance")
+    if not TIGHTEST_TOLERANCE <= tolerance <= LOOSEST_TOLERANCE:
+        raise InputError(f"tolerance must lie between {TIGHTEST_TOLERANCE:g} and {LOOSEST_TOLERANCE:g}, not {value}.")
+    return tolerance
+
+
+def read_guess(problem: Problem, guess: object) -> Array | None:
+    """A constant first guess of each input. Those left out start at rest."""
+    if guess is None:
+        return None
+    values = dict(zip(problem.plant.inputs, problem.rest, strict=True))
+    for name, value in checks.mapping(guess, "guess", "{'u': 0.5}").items():
+        if name not in values:
+            raise unknown_name(name, values, "input", "guess")
+        values[name] = checks.finite(value, f"The guess of {name}")
+    return np.array(list(values.values())).clip(problem.lower, problem.upper)
+
+
+def columns(names: Sequence[str], values: Array) -> dict[str, Array]:
+    return dict(zip(names, values.T, strict=True))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class _Plan(Controller):
+    """Inputs as functions of time. Past the horizon the plan is over, and commands 0.
+
+    Attributes:
+        plant: The plant that it was designed for.
+        statement: The cost, bounds, budgets and constraints, as `design` was given them.
+        settings: The solver's arguments, such as `tolerance`.
+        time: The nodes of the grid, which is uneven.
+        inputs: Each input at those times.
+        interpolation: Between nodes the inputs are "linear", or "constant" at their last value.
+        states: Each state at those times, without noise.
+        adjoints: Each state's adjoint: what one more unit of it would add to the remaining cost.
+        cost: The cost of the plan.
+        cost_without_control: The cost with no controller, or None if the plant then blows up.
+        used: The integral of each budget's expression.
+        multipliers: What one more unit of each budget would save.
+        converged: Whether every residual is within the tolerance.
+        residuals: How far the plan is from each condition, relative to its scale.
+        history: Columns "cost", "residual" and "nodes", with a row for each iteration of the solver.
+    """
+
+    plant: Plant
+    statement: Mapping[str, Any]
+    settings: Mapping[str, Any]
+    time: Array
+    inputs: Mapping[str, Array]
+    interpolation: str = "linear"
+    states: Mapping[str, Array]
+    adjoints: Mapping[str, Array]
+    cost: float
+    cost_without_control: float | None
+    used: Mapping[str, float] = field(default_factory=dict)
+    multipliers: Mapping[str, float] = field(default_factory=dict)
+    converged: bool
+    residuals: Mapping[str, float]
+    history: Mapping[str, Array]
+
+    def __post_init__(self) -> None:
+        time = _numbers(self.time, "time")
+        if len(time) < 2 or time[0] != 0 or not (time[1:] > time[:-1]).all():
+            raise InputError("A plan's time must start at 0 and increase. Make plans with design(plant, cost=...).")
+        if self.interpolation not in ("linear", "constant"):
+            raise unknown_name(self.interpolation, ("linear", "constant"), "interpolation")
+        curves = {}
+        for what in ("inputs", "states", "adjoints", "history"):
+            given = checks.mapping(getattr(self, what), what, "{'name': [...]}")
+            length = None if what == "history" else len(time)
+            curves[what] = {name: _numbers(values, f"{what}[{name!r}]", length) for name, values in given.items()}
+        self._set(
+            plant=self.plant if isinstance(self.plant, Plant) else Plant(**self.plant),
+            time=time,
+            cost=checks.finite(self.cost, "cost"),
+            **{name: getattr(self, name) for name in ("statement", "settings", "used", "multipliers", "residuals")},
+            **curves,
+        )
+
+    @property
+    def t_final(self) -> float:
+        return float(self.time[-1])
+
+    @property
+    def x0(self) -> dict[str, float]:
+        return {name: float(values[0]) for name, values in self.states.items()}
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history["cost"])
+
+    def inputs_at(self, time: float | Array) -> dict[str, Any]:
+        """Each input at any time, or array of times, within the horizon."""
+        if self.interpolation == "linear":
+            return {name: np.interp(time, self.time, values) for name, values in self.inputs.items()}
+        cell = (np.searchsorted(self.time, time, side="right") - 1).clip(0)
+        return {name: values[cell] for name, values in self.inputs.items()}
+
+    def law(self, plant: Plant) -> Law:
+        # The last value still holds at the horizon itself.
+        end = self.t_final * (1 + 1e-9)
+        tables, linear = {}, self.interpolation == "linear"
+        for name, values in self.inputs.items():
+            if name not in plant.inputs:
+                raise unknown_name(name, plant.inputs, "input", "the plan")
+            # Nodes inside a flat stretch would only shorten the simulator's steps.
+            changed = np.append(True, values[1:] != values[:-1])
+            kept = changed | np.append(changed[1:], True) if linear else changed
+            times, levels = np.append(self.time[kept], [end, end]), np.append(values[kept], [values[-1], 0.0])
+            tables[law_symbol(name)] = Table(times, levels, linear)
+        return Law(
+            output={name: law_symbol(name) for name in self.inputs},
+            tables=tables,
+            period=self.settings.get("period"),
+        )
+
+    def plot(self, ax: "Sequence[Axes] | None" = None, *, states: Sequence[str] | None = None) -> "list[Axes]":
+        """Three panels: the states (dotted with no control), the inputs and the adjoints."""
+        from epictrl.reporting.optimal_plots import plot_plan
+
+        idle = System(self._problem(self.plant)).uncontrolled(self.time, 1e-4)
+        baseline = None if idle is None else (idle.time, columns(self.plant.states, idle.states))
+        return plot_plan(self, ax, states=states, baseline=baseline)
+
+    def plot_history(self, ax: "Sequence[Axes] | None" = None) -> "list[Axes]":
+        """Two panels: the cost and the residual at each iteration."""
+        from epictrl.reporting.optimal_plots import plot_history
+
+        return plot_history(self, ax)
+
+    def _problem(self, plant: Plant) -> Problem:
+        return Problem(plant, read_statement(**self.statement), self.x0, self.t_final)
+
+    def __repr__(self) -> str:
+        arguments = {**plain(self.statement), "x0": self.x0, "t_final": self.t_final, **plain(self.settings)}
+        listed = ", ".join(f"{name}={value!r}" for name, value in arguments.items())
+        return f"{type(self).__name__}.design({self.plant!r}, {listed})"
+
+    def summary(self) -> str:
+        """The cost and the evidence for it, as text."""
+        verdict = "converged" if self.converged else "NOT CONVERGED"
+        idle = "infinite" if self.cost_without_control is None else f"{self.cost_without_control:.7g}"
+        lines = [
+            f"{type(self).__name__}: {verdict} after {self.iterations} iterations, on {len(self.time)} nodes",
+            f"  cost {self.cost:.7g}; with no control {idle}",
+        ]
+        for text, used in self.used.items():
+            cap, price = self.statement["budgets"][text], self.multipliers[text]
+            lines.append(f"  integral of {text}: {used:.6g} of {cap:g}; one more unit would save {price:.4g}")
+        residuals = ", ".join(f"{name} {value:.1e}" for name, value in self.residuals.items())
+        return "\n".join([*lines, f"  residuals (tolerance {self.settings['tolerance']:g}): {residuals}"])
+
+
+def _numbers(values: Any, what: str, length: int | None = None) -> Array:
+    try:
+        array = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if array.ndim != 1 or length not in (None, len(array)) or not np.isfinite(array).all():
+        count = "" if length is None else f"{length} "
+        raise InputError(f"A plan's {what} must be a list of {count}finite numbers, not {shorten(values)}.")
+    return array

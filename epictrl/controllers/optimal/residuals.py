@@ -1,0 +1,102 @@
+"""How far a plan is from meeting Pontryagin's conditions. The sweep stops on this, and `verify` recomputes it.
+
+With H = L + nu . g + lambda . f, the state and adjoint equations are integrated afresh under the plan's inputs, at a
+third of its steps. Costs are measured in the scale: the integral of |L|, plus |phi|.
+
+    state           the largest difference from the plan's states, each over its largest magnitude
+    adjoint         the same for the adjoints
+    transversality  the same for lambda(T), which must be phi_x
+    cost            the change in the cost, and in each budget's integral over its cap
+    minimum         the integral of H(u) - min H over each input's range, summed over the inputs
+    budget          the largest overrun of a budget, over its cap
+    slackness       the sum of nu_k |cap_k - integral of g_k|
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epictrl.controllers.optimal.grid import SLIVER, pieces_for, subdivide
+from epictrl.controllers.optimal.job import ADJOINTS, MINIMISERS
+from epictrl.controllers.optimal.system import TINY, System, Trajectory
+from epictrl.simulation.law import Array
+
+_THREE_EIGHTHS = np.array([1, 3, 3, 1]) / 8
+
+
+def budget_sizes(system: System, path: Trajectory) -> Array:
+    """What each budget's overrun is measured in: its cap or, for a cap of 0, the integral of |g| but at least 1."""
+    caps = system.problem.caps
+    return np.where(caps != 0, np.abs(caps), np.maximum(np.abs(path.parts[:, 1:]).sum(axis=0), 1.0))
+
+
+class Assessment:
+    """The residuals of `inputs` at the system's present multipliers, with the given states and adjoints or its own."""
+
+    def __init__(self, system: System, time: Array, inputs: Array, claimed: tuple[Array, Array] | None = None) -> None:
+        self.system, self.multipliers = system, system.multipliers.copy()
+        self.path = path = system.integrate(time, inputs, ADJOINTS)
+        states, adjoints = claimed or (path.states, path.adjoints)
+
+        self.fine = fine = system.integrate(*subdivide(time, inputs, 3), MINIMISERS)
+        self.scale = scale = max(fine.cost_size, system.least_scale)
+        self.gaps = np.convolve(fine.falls, _THREE_EIGHTHS, "valid")[::3] * (time[1:] - time[:-1]) / scale
+        # An adjoint that is zero but for rounding is measured against a thousandth of the cost per unit of its state.
+        self.adjoint_sizes = np.maximum(np.abs(fine.adjoints).max(axis=0), 1e-3 * scale / fine.sizes) + TINY
+        misfit = np.abs(adjoints - fine.adjoints[::3]) / self.adjoint_sizes
+        self.total_sizes = np.array([scale])
+        if len(self.multipliers):
+            self.total_sizes = np.append(scale, budget_sizes(system, fine))
+        self.residuals = {
+            "state": float((np.abs(states - fine.states[::3]) / fine.sizes).max()),
+            "adjoint": float(misfit.max()),
+            "transversality": float(misfit[-1].max()),
+            "cost": float((np.abs(path.totals - fine.totals) / self.total_sizes).max()),
+            "minimum": float(self.gaps.sum()),
+        }
+        if len(self.multipliers):
+            self.overruns = (fine.totals[1:] - system.problem.caps) / self.total_sizes[1:]
+            self.residuals["budget"] = float(np.maximum(self.overruns, 0).max())
+            self.residuals["slackness"] = float(self.multipliers @ np.abs(self.overruns * self.total_sizes[1:]) / scale)
+        self.residuals = {name: math.inf if math.isnan(value) else value for name, value in self.residuals.items()}
+
+    @property
+    def worst(self) -> str:
+        """The name of the largest residual."""
+        return max(self.residuals, key=self.residuals.__getitem__)
+
+    @property
+    def residual(self) -> float:
+        return self.residuals[self.worst]
+
+    @property
+    def step_error(self) -> float:
+        """The part that shorter steps alone mend."""
+        return max(self.residuals["state"], self.residuals["adjoint"], self.residuals["cost"])
+
+    def pieces(self, step_target: float, gap_target: float) -> NDArray[np.int64]:
+        """Into how many pieces to split each cell, so that the step's error and the gap fall to these targets."""
+        time = self.path.time
+        pieces = np.ones(len(time) - 1, dtype=np.int64)
+        if self.residuals["minimum"] > gap_target and math.isfinite(self.residuals["minimum"]):
+            pieces = pieces_for(self.gaps, self.residuals["minimum"] / gap_target)
+        if self.step_error > step_target:
+            for errors, names in zip(self._local_errors(), (("state", "cost"), ("adjoint",)), strict=True):
+                reduction = max(self.residuals[name] for name in names) / step_target
+                if reduction > 1:
+                    pieces = np.maximum(pieces, pieces_for(errors, reduction))
+        pieces[time[1:] - time[:-1] < 32 * SLIVER * time[-1]] = 1
+        return pieces
+
+    def _local_errors(self) -> tuple[Array, Array]:
+        """What each cell adds to the errors of the states and the cost, and to those of the adjoints."""
+        fine, states, adjoints = self.fine, self.fine.states[::3], self.fine.adjoints[::3]
+        local = self.system.integrate(self.path.time, self.path.inputs, ADJOINTS, anchors=fine)
+        # An outbreak that starts from one case in millions carries its early relative errors along.
+        floor = np.where(states[0] != 0, np.minimum(np.abs(states[0]), 0.1 * fine.sizes), 0.1 * fine.sizes)
+        weights = np.maximum(1 / np.maximum(np.abs(states[1:]), floor), np.abs(adjoints[1:]) / self.scale)
+        parts = fine.parts[:-1].reshape(len(states) - 1, 3, -1).sum(axis=1)
+        forward = (np.abs(local.states - states)[1:] * weights).max(axis=1)
+        forward += (np.abs(local.parts[:-1] - parts) / self.total_sizes).max(axis=1)
+        return forward, (np.abs(local.adjoints - adjoints)[:-1] / self.adjoint_sizes).max(axis=1)

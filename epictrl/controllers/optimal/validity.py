@@ -1,0 +1,54 @@
+"""Where a smooth theory of the drift stops describing the plant: limited flows, and rates that jump with the state."""
+
+import functools
+
+import numpy as np
+import sympy as sp
+
+from epictrl.controllers.optimal.calculus import degree
+from epictrl.controllers.optimal.problem import Expressions, Problem
+from epictrl.model.evaluation import subexpressions, symbols_in
+from epictrl.model.functions import Above, AtLeast, Floor, IsZero, NonSmooth, Sign
+from epictrl.simulation.law import Array
+
+
+def why_invalid(problem: Problem, time: Array, states: Array, inputs: Array, tolerance: float) -> str | None:
+    """Why stationarity along this trajectory says nothing about the plant that `simulate` runs; or None."""
+    if problem.plant.compartmental and states.min() < 0:
+        drained = np.argwhere(states < -10 * tolerance * np.abs(states).max(axis=0))
+        if len(drained):
+            node, index = drained[0]
+            return (
+                f"The plan drives {problem.plant.states[index]} below 0 at t = {time[node]:.4g}, where the plant would "
+                "limit the flow. Make that outflow proportional to its source, or use DirectOptimal, which keeps "
+                "compartments from going negative."
+            )
+    for jump in _state_jumps(problem.expressions):
+        level = problem.along([jump.level], time, states, inputs)[:, 0]
+        side = np.floor(level) if isinstance(jump, Floor) else np.sign(level)
+        if len(crossed := np.flatnonzero(side[1:-1] != side[2:])):
+            return (
+                f"The cost or a rate jumps with the state, at {jump}, and the plan crosses that jump at "
+                f"t = {time[crossed[0] + 1]:.4g}. Derivatives do not see it. Smooth it, with tanh or max, or make it "
+                "one of DirectOptimal's constraints."
+            )
+    return None
+
+
+@functools.lru_cache(maxsize=32)
+def _state_jumps(model: Expressions) -> list[NonSmooth]:
+    """The conditions on the state across which a rate or a cost may be discontinuous."""
+    used = [*model.rates, model.terminal_cost]
+    steps = (node for node in subexpressions(used) if isinstance(node, Above | AtLeast | IsZero | Sign | Floor))
+    on_states = (step for step in steps if set(symbols_in([step.level])).intersection(model.states))
+    return [step for step in on_states if not _joins(step, used, model.states)]
+
+
+def _joins(step: NonSmooth, expressions: list[sp.Expr], states: list[sp.Symbol]) -> bool:
+    """Whether both branches of each expression plainly agree where `step` switches."""
+    linear = [state for state in states if degree([step.level], state) == 1]
+    if not linear or not isinstance(step, Above | AtLeast):
+        return False
+    switch = {linear[0]: -step.level.xreplace({linear[0]: sp.S.Zero}) / step.level.diff(linear[0])}
+    jumps = (each.xreplace({step: sp.S.One}) - each.xreplace({step: sp.S.Zero}) for each in expressions)
+    return all(jump.xreplace(switch) == 0 for jump in jumps)
