@@ -91,9 +91,9 @@ class Controller:
         self.law(plant)
         return Certificate.inconclusive(plant, self, f"epictrl has no proof method for {type(self).__name__}.")
 
-    def check(self, certificate: Certificate) -> bool:
-        """Whether the certificate's evidence proves its claim. `Certificate.verify` calls this."""
-        return False
+    def check(self, certificate: Certificate) -> Certificate:
+        """The certificate that this one's plant and evidence support. `Certificate.verify` compares the two."""
+        return Certificate.inconclusive(certificate.plant, self, f"{type(self).__name__} has no evidence to check.")
 
     def replace(self, **changes: Any) -> Self:
         """A copy with other values of some arguments."""

@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -71,43 +71,54 @@ class NumpyOps:
         return np.where(condition != 0, then, otherwise)
 
 
-def evaluate(expressions: Iterable[sp.Expr], values: Mapping[sp.Symbol, Any], ops: NumpyOps | None = None) -> list[Any]:
-    """The value of each expression. Shared subexpressions are computed once; NaN and infinity pass silently."""
-    ops = ops or NumpyOps()
-    known: dict[sp.Expr, Any] = dict(values)
+class Evaluator:
+    """Computes each subexpression once. `resolve` gives the value of a symbol that `values` lacks."""
 
-    def value_of(node: sp.Expr) -> Any:
-        if node not in known:
-            known[node] = compute(node)
-        return known[node]
+    def __init__(
+        self,
+        values: Mapping[sp.Symbol, Any],
+        ops: NumpyOps | None = None,
+        resolve: Callable[[sp.Symbol], Any] | None = None,
+    ) -> None:
+        self._known, self._ops, self._resolve = dict(values), ops or NumpyOps(), resolve
 
-    def compute(node: sp.Expr) -> Any:
+    def __call__(self, node: sp.Expr) -> Any:
+        if node not in self._known:
+            self._known[node] = self._compute(node)
+        return self._known[node]
+
+    def _compute(self, node: sp.Expr) -> Any:
+        if isinstance(node, int | float):
+            return self._ops.number(sp.S(node))
         if node.is_Symbol:
-            raise KeyError(f"no value for {node}")
+            if self._resolve is None:
+                raise KeyError(f"no value for {node}")
+            return self._resolve(node)
         if not node.args:
-            return ops.number(node)
+            return self._ops.number(node)
         if node.is_Pow:
-            return power(*node.args)
-        arguments = [value_of(arg) for arg in node.args]
+            return self._power(*node.args)
+        arguments = [self(arg) for arg in node.args]
         if node.is_Add:
-            return ops.sum(arguments)
+            return self._ops.sum(arguments)
         if node.is_Mul:
-            return ops.product(arguments)
-        return getattr(ops, _operation(node))(*arguments)
+            return self._ops.product(arguments)
+        return getattr(self._ops, _operation(node))(*arguments)
 
-    def power(base: sp.Expr, exponent: sp.Expr) -> Any:
+    def _power(self, base: sp.Expr, exponent: sp.Expr) -> Any:
+        ops = self._ops
         if exponent == -1:
-            return ops.reciprocal(value_of(base))
+            return ops.reciprocal(self(base))
         if exponent.is_Rational and exponent.q <= 2 and abs(exponent) <= _LARGEST_UNROLLED_POWER:
-            factor = value_of(base) if exponent.q == 1 else ops.sqrt(value_of(base))
+            factor = self(base) if exponent.q == 1 else ops.sqrt(self(base))
             return ops.product([factor if exponent > 0 else ops.reciprocal(factor)] * abs(exponent.p))
-        return ops.power(value_of(base), value_of(exponent))
+        return ops.power(self(base), self(exponent))
 
+
+def evaluate(expressions: Iterable[sp.Expr], values: Mapping[sp.Symbol, Any], ops: NumpyOps | None = None) -> list[Any]:
+    """The value of each expression. NaN and infinity pass silently."""
     with np.errstate(all="ignore"):
-        return [
-            value_of(sp.S(expression) if isinstance(expression, int | float) else expression)
-            for expression in expressions
-        ]
+        return list(map(Evaluator(values, ops), expressions))
 
 
 def _operation(node: sp.Expr) -> str:

@@ -1,0 +1,233 @@
+"""Write SIMD code with Python's operators: each operation on a `Value` emits one LLVM instruction.
+
+numba's own vectoriser gives up in silence on a loop that is large or calls `exp`, and its type inference takes minutes
+on a model of many groups. Tracing the loop's body into an intrinsic has neither fault.
+"""
+
+import contextlib
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias
+
+import sympy as sp
+from llvmlite import ir
+
+from epictrl.model import NumpyOps
+
+DOUBLE, INTEGER, MASK = ir.DoubleType(), ir.IntType(64), ir.IntType(1)
+_LANE_INDEX = ir.IntType(32)
+
+Operand: TypeAlias = "Value | float"
+
+
+def _binary(on_doubles: str, on_integers: str, *, swapped: bool = False) -> Callable[["Value", Operand], "Value"]:
+    def method(self: "Value", other: Operand) -> "Value":
+        a, b = self.emitter.aligned(*((other, self) if swapped else (self, other)))
+        builder = self.emitter.builder
+        if self.element == DOUBLE:
+            return Value(self.emitter, getattr(builder, on_doubles)(a, b, flags=["contract"]))
+        return Value(self.emitter, getattr(builder, on_integers)(a, b))
+
+    return method
+
+
+def _comparison(mark: str) -> Callable[["Value", Operand], "Value"]:
+    def method(self: "Value", other: Operand) -> "Value":
+        builder = self.emitter.builder
+        compare = builder.fcmp_ordered if self.element == DOUBLE else builder.icmp_signed
+        return Value(self.emitter, compare(mark, *self.emitter.aligned(self, other)))
+
+    return method
+
+
+class Value:
+    """A double, integer, mask or pointer: one for all lanes (uniform), or one for each."""
+
+    def __init__(self, emitter: "Emitter", code: Any) -> None:
+        self.emitter, self.code = emitter, code
+        self.uniform = not isinstance(code.type, ir.VectorType)
+        self.element = code.type if self.uniform else code.type.element
+
+    __add__ = __radd__ = _binary("fadd", "add")
+    __mul__ = __rmul__ = _binary("fmul", "mul")
+    __sub__, __rsub__ = _binary("fsub", "sub"), _binary("fsub", "sub", swapped=True)
+    __truediv__, __rtruediv__ = _binary("fdiv", "sdiv"), _binary("fdiv", "sdiv", swapped=True)
+    __and__, __or__, __xor__ = _binary("", "and_"), _binary("", "or_"), _binary("", "xor")
+    __lshift__, __rshift__ = _binary("", "shl"), _binary("", "lshr")
+    __lt__, __le__, __gt__, __ge__, equals = map(_comparison, ("<", "<=", ">", ">=", "=="))
+
+    def __neg__(self) -> "Value":
+        return self * -1
+
+    def __invert__(self) -> "Value":
+        return self ^ -1
+
+    def reinterpreted(self, element: Any) -> "Value":
+        """The same bits as another type."""
+        kind = element if self.uniform else ir.VectorType(element, self.emitter.width)
+        return Value(self.emitter, self.emitter.builder.bitcast(self.code, kind))
+
+    def any(self) -> "Value":
+        """Whether a mask holds in some lane."""
+        if self.uniform:
+            return self
+        return ~Value(self.emitter, self.emitter.builder.bitcast(self.code, ir.IntType(self.emitter.width))).equals(0)
+
+
+def _library_call(name: str) -> Callable[..., Value]:
+    """A function of the C library, called lane by lane."""
+
+    def method(self: "Emitter", *arguments: Value) -> Value:
+        codes = self.aligned(*arguments)
+        if not isinstance(codes[0].type, ir.VectorType):
+            return Value(self, self.call(name, codes))
+        result = ir.Constant(codes[0].type, None)
+        for lane in map(_LANE_INDEX, range(self.width)):
+            value = self.call(name, [self.builder.extract_element(code, lane) for code in codes])
+            result = self.builder.insert_element(result, value, lane)
+        return Value(self, result)
+
+    return method
+
+
+def _instruction(name: str) -> Callable[..., Value]:
+    def method(self: "Emitter", x: Value) -> Value:
+        return Value(self, self.call(f"llvm.{name}.{'' if x.uniform else f'v{self.width}'}f64", [x.code]))
+
+    return method
+
+
+class Emitter(NumpyOps):
+    """Emits code for `width` lanes at once. It is also the `ops` with which expressions are evaluated into code."""
+
+    def __init__(self, builder: Any, width: int) -> None:
+        self.builder, self.width = builder, width
+
+    exp, log, sin, cos, tan = map(_library_call, ("exp", "log", "sin", "cos", "tan"))
+    atan, sinh, cosh, tanh, power = map(_library_call, ("atan", "sinh", "cosh", "tanh", "pow"))
+    sqrt, floor, absolute = map(_instruction, ("sqrt", "floor", "fabs"))
+
+    def call(self, name: str, arguments: Sequence[Any]) -> Any:
+        module = self.builder.module
+        if name not in module.globals:
+            function = ir.Function(module, ir.FunctionType(arguments[0].type, [each.type for each in arguments]), name)
+            function.attributes.add("readnone")  # errno is never read, so calls may be merged and hoisted
+            function.attributes.add("nounwind")
+        return self.builder.call(module.globals[name], arguments)
+
+    def constant(self, number: float, element: Any = DOUBLE) -> Value:
+        return Value(self, ir.Constant(element, float(number) if element == DOUBLE else int(number)))
+
+    def number(self, value: sp.Expr) -> Value:
+        return self.constant(float(value) if value.is_extended_real else math.nan)
+
+    def spread(self, value: Value) -> Value:
+        """A copy of a uniform value for each lane."""
+        if not value.uniform or self.width == 1:
+            return value
+        empty = ir.Constant(ir.VectorType(value.element, self.width), ir.Undefined)
+        first = self.builder.insert_element(empty, value.code, _LANE_INDEX(0))
+        zeros = ir.Constant(ir.VectorType(_LANE_INDEX, self.width), None)
+        return Value(self, self.builder.shuffle_vector(first, empty, zeros))
+
+    def aligned(self, *operands: Operand) -> list[Any]:
+        """The operands' code, all of one type."""
+        element = next((each.element for each in operands if isinstance(each, Value)), DOUBLE)
+        values = [each if isinstance(each, Value) else self.constant(each, element) for each in operands]
+        uniform = all(value.uniform for value in values)
+        return [(value if uniform else self.spread(value)).code for value in values]
+
+    def lane_numbers(self) -> Value:
+        return Value(self, ir.Constant(ir.VectorType(INTEGER, self.width), list(range(self.width))))
+
+    def select(self, mask: Value, then: Operand, otherwise: Operand) -> Value:
+        a, b = (Value(self, code) for code in self.aligned(then, otherwise))
+        if not mask.uniform:
+            a, b = self.spread(a), self.spread(b)
+        return Value(self, self.builder.select(mask.code, a.code, b.code))
+
+    def sum(self, terms: Sequence[Value]) -> Value:
+        return self._fold(operator.add, terms) if terms else self.constant(0)
+
+    def product(self, factors: Sequence[Value]) -> Value:
+        return self._fold(operator.mul, factors)
+
+    def _fold(self, join: Callable[[Value, Value], Value], values: Sequence[Value]) -> Value:
+        """Uniform values are joined apart, so that their part is computed once and outside the loop over lanes."""
+        groups = [[value for value in values if value.uniform == uniform] for uniform in (False, True)]
+        return functools.reduce(join, [functools.reduce(join, group) for group in groups if group])
+
+    def maximum(self, a: Value, b: Operand) -> Value:
+        return self.select(a < b, b, a)
+
+    def minimum(self, a: Value, b: Operand) -> Value:
+        return self.select(a > b, b, a)
+
+    def sign(self, x: Value) -> Value:
+        return self.select(x > 0, 1, self.select(x < 0, -1, 0))
+
+    def above(self, x: Value) -> Value:
+        return self.select(x > 0, 1, 0)
+
+    def at_least(self, x: Value) -> Value:
+        return self.select(x >= 0, 1, 0)
+
+    def is_zero(self, x: Value) -> Value:
+        return self.select(x.equals(0), 1, 0)
+
+    def where(self, condition: Value, then: Value, otherwise: Value) -> Value:
+        return self.select(condition.equals(0), otherwise, then)
+
+    def offset(self, pointer: Value, index: "Value | int") -> Value:
+        step = index.code if isinstance(index, Value) else INTEGER(index)
+        return Value(self, self.builder.gep(pointer.code, [step], inbounds=True, source_etype=DOUBLE))
+
+    def load_uniform(self, pointer: Value, index: int) -> Value:
+        return Value(self, self.builder.load(self.offset(pointer, index).code, align=8, typ=DOUBLE))
+
+    def load(self, pointer: Value, index: "Value | int") -> Value:
+        kind = self._lanes_type()
+        return Value(self, self.builder.load(self._lanes_at(pointer, index), align=8, typ=kind))
+
+    def store(self, pointer: Value, index: "Value | int", value: Value) -> None:
+        self.builder.store(self.spread(value).code, self._lanes_at(pointer, index), align=8)
+
+    def _lanes_type(self) -> Any:
+        return DOUBLE if self.width == 1 else ir.VectorType(DOUBLE, self.width)
+
+    def _lanes_at(self, pointer: Value, index: "Value | int") -> Any:
+        return self.builder.bitcast(self.offset(pointer, index).code, self._lanes_type().as_pointer())
+
+    def variable(self, start: Value) -> Value:
+        """A place for a value that branches or loops change; use `load` and `store` at index 0."""
+        with self.builder.goto_block(self.builder.function.entry_basic_block):
+            self.builder.position_at_start(self.builder.function.entry_basic_block)
+            place = Value(self, self.builder.bitcast(self.builder.alloca(self._lanes_type()), DOUBLE.as_pointer()))
+        self.store(place, 0, start)
+        return place
+
+    def when(self, condition: Value, *, likely: bool | None = None) -> contextlib.AbstractContextManager[Any]:
+        return self.builder.if_then(condition.code, likely)
+
+    @contextlib.contextmanager
+    def loop(self, end: "Value | int", stride: int = 1) -> Iterator[tuple[Value, Callable[[Value], None]]]:
+        """Run the body for 0, stride, ... below `end`, at least once. Yields the index and a `leave_if(condition)`."""
+        builder = self.builder
+        before, body, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
+        builder.branch(body)
+        builder.position_at_end(body)
+        index = builder.phi(INTEGER)
+        index.add_incoming(INTEGER(0), before)
+
+        def leave_if(condition: Value) -> None:
+            onward = builder.append_basic_block()
+            builder.cbranch(condition.code, after, onward)
+            builder.position_at_end(onward)
+
+        yield Value(self, index), leave_if
+        following = Value(self, index) + stride
+        index.add_incoming(following.code, builder.block)
+        builder.cbranch((following < end).code, body, after)
+        builder.position_at_end(after)
