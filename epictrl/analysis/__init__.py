@@ -1,23 +1,50 @@
 """What a plant does when left alone: equilibria, thresholds, growth rates and long-run behaviour."""
 
+from epictrl.analysis.amplitude import AmplitudeEquation
 from epictrl.analysis.disease_free import disease_free_state
 from epictrl.analysis.equilibria import Equilibrium, equilibria
+from epictrl.analysis.formula import r0_formula
 from epictrl.analysis.growth import GrowthRates, growth_rates
+from epictrl.analysis.hopf import HopfReduction, stochastic_hopf
 from epictrl.analysis.linearization import Linearization, linearize
+from epictrl.analysis.long_run import Density, Estimate, Extinction, Stationary, extinction, stationary, time_averages
+from epictrl.analysis.lyapunov import generator
+from epictrl.analysis.portrait import phase_portrait
 from epictrl.analysis.reproduction import NextGeneration, next_generation, r0, stochastic_r0
+from epictrl.analysis.scan import ThresholdScan, scan_threshold
+from epictrl.analysis.sensitivity import r0_sensitivities
+from epictrl.analysis.summary import Analysis, analyse
 from epictrl.analysis.totals import conserved_totals
 
 __all__ = [
+    "AmplitudeEquation",
+    "Analysis",
+    "Density",
     "Equilibrium",
+    "Estimate",
+    "Extinction",
     "GrowthRates",
+    "HopfReduction",
     "Linearization",
     "NextGeneration",
+    "Stationary",
+    "ThresholdScan",
+    "analyse",
     "conserved_totals",
     "disease_free_state",
     "equilibria",
+    "extinction",
+    "generator",
     "growth_rates",
     "linearize",
     "next_generation",
+    "phase_portrait",
     "r0",
+    "r0_formula",
+    "r0_sensitivities",
+    "scan_threshold",
+    "stationary",
+    "stochastic_hopf",
     "stochastic_r0",
+    "time_averages",
 ]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from epictrl.analysis.dual import Array
@@ -40,6 +42,7 @@ def missing_start(system: System) -> InputError:
     )
 
 
+@functools.lru_cache(maxsize=4)
 def carriers_of(system: System) -> Mask:
     """The infected states, and any state that only they fill and that relapses into them."""
     if not system.infected.any():

@@ -141,16 +141,8 @@ def _distinct(roots: list[Array]) -> list[Array]:
     return kept
 
 
-def _tangent(problem: SteadyProblem, x: Array) -> tuple[Array, Array]:
-    """The Jacobian in the kept states, the others following from the totals; and the matrix that fills those in."""
-    kept, traded = problem.kept, problem.system.live & ~problem.kept
-    basis = np.eye(len(x))[:, kept]
-    basis[traded] = -np.linalg.solve(problem.totals[:, traded], problem.totals[:, kept])
-    return problem.system.jacobian(x)[1][kept] @ basis, basis
-
-
 def _spectrum(problem: SteadyProblem, x: Array) -> NDArray[np.complex128]:
-    spectrum = np.linalg.eigvals(_tangent(problem, x)[0]).astype(complex)
+    spectrum = np.linalg.eigvals(problem.tangent(x)[0]).astype(complex)
     return spectrum[np.lexsort((-spectrum.imag, -spectrum.real))]
 
 
@@ -164,7 +156,7 @@ def _free_directions(problem: SteadyProblem, x: Array, neutral: int) -> int:
     if not neutral:
         return 0
     system = problem.system
-    matrix, basis = _tangent(problem, x)
+    matrix, basis = problem.tangent(x)
     null = basis @ np.linalg.svd(matrix)[2][-neutral:].T
     random = np.random.default_rng(0)
     length = 0.01 * (np.abs(x).max() or 1.0)

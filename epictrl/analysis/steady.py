@@ -35,6 +35,13 @@ class SteadyProblem:
             relative = np.where(excess == 0, 0.0, np.abs(excess) / (turnover + np.abs(excess)))
         return np.where(np.isfinite(slopes).all(axis=(-2, -1)), np.nan_to_num(relative, nan=np.inf).max(-1), np.inf)
 
+    def tangent(self, x: Array) -> tuple[Array, Array]:
+        """The Jacobian in the kept states, the others following from the totals; and the matrix that fills those in."""
+        traded = self.system.live & ~self.kept
+        basis = np.eye(len(x))[:, self.kept]
+        basis[traded] = -np.linalg.solve(self.totals[:, traded], self.totals[:, self.kept])
+        return self.system.jacobian(x)[1][self.kept] @ basis, basis
+
     def roots(self, starts: Array, *, deflate: bool = False) -> Array:
         """The roots that Newton's method reaches from the `starts`, one a row, in their order.
 

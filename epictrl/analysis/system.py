@@ -105,8 +105,10 @@ class System:
         return self.infected | ~(np.diag(self.values(on_faces)) < 0)
 
 
-def read_inputs(plant: Plant, inputs: Inputs | None) -> tuple[dict[sp.Symbol, float], dict[sp.Symbol, sp.Expr]]:
-    """The inputs that are constant, and those given as laws, clipped to their bounds."""
+def read_inputs(
+    plant: Plant, inputs: Inputs | None, *, clipped: bool = True
+) -> tuple[dict[sp.Symbol, float], dict[sp.Symbol, sp.Expr]]:
+    """The inputs that are constant, and those given as laws, by default `clipped` to their bounds."""
     given = checks.mapping(inputs, "inputs", "{'u': 0.3}")
     for name in given:
         if name not in plant.inputs:
@@ -118,8 +120,8 @@ def read_inputs(plant: Plant, inputs: Inputs | None) -> tuple[dict[sp.Symbol, fl
             law = plant.parse(value, f"the law for {name}")
             if any(each.name in plant.inputs for each in symbols_in([law])):
                 raise InputError(f"The law for {name} uses an input. Write it in the states and parameters.")
-            law = law if math.isinf(low) else Maximum(law, sp.Rational(repr(low)))
-            laws[symbol(name)] = law if math.isinf(high) else Minimum(law, sp.Rational(repr(high)))
+            law = law if math.isinf(low) or not clipped else Maximum(law, sp.Rational(repr(low)))
+            laws[symbol(name)] = law if math.isinf(high) or not clipped else Minimum(law, sp.Rational(repr(high)))
         elif low <= checks.finite(value, f"The input {name}") <= high:
             constants[symbol(name)] = float(value)
         else:

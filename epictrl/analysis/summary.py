@@ -1,0 +1,163 @@
+"""All that can be said of a plant without simulating it, in one object."""
+
+from __future__ import annotations
+
+import textwrap
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import sympy as sp
+
+from epictrl.analysis.equilibria import Equilibrium, equilibria
+from epictrl.analysis.formula import formula_of
+from epictrl.analysis.growth import GrowthRates, growth_rates
+from epictrl.analysis.hopf import HopfReduction, stochastic_hopf
+from epictrl.analysis.invasion import invade
+from epictrl.analysis.reproduction import split, stochastic_r0
+from epictrl.analysis.sensitivity import derivatives_of
+from epictrl.analysis.system import System
+from epictrl.analysis.totals import conserved_totals
+from epictrl.errors import EpictrlWarning, InputError
+from epictrl.model import Plant, symbol
+from epictrl.model.display import expression_text
+from epictrl.model.plant import Start
+
+Result = TypeVar("Result")
+
+_WIDTH = 110
+_MOST_SHOWN = 8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Analysis:
+    """What `analyse` found. A part that does not exist for the plant is None or empty, and `notes` says why."""
+
+    plant: Plant
+    totals: list[dict[str, float]]
+    equilibria: list[Equilibrium]
+    r0: float | None
+    formula: sp.Expr | None
+    elasticities: dict[str, float]
+    stochastic_r0: float | None
+    growth: GrowthRates | None
+    hopf: HopfReduction | None
+    notes: tuple[str, ...]
+
+    @property
+    def verdict(self) -> str:
+        """What becomes of a few cases, in a sentence or two; empty where the plant has no growth rates."""
+        if self.growth is None:
+            return ""
+        rates = self.growth
+        if abs(rates.almost_sure) <= max(2 * rates.almost_sure_error, 1e-12):
+            return "The plant is at its threshold: the linearisation cannot tell whether a few cases spread."
+        if rates.almost_sure > 0:
+            return "A few cases spread."
+        text = "A few cases die out" + (" because of the noise, though their mean grows." if rates.mean > 0 else ".")
+        if any(each.stable and not each.disease_free for each in self.equilibria) and rates.mean < 0:
+            text += " A large outbreak can still persist, since there is a stable endemic state."
+        return text
+
+    @property
+    def rows(self) -> list[tuple[str, str]]:
+        """The findings as (label, plain text), for a table."""
+        rows = [("Outlook", self.verdict)]
+        if self.r0 is not None:
+            formula = "" if self.formula is None or self.formula.is_number else f" = {expression_text(self.formula)}"
+            rows.append(("R0", f"{self.r0:.7g}{formula}"))
+        ranked = sorted(self.elasticities.items(), key=lambda item: -round(abs(item[1]), 9))
+        rows.append(("Elasticities of R0", _listing([f"{name} {value:+.3g}" for name, value in ranked if value])))
+        if self.stochastic_r0 is not None:
+            remark = " (a heuristic, with several infected states)" if len(self.plant.infected) > 1 else ""
+            rows.append(("R_S, with noise", f"{self.stochastic_r0:.7g}{remark}"))
+        if (rates := self.growth) is not None:
+            sure = f"{rates.almost_sure:.6g}"
+            if rates.almost_sure_error:
+                sure = f"{rates.almost_sure:.4g} ± {rates.almost_sure_error:.1g}"
+            rows.append(
+                ("Growth rates", f"mean {rates.mean:.6g}, mean square {rates.mean_square:.6g}, almost sure {sure}")
+            )
+        rows.append(("Conserved", _listing([_total_text(self.plant, total) for total in self.totals])))
+        for each in self.equilibria:
+            label = "Disease-free state" if each.disease_free else "Endemic state"
+            rows.append((label if self.plant.infected else "Equilibrium", _equilibrium_text(each)))
+        if self.hopf is not None:
+            rows.append(("Oscillation", _hopf_text(self.hopf)))
+        return [(label, text) for label, text in rows + [("Note", note) for note in self.notes] if text]
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            textwrap.fill(text, _WIDTH, initial_indent=f"{label:<20}", subsequent_indent=" " * 20)
+            for label, text in self.rows
+        )
+
+
+def analyse(plant: Plant, x0: Start | None = None, *, time: float | None = None) -> Analysis:
+    """Equilibria, R0 with its formula and elasticities, R_S, growth rates and, where it applies, the Hopf reduction."""
+    System(plant, time=0.0 if time is None else time).start(x0)  # a mistake in the arguments is no finding
+    notes: list[str] = []
+
+    def attempt(compute: Callable[..., Result], *arguments: Any, **options: Any) -> Result | None:
+        try:
+            return compute(*arguments, **options)
+        except InputError as error:
+            notes.append(str(error))
+            return None
+
+    rests = attempt(equilibria, plant, x0, time=time)
+    if rests == []:
+        notes.append("No equilibrium was found.")
+    invasion = attempt(invade, plant, x0, time=time)
+    parts = invasion and attempt(split, invasion)
+    slopes = parts and attempt(derivatives_of, invasion)
+    relative = slopes[1] * list(plant.params.values()) / slopes[0] if slopes else np.zeros(0)
+    growth = invasion and attempt(growth_rates, plant, x0, time=time)
+    noisy = parts and growth and invasion and invasion.G.any()
+    return Analysis(
+        plant=plant,
+        totals=attempt(conserved_totals, plant, time=time) or [],
+        equilibria=rests or [],
+        r0=parts.r0 if parts else None,
+        formula=formula_of(invasion) if invasion and parts else None,
+        elasticities=dict(zip(plant.params, relative.tolist(), strict=False)),
+        stochastic_r0=attempt(stochastic_r0, plant, x0, time=time) if noisy else None,
+        growth=growth,
+        hopf=_valid_hopf(plant, rests or [], time),
+        notes=tuple(dict.fromkeys([*notes, *(growth.notes if growth else ())])),
+    )
+
+
+def _valid_hopf(plant: Plant, rests: list[Equilibrium], time: float | None) -> HopfReduction | None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", EpictrlWarning)
+        for each in rests:
+            try:
+                if each.eigenvalues.imag.any() and (reduction := stochastic_hopf(plant, at=each, time=time)).valid:
+                    return reduction if reduction.most_likely != 0 else None
+            except InputError:
+                continue
+    return None
+
+
+def _listing(items: list[str]) -> str:
+    more = [f"and {len(items) - _MOST_SHOWN} more"] if len(items) > _MOST_SHOWN else []
+    return ", ".join(items[:_MOST_SHOWN] + more)
+
+
+def _total_text(plant: Plant, total: dict[str, float]) -> str:
+    return expression_text(sp.Add(*(sp.Rational(f"{w:.6g}") * symbol(name) for name, w in total.items())), plant.states)
+
+
+def _equilibrium_text(rest: Equilibrium) -> str:
+    state = _listing([f"{name} = {value:.7g}" for name, value in rest.state.items()])
+    values = [f"{z.real:.4g}" + (f" ± {z.imag:.4g}i" if z.imag else "") for z in rest.eigenvalues if z.imag >= 0]
+    family = "" if rest.isolated else ", one of a continuum"
+    return f"{state}: {rest.stability}{family}; eigenvalues {_listing(values) or 'none'}"
+
+
+def _hopf_text(hopf: HopfReduction) -> str:
+    likeliest = "amplitudes grow" if hopf.most_likely is None else f"most likely amplitude {hopf.most_likely:.4g}"
+    return f"period {2 * np.pi / hopf.eigenvalue.imag:.4g}, {likeliest}"
