@@ -1,7 +1,11 @@
 from . import plants as plants
+from .certificates.certificate import Certificate as Certificate
 from .controllers.base import Controller as Controller
 from .controllers.feedback import Feedback as Feedback
+from .controllers.sampled import SampledFeedback as SampledFeedback
 from .controllers.schedule import Schedule as Schedule
+from .controllers.triggers import QuadraticTrigger as QuadraticTrigger
+from .controllers.triggers import RelativeTrigger as RelativeTrigger
 from .errors import DesignError as DesignError
 from .errors import EpictrlError as EpictrlError
 from .errors import EpictrlWarning as EpictrlWarning

@@ -53,7 +53,7 @@ def compile_expressions(
 
 
 def bind_driver(module: str, name: str, job: Any) -> Callable[[], int]:
-    """Compile or load the driver and return its call on `job`, which the caller must keep alive."""
+    """Compile or load the driver and return its call on `job`."""
     kinds = tuple(map(_kind, job))
 
     def compile_code() -> bytes:
@@ -64,7 +64,11 @@ def bind_driver(module: str, name: str, job: Any) -> Callable[[], int]:
     function = _DRIVER(address_of(module, (name, job._fields, kinds), compile_code))
     layout = "".join({"int": "q", "float": "d"}.get(kind, "P") for kind in kinds)
     packed = struct.pack(layout, *(each.ctypes.data if isinstance(each, np.ndarray) else each for each in job))
-    return lambda: int(function(packed))
+
+    def run(job: Any = job) -> int:  # the default argument keeps the job's arrays alive
+        return int(function(packed))
+
+    return run
 
 
 def run_driver(module: str, name: str, job: Any) -> int:

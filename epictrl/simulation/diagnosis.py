@@ -1,0 +1,67 @@
+"""What a finished run must warn of."""
+
+import numpy as np
+
+from epictrl.simulation import layout
+from epictrl.simulation.engine import Engine
+from epictrl.simulation.step_size import fastest_rate
+
+_RAPID_SHARE, _RAPID_COUNT = 0.2, 10
+
+
+def diagnose(engine: Engine) -> list[str]:
+    found = [_long_step(engine), _rapid_trigger(engine), _rough_steps(engine), _undefined_totals(engine)]
+    return [message for message in found if message] + list(getattr(engine.callback, "warnings", ()))
+
+
+def _long_step(engine: Engine) -> str | None:
+    setup = engine.setup
+    step = min(setup.dt, setup.t_final, setup.law.period or setup.dt)
+    # The adaptive method's own cap is never too long; only a longer one that was asked for is worth a word.
+    if (setup.adaptive and step <= setup.t_final / 400) or step * (rate := fastest_rate(engine)) <= 1 + 1e-4:
+        return None
+    outcome = "so the adaptive method took shorter ones" if setup.adaptive else "so the results may be far off"
+    return (
+        f"The step dt = {setup.dt:g} is too long for the loop's fastest rate, {rate:.3g}, {outcome}. "
+        f"Leave dt out, or make it shorter than {0.5 / rate:.2g}."
+    )
+
+
+def _rapid_trigger(engine: Engine) -> str | None:
+    if engine.setup.law.guard is None:
+        return None
+    rapid = engine[layout.RAPID]
+    share = rapid.sum() / engine[layout.UPDATES].sum()
+    if engine.setup.adaptive:
+        if engine[layout.EVENT_CREDIT].min() > 0 and rapid.max() < layout.CREDIT:
+            return None
+        floor = layout.EVENT_FLOOR * engine.setup.t_final
+        cause = (
+            f"Its events come ever faster, or its condition still holds after an update, so gaps were held to {floor:g}"
+        )
+    elif share < _RAPID_SHARE or rapid.max() < _RAPID_COUNT:
+        return None
+    else:
+        cause = f"It wants gaps shorter than the step dt = {engine.setup.dt:g}, and a shorter step gives more updates"
+    return (
+        f"The trigger fires at nearly every step ({share:.0%} of its updates), so the count of updates and the least "
+        f"gap cannot be trusted. {cause}. Give the trigger a dwell time or a looser threshold."
+    )
+
+
+def _rough_steps(engine: Engine) -> str | None:
+    if not engine.setup.adaptive or not engine[layout.ROUGH].any():
+        return None
+    return (
+        "The integrator could not keep its tolerance: a rate switches back and forth without end, or is extremely "
+        f"stiff. It went on with steps of {layout.STEP_FLOOR * engine.setup.t_final:g}. Smooth the switch, or give "
+        "the law a period or two thresholds."
+    )
+
+
+def _undefined_totals(engine: Engine) -> str | None:
+    loop = engine.setup.loop
+    names = [name for name in loop.totals if not np.isfinite(engine[loop.total(name)]).all()]
+    return (
+        f"{', '.join(names)} is NaN or infinite on some paths. Check where its integrand is defined." if names else None
+    )

@@ -1,0 +1,142 @@
+"""Adaptive steps with located events, for one noise-free path at a time.
+
+No run hangs. Steps shorter than a floor, and events closer than one, draw on a credit; while it is spent the floor is
+enforced, and the run says so afterwards.
+"""
+
+from epictrl.simulation.drivers import dormand_prince as stepper
+from epictrl.simulation.drivers.dormand_prince import Work
+from epictrl.simulation.drivers.events import first_change, first_emptying, follow_infected
+from epictrl.simulation.drivers.shared import attend_to_law, copy, log_updates, next_group, record, stopped
+from epictrl.simulation.layout import (
+    BLOW_UP,
+    CREDIT,
+    END,
+    EVENT_CREDIT,
+    EVENT_FLOOR,
+    FAILED_AT,
+    LAST_UPDATE,
+    LIMITED,
+    NEXT_STEP,
+    RATES,
+    RECORD_AT,
+    ROUGH,
+    START,
+    STEP_CREDIT,
+    STEP_FLOOR,
+    UPDATE,
+    WATCH,
+    Job,
+)
+from epictrl.simulation.native.intrinsics import flush_subnormals, offset, routine
+
+_RESOLUTION = 2e-14
+"""The shortest step, and the precision of an event's time, as a share of the run's length."""
+
+
+@routine
+def _ready_at(job: Job, work: Work) -> float:
+    floor = _RESOLUTION if work.rows[EVENT_CREDIT] > 0 else EVENT_FLOOR
+    return work.rows[LAST_UPDATE] + max(job.dwell, floor * job.t_final)
+
+
+@routine
+def _heed_guard(job: Job, work: Work, path: int, time: float) -> None:
+    """Update if the guard holds. If not, its levels are left in `work.out`."""
+    if time >= _ready_at(job, work):
+        stepper.evaluate(job, work, WATCH, time, work.out)
+        if work.out[0] > 0:
+            earned = (time - work.rows[LAST_UPDATE]) / (EVENT_FLOOR * job.t_final)
+            work.rows[EVENT_CREDIT] = min(work.rows[EVENT_CREDIT] + earned - 1.001, CREDIT)
+            stepper.evaluate(job, work, UPDATE, time, work.out)
+            log_updates(job, work.rows, time, path, 1)
+
+
+@routine
+def _accepted_step(job: Job, work: Work, time: float, longest: float) -> float:
+    """Take a step of at most `longest`, and return its length."""
+    rows = work.rows
+    copy(work.now, work.start, job.variables)
+    for k in range(job.states if job.empty_row else 0):
+        rows[job.empty_row + k] = work.now[k] == 0
+    stepper.evaluate(job, work, RATES, time, work.slopes)
+    while True:
+        shortest = (_RESOLUTION if rows[STEP_CREDIT] > 0 else STEP_FLOOR) * job.t_final
+        wanted = min(max(rows[NEXT_STEP], shortest), job.max_step)
+        step = longest if longest < 1.01 * wanted else wanted
+        error = stepper.attempt(job, work, time, step)
+        rows[STEP_CREDIT] = max(rows[STEP_CREDIT] - 1, -1)
+        factor = min(max(0.9 * (error + 1e-10) ** -0.2, 0.1), 5.0)
+        rows[NEXT_STEP] = step * factor if error > 1 or step >= wanted else max(wanted, step * factor)
+        if error <= 1 or min(step, wanted) <= shortest:
+            break
+    rows[ROUGH] += error > 1 and rows[STEP_CREDIT] <= 0
+    for k in range(job.states if job.empty_row and error > 1 else 0):
+        if work.start[k] == 0 and work.now[k] < 0:
+            stepper.fall_back_on_euler(job, work, step)
+    return step
+
+
+@routine
+def _is_finite(job: Job, work: Work) -> bool:
+    size = 0.0
+    for k in range(job.controlled):
+        size += abs(work.now[k])
+    return size < BLOW_UP
+
+
+@routine
+def _cross(job: Job, work: Work, path: int, time: float, end: float) -> bool:
+    """Integrate from `time` to `end`. False if the path blew up or the run was stopped."""
+    rows = work.rows
+    while time < end:
+        ready = _ready_at(job, work) if job.levels else 0.0
+        stop = min(ready, end) if time < ready else end
+        step = _accepted_step(job, work, time, stop - time)
+        if not _is_finite(job, work):
+            rows[FAILED_AT] = time + step
+            return False
+        rows[LIMITED] += work.slopes[job.variables]
+        stepper.prepare_dense(job, work, step)
+        share = first_emptying(job, work)
+        if job.levels and time >= ready and rows[STEP_CREDIT] > 0:
+            share = first_change(job, work, time, step, share, _RESOLUTION * job.t_final)
+        follow_infected(job, work, time, step, share)
+        stepper.move_to(job, work, share)
+        for k in range(job.states if job.empty_row else 0):
+            work.now[k] = max(work.now[k], 0.0)
+        arrived = share == 1 and step == stop - time
+        earned = 2 * arrived + share * step / (STEP_FLOOR * job.t_final)
+        rows[STEP_CREDIT] = min(rows[STEP_CREDIT] + earned, CREDIT)
+        time = stop if arrived else time + share * step
+        if job.levels and time < end:
+            _heed_guard(job, work, path, time)
+        if stopped(job):
+            return False
+    return True
+
+
+@routine
+def _advance_path(job: Job, group: int, path: int, earlier: int) -> None:
+    work = stepper.work_for(job, path)
+    for row in range(job.steps):
+        clock = offset(job.timetable, row * job.columns)
+        copy(clock, work.clock, job.columns)
+        attend_to_law(job, work.rows, clock, work.out, path, 1)
+        if job.levels and clock[START] < clock[END]:
+            _heed_guard(job, work, path, clock[START])
+        if clock[RECORD_AT] >= 0:
+            record(job, work.rows, clock, work.out, group, path, earlier)
+        if not _cross(job, work, path, clock[START], clock[END]):
+            return
+
+
+@routine
+def advance(job: Job) -> int:
+    flush_subnormals()
+    while True:
+        group, first, end = next_group(job)
+        if group >= job.groups or stopped(job):
+            return 0
+        for path in range(first, end):
+            _advance_path(job, group, path, path - first)

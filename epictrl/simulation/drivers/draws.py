@@ -1,0 +1,13 @@
+"""Normals for use outside a step: uncertain parameters and reporting errors."""
+
+from epictrl.simulation.layout import WIDTH, Draw
+from epictrl.simulation.native.intrinsics import routine, traced
+from epictrl.simulation.normals import emit_normals
+
+_normals = traced(emit_normals, WIDTH)
+
+
+@routine
+def draw(job: Draw) -> int:
+    _normals((job.out, job.paths, job.paths, job.seed, 0, job.index, job.stream, 0))
+    return 0

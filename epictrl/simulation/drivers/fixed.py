@@ -1,0 +1,93 @@
+"""Fixed steps, for a block of paths at once.
+
+The Brownian increment over base step n is a function of (seed, path, n, noise). Where a sample, a switch or an output
+time cuts the step, a Brownian bridge shares that increment out, so all laws on one base step see one Brownian path.
+"""
+
+import math
+
+from epictrl.simulation.drivers.shared import Pointer, attend_to_law, copy, next_group, record, stopped
+from epictrl.simulation.layout import (
+    BASE_STEP,
+    BROWNIAN_STREAM,
+    END,
+    LANES,
+    PART,
+    RECORD_AT,
+    REMAINING,
+    START,
+    STEP,
+    Job,
+)
+from epictrl.simulation.native.intrinsics import call, flush_subnormals, offset, routine, traced
+from epictrl.simulation.normals import emit_normals
+
+_normals = traced(emit_normals, 16)
+
+
+@routine
+def _draw(job: Job, out: Pointer, first_path: int, lanes: int, quad: int, part: int) -> None:
+    """The normals of base steps 4 quad to 4 quad + 3, by step, noise and lane."""
+    for noise in range(job.noises):
+        place = offset(out, noise * LANES)
+        _normals((place, job.noises * LANES, lanes, job.seed, first_path, quad, BROWNIAN_STREAM + noise, part))
+
+
+@routine
+def _bridge(remainder: Pointer, normals: Pointer, increment: Pointer, size: int, step: float, left: float) -> None:
+    """Take the increment of the next `step` out of `remainder`, the increment over the time `left`."""
+    pull, spread = step / left, math.sqrt(max(step * (left - step) / left, 0.0))
+    for k in range(size):
+        increment[k] = pull * remainder[k] + spread * normals[k]
+        remainder[k] -= increment[k]
+
+
+@routine
+def _advance_block(job: Job, group: int, block: int, earlier: int) -> None:
+    first_path, size = block * LANES, job.noises * LANES
+    lanes = min(LANES, job.paths - first_path)
+    rows = offset(job.blocks, block * job.rows * LANES)
+    remainder = offset(rows, (job.rows - job.noises) * LANES)
+    normals, extra, increment = job.scratch, offset(job.scratch, 4 * size), offset(job.scratch, 8 * size)
+    out = offset(job.scratch, 9 * size)
+    drawn_quad = extra_quad = extra_part = -1
+    for row in range(job.steps):
+        clock = offset(job.timetable, row * job.columns)
+        attend_to_law(job, rows, clock, out, first_path, lanes)
+        if clock[RECORD_AT] >= 0:
+            record(job, rows, clock, out, group, first_path, earlier)
+        step, left = clock[END] - clock[START], clock[REMAINING]
+        if step == 0:
+            continue
+        quad, part = int(clock[BASE_STEP]) >> 2, int(clock[PART])
+        place = (int(clock[BASE_STEP]) & 3) * size
+        if part == 0 and quad != drawn_quad:
+            _draw(job, normals, first_path, lanes, quad, 0)
+            drawn_quad = quad
+        noise = offset(normals, place)
+        if step < left:
+            if part == 0:
+                for k in range(size):
+                    remainder[k] = noise[k] * math.sqrt(left)
+            if quad != extra_quad or part != extra_part:
+                _draw(job, extra, first_path, lanes, quad, part + 1)
+                extra_quad, extra_part = quad, part
+            _bridge(remainder, offset(extra, place), increment, size, step, left)
+            noise = increment
+        elif part:
+            copy(remainder, increment, size)
+            noise = increment
+        call(job.kernel, (STEP, lanes, rows, job.constants, clock, noise))
+
+
+@routine
+def advance(job: Job) -> int:
+    flush_subnormals()
+    while True:
+        group, first, end = next_group(job)
+        if group >= job.groups:
+            return 0
+        for block in range(first, end):
+            if stopped(job):
+                return 0
+            _advance_block(job, group, block, (block - first) * LANES)

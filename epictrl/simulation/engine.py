@@ -1,0 +1,188 @@
+"""Take all paths through the timetable, a stretch at a time, and gather what they record."""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+import sympy as sp
+
+from epictrl.errors import InputError, SimulationError
+from epictrl.model import TIME, NumpyOps, symbol
+from epictrl.simulation import layout
+from epictrl.simulation.kernel.phases import kernel_address
+from epictrl.simulation.law import Array
+from epictrl.simulation.loop import HISTORY_ORIGIN, Point
+from epictrl.simulation.randomness import draw_uncertain, normals, signed_seed
+from epictrl.simulation.recorder import Recorder
+from epictrl.simulation.setup import Setup
+from epictrl.simulation.switches import MIDDLE_OF_STEP
+from epictrl.simulation.timetable import Timetable, Window, table_at
+from epictrl.simulation.workers import aligned_zeros, run_on_threads
+
+_MOST_GROUPS = 64
+_WORK_PER_BLOCK = 2**20
+"""Steps times rows between two chances to stop: a few hundredths of a second."""
+
+
+def shared_values(setup: Setup, times: Array | float) -> dict[sp.Symbol, Array | float]:
+    """What a `Point` needs besides the stored rows, at these times."""
+    tables = {name: table_at(table, np.asarray(times)) for name, table in setup.law.tables.items()}
+    origin = np.floor(times / setup.history_width + 1e-9) * setup.history_width
+    return {**setup.numbers, **tables, TIME: times, MIDDLE_OF_STEP: times, HISTORY_ORIGIN: origin}
+
+
+class Engine:
+    def __init__(self, setup: Setup, progress: Callable[[float], None] | None = None) -> None:
+        self.setup, self._loop, self._progress = setup, setup.loop, progress
+        self.paths = setup.distinct_paths
+        self.draws = draw_uncertain(setup.uncertain, setup.plant, setup.seed, self.paths)
+        self._lanes = 1 if setup.adaptive else layout.LANES
+        self._blocks = aligned_zeros(-(-self.paths // self._lanes), setup.rows, self._lanes)
+        groups = min(len(self._blocks), _MOST_GROUPS)
+        edges = np.minimum(np.arange(groups + 1) * len(self._blocks) // groups * self._lanes, self.paths)
+        self.recorder = Recorder(setup, np.diff(edges))
+        self.callback = setup.law.callback() if setup.law.callback else None
+        self._timetable = Timetable(setup)
+        self._set_start()
+
+    def __getitem__(self, row: sp.Symbol | int) -> Array:
+        """A copy of one row, for all paths."""
+        return self._blocks[:, self._loop.rows.get(row, row)].flatten()[: self.paths]
+
+    def __setitem__(self, row: sp.Symbol | int, values: Array | float) -> None:
+        # Spare lanes repeat real paths, so they cost no more time than those do.
+        shape = (len(self._blocks), self._lanes)
+        self._blocks[:, self._loop.rows.get(row, row)] = np.resize(values, shape) if np.ndim(values) else values
+
+    def _point(self, time: float) -> Point:
+        return Point(self._loop, NumpyOps(), self.__getitem__, shared_values(self.setup, time))
+
+    def _set_start(self) -> None:
+        setup, loop, form = self.setup, self._loop, self._loop.blueprint
+        for name, value in (dict(zip(setup.plant.states, setup.start, strict=True)) | self.draws).items():
+            self[symbol(name)] = value
+        if form.delayed:
+            start = self._blocks[:, [layout.FIRST_ROW + k for k in form.delayed]]
+            copies = form.points + setup.ring_slots
+            first = loop.rows[loop.seen[0][0]]
+            self._blocks[:, first : first + copies * len(form.delayed)] = np.tile(start, (1, copies, 1))
+        self._draw_errors(0)
+        starts = {**setup.law.held, **{name: start for name, (start, _) in setup.law.integrators.items()}}
+        with np.errstate(all="ignore"):
+            point = self._point(0.0)
+            for name, start in starts.items():
+                self[name] = point.law(start)
+            self[layout.PEAK] = point.plant(loop.infected)
+        self[layout.FAILED_AT] = self[layout.MIN_GAP] = math.inf
+        self[layout.LAST_UPDATE] = -math.inf
+        self[layout.NEXT_STEP] = setup.dt * 1e-3
+        self[layout.STEP_CREDIT] = self[layout.EVENT_CREDIT] = layout.CREDIT
+
+    def _draw_errors(self, number: int) -> None:
+        spread = math.sqrt(math.log1p(self.setup.observation.noise**2))
+        for state, row in zip(self._loop.blueprint.erring, self._loop.errors, strict=True):
+            z = normals(self.setup.seed, self.paths, number, layout.OBSERVATION_STREAM + state)
+            self[row] = np.exp(spread * z - spread**2 / 2)
+
+    def run(self) -> None:
+        self._job = self._base_job()
+        longest = min(
+            self.recorder.most_steps, max(_WORK_PER_BLOCK // (self._loop.ring_row + len(self._loop.flows)), 1)
+        )
+        for window in self._timetable:
+            pauses = np.flatnonzero((window.reports >= 0) | ((window.ticks >= 0) & (self.callback is not None)))
+            edges = np.union1d(pauses, [*range(0, len(window.rows), longest), len(window.rows)]).astype(int)
+            paused = set(pauses.tolist())
+            for first, end in itertools.pairwise(edges.tolist()):
+                if first in paused:
+                    self._pause(window, first)
+                self._advance(window.rows[first:end])
+        if self._progress:
+            self._progress(1.0)
+
+    def _pause(self, window: Window, row: int) -> None:
+        """Do what needs Python at the start of this row."""
+        if window.reports[row] >= 0:
+            self._draw_errors(int(window.reports[row]))
+        if self.callback is None or window.ticks[row] < 0:
+            return
+        time, law = float(window.rows[row, layout.START]), self.setup.law
+        if self._loop.blueprint.delayed:
+            history_only = window.rows[row : row + 1].copy()
+            history_only[0, [layout.END, layout.TICK, layout.RECORD_AT]] = time, layout.IDLE, -1
+            self._advance(history_only)
+        point = self._point(time)
+        seen = np.column_stack([point.law(state) for state in self._loop.blueprint.states])
+        commands = np.asarray(self.callback(window.ticks[row] * law.period if law.period else time, seen), float)
+        if commands.shape != (self.paths, len(law.commands)):
+            raise InputError(f"The law's callback must return the shape {self.paths, len(law.commands)}.")
+        for name, values in zip(law.commands, commands.T, strict=True):
+            self[name] = values
+
+    def _advance(self, rows: Array) -> None:
+        setup = self.setup
+        start, end = rows[0, layout.START], rows[-1, layout.END]
+
+        def report(share: float) -> None:
+            if self._progress:
+                self._progress((start + share * (end - start)) / setup.t_final)
+
+        # How many events an adaptive stretch holds is known only afterwards; if they did not fit, it is run again.
+        saved = self._blocks.copy() if setup.adaptive and self.recorder.logs_events else None
+        module = f"epictrl.simulation.drivers.{'adaptive' if setup.adaptive else 'fixed'}"
+        while True:
+            job = self.recorder.prepare(self._job._replace(control=np.zeros(2, np.int64)), rows)
+            run_on_threads(module, job, setup.threads, report)
+            self._raise_if_blown_up()
+            if self.recorder.collect(job, rows) or saved is None:
+                return
+            self._blocks[:] = saved
+
+    def _raise_if_blown_up(self) -> None:
+        failed_at = self[layout.FAILED_AT]
+        if not (count := int(np.isfinite(failed_at).sum())):
+            return
+        path = int(failed_at.argmin())
+        others = f", and so did {count - 1} more soon after" if count > 1 else ""
+        mend = "the rates are too stiff for the run's length" if self.setup.adaptive else "dt is too long"
+        raise SimulationError(
+            f"Path {path} blew up at t = {failed_at[path]:.6g}{others}: a state became infinite or NaN. Either the loop "
+            f"is unstable, a rate is undefined there (0/0, the root or logarithm of a negative number), or {mend}."
+        )
+
+    def _base_job(self) -> layout.Job:
+        setup, loop, form = self.setup, self._loop, self._loop.blueprint
+        columns = layout.FIRST_TABLE + 2 * len(form.tables)
+        levels = 1 + len(loop.levels) if setup.adaptive and loop.guard is not None and not setup.law.clocked else 0
+        scratch = (9 * form.noises + len(loop.outputs)) * self._lanes
+        scratch += (columns + 13 * (len(loop.variables) + 1) + 6 * levels) * setup.adaptive
+        return layout.Job(
+            kernel=kernel_address(loop),
+            blocks=self._blocks,
+            rows=setup.rows,
+            lanes=self._lanes,
+            paths=self.paths,
+            constants=np.array([setup.numbers[name] for name in loop.constants]),
+            columns=columns,
+            control=np.zeros(2, np.int64),
+            scratch=np.empty(scratch),
+            delayed_rows=layout.FIRST_ROW + np.array(form.delayed, np.int64),
+            delayed=len(form.delayed),
+            ring_row=loop.ring_row,
+            ring_slots=setup.ring_slots,
+            seen_row=loop.rows[loop.seen[0][0]] if form.delayed else 0,
+            points=form.points,
+            noises=form.noises,
+            seed=signed_seed(setup.seed),
+            states=len(form.states),
+            controlled=len(loop.dynamic),
+            variables=len(loop.variables),
+            empty_row=loop.rows[loop.empty[0]] if loop.empty else 0,
+            infected=np.isin(np.arange(len(form.states)), form.infected).astype(float),
+            levels=levels,
+            t_final=setup.t_final,
+            max_step=setup.dt,
+            dwell=float(setup.law.dwell),
+            extinct_below=setup.extinct_below,
+        )

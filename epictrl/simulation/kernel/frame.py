@@ -1,0 +1,64 @@
+"""A kernel's view of the lanes that it is working on."""
+
+import functools
+from collections.abc import Mapping
+
+import sympy as sp
+
+from epictrl.model import TIME
+from epictrl.simulation import layout
+from epictrl.simulation.loop import HISTORY_ORIGIN, Loop, Point
+from epictrl.simulation.native.vectors import Emitter, Value
+from epictrl.simulation.switches import MIDDLE_OF_STEP
+
+
+class Frame:
+    def __init__(
+        self, loop: Loop, emitter: Emitter, rows: Value, constants: Value, clock: Value, scratch: Value
+    ) -> None:
+        """Loads what all lanes share, so it is built before the loop over them."""
+        self.loop, self.emitter, self._rows, self._clock, self._scratch = loop, emitter, rows, clock, scratch
+        self._stride = 1 if emitter.width == 1 else layout.LANES
+        self.constants = {name: emitter.load_uniform(constants, k) for k, name in enumerate(loop.constants)}
+        self.start, self.end, self.noise_scale = map(self._column, (layout.START, layout.END, layout.NOISE_SCALE))
+        self._middle, self._origin = self._column(layout.MIDDLE), self._column(layout.ORIGIN)
+        self._tables = {
+            name: (self._column(layout.FIRST_TABLE + 2 * k), self._column(layout.FIRST_TABLE + 2 * k + 1))
+            for k, name in enumerate(loop.blueprint.tables)
+        }
+
+    def _column(self, column: int) -> Value:
+        return self.emitter.load_uniform(self._clock, column)
+
+    def move_to(self, lane: Value) -> None:
+        self._rows, self._scratch = self.emitter.offset(self._rows, lane), self.emitter.offset(self._scratch, lane)
+
+    def __getitem__(self, row: sp.Symbol | int) -> Value:
+        return self.emitter.load(self._rows, self.loop.rows.get(row, row) * self._stride)
+
+    def __setitem__(self, row: sp.Symbol | int, value: Value) -> None:
+        self.emitter.store(self._rows, self.loop.rows.get(row, row) * self._stride, value)
+
+    def read_scratch(self, row: int) -> Value:
+        return self.emitter.load(self._scratch, row * self._stride)
+
+    def write_scratch(self, row: int, value: Value) -> None:
+        self.emitter.store(self._scratch, row * self._stride, value)
+
+    @functools.cached_property
+    def here(self) -> Point:
+        """The loop at the stored values, at the start of the step."""
+        return self.point(self.start, {})
+
+    def point(self, time: Value, moved: Mapping[sp.Symbol, Value]) -> Point:
+        """The loop at a stage. A stage may overshoot zero, where rates are taken at the empty compartment."""
+        shared = {**self.constants, TIME: time, MIDDLE_OF_STEP: self._middle, HISTORY_ORIGIN: self._origin}
+        shared |= {name: value + slope * (time - self._middle) for name, (value, slope) in self._tables.items()}
+        compartments = self.loop.observed if self.loop.blueprint.compartmental else {}
+
+        def stored(name: sp.Symbol) -> Value:
+            if name not in moved:
+                return self[name]
+            return self.emitter.maximum(moved[name], 0) if name in compartments else moved[name]
+
+        return Point(self.loop, self.emitter, stored, shared)

@@ -1,0 +1,156 @@
+"""The kernel: plant and law fused into one function, with a phase for each thing that a driver can ask of it."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+
+from epictrl.simulation import layout
+from epictrl.simulation.kernel.frame import Frame
+from epictrl.simulation.kernel.limits import limit
+from epictrl.simulation.kernel.schemes import increments
+from epictrl.simulation.loop import DWELL, EXTINCT_BELOW, RAPID_GAP, Loop, net_changes
+from epictrl.simulation.native.cache import address_of
+from epictrl.simulation.native.vectors import Emitter, Value
+
+
+def kernel_address(loop: Loop) -> int:
+    adaptive = loop.blueprint.method == "adaptive"
+    phases: dict[int, Callable[[Frame], None]] = {layout.UPDATE: _update, layout.RECORD: _record}
+    phases |= {layout.RATES: _rates} if adaptive else {layout.STEP: _step}
+    if loop.guard is not None:
+        phases |= {layout.LOOK: _look, layout.WATCH: _watch} if adaptive else {layout.LOOK: _look}
+
+    def body(emitter: Emitter, phase: Value, lanes: Value, *pointers: Value) -> None:
+        for code, emit in phases.items():
+            with emitter.when(phase.equals(code)):
+                frame = Frame(loop, emitter, *pointers)
+                if adaptive:
+                    emit(frame)
+                    continue
+                with emitter.loop(lanes, emitter.width) as (lane, _):
+                    frame.move_to(lane)
+                    emit(frame)
+
+    def compile_code() -> bytes:
+        from epictrl.simulation.native.compiler import kernel_code
+
+        return kernel_code(body, 1 if adaptive else layout.WIDTH)
+
+    return address_of(__name__, loop.blueprint, compile_code)
+
+
+def _update(frame: Frame, due: Value | None = None) -> None:
+    """Update the held variables, in the lanes that are `due` or in all."""
+    emitter = frame.emitter
+    changes = {name: frame.here.law(value) for name, value in frame.loop.update.items()}
+    if frame.loop.guard is not None:
+        gap = frame.start - frame[layout.LAST_UPDATE]
+        changes |= {
+            layout.UPDATES: frame[layout.UPDATES] + 1,
+            layout.MIN_GAP: emitter.minimum(gap, frame[layout.MIN_GAP]),
+            layout.LAST_UPDATE: frame.start,
+            layout.RAPID: frame[layout.RAPID] + emitter.select(gap <= frame.constants[RAPID_GAP], 1, 0),
+        }
+    for row, value in changes.items():
+        frame[row] = value if due is None else emitter.select(due, value, frame[row])
+
+
+def _look(frame: Frame) -> None:
+    rested = frame.start - frame[layout.LAST_UPDATE] >= frame.constants[DWELL]
+    due = (frame.here.law(frame.loop.guard) > 0) & rested
+    with frame.emitter.when(due.any()):
+        _update(frame, due)
+
+
+def _record(frame: Frame) -> None:
+    loop, here = frame.loop, frame.here
+    values = [
+        *map(here.plant, (*loop.blueprint.states, *loop.blueprint.inputs)),
+        *map(here.law, loop.signals.values()),
+        *(frame[loop.total(name)] for name in loop.running),
+        here.plant(loop.infected),
+        *(frame[name] for name in (*loop.integrators, *loop.blueprint.held)),
+    ]
+    for row, value in enumerate(values):
+        frame.write_scratch(row, value)
+
+
+def _new_cases(frame: Frame, amounts: list[Value]) -> Value:
+    return frame.emitter.sum([each for flow, each in zip(frame.loop.flows, amounts, strict=True) if flow.new_infection])
+
+
+def _step(frame: Frame) -> None:
+    """One fixed step. Limits and failures are rare, so they are dealt with in a branch."""
+    loop, emitter, form = frame.loop, frame.emitter, frame.loop.blueprint
+    flows, integrators, totals = increments(frame)
+    changes = net_changes(loop, dict(enumerate(flows)))
+    old = [frame[name] for name in form.states]
+    was_infected = frame.here.plant(loop.infected)
+    new = [value + changes[k] for k, value in enumerate(old)]
+    inner = [frame[name] + change for name, change in zip(loop.integrators, integrators, strict=True)]
+    for name, change in zip(loop.totals[1:], totals, strict=True):
+        frame[loop.total(name)] = frame[loop.total(name)] + change
+    for name, value in zip(loop.integrators, inner, strict=True):
+        frame[name] = value
+
+    sizes = [*(new if form.compartmental else map(emitter.absolute, new)), *map(emitter.absolute, inner)]
+    failed = ~(emitter.sum(sizes) < layout.BLOW_UP)
+    overdrawn = functools.reduce(emitter.minimum, new) < 0 if form.compartmental else None
+    places = [emitter.variable(value) for value in (*new, _new_cases(frame, flows))]
+    with emitter.when((failed if overdrawn is None else failed | overdrawn).any(), likely=False):
+        failed_at = frame[layout.FAILED_AT]
+        frame[layout.FAILED_AT] = emitter.select(failed, emitter.minimum(failed_at, frame.end), failed_at)
+        if overdrawn is not None:
+            moved, short, change, leftover = limit(loop, emitter, flows, old)
+            mended = [
+                emitter.select(short[k], leftover[k], emitter.maximum(x + change[k], 0)) for k, x in enumerate(old)
+            ]
+            for place, value in zip(places, (*mended, _new_cases(frame, moved)), strict=True):
+                emitter.store(place, 0, emitter.select(overdrawn, value, emitter.load(place, 0)))
+            frame[layout.LIMITED] = frame[layout.LIMITED] + emitter.select(overdrawn, 1, 0)
+
+    *new, cases = (emitter.load(place, 0) for place in places)
+    for name, value in zip(form.states, new, strict=True):
+        frame[name] = value
+    if form.infected:
+        frame[loop.total("cases")] = frame[loop.total("cases")] + cases
+        infected, peak = emitter.sum([new[k] for k in form.infected]), frame[layout.PEAK]
+        frame[layout.PEAK_TIME] = emitter.select(peak < infected, frame.end, frame[layout.PEAK_TIME])
+        frame[layout.PEAK] = emitter.maximum(peak, infected)
+        alive = was_infected > frame.constants[EXTINCT_BELOW]
+        frame[layout.LAST_ABOVE] = emitter.select(alive, frame.end, frame[layout.LAST_ABOVE])
+
+
+def _rates(frame: Frame) -> None:
+    """Write each variable's rate of change, and then whether a flow is limited.
+
+    Only a compartment that was empty at the start of the step is limited. Any other runs smoothly past zero, and the
+    driver finds where.
+    """
+    loop, emitter, form = frame.loop, frame.emitter, frame.loop.blueprint
+    point = frame.point(frame.start, {name: frame[name] for name in form.states})
+    flows = point.flow_rates()
+    changes = net_changes(loop, dict(enumerate(flows)))
+    slopes = [changes[k] for k in range(len(form.states))]
+    values = [*slopes, *point.integrator_rates(), _new_cases(frame, flows), *point.total_rates(), emitter.constant(0)]
+    for row, value in enumerate(values):
+        frame.write_scratch(row, value)
+    if not form.compartmental:
+        return
+    empty = [(frame[flag] > 0) & (frame[name] <= 0) for name, flag in zip(form.states, loop.empty, strict=True)]
+    drained = functools.reduce(operator.or_, [each & (slope < 0) for each, slope in zip(empty, slopes, strict=True)])
+    with emitter.when(drained, likely=False):
+        holdings = [emitter.select(each, 0, math.inf) for each in empty]
+        moved, short, change, leftover = limit(loop, emitter, flows, holdings)
+        for k in range(len(slopes)):
+            frame.write_scratch(k, emitter.select(short[k], leftover[k], change[k]))
+        frame.write_scratch(len(loop.dynamic), _new_cases(frame, moved))
+        frame.write_scratch(len(loop.variables), emitter.constant(1))
+
+
+def _watch(frame: Frame) -> None:
+    """Write the guard, and then its levels."""
+    point = frame.point(frame.start, {name: frame[name] for name in frame.loop.blueprint.states})
+    for row, expression in enumerate((frame.loop.guard, *frame.loop.levels)):
+        frame.write_scratch(row, point.law(expression))

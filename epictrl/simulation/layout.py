@@ -1,0 +1,100 @@
+"""The memory that Python, the drivers and the generated kernels share.
+
+Paths are stored in blocks. A block is a matrix with a row for each per-path value and a column for each path (lane).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+LANES = 128
+WIDTH = 8
+"""Lanes in one SIMD value: two AVX2 registers, so that one's latency hides behind the other."""
+
+# The first rows of a block. The loop's own rows follow, beginning with its continuous variables.
+PEAK, PEAK_TIME, LAST_ABOVE, LIMITED, FAILED_AT, UPDATES, MIN_GAP, LAST_UPDATE, RAPID = range(9)
+NEXT_STEP, STEP_CREDIT, EVENT_CREDIT, ROUGH = range(9, 13)
+FIRST_ROW = 13
+
+# What a kernel can be asked to do.
+IDLE, UPDATE, LOOK, RECORD, STEP, RATES, WATCH = range(7)
+
+# The columns of a timetable, which has a row for each step. Each of the law's tables adds a value and a slope.
+START, END, MIDDLE, ORIGIN, NOISE_SCALE, TICK, RECORD_AT, STORE_SLOT, LOAD_SLOT, BASE_STEP, PART, REMAINING = range(12)
+FIRST_TABLE = 12
+
+# Streams of random numbers: the high bits of a counter word whose low bits are the noise's number.
+BROWNIAN_STREAM, PARAMETER_STREAM, OBSERVATION_STREAM = 0, 1 << 24, 2 << 24
+
+BLOW_UP = 1e150
+"""A state this large has blown up. Its square still fits in a double."""
+
+# The adaptive driver may run up this much debt in steps, or in events, that are closer than its floors.
+CREDIT = 20_000.0
+STEP_FLOOR, EVENT_FLOOR = 1e-7, 2e-6
+"""As shares of the run's length."""
+
+Doubles = NDArray[np.float64]
+Integers = NDArray[np.int64]
+_NO_DOUBLES, _NO_INTEGERS = np.empty(0), np.empty(0, np.int64)
+
+
+class Job(NamedTuple):
+    """One call of a driver: take all paths through some rows of the timetable."""
+
+    kernel: int
+    blocks: Doubles
+    rows: int
+    lanes: int
+    paths: int
+    constants: Doubles
+    columns: int
+    scratch: Doubles
+    # Threads take groups of blocks from `control[0]`, and stop when `control[1]` is set.
+    control: Integers
+    # The delayed states' rows, their ring of past values, and the `points` slots of it that the law sees.
+    delayed_rows: Integers
+    delayed: int
+    ring_row: int
+    ring_slots: int
+    seen_row: int
+    points: int
+    # For fixed steps.
+    noises: int
+    seed: int
+    # For adaptive steps.
+    states: int
+    controlled: int
+    variables: int
+    empty_row: int
+    infected: Doubles
+    levels: int
+    t_final: float
+    max_step: float
+    dwell: float
+    extinct_below: float
+    # The rest is filled in for each stretch of the timetable.
+    timetable: Doubles = _NO_DOUBLES
+    steps: int = 0
+    groups: int = 0
+    # Each group's mean and sum of squared deviations, by record and output; and the kept paths' outputs.
+    moments: Doubles = _NO_DOUBLES
+    records: int = 0
+    outputs: int = 0
+    kept: Doubles = _NO_DOUBLES
+    keep: int = 0
+    # The kept paths' trigger times, `capacity` apart. A count above the capacity means that some were dropped.
+    events: Doubles = _NO_DOUBLES
+    event_counts: Integers = _NO_INTEGERS
+    capacity: int = 0
+
+
+class Draw(NamedTuple):
+    """One call for normals outside a run: four for each path."""
+
+    out: Doubles
+    paths: int
+    seed: int
+    index: int
+    stream: int

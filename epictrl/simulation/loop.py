@@ -1,0 +1,166 @@
+"""The closed loop: where each of its values is stored, and how all else follows from them."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import sympy as sp
+
+from epictrl.model import TIME, NumpyOps, symbol
+from epictrl.model.evaluation import Evaluator, subexpressions, symbols_in
+from epictrl.model.functions import Absolute, Floor, NonSmooth, Where, clip
+from epictrl.simulation import layout
+from epictrl.simulation.blueprint import Blueprint, Named
+from epictrl.simulation.switches import TimeDependence
+
+EXTINCT_BELOW, DWELL, RAPID_GAP, FRACTION, HISTORY_WIDTH, HISTORY_ORIGIN = (
+    symbol(f"loop:{name}") for name in ("extinct_below", "dwell", "rapid_gap", "fraction", "width", "origin")
+)
+
+
+def _family(kind: str, members: Any) -> list[sp.Symbol]:
+    return [symbol(f"{kind}:{member}") for member in members]
+
+
+class Loop:
+    """Use `loop_of`, which builds one for each blueprint."""
+
+    def __init__(self, blueprint: Blueprint) -> None:
+        self.blueprint = form = blueprint
+        of_plant = [part for flow in form.flows for part in (flow.rate, *dict(flow.noise).values())]
+        named = form.integrals + form.definitions + form.update + form.integrators + form.signals + form.averages
+        everything = [*of_plant, *form.output, *(part for _, part in named), form.guard or 0]
+        fixed = {*form.plant_params, *form.law_params} - set(form.drawn)
+        self.time = TimeDependence(map(sp.S, everything), fixed)
+
+        self.flows = [
+            flow._replace(rate=self._ready(flow.rate), noise=tuple(self._each_ready(flow.noise).items()))
+            for flow in form.flows
+        ]
+        self.lows, self.highs = _family("low", form.inputs), _family("high", form.inputs)
+        self.applied = {
+            name: clip(self._ready(command), low, high)
+            for name, command, low, high in zip(form.inputs, form.output, self.lows, self.highs, strict=True)
+        }
+        self.definitions, self.update = self._each_ready(form.definitions), self._each_ready(form.update)
+        self.integrators, self.signals = self._each_ready(form.integrators), self._each_ready(form.signals)
+        self.averages = self._each_ready(form.averages)
+        self.guard = None if form.guard is None else self._ready(form.guard)
+        self.infected = sp.Add(*(form.states[k] for k in form.infected))
+        self.integrals = {
+            "effort": sp.Add(*map(Absolute, form.inputs)),
+            "energy": sp.Add(*(each**2 for each in form.inputs)),
+            "burden": self.infected,
+            **self._each_ready(form.integrals),
+        }
+
+        self.totals = ["cases", *self.integrals, *self.averages]
+        self.dynamic = [*form.states, *self.integrators]
+        self.variables = [*self.dynamic, *_family("total", self.totals)]
+        self.errors = _family("error", form.erring)
+        self.seen = [_family(f"seen{point}", form.delayed) for point in range(form.points)]
+        self.empty = _family("empty", form.states) if form.method == "adaptive" and form.compartmental else []
+        stored = [*self.variables, *form.held, *form.drawn, *self.errors, *self.empty]
+        stored += [each for point in self.seen for each in point]
+        self.rows = {name: layout.FIRST_ROW + k for k, name in enumerate(stored)}
+        self.ring_row = layout.FIRST_ROW + len(stored)
+        self.constants = [*form.plant_params, *form.law_params, *self.lows, *self.highs]
+        self.constants += [EXTINCT_BELOW, DWELL, RAPID_GAP, FRACTION, HISTORY_WIDTH]
+        self.observed = {state: self._observed(k) for k, state in enumerate(form.states)}
+
+        self.running = ["cases", *dict(form.integrals)]
+        self.outputs = [
+            *(("states", each.name) for each in form.states),
+            *(("inputs", each.name) for each in form.inputs),
+            *(("signals", name) for name in self.signals),
+            *(("integrals", name) for name in self.running),
+            ("infected", ""),
+            *(("inner", each) for each in (*self.integrators, *form.held)),
+        ]
+
+    def _ready(self, expression: sp.Expr) -> sp.Expr:
+        return sp.S(expression).xreplace(self.time.at_middle) if self.time.at_middle else sp.S(expression)
+
+    def _each_ready(self, named: Named) -> dict[Any, sp.Expr]:
+        return {name: self._ready(expression) for name, expression in named}
+
+    def _observed(self, k: int) -> sp.Expr:
+        form = self.blueprint
+        value = form.states[k]
+        if k in form.delayed:
+            # Lagrange's polynomial through equally spaced past values.
+            place, nodes = (TIME - HISTORY_ORIGIN) / HISTORY_WIDTH * (form.points - 1), range(form.points)
+            weights = [sp.Mul(*((place - j) / (i - j) for j in nodes if j != i)) for i in nodes]
+            value = sp.Add(*(weights[i] * self.seen[i][form.delayed.index(k)] for i in nodes))
+        if k in form.erring:
+            value *= self.errors[form.erring.index(k)]
+        return value * FRACTION if k in form.scaled else value
+
+    def total(self, name: str) -> sp.Symbol:
+        return self.variables[len(self.dynamic) + self.totals.index(name)]
+
+    @functools.cached_property
+    def levels(self) -> list[sp.Expr]:
+        """Functions one of which changes sign whenever the guard changes."""
+        if self.guard is None:
+            return []
+        parts = [self.guard]
+        for name, definition in reversed(self.definitions.items()):
+            parts += [definition] * (name in symbols_in(parts))
+        switches = [node for node in subexpressions(parts) if isinstance(node, NonSmooth)]
+        return list(dict.fromkeys(node.level for node in switches if not isinstance(node, Floor | Where)))
+
+
+loop_of: Callable[[Blueprint], Loop] = functools.lru_cache(maxsize=256)(Loop)
+
+
+class Point:
+    """The loop at one instant, on any kind of number. `plant` evaluates in the true states and each path's own
+    parameters, and `law` in the observed states and the nominal parameters."""
+
+    def __init__(
+        self, loop: Loop, ops: NumpyOps, stored: Callable[[sp.Symbol], Any], shared: Mapping[sp.Symbol, Any]
+    ) -> None:
+        """`stored` gives the value of one of `loop.rows`; `shared` has the constants, the tables and the times."""
+        self.loop, self.ops = loop, ops
+
+        def of_plant(name: sp.Symbol) -> Any:
+            if name in loop.applied:
+                return self.law(name)
+            return stored(name) if name in loop.rows else shared[name]
+
+        def of_law(name: sp.Symbol) -> Any:
+            if name in loop.observed:
+                return self.plant(loop.observed[name])
+            if name in loop.applied:
+                return self.law(loop.applied[name])
+            if name in loop.definitions:
+                return self.law(loop.definitions[name])
+            return shared[name] if name in shared else stored(name)
+
+        self.plant, self.law = Evaluator({}, ops, of_plant), Evaluator({}, ops, of_law)
+
+    def flow_rates(self) -> list[Any]:
+        return [self.plant(flow.rate) for flow in self.loop.flows]
+
+    def intensities(self, noise: int) -> dict[int, Any]:
+        """The noise's intensity in each flow that it drives."""
+        return {k: self.plant(part) for k, flow in enumerate(self.loop.flows) for j, part in flow.noise if j == noise}
+
+    def integrator_rates(self) -> list[Any]:
+        return [self.law(rate) for rate in self.loop.integrators.values()]
+
+    def total_rates(self) -> list[Any]:
+        """The integrands of all totals but `cases`, which follows from the flows."""
+        return [*map(self.plant, self.loop.integrals.values()), *map(self.law, self.loop.averages.values())]
+
+
+def net_changes(loop: Loop, amounts: Mapping[int, Any]) -> dict[int, Any]:
+    """What each state gains when these flows move these amounts."""
+    changes: dict[int, Any] = {}
+    for sign, end in ((1, "target"), (-1, "source")):
+        for k, amount in amounts.items():
+            if (state := getattr(loop.flows[k], end)) is not None:
+                change = amount if sign > 0 else -amount
+                changes[state] = changes[state] + change if state in changes else change
+    return changes

@@ -1,0 +1,274 @@
+"""A run's arguments, checked and put in the form that the engine takes."""
+
+import functools
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from epictrl.errors import InputError, shorten, unknown_name
+from epictrl.model import Plant, checks
+from epictrl.simulation import layout
+from epictrl.simulation.blueprint import draw_up
+from epictrl.simulation.law import Array, HasLaw, Law
+from epictrl.simulation.loop import DWELL, EXTINCT_BELOW, FRACTION, HISTORY_WIDTH, RAPID_GAP, Loop, loop_of
+from epictrl.simulation.observation import Observation
+from epictrl.simulation.randomness import Uncertain, uncertain_names
+
+METHODS = ("heun", "euler", "milstein", "adaptive")
+METRICS = (
+    "effort",
+    "energy",
+    "updates",
+    "min_gap",
+    "peak",
+    "peak_time",
+    "burden",
+    "cases",
+    "extinction_time",
+    "limited",
+)
+
+MAX_STEPS = 10**8
+MAX_PATHS = 10**8
+MAX_PATH_STEPS = 10**13
+MAX_BYTES = 8 * 2**30
+MAX_CUTS = 10**5
+"""How many samples may fall inside one step."""
+
+_DEFAULT_KEEP = 100
+_DEFAULT_RECORDS = 250
+_EXTINCT_SHARE = 1e-6
+_HISTORY_INTERVALS = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    plant: Plant
+    law: Law
+    start: Array
+    t_final: float
+    paths: int
+    seed: int
+    dt: float
+    method: str
+    asked_times: Array | None
+    keep: int
+    integrals: Mapping[str, sp.Expr]
+    uncertain: Uncertain
+    observation: Observation
+    extinct_below: float
+    threads: int
+
+    @functools.cached_property
+    def loop(self) -> Loop:
+        drawn = uncertain_names(self.uncertain, self.plant)
+        return loop_of(draw_up(self.plant, self.law, self.method, drawn, self.integrals, self.observation))
+
+    @property
+    def adaptive(self) -> bool:
+        return self.method == "adaptive"
+
+    @property
+    def distinct_paths(self) -> int:
+        """Paths that cannot differ are computed once."""
+        form = self.loop.blueprint
+        return self.paths if form.noises or form.erring or self.uncertain or self.law.callback else 1
+
+    @property
+    def base_steps(self) -> int:
+        return max(math.ceil(self.t_final / self.dt * (1 - 1e-12)), 1)
+
+    @functools.cached_property
+    def times(self) -> Array:
+        """The default lies on the base steps, so that it cuts none of them."""
+        if self.asked_times is not None:
+            return self.asked_times
+        if self.adaptive:
+            return np.linspace(0, self.t_final, 401)
+        stride = max(self.base_steps // _DEFAULT_RECORDS, 1)
+        return np.append(np.arange(0, self.base_steps, stride) * self.dt, self.t_final)
+
+    @property
+    def history_width(self) -> float:
+        """The spacing of the loads from the ring of past states."""
+        delay, points = self.observation.delay, self.loop.blueprint.points
+        if points < 2:
+            return self.law.period or self.t_final
+        if self.adaptive:
+            return delay / math.ceil(delay / min(self.dt, self.t_final / 4000))
+        steps = math.ceil(delay / self.dt * (1 - 1e-12))
+        return delay / min(steps, max(_HISTORY_INTERVALS, steps // 8))
+
+    @property
+    def ring_slots(self) -> int:
+        points = self.loop.blueprint.points
+        span = min(self.observation.delay, self.t_final) / self.history_width
+        return (math.ceil(span) + 2) * max(points - 1, 1) + 1 if points else 0
+
+    @property
+    def rows(self) -> int:
+        """The loop's rows, the ring, and what is left of each noise's increment."""
+        form = self.loop.blueprint
+        return self.loop.ring_row + self.ring_slots * len(form.delayed) + form.noises
+
+    @property
+    def clock_rate(self) -> float:
+        """How many regular cuts there are per unit of time."""
+        form = self.loop.blueprint
+        rate = 1 / self.law.period if self.law.period else 0.0
+        rate += max(form.points - 1, 1) / self.history_width if form.points else 0
+        return rate + (1 / self.observation.period if form.erring and not self.law.clocked else 0)
+
+    @functools.cached_property
+    def numbers(self) -> dict[sp.Symbol, float]:
+        """The values of `loop.constants`."""
+        bounds = self.plant.bounds.values()
+        rapid = layout.EVENT_FLOOR * self.t_final if self.adaptive else self.dt
+        return {
+            **self.plant.param_values,
+            **{name: checks.real(value, f"The law's {name}") for name, value in self.law.params.items()},
+            **{name: low for name, (low, _) in zip(self.loop.lows, bounds, strict=True)},
+            **{name: high for name, (_, high) in zip(self.loop.highs, bounds, strict=True)},
+            EXTINCT_BELOW: self.extinct_below,
+            DWELL: self.law.dwell * (1 - 1e-9),
+            RAPID_GAP: 0.0 if self.law.clocked or self.law.dwell > rapid else rapid * 1.001,
+            FRACTION: self.observation.fraction,
+            HISTORY_WIDTH: self.history_width,
+        }
+
+    def check_size(self) -> None:
+        """Refuse a run past the limits, before any work."""
+        shortest = min(self.dt, self.law.period or math.inf, self.observation.delay or math.inf)
+        cause = "dt" if shortest == self.dt else "period" if shortest == self.law.period else "the observation's delay"
+        steps = self.t_final / shortest
+        if steps > MAX_STEPS or (steps := max(steps, self.t_final * self.clock_rate)) > MAX_STEPS:
+            raise InputError(
+                f"With {cause} = {shortest:g} the run would take {steps:.3g} steps, past the limit of {MAX_STEPS:,}. "
+                f"Lengthen {cause} or shorten t_final."
+            )
+        if not self.adaptive and min(self.dt, self.t_final) * self.clock_rate > MAX_CUTS:
+            raise InputError(f"More than the limit of {MAX_CUTS:,} samples fall inside one step. Shorten dt.")
+        if steps * self.distinct_paths > MAX_PATH_STEPS:
+            raise InputError(f"Paths times steps is past the limit of {MAX_PATH_STEPS:.0e}. Use fewer of either.")
+        recorded = (self.keep + 2) * len(self.times) * len(self.loop.outputs)
+        metrics = self.paths * (len(METRICS) + len(self.loop.variables))
+        if (needed := 8 * (self.distinct_paths * self.rows + recorded + metrics)) > MAX_BYTES:
+            raise InputError(
+                f"The run would need {needed / 2**30:,.0f} GiB of memory, past the limit of {MAX_BYTES // 2**30} GiB. "
+                "Ask for fewer paths, a smaller keep, or fewer times."
+            )
+
+
+def read_setup(
+    plant: Plant,
+    controller: HasLaw | Law | None,
+    x0: Any,
+    t_final: Any,
+    *,
+    paths: Any = 1,
+    seed: Any = 0,
+    dt: Any = None,
+    method: Any = None,
+    times: Any = None,
+    keep: Any = None,
+    integrals: Any = None,
+    uncertain: Uncertain = None,
+    observation: Observation | None = None,
+    extinct_below: Any = None,
+    threads: Any = None,
+) -> Setup:
+    """Check `simulate`'s arguments. Without `dt`, the setup holds the longest step that could be chosen."""
+    if not isinstance(plant, Plant):
+        raise InputError(f"The first argument must be a Plant, not {shorten(plant)}.")
+    if not isinstance(observation, Observation | None):
+        raise InputError(f"observation must be an Observation(delay=..., fraction=...), not {shorten(observation)}.")
+    observation = observation or Observation()
+    observation.reported_states(plant)
+    law, start, asked_times = _read_law(controller, plant), plant.start(x0), _read_times(times)
+    if t_final is None and asked_times is None:
+        raise InputError("t_final is missing. Say how long the run is, as in t_final=100.")
+    t_final = checks.positive(asked_times[-1] if t_final is None and asked_times is not None else t_final, "t_final")
+    if asked_times is not None and asked_times[-1] > t_final * (1 + 1e-12):
+        raise InputError(f"times reaches {asked_times[-1]:g}, past t_final = {t_final:g}. Cut times or raise t_final.")
+    paths = checks.whole(paths, "paths", 1, MAX_PATHS)
+    infected = sum(abs(start[plant.states.index(name)]) for name in plant.infected)
+    setup = Setup(
+        plant=plant,
+        law=law,
+        start=start,
+        t_final=t_final,
+        paths=paths,
+        seed=checks.whole(seed, "seed", 0, 2**64 - 1),
+        dt=t_final / 400 if dt is None else checks.positive(dt, "dt"),
+        method=_read_method(method, plant.is_noisy_unless(uncertain_names(uncertain, plant))),
+        asked_times=asked_times,
+        keep=min(paths, _DEFAULT_KEEP if keep is None else checks.whole(keep, "keep", 0)),
+        integrals=_read_integrals(integrals, plant, law),
+        uncertain=uncertain,
+        observation=observation,
+        extinct_below=checks.non_negative(
+            _EXTINCT_SHARE * infected if extinct_below is None else extinct_below, "extinct_below"
+        ),
+        threads=_default_threads() if threads is None else checks.whole(threads, "threads", 1, 1024),
+    )
+    setup.check_size()
+    return setup
+
+
+def _read_law(controller: HasLaw | Law | None, plant: Plant) -> Law:
+    if controller is None or isinstance(controller, Law):
+        law = controller or Law()
+    elif isinstance(controller, type) or not callable(getattr(controller, "law", None)):
+        raise InputError(
+            f"The controller must be None or a controller such as SampledFeedback(gain=2, period=1), not "
+            f"{shorten(controller)}. Wrap a python-control system in LinearSystem, and a function in PythonFeedback."
+        )
+    else:
+        law = controller.law(plant)
+    if law.period is not None:
+        checks.positive(law.period, "period")
+    return law
+
+
+def _read_method(method: Any, noisy: bool) -> str:
+    if method is None:
+        return "heun" if noisy else "adaptive"
+    if method not in METHODS:
+        raise unknown_name(method, METHODS, "method")
+    if method == "adaptive" and noisy:
+        raise InputError("The method 'adaptive' is for plants without noise. Leave method out, or set the noise to 0.")
+    return str(method)
+
+
+def _read_times(times: Any) -> Array | None:
+    if times is None:
+        return None
+    try:
+        array = np.array(times, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        raise InputError(f"times must be a list of numbers, not {shorten(times)}.") from None
+    if array.ndim != 1 or not array.size or not np.isfinite(array).all() or array[0] < 0 or (np.diff(array) < 0).any():
+        raise InputError(f"times must be finite, not negative and in increasing order, unlike {shorten(times)}.")
+    return array
+
+
+def _read_integrals(integrals: Any, plant: Plant, law: Law) -> dict[str, sp.Expr]:
+    texts = checks.mapping(integrals, "integrals", "{'deaths': '0.01*I'}")
+    taken = {*METRICS, *(f"final_{state}" for state in plant.states)}
+    for name in (*law.averages, *texts):
+        if name in taken:
+            raise InputError(f"There is a metric named {name!r} already. Give the integral another name.")
+        taken.add(name)
+    return {name: plant.parse(text, f"the integral {shorten(name)}") for name, text in texts.items()}
+
+
+def _default_threads() -> int:
+    for variable in ("EPICTRL_THREADS", "NUMBA_NUM_THREADS"):
+        if (text := os.environ.get(variable, "").strip()).isdecimal() and int(text) > 0:
+            return int(text)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

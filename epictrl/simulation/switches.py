@@ -1,0 +1,81 @@
+"""Jumps and kinks that depend on time alone, such as a pulse `50 <= t < 51`.
+
+Their times are found before the run and become ends of steps, so none is stepped over. Inside a step they are
+evaluated at its middle, so every stage of the step sees the same side of the switch.
+"""
+
+from collections.abc import Callable, Collection, Iterable, Mapping
+
+import numpy as np
+import sympy as sp
+
+from epictrl.errors import InputError
+from epictrl.model import TIME, evaluate, symbol
+from epictrl.model.evaluation import subexpressions
+from epictrl.model.functions import Above, AtLeast, Floor, IsZero, NonSmooth, Sign, Where
+from epictrl.simulation.law import Array
+
+MIDDLE_OF_STEP = symbol("clock:middle")
+MAX_SWITCHES = 1_000_000
+_SCAN_POINTS = 20_001
+_BISECTIONS = 60
+
+
+class TimeDependence:
+    """The parts of some expressions that depend on time and on `fixed` numbers only."""
+
+    def __init__(self, expressions: Iterable[sp.Expr], fixed: Collection[sp.Symbol]) -> None:
+        timed: dict[sp.Expr, bool] = {}
+        rough: set[sp.Expr] = set()
+        for node in subexpressions(expressions):
+            if node.is_Symbol:
+                if node == TIME or node in fixed:
+                    timed[node] = node == TIME
+            elif all(arg in timed for arg in node.args):
+                timed[node] = any(timed[arg] for arg in node.args)
+                if timed[node] and (isinstance(node, NonSmooth) or rough.intersection(node.args)):
+                    rough.add(node)
+        nodes = [node for node, varies in timed.items() if varies]
+        self._switches = [node for node in nodes if isinstance(node, NonSmooth) and not isinstance(node, Where)]
+        self._curves = [node for node in nodes if node.is_Function and node not in rough]
+        jumps = [node for node in self._switches if isinstance(node, Above | AtLeast | IsZero | Sign | Floor)]
+        self.at_middle = {node: node.xreplace({TIME: MIDDLE_OF_STEP}) for node in jumps}
+
+    def switch_times(self, values: Mapping[sp.Symbol, float], t_final: float) -> Array:
+        """Inner switches come first, and the scan for an outer one looks on both sides of them."""
+        found = np.empty(0)
+        for node in self._switches:
+            sides = np.add.outer(found, [-1e-12 * t_final, 1e-12 * t_final]).ravel()
+            grid = np.unique(np.clip(np.append(np.linspace(0, t_final, _SCAN_POINTS), sides), 0, t_final))
+            side = np.floor if isinstance(node, Floor) else np.sign
+
+            def side_at(times: Array, node: sp.Expr = node, side: Callable[[Array], Array] = side) -> Array:
+                return np.nan_to_num(side(evaluate([node.level], {**values, TIME: times})[0] + 0 * times))
+
+            found = np.union1d(found, _changes(side_at, grid, counted=isinstance(node, Floor)))
+        return found
+
+    def fastest_rate(self, values: Mapping[sp.Symbol, float], t_final: float) -> float:
+        """How fast the smooth functions of time vary: for sin(w t), w."""
+        if not self._curves:
+            return 0.0
+        grid = np.linspace(0, t_final, _SCAN_POINTS)
+        curves = [each[np.isfinite(each)] for each in evaluate(self._curves, {**values, TIME: grid})]
+        steepness = [np.abs(np.diff(each)).max() / np.ptp(each) for each in curves if each.size and np.ptp(each)]
+        return float(2 * max(steepness, default=0) / grid[1])
+
+
+def _changes(side_at: Callable[[Array], Array], grid: Array, *, counted: bool) -> Array:
+    """Where a step function changes, by bisection of each cell of the grid whose ends differ."""
+    sides = side_at(grid)
+    if counted and np.abs(np.diff(sides)).sum() > MAX_SWITCHES:
+        raise InputError(f"A function of time switches more than the limit of {MAX_SWITCHES:,} times. Shorten the run.")
+    low, high = grid[:-1], grid[1:]
+    for _ in range(_BISECTIONS):
+        differ = side_at(low) != side_at(high)
+        low, high = low[differ], high[differ]
+        middle = (low + high) / 2
+        if np.all((middle == low) | (middle == high)) or len(low) > MAX_SWITCHES:
+            break
+        low, high = np.append(low, middle), np.append(middle, high)
+    return high[side_at(low) != side_at(high)]

@@ -1,0 +1,167 @@
+"""The steps of a run: base steps, cut at every sample, switch and output time.
+
+The timetable is made a window at a time, so memory does not grow with the number of steps.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from epictrl.simulation import layout
+from epictrl.simulation.law import Array, Table
+from epictrl.simulation.layout import Integers
+from epictrl.simulation.setup import Setup
+
+_WINDOW_ROWS = 4096
+_SHARP_KINK = 0.01
+
+
+class Window(NamedTuple):
+    rows: Array
+    """Its `RECORD_AT` holds the index of the last output time that falls on the row."""
+    ticks: Integers
+    """On each row, the number of the clock's tick, or -1."""
+    reports: Integers
+    """On each row, the number of the new reporting error, or -1."""
+
+
+def clock_ticks(setup: Setup) -> int:
+    """How many times a regular clock ticks. A tick at the very end would act on nothing, so there is none."""
+    return max(math.ceil(setup.t_final / (setup.law.period or math.inf) * (1 - 1e-12)), 1)
+
+
+def listed_ticks(setup: Setup) -> Array:
+    """The ticks of an irregular clock, beginning with t = 0."""
+    times = np.union1d([0.0], [] if setup.law.ticks is None else setup.law.ticks)
+    return times[(times >= 0) & (times < setup.t_final * (1 - 1e-12))]
+
+
+def table_at(table: Table, times: Array) -> Array:
+    knots, values = np.asarray(table.times, float), np.asarray(table.values, float)
+    if table.linear:
+        return np.interp(times, knots, values)
+    return values[np.maximum(np.searchsorted(knots, times, side="right") - 1, 0)]
+
+
+def _table_cuts(table: Table, setup: Setup) -> Array:
+    """Fixed steps are cut only at jumps and sharp kinks; across the other knots they follow the chord."""
+    knots, values = np.asarray(table.times, float), np.asarray(table.values, float)
+    if not table.linear:
+        return knots[1:][np.diff(values) != 0]
+    if setup.adaptive:
+        return knots
+    with np.errstate(all="ignore"):
+        bends = np.diff(np.concatenate([[0], np.diff(values) / np.diff(knots), [0]]))
+    return knots[~(np.abs(bends) * setup.dt <= _SHARP_KINK * np.ptp(values))]
+
+
+class Timetable:
+    def __init__(self, setup: Setup) -> None:
+        self._setup, self._listed = setup, listed_ticks(setup)
+        cuts = [_table_cuts(table, setup) for table in setup.law.tables.values()]
+        self._cuts = np.unique(np.concatenate([setup.loop.time.switch_times(setup.numbers, setup.t_final), *cuts]))
+        # Times this close are one: they differ only by rounding.
+        self._slack = 1e-13 * setup.t_final
+
+    def __iter__(self) -> Iterator[Window]:
+        setup = self._setup
+        if setup.adaptive:
+            count = math.ceil(setup.t_final * setup.clock_rate / _WINDOW_ROWS) or 1
+            edges = (setup.t_final * (k / count) for k in range(count + 1))
+            start = next(edges)
+            for end in edges:
+                yield self._window(np.array([start]), 0, end)
+                start = end
+            return
+        size = max(int(_WINDOW_ROWS / (1 + setup.dt * setup.clock_rate)), 1)
+        for first in range(0, setup.base_steps, size):
+            end = min(first + size, setup.base_steps)
+            yield self._window(
+                np.arange(first, end) * setup.dt, first, end * setup.dt if end < setup.base_steps else setup.t_final
+            )
+
+    def _window(self, base: Array, first_step: int, end: float) -> Window:
+        setup, law, form = self._setup, self._setup.law, self._setup.loop.blueprint
+        low, high = base[0] - self._slack, end - self._slack
+        last = end == setup.t_final
+
+        def among(times: Array, stop: float = high) -> tuple[Array, Integers]:
+            numbers = np.arange(*np.searchsorted(times, (low, stop)))
+            return times[numbers], numbers
+
+        def multiples(spacing: float, shift: float = 0.0) -> tuple[Array, Integers]:
+            numbers = np.arange(max(math.floor((low + shift) / spacing), 0), math.ceil((high + shift) / spacing) + 1)
+            times = numbers * spacing - shift
+            inside = (times >= low) & (times < high)
+            return times[inside], numbers[inside]
+
+        marks = {"cuts": among(self._cuts), "records": among(setup.times, math.inf if last else high)}
+        marks["ticks"] = multiples(law.period) if law.period else among(self._listed)
+        if law.period:
+            times, numbers = marks["ticks"]
+            marks["ticks"] = times[numbers < clock_ticks(setup)], numbers[numbers < clock_ticks(setup)]
+        if form.erring:
+            marks["reports"] = marks["ticks"] if law.clocked else multiples(setup.observation.period)
+        width, delay = setup.history_width, min(setup.observation.delay, setup.t_final)
+        if form.points:
+            marks["loads"] = multiples(width)
+            marks["stores"] = multiples(width, delay) if form.points == 1 else multiples(width / (form.points - 1))
+
+        nodes = np.sort(np.concatenate([base, [end], *(times for times, _ in marks.values())]))
+        nodes = nodes[np.append(True, np.diff(nodes) > self._slack)]
+        nodes[0], nodes[-1] = base[0], end
+
+        def rows_of(times: Array) -> Integers:
+            return np.minimum(np.searchsorted(nodes, times + self._slack, side="right") - 1, len(nodes) - 2 + last)
+
+        def column(name: str) -> Integers:
+            numbers = np.full(len(nodes) - 1 + last, -1)
+            if name in marks:
+                numbers[rows_of(marks[name][0])] = marks[name][1]
+            return numbers
+
+        # The last window ends with a row of no length, on which the final values are recorded.
+        starts, ends = (nodes, np.append(nodes[1:], end)) if last else (nodes[:-1], nodes[1:])
+        rows = np.zeros((len(starts), layout.FIRST_TABLE + 2 * len(law.tables)))
+        rows[:, layout.START], rows[:, layout.END] = starts, ends
+        rows[:, layout.MIDDLE] = np.minimum((starts + ends) / 2, setup.t_final - self._slack)
+        rows[:, layout.RECORD_AT] = column("records")
+        ticks = column("ticks")
+        self._fill_law(rows, ticks)
+        self._fill_history(rows, column("stores"), column("loads"), round(delay / width))
+
+        base_rows = rows_of(base)
+        step = np.searchsorted(base_rows, np.arange(len(rows)), side="right") - 1
+        rows[:, layout.BASE_STEP], rows[:, layout.PART] = first_step + step, np.arange(len(rows)) - base_rows[step]
+        rows[:, layout.REMAINING] = np.append(nodes[base_rows[1:]], end)[step] - starts
+        whole = (rows[:, layout.PART] == 0) & (rows[:, layout.REMAINING] == ends - starts)
+        rows[:, layout.NOISE_SCALE] = np.where(whole, np.sqrt(ends - starts), 1)
+        return Window(rows, ticks, column("reports"))
+
+    def _fill_law(self, rows: Array, ticks: Integers) -> None:
+        law, starts, ends, middles = self._setup.law, *rows[:, [layout.START, layout.END, layout.MIDDLE]].T
+        if law.guard is None:
+            rows[ticks >= 0, layout.TICK] = layout.UPDATE if law.update else layout.IDLE
+        else:
+            rows[ticks >= 0 if law.clocked or self._setup.adaptive else starts < ends, layout.TICK] = layout.LOOK
+            rows[ticks == 0, layout.TICK] = layout.UPDATE
+        for k, table in enumerate(law.tables.values()):
+            place = layout.FIRST_TABLE + 2 * k
+            rows[:, place] = table_at(table, middles)
+            if table.linear:
+                reach = np.maximum((ends - starts) * 0.499, self._slack / 2)
+                before, after = table_at(table, middles - reach), table_at(table, middles + reach)
+                rows[:, place], rows[:, place + 1] = (before + after) / 2, (after - before) / (2 * reach)
+
+    def _fill_history(self, rows: Array, stores: Integers, loads: Integers, lag: int) -> None:
+        """Slots for times before 0 have not been written to, so they still hold the start."""
+        setup, points = self._setup, self._setup.loop.blueprint.points
+        slots = setup.ring_slots or 1
+        if setup.observation.delay >= setup.t_final:
+            loads = np.full_like(loads, -1)
+        first = loads if points < 2 else (loads - lag) * (points - 1)
+        rows[:, layout.STORE_SLOT] = np.where(stores < 0, -1, stores % slots)
+        rows[:, layout.LOAD_SLOT] = np.where(loads < 0, -1, first % slots)
+        rows[:, layout.ORIGIN] = np.floor(rows[:, layout.MIDDLE] / setup.history_width) * setup.history_width
