@@ -55,10 +55,9 @@ def find_layout(rows: list[Row], time: str | None, header: int | None, date_form
     def is_date(cell: str) -> bool:
         return looks_like_date(cell) if date_format is None else read_formatted(cell, date_format) is not None
 
+    _check_upright(rows)
     top = _find_header(rows, time, is_date) if header is None else _row_at(rows, header)
     titles, below = rows[top].cells, rows[top + 1 :]
-    if sum(map(looks_like_date, titles)) > max(2, len(titles) / 2):
-        raise InputError(f"the dates run along line {rows[top].line}. Transpose the table, to one row for each date.")
     below = [row for row in below if row.cells != titles]
     sample = [row for row in below[:_HEAD_ROWS] if _holds_data(row, is_date)]
     if not sample:
@@ -68,7 +67,9 @@ def find_layout(rows: list[Row], time: str | None, header: int | None, date_form
     body = []
     for row in below:
         cell = row.cell(position)
-        if _SUMMARY.match(cell) or (not cell and any(map(_SUMMARY.match, row.cells))) or row.cells[0].startswith("#"):
+        if _SUMMARY.match(cell) or (not cell and any(map(_SUMMARY.match, row.cells))):
+            continue
+        if row.cells[0].startswith("#") and row.cells[0].casefold() not in MISSING and not is_date(cell):
             continue
         if any(map(is_number, row.cells)) or is_date(cell):
             body.append(row)
@@ -76,6 +77,12 @@ def find_layout(rows: list[Row], time: str | None, header: int | None, date_form
     names = [" ".join(title.split()) for title in titles]
     names[0] = names[0].lstrip("# ")
     return Layout(names, position, dated, body)
+
+
+def _check_upright(rows: list[Row]) -> None:
+    dated = [row for row in rows[:20] if any(map(looks_like_date, row.cells))]
+    if len(dated) == 1 and sum(map(looks_like_date, dated[0].cells)) > max(2, len(dated[0].cells) / 2):
+        raise InputError(f"the dates run along line {dated[0].line}. Transpose the table, to one row for each date.")
 
 
 def _row_at(rows: list[Row], line: int) -> int:

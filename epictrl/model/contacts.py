@@ -51,19 +51,22 @@ def contact_matrix(contacts: Any, labels: Sequence[str], rows: str, read: Mappin
 
 
 def check_reciprocity(matrix: Array, sizes: Array, rows: str) -> None:
-    """Warn if the transpose counts the meetings between groups much more consistently."""
+    """Warn if the transpose counts the meetings between groups more consistently."""
+    pairs = np.triu((matrix > 0) & (matrix.T > 0) & (np.outer(sizes, sizes) > 0), 1)
+    if not pairs.any():
+        return
 
     def imbalance(contacts: Array) -> float:
         meetings = sizes[:, None] * contacts
-        between = meetings.sum() - meetings.trace()
-        return float(np.abs(meetings - meetings.T).sum() / (2 * between)) if between > 0 else 0.0
+        return float(np.sqrt(np.mean(np.log(meetings[pairs] / meetings.T[pairs]) ** 2)))
 
     given, turned = imbalance(matrix), imbalance(matrix.T)
-    if given > 0.02 and turned < 0.8 * given:
+    if given > 0.02 and turned < 0.9 * given:
         other = _ORIENTATIONS[rows == "participants"]
         warn(
-            f"The contact matrix looks transposed. Two groups should count the same meetings with each other, but with "
-            f"these group sizes they differ by {given:.0%}, and by {turned:.0%} with rows={other!r}. Check its source."
+            "The contact matrix looks transposed. Two groups should count the same meetings with each other, but with "
+            f"these group sizes their counts typically differ by a factor of {np.exp(given):.3g}, "
+            f"and by only {np.exp(turned):.3g} with rows={other!r}. Check the matrix's source."
         )
 
 
@@ -93,25 +96,29 @@ def _split_table(rows: list[Row], size: int) -> tuple[list[str] | None, list[Row
     """The column labels, if there are any, and the rows of the matrix, each perhaps led by its label."""
     width = max(position for row in rows for position, cell in enumerate(row.cells, 1) if cell)
     rows = [Row(row.line, row.cells[:width]) for row in rows]
-    body = [row for row in rows if 2 * sum(map(is_number, row.cells[-size:])) > size]
+    body = [row for row in rows if 2 * sum(map(is_number, row.cells[-size:])) >= size]
     if len(body) == size + 1 and _counts_up(body[0].cells[-size:]):
         body = body[1:]  # the groups are labelled by numbers
+    above = rows[: rows.index(body[0])] if body else []
+    header = above[-1].cells[-size:] if above else []
     widths = {len(row.cells) for row in body}
     first = [row.cells[0] for row in body]
-    labelled = widths == {size + 1} and (_counts_up(first) or not all(map(is_number, first)))
+    labelled = widths == {size + 1} and (
+        first == header or (any(header) and _counts_up(first)) or not all(map(is_number, first))
+    )
     if len(body) != size or not (widths == {size} or labelled):
         raise InputError(
             f"{size} groups need {size} rows of {size} numbers, with or without labels, but the file has "
             f"{len(body)} such rows, of {' or '.join(map(str, sorted(widths or {width})))} cells. "
             "Correct groups, or remove totals from the file."
         )
-    above = rows[: rows.index(body[0])]
-    header = above[-1].cells[-size:] if above else []
     return header if len(header) == size and all(header) else None, body
 
 
 def _counts_up(cells: list[str]) -> bool:
-    return all(map(str.isdecimal, cells)) and all(np.diff([float(cell) for cell in cells]) > 0)
+    return (
+        all(map(str.isdecimal, cells)) and cells[0] in ("0", "1") and all(np.diff([float(cell) for cell in cells]) > 0)
+    )
 
 
 def _order(side: Sequence[str], top: Sequence[str], labels: Sequence[str]) -> tuple[Any, ...]:

@@ -8,7 +8,6 @@ so that beta*S*I/N is beta * S[i] * sum_j C[i,j] * I[j]/N[j]. Every other flow s
 """
 
 import os
-import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -20,17 +19,15 @@ from epictrl.errors import InputError, shorten, unknown_name, warn
 from epictrl.model import checks
 from epictrl.model.contacts import check_reciprocity, contact_matrix
 from epictrl.model.flows import split_flow
-from epictrl.model.mixing import as_text, is_share, split_rate
-from epictrl.model.names import NAME, is_noise, symbol
+from epictrl.model.mixing import is_share, split_rate
+from epictrl.model.names import is_noise, symbol
 from epictrl.model.plant import Plant
+from epictrl.model.rewriting import as_text, rename
 from epictrl.model.structure import MAX_STATES
 
 MAX_GROUPS = 100
 
 ByGroup = float | Sequence[float] | Mapping[str, float] | NDArray[np.float64]
-
-# Numbers are matched too, or the e3 of 1e3 would pass for a name; so would a function's name before its bracket.
-_WORD = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|({NAME})(\s*\()?")
 
 
 def stratify(
@@ -78,7 +75,7 @@ def stratify(
     local = {*plant.states, *varied, *definitions, *(name for _, name in carried.values()), *shareable} - set(shared)
 
     def in_group(text: str, group: int) -> str:
-        return _WORD.sub(lambda word: f"{word[1]}[{group}]" if word[1] in local and not word[2] else word[0], text)
+        return rename(text, lambda name: f"{name}[{group}]" if name in local else name)
 
     def each_group(names: Collection[str]) -> dict[str, str]:
         return {in_group(name, i): name for name in names for i in range(count)}

@@ -6,29 +6,12 @@ beta*(1 - u)*S*I/N is own * carried, with own = beta*(1 - u)*S and carried = I/N
 from collections.abc import Collection, Sequence
 
 import sympy as sp
-from sympy.printing.str import StrPrinter
 
 from epictrl.errors import InputError
 from epictrl.model.evaluation import symbols_in
 from epictrl.model.flows import Flow
 from epictrl.model.plant import Plant
-
-
-class _Printer(StrPrinter):
-    """Prints what the parser reads back. SymPy's own E would be the compartment of that name."""
-
-    def _print_Exp1(self, _: sp.Expr) -> str:
-        return "exp(1)"
-
-    def _print_Pi(self, _: sp.Expr) -> str:
-        return "(4*atan(1))"
-
-    def _print_Abs(self, node: sp.Expr) -> str:
-        return f"abs({self._print(node.args[0])})"
-
-
-def as_text(expression: sp.Expr) -> str:
-    return str(_Printer().doprint(expression))
+from epictrl.model.rewriting import as_text
 
 
 def split_rate(
