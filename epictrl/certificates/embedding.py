@@ -1,0 +1,86 @@
+"""The sector embedding: matrices of expressions as convex combinations of rational vertices.
+
+Multiplied out, each entry is a sum of products of premises, and is affine in each premise. So at every point of the
+box the matrices equal sum_v h_v M_v, where M_v is their value with each premise at an end of its range, and h_v is the
+product over the premises of (high - p)/(high - low) or (p - low)/(high - low). Nothing is approximated.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from epictrl.certificates.box import Box
+from epictrl.certificates.certificate import NotProved
+from epictrl.certificates.exact import Exact, rational
+from epictrl.certificates.intervals import Interval
+from epictrl.certificates.polynomials import Monomial, as_expression, expand, premises_of
+from epictrl.model.evaluation import symbols_in
+
+MAX_PREMISES = 8
+
+
+@dataclass(frozen=True)
+class Embedding:
+    """Attributes:
+    premises: The factors that vary. They may hold symbols that the box fixes.
+    bounds: The range of each premise.
+    vertices: The matrices at each corner, in the order of `itertools.product` over (low, high).
+    """
+
+    premises: tuple[sp.Expr, ...]
+    bounds: tuple[Interval, ...]
+    vertices: tuple[tuple[Exact, ...], ...]
+
+
+def embed(matrices: Sequence[sp.MatrixBase], box: Box) -> Embedding:
+    """Embed SymPy matrices jointly. Raises `NotProved` if a premise is unbounded or there are too many."""
+    tables = [np.array([expand(entry, box) for entry in matrix], dtype=object) for matrix in matrices]
+    return embed_expanded([table.reshape(each.shape) for table, each in zip(tables, matrices, strict=True)], box)
+
+
+def embed_expanded(tables: Sequence[NDArray[Any]], box: Box) -> Embedding:
+    """As `embed`, for arrays of polynomials."""
+    factors = {term: premises_of(term, box) for table in tables for entry in table.flat for term in entry}
+    ranges = {premise: box.product(premise) for premises in factors.values() for premise in premises}
+    varying = [premise for premise, interval in ranges.items() if not interval.is_point]
+    if len(varying) > MAX_PREMISES:
+        raise NotProved(
+            f"The certificate is too large to attempt: {len(varying)} factors of the rates vary, which makes "
+            f"2^{len(varying)} vertices, past the limit of {2**MAX_PREMISES}. Merge groups, or fix some parameters."
+        )
+    varying.sort(key=lambda premise: str(as_expression(premise)))
+    for premise in varying:
+        if not ranges[premise].is_bounded:
+            raise unbounded(premise, box)
+
+    def vertex(corner: Sequence[Any]) -> tuple[Exact, ...]:
+        at = {premise: interval.low for premise, interval in ranges.items()} | dict(zip(varying, corner, strict=True))
+        values = {term: rational(math.prod(at[each] for each in premises)) for term, premises in factors.items()}
+        return tuple(
+            np.array(
+                [sum((value * values[term] for term, value in entry.items()), Fraction(0)) for entry in table.flat],
+                dtype=object,
+            ).reshape(table.shape)
+            for table in tables
+        )
+
+    bounds = tuple(ranges[premise] for premise in varying)
+    corners = itertools.product(*((interval.low, interval.high) for interval in bounds))
+    return Embedding(tuple(map(as_expression, varying)), bounds, tuple(map(vertex, corners)))
+
+
+def unbounded(premise: Monomial, box: Box) -> NotProved:
+    """The reason to give when a factor of a rate has no finite range."""
+    factor = as_expression(premise)
+    names = sorted(each.name for each in symbols_in([factor]) if not box.enclose(each).is_point)
+    return NotProved(
+        f"The factor {str(factor)[:80]} of a rate has no bound that follows from the plant. Give region= a range for "
+        f"{', '.join(names[:6])} or, for a closed population, give the plant an x0 that fixes its size."
+    )

@@ -1,0 +1,97 @@
+"""Rational numbers and matrices: the arithmetic that decides every certificate.
+
+A float stands for the decimal that it prints as, so 0.3 is 3/10 and a proof is about the numbers that were typed.
+Matrices are NumPy arrays of `Fraction`, on which `@`, `+` and `.T` are exact.
+"""
+
+import math
+import numbers
+import re
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Exact = NDArray[Any]
+
+DIGITS = 7
+_RATIO = re.compile(r"-?\d{1,2000}(/\d{1,2000})?")
+
+
+def rational(value: Any) -> Fraction:
+    """A finite number, or a text such as "5/3", as a fraction."""
+    if isinstance(value, Fraction):
+        return value
+    if isinstance(value, str) and _RATIO.fullmatch(value):
+        return Fraction(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{str(value)[:40]!r} is not a number")
+    if isinstance(value, numbers.Rational):
+        return Fraction(int(value.numerator), int(value.denominator))
+    return Fraction(repr(float(value)))
+
+
+def rationals(values: Any, shape: tuple[int, ...] | None = None) -> Exact:
+    """An array of fractions. Give `shape` for data from a file, which NumPy might otherwise broadcast."""
+    array = np.array(values, dtype=object)
+    if shape is not None and array.shape != shape:
+        raise ValueError(f"an array has the shape {array.shape}, where {shape} is needed")
+    return np.array([rational(entry) for entry in array.flat], dtype=object).reshape(array.shape)
+
+
+def identity(size: int) -> Exact:
+    return rationals(np.eye(size, dtype=int))
+
+
+def zeros(*shape: int) -> Exact:
+    return np.full(shape, Fraction(0), dtype=object)
+
+
+def is_positive_definite(matrix: Exact) -> bool:
+    """Whether the matrix is symmetric and x'Mx > 0 for all x other than 0."""
+    return _has_positive_pivots(matrix, strict=True)
+
+
+def is_positive_semidefinite(matrix: Exact) -> bool:
+    """Whether the matrix is symmetric and x'Mx >= 0 for all x."""
+    return _has_positive_pivots(matrix, strict=False)
+
+
+def _has_positive_pivots(matrix: Exact, *, strict: bool) -> bool:
+    """Symmetric elimination in whole numbers (Bareiss): each pivot is a principal minor."""
+    if not all(isinstance(entry, Fraction | int) for entry in matrix.flat):
+        raise TypeError("a float has slipped into an exact matrix; convert it with rationals()")
+    if matrix.ndim != 2 or not np.array_equal(matrix, matrix.T):
+        return False
+    scale = math.lcm(*(entry.denominator for entry in matrix.flat))
+    rows = [[entry.numerator * (scale // entry.denominator) for entry in row] for row in matrix]
+    previous = 1
+    while rows:
+        (pivot, *edge), *rows = rows
+        if pivot < 0 or (pivot == 0 and (strict or any(edge))):
+            return False
+        if pivot == 0:
+            rows = [row[1:] for row in rows]
+        else:
+            rows = [[(pivot * a - row[0] * b) // previous for a, b in zip(row[1:], edge, strict=True)] for row in rows]
+            previous = pivot
+    return True
+
+
+def round_down(value: Fraction | float, digits: int = DIGITS) -> float:
+    """The largest decimal of so many significant digits (at most 15) that does not exceed `value`."""
+    return _rounded(value, digits, ROUND_FLOOR)
+
+
+def round_up(value: Fraction | float, digits: int = DIGITS) -> float:
+    """The smallest decimal of so many significant digits (at most 15) that is not below `value`."""
+    return _rounded(value, digits, ROUND_CEILING)
+
+
+def _rounded(value: Fraction | float, digits: int, direction: str) -> float:
+    if isinstance(value, float) and math.isinf(value):
+        return value
+    exact = rational(value)
+    return float(Context(prec=digits, rounding=direction).divide(exact.numerator, exact.denominator))

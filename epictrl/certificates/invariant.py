@@ -1,0 +1,142 @@
+"""Totals of compartments that the loop cannot push past a level (docs/proofs.md, "Invariant totals").
+
+If no noise crosses the border of a set of compartments, their total N obeys N' <= b - d N along every path. So
+N <= L is invariant for each L >= b/d, and for d > 0 every start reaches N <= L in finite time if L > b/d.
+"""
+
+import functools
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from epictrl.certificates.box import Box, Total
+from epictrl.certificates.intervals import ZERO, End, Interval
+from epictrl.certificates.polynomials import Polynomial, combine, expand, factor_out, value_range
+from epictrl.model import Flow, Plant, symbol
+
+
+@dataclass(frozen=True)
+class Balance:
+    """For the total N of some states: least_gain - most_loss * N <= N' <= gain - loss * N."""
+
+    gain: End
+    loss: End
+    least_gain: End
+    most_loss: End
+
+    @property
+    def level(self) -> End:
+        """The least upper bound on N that is invariant."""
+        if self.loss < 0 or self.gain == math.inf:
+            return math.inf
+        return Fraction(0) if self.gain <= 0 else self.gain / self.loss if self.loss else math.inf
+
+    @property
+    def floor(self) -> End:
+        """The greatest lower bound on N that is invariant."""
+        if self.least_gain < 0 or self.most_loss == math.inf:
+            return Fraction(0)
+        return self.least_gain / self.most_loss if self.most_loss > 0 else math.inf
+
+    def keeps(self, total: Total) -> bool:
+        return total.range.high >= self.level and total.range.low <= self.floor
+
+    def attracts(self, total: Total) -> bool:
+        return self.loss > 0 and total.range.high > self.level and total.range.low == 0
+
+
+_UNKNOWN = Balance(math.inf, Fraction(0), -math.inf, math.inf)
+
+
+class Flows:
+    """A plant's flows over a box in which every state is non-negative."""
+
+    def __init__(self, plant: Plant, box: Box) -> None:
+        self.plant, self.box = plant, box
+        self.when_empty = functools.cache(lambda state: box.changed({symbol(state): 0}))
+        self.balance = functools.cache(self._balance)
+
+    def limited_ends(self, flow: Flow) -> list[str]:
+        """The ends that the flow may try to draw on while they are empty. Only there can the simulator limit it."""
+        ends = []
+        for end, outwards in ((flow.source, flow.rate), (flow.target, -flow.rate)):
+            if end is not None and self.plant.compartmental:
+                empty = self.when_empty(end)
+                if empty.enclose(outwards).high > 0 or any(empty.enclose(g) != ZERO for g in flow.noise.values()):
+                    ends.append(end)
+        return ends
+
+    def stays_non_negative(self, state: str) -> bool:
+        """For a plant of equations: whether the state cannot cross zero while all others are non-negative."""
+        empty, own = self.when_empty(state), [flow for flow in self.plant.flows if flow.target == state]
+        drift = combine((1, expand(flow.rate, empty)) for flow in own)
+        quiet = all(empty.enclose(g) == ZERO for flow in own for g in flow.noise.values())
+        return quiet and value_range(drift, empty).low >= 0
+
+    def _balance(self, states: tuple[str, ...]) -> Balance:
+        effects = [((flow.target in states) - (flow.source in states), flow) for flow in self.plant.flows]
+        crossing = [(effect, flow) for effect, flow in effects if effect]
+        free, limited = [], ZERO
+        for effect, flow in crossing:
+            if not self.limited_ends(flow):
+                free.append((effect, flow))
+            elif any(self.box.enclose(g) != ZERO for g in flow.noise.values()):
+                return _UNKNOWN
+            else:  # any share of it may pass
+                limited += self.box.enclose(effect * flow.rate) | ZERO
+        for noise in {name for _, flow in free for name in flow.noise}:
+            if combine((effect, expand(flow.noise.get(noise, 0), self.box)) for effect, flow in free):
+                return _UNKNOWN
+        return self._bound(combine((effect, expand(flow.rate, self.box)) for effect, flow in free), states, limited)
+
+    def _bound(self, net: Polynomial, states: Sequence[str], limited: Interval) -> Balance:
+        coefficients, rest = factor_out(net, map(symbol, states))
+        constant = value_range(rest, self.box) + limited
+        losses, lowest, logistic = [], [], []
+        for x in map(symbol, states):
+            rate = value_range(coefficients.get(x, {}), self.box)
+            crowding = value_range(factor_out(coefficients.get(x, {}), [x])[0].get(x, {}), self.box).high
+            growth = value_range(factor_out(coefficients.get(x, {}), [x])[1], self.box).high
+            if crowding < 0 < growth < math.inf:
+                logistic.append((growth, -crowding))
+            losses.append(growth if crowding < 0 < growth < math.inf else -rate.high)
+            lowest.append(rate.low)
+        loss = min(losses)
+        if loss < 0:
+            return _UNKNOWN
+        # c x - q x^2 <= (c + d)^2 / (4 q) - d x
+        gain = constant.high + sum((growth + loss) ** 2 / (4 * crowding) for growth, crowding in logistic)
+        return Balance(gain, loss, constant.low, -min(lowest))
+
+    def populations(self) -> list[tuple[str, ...]]:
+        """The sets of states that flows connect."""
+        if not self.plant.compartmental:
+            return [self.plant.states]
+        count, labels = csgraph.connected_components(self._links, directed=False)
+        return [self._named(np.flatnonzero(labels == label)) for label in range(count)]
+
+    def sets_around(self, state: str) -> list[tuple[str, ...]]:
+        """Sets with this state whose totals may be invariant: all that feeds it, and its whole population."""
+        whole = next(each for each in self.populations() if state in each)
+        if not self.plant.compartmental:
+            return [(state,), tuple(each for each in whole if each == state or each in self.plant.infected), whole]
+        feeding = csgraph.breadth_first_order(self._links.T.copy(), self.plant.states.index(state))[0]
+        return [self._named(feeding), whole]
+
+    def _named(self, places: Iterable[int]) -> tuple[str, ...]:
+        return tuple(self.plant.states[place] for place in sorted(places))
+
+    @functools.cached_property
+    def _links(self) -> np.ndarray:
+        place = {name: i for i, name in enumerate(self.plant.states)}
+        links = np.zeros((len(place), len(place)))
+        for flow in self.plant.flows:
+            if flow.source is not None and flow.target is not None:
+                links[place[flow.source], place[flow.target]] = 1
+                if any(self.box.enclose(g) != ZERO for g in flow.noise.values()):
+                    links[place[flow.target], place[flow.source]] = 1
+        return links

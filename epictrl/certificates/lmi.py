@@ -1,0 +1,115 @@
+"""The one place that calls a semidefinite solver. What it returns is a proposal, for the exact check to judge.
+
+What is relied on in cvxpy, Clarabel and SCS, each point held by a test:
+
+- A semidefinite constraint is never strict and binds only the symmetric part, and `M >> eps` subtracts eps from every
+  entry. So a margin times the identity is subtracted here, and maximised.
+- Variables hold values under "optimal_inaccurate" and "user_limit", and a failed solve raises and leaves the old ones.
+- cvxpy starts from the last solution of the same problem unless told not to, which would make results depend on order.
+- SCS stops at residuals of 1e-5 by default, which is more than most margins.
+"""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from epictrl.errors import unknown_name
+
+Matrix = NDArray[Any]
+
+SOLVERS: dict[str, dict[str, Any]] = {
+    "CLARABEL": {"max_threads": 1},
+    "SCS": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 20_000},
+}
+# An interior-point step factors a dense matrix with a row for each entry of a cone.
+_LARGEST_FOR_CLARABEL = 40
+_NEGLIGIBLE = 1e-12
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """Symmetric matrices that must be positive definite, and 1 by 1 matrices that must not be negative."""
+
+    definite: list[Matrix]
+    signs: list[Matrix]
+
+    def __add__(self, other: "Conditions") -> "Conditions":
+        return Conditions(self.definite + other.definite, self.signs + other.signs)
+
+
+def check_solver(solver: str | None) -> str | None:
+    """The solver's name as cvxpy spells it. None leaves the choice to the size of the problem."""
+    if solver is not None and str(solver).upper() not in SOLVERS:
+        raise unknown_name(solver, SOLVERS, "solver")
+    return None if solver is None else solver.upper()
+
+
+def solve(problem: Any, solver: str | None = None) -> bool:
+    """Solve a cvxpy problem. True means that its variables hold fresh finite values, not that these are feasible."""
+    largest = max((each.shape[-1] for each in problem.constraints if len(each.shape) > 1), default=0)
+    name = check_solver(solver) or ("CLARABEL" if largest <= _LARGEST_FOR_CLARABEL else "SCS")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about accuracy, which the exact check settles
+            problem.solve(solver=name, warm_start=False, **SOLVERS[name])
+    except BaseException as error:
+        # A panic in Clarabel's Rust code is no Exception, and its class cannot be imported.
+        if isinstance(error, Exception) or type(error).__name__ == "PanicException":
+            return False
+        raise
+    solved = problem.status in ("optimal", "optimal_inaccurate", "user_limit")
+    return solved and all(each.value is not None and np.isfinite(each.value).all() for each in problem.variables())
+
+
+def find(
+    conditions: Callable[[list[Matrix]], Conditions], sizes: Sequence[int], solver: str | None = None
+) -> list[Matrix] | None:
+    """Symmetric matrices of these sizes that meet linear `conditions` with the widest margin, or None.
+
+    The first has trace 1. `conditions` is called once, on stacks that hold a basis of the unknowns, so the function
+    that the exact check runs on fractions also states the problem, and the two cannot drift apart.
+    """
+    import cvxpy as cp
+
+    basis = _basis(sizes)
+    wanted = conditions(basis)
+    unknown, margin = cp.Variable(len(basis[0])), cp.Variable()
+    constraints = [np.trace(basis[0], axis1=1, axis2=2) @ unknown == 1, margin <= 1]
+    # A sign condition that holds whatever the unknowns are would pin the margin at zero.
+    stacks = wanted.definite + [each for each in wanted.signs if np.abs(each).max() > _NEGLIGIBLE]
+    for size in sorted({each.shape[-1] for each in stacks}):
+        group = np.stack([each for each in stacks if each.shape[-1] == size], axis=1)
+        if not np.isfinite(group).all():
+            return None
+        count = group.shape[1]
+        entries = scipy.sparse.csr_array(group.reshape(len(group), -1).T) @ unknown
+        slack = entries - margin * np.tile(np.eye(size).ravel(), count)
+        constraints.append(slack >= 0 if size == 1 else cp.PSD(cp.reshape(slack, (count, size, size), order="C")))
+    if not solve(cp.Problem(cp.Maximize(margin), constraints), solver):
+        return None
+    found = [np.tensordot(unknown.value, stack, 1) for stack in basis]
+    # The solver's own margin is not trusted even to steer a search.
+    reached = conditions(found)
+    signs_hold = all(each.item() > -_NEGLIGIBLE for each in reached.signs)
+    return found if signs_hold and least_eigenvalue(reached.definite) > _NEGLIGIBLE else None
+
+
+def least_eigenvalue(matrices: Sequence[Matrix]) -> float:
+    return min(float(np.linalg.eigvalsh(each)[0]) for each in matrices)
+
+
+def _basis(sizes: Sequence[int]) -> list[Matrix]:
+    """For each unknown matrix, its derivative by every scalar unknown."""
+    stacks = [np.zeros((sum(size * (size + 1) // 2 for size in sizes), size, size)) for size in sizes]
+    first = 0
+    for stack, size in zip(stacks, sizes, strict=True):
+        rows, columns = np.triu_indices(size)
+        places = first + np.arange(len(rows))
+        stack[places, rows, columns] = stack[places, columns, rows] = 1
+        first += len(rows)
+    return stacks

@@ -1,0 +1,268 @@
+"""The infected block of a closed loop, written exactly as a linear system with bounded coefficients.
+
+With x the infected states (all states, if none is marked) and v = K x(t_k) the held command,
+
+    dx = (A x + B v) dt + sum_j (G_j x + H_j v) dW_j + sum_i d_i dL_i.
+
+A, B, G and H depend on whatever lies in the box. A clipped input is s v for a share s in a known range, which is part
+of B and H. Each L_i is a flow that the simulator holds back: it grows only while one compartment is empty.
+docs/proofs.md derives this under "The loop as a linear system".
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from epictrl.certificates.box import Box
+from epictrl.certificates.certificate import NotProved
+from epictrl.certificates.embedding import unbounded
+from epictrl.certificates.exact import Exact, rational, rationals
+from epictrl.certificates.intervals import EVERYTHING, NON_NEGATIVE, ONE, ZERO, End, Interval
+from epictrl.certificates.invariant import Flows
+from epictrl.certificates.polynomials import (
+    Polynomial,
+    as_expression,
+    combine,
+    expand,
+    factor_out,
+    monomial,
+    multiply,
+    premises_of,
+    value_range,
+)
+from epictrl.certificates.setting import Setting, describe, describe_totals
+from epictrl.model import TIME, Plant, functions, symbol
+from epictrl.model.evaluation import subexpressions, symbols_in
+
+MAX_BLOCK = 200
+_JUMPS = (functions.Above, functions.AtLeast, functions.IsZero, functions.Sign, functions.Floor, functions.Where)
+
+Table = NDArray[Any]
+"""An array of polynomials."""
+
+
+@dataclass(frozen=True)
+class Push:
+    """Holding a flow back moves x along `direction`, and happens only while x[face] = 0."""
+
+    direction: tuple[int, ...]
+    face: int
+
+
+class Loop:
+    """Args:
+    gain: K, inputs by all states.
+    unaided: The caller's proof shows that x stays non-negative, which a plant of equations does not ensure.
+    """
+
+    def __init__(self, plant: Plant, gain: NDArray[np.float64], setting: Setting, *, unaided: bool = False) -> None:
+        self.plant, self.setting = plant, setting
+        self.block = tuple(name for name in plant.states if name in plant.infected or not plant.infected)
+        if len(self.block) > MAX_BLOCK:
+            raise NotProved(
+                f"The certificate is too large to attempt: it would be about {len(self.block)} states, past the "
+                f"limit of {MAX_BLOCK}. Merge some groups."
+            )
+        if others := [
+            name for name, read in zip(plant.states, gain.any(axis=0), strict=True) if read and name not in self.block
+        ]:
+            raise NotProved(
+                f"The gain reads {', '.join(others)}, so the input need not vanish with the infection. "
+                "The proofs cover gains on infected states only."
+            )
+        self.gain = rationals(gain[:, [plant.states.index(name) for name in self.block]])
+        self.noisy = plant.is_noisy_unless(dict(setting.uncertain))
+        self.non_negative = plant.compartmental or unaided
+        self.slopes: dict[sp.Symbol, sp.Expr] = {}
+        """Coefficients that stand for a derivative at an unknown point."""
+
+        fixed = {symbol(name): value for name, value in (plant.params | dict(setting.uncertain)).items()}
+        fixed[TIME] = NON_NEGATIVE
+        everywhere = fixed | {symbol(name): NON_NEGATIVE if self.non_negative else EVERYTHING for name in plant.states}
+        self.flows = Flows(plant, self._with_inputs(Box(everywhere)))
+        outside = [name for name in plant.states if name not in self.block]
+        self.in_orthant = plant.compartmental or (unaided and all(map(self.flows.stays_non_negative, outside)))
+        if not self.in_orthant:
+            everywhere |= dict.fromkeys(map(symbol, outside), EVERYTHING)
+        asked = {symbol(name): everywhere[symbol(name)] & interval for name, interval in setting.region}
+        self.box = self._with_inputs(Box(everywhere | asked, setting.totals))
+        self._check_setting()
+
+    def _command(self, row: Exact, box: Box) -> Interval:
+        return value_range({monomial(symbol(name)): k for name, k in zip(self.block, row, strict=True) if k}, box)
+
+    def _with_inputs(self, box: Box) -> Box:
+        """Add the range of each input, and of the share of its command that passes its bounds."""
+        ranges = {}
+        for (name, ends), row in zip(self.plant.bounds.items(), self.gain, strict=True):
+            bounds, command = Interval.of(ends), self._command(row, box)
+            if row.any() and Fraction(0) not in bounds:
+                raise NotProved(f"The bounds of {name} exclude 0, so the input does not vanish with the state.")
+            applied = Interval(*(min(max(end, bounds.low), bounds.high) for end in (command.low, command.high)))
+            ranges[symbol(name)] = applied
+            passing = min(_passing(applied.low, command.low), _passing(applied.high, command.high))
+            ranges[share_of(name)] = ONE if self.setting.unsaturated else Interval(passing, Fraction(1))
+        return box.changed(ranges)
+
+    def _check_setting(self) -> None:
+        for name in self.block:
+            if Fraction(0) not in self.box.enclose(symbol(name)) or self.box.enclose(symbol(name)).is_point:
+                raise NotProved(f"The region must hold {name} = 0, where the loop is to settle, and more than that.")
+        sums = [sp.Add(*total.symbols) for total in self.setting.totals]
+        if any(each.low > each.high for each in [*self.box.ranges.values(), *map(self.box.enclose, sums)]):
+            raise NotProved("The region holds no admissible state.")
+        if self.setting.totals and not self.in_orthant:
+            raise NotProved("Totals bound nothing where states may be negative.")
+        if not self.setting.region:
+            for total, text in zip(self.setting.totals, describe_totals(self.setting.totals), strict=True):
+                if not self.flows.balance(total.states).keeps(total):
+                    raise NotProved(f"The set {text} is not shown to be invariant.")
+        if self.setting.unsaturated and not self.linear_near_zero:
+            raise NotProved("An input is clipped however small the state is. Check the signs of the gain.")
+
+    @property
+    def saturates(self) -> bool:
+        return any(self.box.enclose(share_of(name)) != ONE for name in self.plant.inputs)
+
+    @property
+    def linear_near_zero(self) -> bool:
+        """Whether every small enough state gives commands within the bounds."""
+        commands = (self._command(row, self.flows.box) for row in self.gain)
+        return all(
+            (low < 0 or command.low == 0) and (high > 0 or command.high == 0)
+            for (low, high), command in zip(self.plant.bounds.values(), commands, strict=True)
+        )
+
+    @functools.cached_property
+    def tables(self) -> list[Table]:
+        """[A B], and then [G_j H_j] for each noise that reaches the block."""
+        if self.plant.demographic_noise:
+            raise NotProved("Demographic noise falls like the root of the state, so it has no linear bound near zero.")
+        tables = [self._table(noise) for noise in (None, *self.plant.noises)]
+        self.box = self.box.changed(
+            {stand_in: self.box.enclose(slope) for stand_in, slope in self.slopes.items()} if self.slopes else {}
+        )
+        return tables[:1] + [table for table in tables[1:] if any(table.flat)]
+
+    def _table(self, noise: str | None) -> Table:
+        variables = [symbol(name) for name in (*self.block, *self.plant.inputs)]
+        factors: list[Polynomial] = [{frozenset(): Fraction(1)}] * len(self.block)
+        factors += [expand(share_of(name), self.box) for name in self.plant.inputs]
+        table = np.empty((len(self.block), len(variables)), dtype=object)
+        for i, name in enumerate(self.block):
+            flows = [flow for flow in self.plant.flows if flow.effect(name)]
+            rates = [flow.rate if noise is None else flow.noise.get(noise, sp.S.Zero) for flow in flows]
+            net = combine((flow.effect(name), expand(rate, self.box)) for flow, rate in zip(flows, rates, strict=True))
+            coefficients, rest = factor_out(net, variables)
+            slopes = self._mean_value(rest, variables, f"The {'drift' if noise is None else 'noise'} of {name}")
+            for j, (variable, factor) in enumerate(zip(variables, factors, strict=True)):
+                table[i, j] = multiply(combine((1, each.get(variable, {})) for each in (coefficients, slopes)), factor)
+        return table
+
+    def _mean_value(self, rest: Polynomial, variables: list[sp.Symbol], what: str) -> dict[sp.Symbol, Polynomial]:
+        """A term such as 1 - exp(-I) has no factor I, but equals its gradient at some point times the variables."""
+        if not rest:
+            return {}
+        term = sp.Add(*(sp.Rational(c.numerator, c.denominator) * as_expression(m) for m, c in rest.items()))
+        moving = [each for each in symbols_in([term]) if each in variables and not self.box.enclose(each).is_point]
+        jumps = any(isinstance(node, _JUMPS) and node.has(*moving) for node in subexpressions([term]))
+        if jumps or value_range(rest, self.box.changed(dict.fromkeys(moving, 0))) != ZERO:
+            hint = "" if self.plant.infected else " Name the states that are to die out in infected=."
+            raise NotProved(
+                f"{what} has the term {str(term)[:80]}, which does not vanish smoothly with {self.subject}.{hint}"
+            )
+        result = {}
+        for variable in moving:
+            stand_in = symbol(f"slope:{len(self.slopes)}")
+            self.slopes[stand_in] = term.diff(variable)
+            if not self.box.enclose(self.slopes[stand_in]).is_bounded:
+                raise unbounded(monomial(self.slopes[stand_in]), self.box)
+            result[variable] = {monomial(stand_in): Fraction(1)}
+        return result
+
+    @functools.cached_property
+    def pushes(self) -> list[Push]:
+        found = []
+        for flow in self.plant.flows:
+            if flow.source in self.block or flow.target in self.block:
+                for end in self.flows.limited_ends(flow):
+                    if end not in self.block:
+                        raise NotProved(
+                            f"The flow {flow.arrow} can draw on {end} when that is empty, and the proofs do not cover "
+                            f"its limit there. Make its rate vanish with {end}."
+                        )
+                    direction = tuple(flow.effect(end) * flow.effect(name) for name in self.block)
+                    found.append(Push(direction, self.block.index(end)))
+        return list(dict.fromkeys(found))
+
+    def hull(self, table: Table) -> tuple[Exact, Exact]:
+        """Lower and upper bounds on each entry."""
+        low, high = np.empty_like(table), np.empty_like(table)
+        for place, entry in np.ndenumerate(table):
+            interval = value_range(entry, self.box)
+            if not interval.is_bounded:
+                premises = (each for term in entry for each in premises_of(term, self.box))
+                open_ended = (each for each in premises if not self.box.product(each).is_bounded)
+                raise unbounded(next(open_ended, next(iter(entry))), self.box)
+            low[place], high[place] = rational(interval.low), rational(interval.high)
+        return low, high
+
+    @property
+    def subject(self) -> str:
+        """The block, in a sentence."""
+        if len(self.block) > 6:
+            return f"the vector of {len(self.block)} {'infected ' if self.plant.infected else ''}states"
+        return self.block[0] if len(self.block) == 1 else f"({', '.join(self.block)})"
+
+    @property
+    def attracts(self) -> bool:
+        """Whether every start reaches the invariant totals."""
+        return all(self.flows.balance(total.states).attracts(total) for total in self.setting.totals)
+
+    def assumptions(self, *extra: str) -> tuple[str, ...]:
+        """The sentences that say where the claim holds."""
+        setting, sign = self.setting, "non-negative " if self.non_negative else ""
+        limits = [describe(name, interval) for name, interval in setting.region] + describe_totals(setting.totals)
+        lines = []
+        if setting.region:
+            lines.append(f"The start is {sign or 'any state '}in the region {', '.join(limits)}.")
+        elif limits:
+            later = " Every other non-negative start enters it in finite time, and is covered from the next update on."
+            lines.append(
+                f"The start is non-negative with {', '.join(limits)}. The loop never leaves this set."
+                + (later if self.attracts else "")
+            )
+        else:
+            lines.append(f"Every {sign}start is covered.")
+        if setting.scope == "region":
+            ends = ["the state leaves the region"] * bool(setting.region)
+            ends += ["a command K x leaves its input's bounds"] * setting.unsaturated
+            lines.append(
+                f"The claim holds only until {' or '.join(ends)}. A mean counts such a path as 0 from then on."
+            )
+        return (*lines, *extra, *common_assumptions(setting))
+
+
+def common_assumptions(setting: Setting) -> tuple[str, ...]:
+    ranges = ", ".join(describe(name, interval) for name, interval in setting.uncertain)
+    return (
+        *([f"The parameters take any values with {ranges}."] if ranges else []),
+        "The controller sees the true state, with no delay or error.",
+        "The loop is the one in continuous time, input bounds and limited flows included, that simulate approximates.",
+    )
+
+
+def share_of(input_name: str) -> sp.Symbol:
+    return symbol(f"share:{input_name}")
+
+
+def _passing(applied: End, command: End) -> Fraction:
+    if applied == command or command == 0:
+        return Fraction(1)
+    return Fraction(0) if math.isinf(command) else rational(applied) / rational(command)

@@ -1,0 +1,131 @@
+"""Expressions multiplied out over a box: sums of rational multiples of products of powers.
+
+Whatever the box fixes is folded into the coefficients. SymPy is not asked to substitute numbers, since it would take
+exact roots of them and might never finish.
+"""
+
+import functools
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from fractions import Fraction
+
+import sympy as sp
+
+from epictrl.certificates.box import Box
+from epictrl.certificates.certificate import NotProved
+from epictrl.certificates.exact import rational
+from epictrl.certificates.intervals import ZERO, Interval
+from epictrl.model.evaluation import symbols_in
+
+Monomial = frozenset[tuple[sp.Expr, Fraction]]
+Polynomial = dict[Monomial, Fraction]
+
+CONSTANT: Monomial = frozenset()
+MAX_TERMS = 5000
+_MOST_SPLITS = 8
+
+
+def monomial(base: sp.Expr, power: Fraction | int = 1) -> Monomial:
+    return frozenset({(base, Fraction(power))})
+
+
+def times(first: Monomial, second: Monomial) -> Monomial:
+    powers = dict(first)
+    for base, power in second:
+        powers[base] = powers.get(base, Fraction(0)) + power
+    return frozenset((base, power) for base, power in powers.items() if power)
+
+
+def combine(terms: Iterable[tuple[Fraction | int, Polynomial]]) -> Polynomial:
+    """A weighted sum."""
+    result: Polynomial = {}
+    for weight, polynomial in terms:
+        for term, coefficient in polynomial.items():
+            result[term] = result.get(term, 0) + weight * coefficient
+    return {term: coefficient for term, coefficient in result.items() if coefficient}
+
+
+def multiply(first: Polynomial, second: Polynomial) -> Polynomial:
+    if len(first) * len(second) > MAX_TERMS:
+        raise NotProved(f"A rate has more than {MAX_TERMS:,} terms when multiplied out, which is too large to attempt.")
+    return combine((a, {times(x, y): b for y, b in second.items()}) for x, a in first.items())
+
+
+def expand(expression: sp.Expr, box: Box) -> Polynomial:
+    @functools.cache
+    def visit(node: sp.Expr) -> Polynomial:
+        if (value := box.enclose(node)).is_point:
+            return {CONSTANT: rational(value.low)} if value.low else {}
+        if node.is_Add:
+            return combine((1, visit(arg)) for arg in node.args)
+        if node.is_Mul:
+            return functools.reduce(multiply, map(visit, node.args))
+        base, power = box.as_power(node)
+        if base is not node and base.is_Add and power in range(1, 5):
+            return functools.reduce(multiply, [visit(base)] * int(power))
+        return {monomial(base, power) if power else CONSTANT: Fraction(1)}
+
+    return visit(sp.S(expression))
+
+
+def as_expression(term: Monomial) -> sp.Expr:
+    return sp.Mul(*(base ** sp.Rational(power.numerator, power.denominator) for base, power in term))
+
+
+def factor_out(
+    polynomial: Polynomial, variables: Iterable[sp.Symbol]
+) -> tuple[dict[sp.Symbol, Polynomial], Polynomial]:
+    """Write it as a sum of coefficient * variable, and a rest. A term goes to the first variable that divides it."""
+    rank = {variable: place for place, variable in enumerate(variables)}
+    coefficients: dict[sp.Symbol, Polynomial] = {}
+    rest: Polynomial = {}
+    for term, value in polynomial.items():
+        if divisors := [base for base, power in term if base in rank and power >= 1]:
+            variable = min(divisors, key=rank.__getitem__)
+            coefficients.setdefault(variable, {})[times(term, monomial(variable, -1))] = value
+        else:
+            rest[term] = value
+    return coefficients, rest
+
+
+def premises_of(term: Monomial, box: Box) -> list[Monomial]:
+    """Split a product into factors that share no varying symbol. It is affine in each of them."""
+    groups: list[tuple[set[sp.Symbol], Monomial]] = []
+    for base, power in term:
+        symbols = {each for each in _symbols(base) if not box.enclose(each).is_point}
+        linked = [group for group in groups if group[0] & symbols]
+        groups = [group for group in groups if not group[0] & symbols]
+        groups.append((symbols.union(*(g[0] for g in linked)), monomial(base, power).union(*(g[1] for g in linked))))
+    return [factor for _, factor in groups]
+
+
+@functools.lru_cache(maxsize=4096)
+def _symbols(node: sp.Expr) -> tuple[sp.Symbol, ...]:
+    return tuple(symbols_in([node]))
+
+
+def value_range(polynomial: Polynomial, box: Box) -> Interval:
+    """An enclosure. It is exact in premises that several terms share, as (1 - u)*S does, and uses the box's totals."""
+    terms = [(Interval.of(value), premises_of(term, box)) for term, value in polynomial.items()]
+    counts = Counter(premise for _, premises in terms for premise in premises)
+    ranges = {premise: box.product(premise) for premise in counts}
+    shared = [premise for premise, count in counts.items() if count > 1 and ranges[premise].is_bounded]
+
+    def over(choices: list[Mapping[Monomial, Interval]], split: list[Monomial]) -> Interval:
+        split = split if len(split) <= _MOST_SPLITS else []
+        ends = [[(each, Interval.of(end)) for end in (ranges[each].low, ranges[each].high)] for each in split]
+        corners = [{**ranges, **choice, **dict(corner)} for choice in choices for corner in itertools.product(*ends)]
+        sums = [sum((math.prod((at[p] for p in ps), start=c) for c, ps in terms), ZERO) for at in corners]
+        return functools.reduce(Interval.__or__, sums)
+
+    result = over([{}], shared)
+    for total in box.totals if len(terms) > 1 else ():
+        members = {monomial(each) for each in total.symbols}.intersection(counts)
+        jointly_affine = all(len(members.intersection(premises)) <= 1 for _, premises in terms)
+        if len(members) > 1 and jointly_affine and total.range.is_bounded:
+            empty, full = dict.fromkeys(members, ZERO), Interval.of(total.range.high)
+            simplex: list[Mapping[Monomial, Interval]] = [empty, *({**empty, each: full} for each in members)]
+            result &= over(simplex, [each for each in shared if each not in members])
+    return result
