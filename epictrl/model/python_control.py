@@ -124,6 +124,7 @@ def run_to_control(run: Run) -> control.TimeResponseData:
         state_labels=list(run.states),
         input_labels=list(run.inputs) or None,
         trace_labels=[f"path {path}" for path in range(states.shape[1])],
+        trace_types=["input"] * states.shape[1],  # optional by its documentation, but plotting inputs needs it
         title="Simulated paths",
         sysname="epictrl",
         params=run.plant.params,
