@@ -18,3 +18,14 @@ from .simulation import Run as Run
 from .simulation import simulate as simulate
 
 __version__: str
+from .studies import Design as Design
+from .studies import Results as Results
+from .studies import Study as Study
+from .studies import Tuning as Tuning
+from .studies import compare as compare
+from .studies import dask_executor as dask_executor
+from .studies import load_results as load_results
+from .studies import load_study as load_study
+from .studies import pareto_front as pareto_front
+from .studies import sweep as sweep
+from .studies import tune as tune

@@ -91,8 +91,6 @@ def _describe(error: OSError) -> str:
     return " ".join([cause, *getattr(error, "__notes__", [])])
 
 
-def _show_warning(
-    message: Warning | str, category: type[Warning], *_where: object, **_options: object
-) -> None:
+def _show_warning(message: Warning | str, category: type[Warning], *_where: object, **_options: object) -> None:
     kind = "" if issubclass(category, EpictrlWarning) else f"{category.__name__}: "
     print(f"epictrl: warning: {kind}{message}", file=sys.stderr)

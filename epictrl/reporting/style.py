@@ -108,3 +108,8 @@ def legend(ax: Axes, **options: Any) -> None:
     """Add a frameless legend, if anything on the axes has a label."""
     if ax.get_legend_handles_labels()[0]:
         ax.legend(**{"frameon": False, "fontsize": 9, **options})
+
+
+def legend_above(ax: Axes, columns: int = 4) -> None:
+    """Put the legend over the axes, where it hides no data."""
+    legend(ax, loc="lower left", bbox_to_anchor=(0, 1.02), ncols=columns, borderaxespad=0, columnspacing=1.4)

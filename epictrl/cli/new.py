@@ -1,0 +1,24 @@
+"""`epictrl new [FILE]`: write a commented study to start from."""
+
+import argparse
+import os
+import shlex
+from importlib import resources
+from pathlib import Path
+
+from epictrl.errors import InputError
+from epictrl.files import write_atomically
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", nargs="?", type=Path, default=Path("study.toml"), help="default: study.toml")
+
+
+def run(args: argparse.Namespace) -> int:
+    path: Path = args.file / "study.toml" if args.file.is_dir() else args.file
+    if os.path.lexists(path):
+        raise InputError(f"{path} exists already, and is left as it is. Give another name: epictrl new FILE")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(path, resources.files(__package__).joinpath("starter.toml").read_bytes())
+    print(f"Wrote {path}. Edit it, or run it as it is: epictrl run {shlex.quote(str(path))}")
+    return 0

@@ -1,0 +1,62 @@
+"""Files that other programs open. In each, a user's text stays text."""
+
+import io
+import re
+import unicodedata
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT_VERSION = 1
+_DPI = 170
+_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
+_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d")
+
+
+def csv_text(table: pd.DataFrame) -> str:
+    """The table with every digit. Text that a spreadsheet would take for a formula gets a leading apostrophe."""
+    safe = table.assign(format_version=FORMAT_VERSION)
+    for name in safe.select_dtypes(exclude=["number", "bool"]):
+        safe[name] = safe[name].map(_cell)
+    return safe.rename(columns=_cell).to_csv(index=False, lineterminator="\n")
+
+
+def _cell(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    return printable(f"'{value}" if _FORMULA.match(value) else value)
+
+
+def printable(text: object) -> str:
+    """Text on one line, without the control characters that a terminal would obey."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", str(text))
+
+
+def file_stem(text: str, is_free: Callable[[str], bool]) -> str:
+    """A short name that every file system takes, numbered if need be until it is free."""
+    words = re.findall(r"\w+", unicodedata.normalize("NFKC", text).lower())
+    base = "-".join(words).encode()[:60].decode(errors="ignore") or "unnamed"
+    stem, number = f"{base}-1" if _DEVICES.fullmatch(base) else base, 1
+    while not is_free(stem):
+        number += 1
+        stem = f"{base}-{number}"
+    return stem
+
+
+def figure_files(figure: "Figure") -> dict[str, bytes]:
+    """The figure as PNG and as PDF, whose text journals can edit."""
+    import matplotlib
+
+    files = {}
+    with matplotlib.rc_context({"pdf.fonttype": 42}), warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # a glyph that the font lacks, or a label that leaves no room
+        for suffix, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
+            figure.savefig(buffer := io.BytesIO(), format=suffix, dpi=_DPI, metadata=metadata, facecolor="white")
+            files[suffix] = buffer.getvalue()
+            figure.set_layout_engine("none")  # it is laid out now
+    return files

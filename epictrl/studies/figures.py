@@ -1,0 +1,145 @@
+"""Which figures a study gets, each with its caption."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from epictrl.reporting import run_plots, style, table_plots
+from epictrl.reporting.traces import BAND, Trace
+from epictrl.studies.arguments import parameters
+from epictrl.studies.finding import Finding
+from epictrl.studies.pareto import pareto_front
+from epictrl.studies.study import Study
+
+_MOST_PANELS, _MOST_MAPS = 12, 6
+_FILLED = "A filled marker is certified."
+
+
+class Plot(NamedTuple):
+    """A figure that is drawn when it is wanted, so that one that fails costs no other."""
+
+    name: str
+    section: str
+    caption: str
+    draw: Callable[[], Any]
+
+
+def plots(study: Study, finding: Finding) -> Iterator[Plot]:
+    traces = finding.results.traces()
+    if traces:
+        yield from _courses(study, finding, traces)
+    if finding.objective in finding.table:
+        yield from _fronts(study, finding)
+        yield from _sweeps(study, finding)
+    for name, controller in finding.results.controllers.items():
+        plot = getattr(type(controller), "plot", None)
+        if plot is not None and all(each.default is not each.empty for each in list(parameters(plot).values())[1:]):
+            yield Plot(f"design {name}", "designs", f"The design of {name}.", controller.plot)  # type: ignore[union-attr]
+    if study.fit is not None:
+        yield Plot("fit", "fit", "The fitted model beside the data.", study.fit.plot)
+
+
+def figure_of(drawn: Any) -> Figure:
+    """The figure behind whatever a plot function returned."""
+    return drawn if isinstance(drawn, Figure) else np.ravel(np.array(drawn, dtype=object))[0].figure
+
+
+def _courses(study: Study, finding: Finding, traces: dict[str, Trace]) -> Iterator[Plot]:
+    at = f" At {finding.place(finding.results.featured)}." if finding.keys else ""
+    first, log = next(iter(traces.values())), study.presentation.log
+    banded = any(np.any(rows[2] > rows[1]) for trace in traces.values() for rows in trace.states.values())
+    key = f" Lines are means of all paths; bands hold the middle {BAND:.0%} of the first {first.kept}." * banded + at
+    # A strategy that failed has no trace, but keeps its place, so that the others keep their colours.
+    traces = {name: traces.get(name, Trace(first.time, {}, {}, {}, {}, [], 0)) for name in study.names}
+
+    def overview() -> list[Axes]:
+        axes = _grid(len(run_plots.overview_panels(traces)), 1, (7.6, 2.6), share_x=True)
+        return run_plots.plot_overview(traces, axes, log=log, capacity=study.scoring.capacity)
+
+    def panels(group: str, names: Sequence[str]) -> list[Axes]:
+        axes = _grid(len(names), 3 if len(names) in (3, 5, 6) or len(names) > 8 else 2, None)
+        for ax, name in zip(axes, names, strict=True):
+            run_plots.plot_series(
+                traces, group, name, ax, log=log and group == "states" and name in study.plant.infected
+            )
+        return _with_legend(axes, study, markers=False, lines=True)
+
+    yield Plot("overview", "courses", f"What each strategy does.{key}", overview)
+    states = study.presentation.states or study.plant.states[:_MOST_PANELS]
+    which = "Each state." if len(states) == len(study.plant.states) else "Some states; [report] states picks them."
+    yield Plot("states", "courses", which + key, lambda: panels("states", states))
+    if len(inputs := study.plant.inputs[:_MOST_PANELS]) >= len(run_plots.overview_panels(traces)):
+        yield Plot("inputs", "courses", f"The inputs.{key}", lambda: panels("inputs", inputs))
+    if signals := list(dict.fromkeys(name for trace in traces.values() for name in trace.signals))[:_MOST_PANELS]:
+        yield Plot("signals", "courses", f"The controllers' own signals.{key}", lambda: panels("signals", signals))
+    if count := sum(bool(trace.updates) for trace in traces.values()):
+        caption = f"When each controller updates: a row for each of the first paths, or one if they agree.{at}"
+        size = (7.6, 0.8 + 0.55 * count)
+        yield Plot("updates", "courses", caption, lambda: run_plots.plot_updates(traces, _grid(1, 1, size)[0]))
+
+
+def _fronts(study: Study, finding: Finding) -> Iterator[Plot]:
+    own_keys = [key for key in study.sweep if study.scenario.owner(key) is not None]
+    rows = finding.results.rows_at(*own_keys).dropna(subset=finding.objective)
+    costs = [name for name in ("effort", "updates") if name != finding.objective and rows[name].max() > 0]
+
+    def draw() -> list[Axes]:
+        axes = _grid(len(costs), 2, (3.8 if len(costs) > 1 else 5.5, 3.3))
+        for ax, cost in zip(axes, costs, strict=True):
+            shown = rows[~rows["continuous"].eq(True)] if cost == "updates" else rows
+            front = pareto_front(shown, [cost, finding.objective])
+            table_plots.plot_front(shown, front, cost, finding.objective, study.names, ax)
+        return _with_legend(axes, study, markers=True, lines=False)
+
+    if costs and len(rows) > 1:
+        caption = f"What is gained for what is spent. The grey line is the Pareto front of the two axes. {_FILLED}"
+        yield Plot("fronts", "fronts", caption, draw)
+
+
+def _sweeps(study: Study, finding: Finding) -> Iterator[Plot]:
+    keys = [key for key, values in study.sweep.items() if len(values) > 1]
+    metrics = list(dict.fromkeys([finding.objective, "effort", "exceedance" if study.scoring.capacity else "updates"]))
+
+    def held(*free: str) -> str:
+        others = [f"{key} = {value}" for key, value in finding.results.featured.items() if key not in free]
+        return f" At {', '.join(others)}." if others else ""
+
+    def curves(key: str) -> list[Axes]:
+        axes = _grid(len(metrics), 3, None)
+        for ax, metric in zip(axes, metrics, strict=True):
+            table_plots.plot_curves(finding.results.rows_at(key), key, metric, study.names, ax)
+        return _with_legend(axes, study, markers=True, lines=True)
+
+    def maps(name: str, x: str, y: str) -> list[Axes]:
+        rows = finding.results.rows_at(x, y)
+        shown = metrics[: 1 if study.scenario.strategies[name] is None else 2]
+        axes = _grid(len(shown), 2, (4.0, 3.2))
+        for ax, metric in zip(axes, shown, strict=True):
+            table_plots.plot_map(rows[rows["controller"] == name], x, y, metric, ax)
+        axes[0].figure.suptitle(style.literal(name), fontsize=11)
+        return axes
+
+    for key in keys:
+        caption = f"Against {key}, with confidence bands. {_FILLED}{held(key)}"
+        yield Plot(f"sweep {key}", "sweeps", caption, lambda key=key: curves(key))  # type: ignore[misc]
+    pairs = itertools.product(itertools.combinations(keys, 2), study.names)
+    touched = ((pair, name) for pair, name in pairs if all(study.scenario.owner(key) in (None, name) for key in pair))
+    for (x, y), name in itertools.islice(touched, _MOST_MAPS):
+        caption = f"{name} over {x} and {y}. A dot is certified, and a cross refuted.{held(x, y)}"
+        yield Plot(f"map {name}", "sweeps", caption, lambda name=name, x=x, y=y: maps(name, x, y))  # type: ignore[misc]
+
+
+def _grid(count: int, columns: int, size: tuple[float, float] | None, share_x: bool = False) -> list[Axes]:
+    across = min(count, columns)
+    size = size or ((6.0, 3.8, 3.0)[across - 1], 2.9 if count <= columns else 2.4)
+    return style.panels(count, columns=columns, size=size, share_x=share_x, detached=True)
+
+
+def _with_legend(axes: list[Axes], study: Study, *, markers: bool, lines: bool) -> list[Axes]:
+    handles = table_plots.legend_handles(study.names, markers=markers, lines=lines)
+    axes[0].figure.legend(handles=handles, loc="outside upper center", ncols=4, frameon=False, fontsize=9)
+    return axes

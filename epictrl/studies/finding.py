@@ -1,0 +1,219 @@
+"""`Finding`: a study's results in words, and as a table for people. Each sentence is read off the table."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from epictrl.errors import unknown_name
+from epictrl.reporting.export import printable
+
+if TYPE_CHECKING:
+    from epictrl.studies.results import Results
+
+ENDED = 0.95
+_SHARES = ("extinct", "exceedance")
+_MOST_MESSAGES = 12
+
+
+class Finding:
+    def __init__(self, results: "Results") -> None:
+        self.results, self.table, self.record = results, results.table, results.record
+        self.keys = list(results.featured)
+        self.baseline = self.record["compare"]["baseline"]
+        self.rows = [row for _, row in results.rows_at().iterrows()]
+        self.epidemic = bool(self.record["plant"].get("infected"))
+        self.unknown: list[str] = []
+        report = self.record["report"]
+        self.objective = (self._known([report["objective"]]) or ["burden" if self.epidemic else "effort"])[0]
+        usual = ["extinct", "exceedance", "peak", "burden", "cases"] if self.epidemic else []
+        usual += [*self.record["simulation"].get("integrals", ()), "effort", "updates", "averted_per_effort"]
+        present = [name for name in (self.objective, *usual) if name in self.table and self.table[name].notna().any()]
+        self.metrics = self._known(report["metrics"]) or sorted(set(present), key=[*usual, self.objective].index)
+
+    def headline(self) -> list[str]:
+        """Which strategies work, what they cost, and what is proved."""
+        rows = [row for row in self.rows if math.isfinite(row.get(self.objective, math.nan))]
+        if not rows:
+            return ["No strategy could be run; the errors say why."]
+        sentences = [f"At {self.place(self.results.featured)}:"] if self.keys else []
+        ending = [row for row in rows if self.epidemic and row["extinct"] >= ENDED]
+        if ending:
+            share = f" on at least {ENDED:.0%} of the paths" if rows[0]["extinct_low"] < rows[0]["extinct_high"] else ""
+            sentences.append(f"{_names(ending)} end{'s' * (len(ending) == 1)} the outbreak{share}.")
+        elif self.epidemic and self.objective == "burden":
+            sentences.append("No strategy reliably ends the outbreak within the simulated time.")
+        if "exceedance" in self.table:
+            within = [row for row in rows if row["exceedance"] <= 1 - ENDED]
+            where = f"within the capacity of {number(self.record['compare']['capacity'])}"
+            verb = "stay" + "s" * (len(within) <= 1)
+            sentences.append(f"{_names(within) or 'No strategy'} {verb} {where} with a chance of {ENDED:.0%} or more.")
+        sentences.append(self._least(rows, self.objective, "The least"))
+        if len(ending) > 1 and self.objective != "effort":
+            sentences.append(self._least(ending, "effort", "Of those that end it, the least"))
+        if self.record["compare"]["certify"] and any(row["certificate"] != "none" for row in rows):
+            by_status = {status: [row for row in rows if row["certificate"] == status] for status in _VERDICTS}
+            sentences += [f"{_VERDICTS[status]}: {_names(some)}." for status, some in by_status.items() if some]
+            sentences += [] if by_status["certified"] else ["Nothing is certified."]
+        return sentences
+
+    def achieved(self, row: pd.Series) -> str:
+        """What one strategy does."""
+        if not math.isfinite(row.get(self.objective, math.nan)):
+            return f"No result. {row['error']}"
+        parts = [f"{self.objective} {estimate(row, self.objective)}"]
+        base = next((each for each in self.rows if each["controller"] == self.baseline), row)
+        change, low, high = (row.get(f"{self.objective}_diff{end}", math.nan) for end in ("", "_low", "_high"))
+        if row["controller"] != base["controller"] and math.isfinite(change) and base[self.objective] > 0:
+            if low > 0 or high < 0:
+                side = "below" if change < 0 else "above"
+                parts[0] += f", {percent(abs(change) / base[self.objective])} {side} {self.baseline}"
+            else:
+                parts[0] += f", not told apart from {self.baseline}"
+        if self.epidemic and row["extinct"] > 0:
+            share = f" on {percent(row['extinct'])} of the paths," if row["extinct_low"] < row["extinct_high"] else ""
+            parts.append(f"extinct{share} at about t = {number(row['extinction_time'], 3)}")
+        if "exceedance" in row:
+            parts.append(f"over capacity with a chance of {percent(row['exceedance'])}")
+        return "; ".join(parts)
+
+    def cost(self, row: pd.Series) -> str:
+        if row["certificate"] == "none" or not math.isfinite(row.get("effort", math.nan)):
+            return "–"
+        count = "continuous observation" if row["continuous"] else f"{number(row['updates'], 3)} updates"
+        return f"effort {estimate(row, 'effort')}; {count}"
+
+    def over_the_sweep(self) -> list[str]:
+        """For each strategy, at how many points it works and is certified, and its best point."""
+        sentences = []
+        for name, rows in self.table.groupby("controller", sort=False) if self.keys else ():
+            if self.objective not in rows or (rows := rows.dropna(subset=self.objective)).empty:
+                continue
+            scores, parts = rows[self.objective], []
+            if self.epidemic:
+                parts.append(f"ends the outbreak at {(rows['extinct'] >= ENDED).sum():,} of {len(rows):,} points")
+            if rows["certificate"].isin(_VERDICTS).any():
+                parts.append(f"is certified at {(rows['certificate'] == 'certified').sum():,}")
+            span = number(scores.min())
+            if span != number(scores.max()):
+                span = f"from {span} (at {self.place(rows.loc[scores.idxmin()])}) to {number(scores.max())}"
+            sentences.append(f"{name} {_joined([*parts, f'has {self.objective} {span}'])}.")
+        return sentences
+
+    def cells(self, rows: pd.DataFrame, metrics: Sequence[str] | None = None) -> list[list[str]]:
+        """The header, then each row."""
+        shown = list(self.metrics if metrics is None else metrics)
+        proved = ["certificate"] if metrics is None and self.record["compare"]["certify"] else []
+        lines = [["controller", *self.keys, *shown, *proved]]
+        for _, row in rows.iterrows():
+            values = [number(row[key], 6) if isinstance(row[key], float) else str(row[key]) for key in self.keys]
+            moved = row.get("step_dependent", "").split(", ")
+            figures = [estimate(row, name) + "*" * (name in moved) for name in shown]
+            lines.append([row["controller"], *values, *figures, *(verdict(row) for _ in proved)])
+        return lines
+
+    def plain_table(self, width: int = 120, most_rows: int = 60) -> str:
+        """The table as text, folded into blocks that fit `width`."""
+        columns = [[printable(text) for text in each] for each in zip(*self.cells(self.table[:most_rows]), strict=True)]
+        padded = [[text.ljust(max(map(len, column)) + 2) for text in column] for column in columns]
+        labels = padded[: 1 + len(self.keys)]
+        blocks = [list(labels)]
+        for column in padded[len(labels) :]:
+            if len(blocks[-1]) > len(labels) and sum(len(each[0]) for each in (*blocks[-1], column)) > width:
+                blocks.append(list(labels))
+            blocks[-1].append(column)
+        text = "\n\n".join("\n".join("".join(line).rstrip() for line in zip(*block, strict=True)) for block in blocks)
+        return text + (f"\n... and {len(self.table) - most_rows:,} more rows" if len(self.table) > most_rows else "")
+
+    def footnote(self) -> str:
+        """How to read the table."""
+        table, level = self.table, percent(self.record["compare"]["confidence"]).replace(".0%", "%")
+        if "paths" not in table:
+            return ""
+        if all(table[name].equals(table[f"{name}_low"]) for name in table if f"{name}_low" in table):
+            text = "The paths do not differ, so the figures have no sampling error."
+        elif table["paths"].max() == 1:
+            text = "The figures are those of one random path. Raise paths to get means and intervals."
+        else:
+            text = f"Means of {table['paths'].max():,.0f} paths on common noise, with {level} confidence intervals."
+        if "step_dependent" in table:
+            moved = (table["step_dependent"] != "").any()
+            text += " * moves when the step is halved." if moved else " No figure moves when the step is halved."
+        return text
+
+    def errors(self) -> list[str]:
+        return self._messages("error", " failed")
+
+    def warnings(self) -> list[str]:
+        return [*self.unknown, *self._messages("warnings", "")]
+
+    def place(self, values: Any) -> str:
+        shown = {key: values[key] for key in self.keys}
+        return ", ".join(f"{key} = {number(v, 6) if isinstance(v, float) else v}" for key, v in shown.items())
+
+    def _messages(self, column: str, verb: str) -> list[str]:
+        """Each message once, however many points have it, and its variants that differ in numbers only."""
+        found: dict[tuple[str, str], list[tuple[pd.Series, str]]] = {}
+        for _, row in self.table.loc[self.table[column] != "", ["controller", *self.keys, column]].iterrows():
+            for text in row[column].split("\n"):
+                found.setdefault((row["controller"], "".join(filter(str.isalpha, text))), []).append((row, text))
+        messages = []
+        for (name, _), [(row, text), *others] in found.items():
+            more = f" and at {len(others):,} more point{'s' * (len(others) > 1)}" if others else ""
+            messages.append(f"{name}{verb}{f' at {self.place(row)}{more}' if self.keys else ''}: {text}")
+        left_out = [f"{len(messages) - _MOST_MESSAGES} more are in the table's column {column!r}."]
+        return messages[:_MOST_MESSAGES] + left_out * (len(messages) > _MOST_MESSAGES)
+
+    def _least(self, rows: Sequence[pd.Series], metric: str, opening: str) -> str:
+        best = min(rows, key=lambda row: row[metric])
+        close = [row for row in rows if row is not best and row[f"{metric}_low"] <= best[f"{metric}_high"]]
+        tie = f", within the sampling error of {_names(close)}" if close else ""
+        return f"{opening} {metric} is that of {best['controller']}, {number(best[metric])}{tie}."
+
+    def _known(self, names: Sequence[str | None]) -> list[str]:
+        metrics = [name for name in self.table if f"{name}_low" in self.table]
+        wrong = [name for name in names if name and name not in metrics]
+        self.unknown += [f"[report]: {unknown_name(name, metrics, 'metric')}" for name in wrong if metrics]
+        return [name for name in names if name and name in metrics]
+
+
+_VERDICTS = {"certified": "Certified", "refuted": "Refuted", "inconclusive": "Not settled by proof"}
+
+
+def verdict(row: pd.Series) -> str:
+    if row["error"]:
+        return "failed"
+    scope = f" ({row['certificate_scope']})" if row["certificate"] == "certified" and row["certificate_scope"] else ""
+    return "–" if row["certificate"] in ("none", "") else row["certificate"] + scope
+
+
+def estimate(row: pd.Series, metric: str) -> str:
+    """A figure with its interval."""
+    mean, low, high = (row.get(metric + end, math.nan) for end in ("", "_low", "_high"))
+    if metric == "updates" and row.get("continuous") is True:
+        return "continuous"
+    if not math.isfinite(mean):
+        return "–"
+    if metric in _SHARES:
+        return percent(mean) + (f" ({percent(low)[:-1]}–{percent(high)[:-1]})" if low < high else "")
+    # An interval that the shown digits could not express is left out.
+    return number(mean) + (f" ± {number((high - low) / 2, 2)}" if high - low > 1e-5 * abs(mean) else "")
+
+
+def number(value: float, digits: int = 4) -> str:
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value + 0.0:.{digits}g}"
+
+
+def percent(share: float) -> str:
+    """With as many decimals as it takes to tell the share from none and from all."""
+    near = min(share, abs(1 - share))
+    return f"{share:.{0 if near == 0 else min(5, max(1, -math.floor(math.log10(near)) - 2))}%}"
+
+
+def _names(rows: Sequence[pd.Series]) -> str:
+    return _joined([row["controller"] for row in rows])
+
+
+def _joined(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

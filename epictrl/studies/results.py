@@ -1,0 +1,160 @@
+"""`Results`: what a study found, as one tidy table; and reading it back from its folder."""
+
+import functools
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from epictrl.certificates.certificate import Certificate
+from epictrl.certificates.files import certificate_from_text
+from epictrl.controllers.base import Controller
+from epictrl.errors import InputError
+from epictrl.reporting.traces import Trace
+from epictrl.studies.execution import Failure
+from epictrl.studies.grid import cell
+from epictrl.studies.pareto import pareto_front
+from epictrl.studies.runner import PROOF, TRACE, Entry, Runner
+from epictrl.studies.store import Store
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from epictrl.simulation import Run
+
+TEXT_COLUMNS = ("certificate", "certificate_scope", "certificate_note", "certificate_file", "warnings", "error")
+_LAST_COLUMNS = ("tau_star", "decay_rate", "step_dependent", "continuous", "paths", "seed", "dt", "method")
+RESERVED_COLUMNS = ("controller", "format_version", "extinct", "exceedance", *TEXT_COLUMNS, *_LAST_COLUMNS)
+SUMMARY = ("summary", "latest")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Results:
+    """The outcome of `compare`, `sweep` or a study file.
+
+    Attributes:
+        table: A row for each controller and point: each metric's mean with `_low` and `_high`, its paired difference
+            from the baseline as `_diff`, the certificate, and the step. A row that failed has its cause in `error`.
+        record: The study as it was run, with the seed and the versions of the libraries.
+        featured: The swept values at which `certificates`, `controllers` and `plot` are taken: those written in the
+            study where the sweep passes through them, and otherwise the first.
+        runs: From `compare`, each controller's `Run`.
+        controllers: Each controller as it was run, after its design. Results that are read back have none.
+        computed, reused: How many designs, rows and certificates were worked out, and how many came from the store.
+    """
+
+    table: pd.DataFrame
+    record: Mapping[str, Any]
+    featured: Mapping[str, Any]
+    runs: Mapping[str, "Run"] = field(default_factory=dict)
+    controllers: Mapping[str, Controller | None] = field(default_factory=dict)
+    computed: int = 0
+    reused: int = 0
+    _traces: Mapping[str, Any] = field(default_factory=dict)
+    _certificates: Mapping[str, str] = field(default_factory=dict)
+
+    @functools.cached_property
+    def certificates(self) -> dict[str, Certificate]:
+        """Each controller's certificate."""
+        return {name: certificate_from_text(text) for name, text in self._certificates.items()}
+
+    @property
+    def failures(self) -> pd.DataFrame:
+        """The rows that have an error."""
+        return self.table[self.table["error"] != ""]
+
+    def rows_at(self, *free: str) -> pd.DataFrame:
+        """The rows at the featured values of every swept key but the `free` ones."""
+        rows = self.table
+        for key, value in self.featured.items():
+            rows = rows if key in free else rows[rows[key] == value]
+        return rows.drop_duplicates(["controller", *free])
+
+    def pareto(self, objectives: Sequence[str] = ("burden", "effort", "updates")) -> pd.DataFrame:
+        """The Pareto front, among the rows that share a plant and a simulation."""
+        shared = [key for key in self.featured if key.startswith(("plant.", "simulation."))]
+        groups = [rows for _, rows in self.table.groupby(shared, sort=False)] if shared else [self.table]
+        return pd.concat([pareto_front(rows, objectives) for rows in groups])
+
+    def plot(self, ax: "Axes | Sequence[Axes] | None" = None, *, log: bool = False) -> "list[Axes]":
+        """Draw the infected and the inputs of every strategy, with bands. Returns the axes."""
+        from epictrl.reporting.run_plots import plot_overview
+
+        return plot_overview(self.traces(), ax, log=log, capacity=self.record["compare"]["capacity"])
+
+    def traces(self) -> dict[str, Trace]:
+        """Each strategy's means and bands over time."""
+        return {name: Trace.from_dict(data) for name, data in self._traces.items()}
+
+    def to_dict(self) -> dict[str, Any]:
+        """All but the runs and the controllers, in types that JSON holds."""
+        kept = {"record": self.record, "featured": self.featured}
+        return {
+            "table": self.table.to_dict("list"),
+            **kept,
+            "_traces": self._traces,
+            "_certificates": self._certificates,
+        }
+
+    def __repr__(self) -> str:
+        from epictrl.studies.finding import Finding
+
+        return Finding(self).plain_table()
+
+
+def load_results(out: str | os.PathLike[str]) -> Results:
+    """The results of the last study that ran to its end in the folder `out`."""
+    summary = Store(Path(out)).get(*SUMMARY) if Path(out).is_dir() else None
+    if summary is None:
+        raise InputError(f"{out} holds no finished study. Run the study with this output folder; it resumes if it can.")
+    return Results(**{**summary, "table": _table(summary["table"], swept=bool(summary["featured"]))})
+
+
+def gather(runner: Runner, certificate_files: Mapping[str, str]) -> Results:
+    """The results of a run that has ended. `certificate_files` gives the file of each proof that has one, by key."""
+    study, outcomes = runner.study, runner.outcomes
+    rows = []
+    for index in range(study.size):
+        cells = {key: cell(value) for key, value in study.point(index).items()}
+        for name, entry in runner.entries[index].items():
+            row = {"controller": name, **cells, **_columns(entry, outcomes)}
+            row["certificate"] = "none" if study.scenario.strategies[name] is None else row.get("certificate", "")
+            rows.append({**row, "certificate_file": certificate_files.get(str(entry.proof), "")})
+    names = dict.fromkeys(name for row in rows for name in row)
+    last = [*TEXT_COLUMNS[:4], *(name for name in _LAST_COLUMNS if name in names), *TEXT_COLUMNS[4:]]
+    table = _table(rows, swept=bool(study.sweep)).reindex(columns=[*(n for n in names if n not in last), *last])
+    texts = [name for name in (*TEXT_COLUMNS, "step_dependent", "method") if name in table]
+    table[texts] = table[texts].astype(object).where(table[texts].notna(), "").astype(str)
+
+    featured = runner.entries[study.featured]
+    scored = {name: str(each.row) for name, each in featured.items() if isinstance(outcomes.get(str(each.row)), dict)}
+    proved = {name: runner.store.get(PROOF, each.proof) for name, each in featured.items() if each.proof}
+    return Results(
+        table=table,
+        record=study.record(),
+        featured={key: cell(value) for key, value in study.point(study.featured).items()},
+        runs={name: outcomes[key]["run"] for name, key in scored.items() if runner.keep_runs},
+        controllers=runner.featured_controllers,
+        computed=runner.computed,
+        reused=runner.reused,
+        _traces={name: runner.store.get(TRACE, key) for name, key in scored.items()},
+        _certificates={name: each["text"] for name, each in proved.items() if each},
+    )
+
+
+def _columns(entry: Entry, outcomes: Mapping[str, Any]) -> dict[str, Any]:
+    parts = [entry.failure, *(outcomes[key] for key in (entry.design, entry.row, entry.proof) if key)]
+    done = [part for part in parts if isinstance(part, dict)]
+    return {
+        **{name: value for part in done for name, value in part.get("columns", {}).items()},
+        "warnings": "\n".join(text for part in done for text in part.get("warnings", ())),
+        "error": "\n".join(dict.fromkeys(part.cause for part in parts if isinstance(part, Failure))),
+    }
+
+
+def _table(data: Any, swept: bool) -> pd.DataFrame:
+    table = pd.DataFrame(data)
+    return table if swept else table.set_axis(list(table["controller"]))

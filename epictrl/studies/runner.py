@@ -1,0 +1,225 @@
+"""Turn a study into tasks, skip those that the store has, and gather the rest.
+
+Designs come first, since a point's common step depends on all of its controllers. A task's key is made of its inputs
+alone, so equal work is done once however many points need it, and an edit repeats only the work that it touches.
+"""
+
+import contextlib
+import functools
+import json
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from epictrl.controllers.base import Controller, controller_from_dict
+from epictrl.errors import EpictrlError, InputError
+from epictrl.studies import tasks
+from epictrl.studies.design import Design
+from epictrl.studies.execution import Failure, Task, execute
+from epictrl.studies.fingerprints import Fingerprints
+from epictrl.studies.proofs import conditions
+from epictrl.studies.scenario import Scenario, section
+from epictrl.studies.store import Store
+
+if TYPE_CHECKING:
+    from epictrl.studies.study import Study
+
+Progress = Callable[[float, str], None]
+DESIGN, ROW, TRACE, PROOF = "designs", "rows", "traces", "certificates"
+
+
+@dataclass(slots=True)
+class Entry:
+    """Where the parts of one row of the table are: the keys of its tasks."""
+
+    design: str | None = None
+    row: str | None = None
+    proof: str | None = None
+    failure: Failure | None = None
+
+
+@dataclass
+class Runner:
+    study: "Study"
+    store: Store
+    executor: Executor | None = None
+    progress: Progress | None = None
+    keep_runs: bool = False
+    outcomes: dict[str, Any] = field(default_factory=dict)
+    entries: dict[int, dict[str, Entry]] = field(default_factory=dict)
+    featured_controllers: dict[str, Controller | None] = field(default_factory=dict)
+    computed: int = 0
+    reused: int = 0
+
+    def __post_init__(self) -> None:
+        self._key = Fingerprints()
+        self._done = 0
+        self._steps: dict[str, float | None] = {}
+        strategies = self.study.scenario.strategies.values()
+        designs = sum(isinstance(each, Design) for each in strategies)
+        proofs = sum(each is not None for each in strategies) * self.study.scoring.certify
+        self._total = self.study.size * (len(strategies) + designs + proofs)
+
+    def design(self) -> None:
+        """Design what is to be designed. An argument that is wrong at every point is a mistake in the study."""
+        names = [name for name, each in self.study.scenario.strategies.items() if isinstance(each, Design)]
+        if not names:
+            return
+        execute(self._design_batches(names), self.executor, self._start, self._finish)
+        for name in names:
+            outcomes = [
+                point[name].failure or self.outcomes[str(point[name].design)] for point in self.entries.values()
+            ]
+            if all(isinstance(each, Failure) and each.mistake for each in outcomes):
+                raise InputError(f"{section(name)}: {outcomes[0].cause}")
+
+    def evaluate(self) -> None:
+        """Simulate and certify every point."""
+        try:
+            execute(self._point_batches(), self.executor, self._start, self._finish)
+        finally:
+            tasks.forget_baselines()
+
+    def _points(self, names: list[str]) -> Iterator[tuple[int, Scenario, dict[str, Entry]]]:
+        for index in self.study.order():
+            entries = self.entries.setdefault(index, {name: Entry() for name in self.study.names})
+            try:
+                scenario = self.study.scenario.at(self.study.point(index))
+            except InputError as error:
+                for name in names:
+                    entries[name].failure = Failure.of(error)
+            else:
+                yield index, scenario, entries
+
+    def _design_batches(self, names: list[str]) -> Iterator[list[Task]]:
+        for _, scenario, entries in self._points(names):
+            for name in names:
+                design = scenario.strategies[name].completed(scenario.simulation)  # type: ignore[union-attr]
+                entries[name].design = key = self._key(DESIGN, scenario.plant, design)
+                call = functools.partial(tasks.design_controller, scenario.plant, design)
+                yield self._unless_known(Task(DESIGN, key, f"designing {name}", call))
+
+    def _point_batches(self) -> Iterator[list[Task]]:
+        for index, scenario, entries in self._points(list(self.study.names)):
+            featured = index == self.study.featured
+            controllers = self._controllers(scenario, entries)
+            if featured:
+                self.featured_controllers = controllers
+            batch = [
+                *self._rows(scenario, controllers, entries, featured),
+                *self._proofs(scenario, controllers, entries),
+            ]
+            # A point's rows share their baseline, so they go to one worker, unless there is no other point.
+            yield from [batch] if self.study.size > 1 else ([task] for task in batch)
+
+    def _controllers(self, scenario: Scenario, entries: Mapping[str, Entry]) -> dict[str, Controller | None]:
+        controllers = {}
+        for name, strategy in scenario.strategies.items():
+            if not isinstance(strategy, Design):
+                controllers[name] = strategy
+            elif not isinstance(outcome := self.outcomes[str(entries[name].design)], Failure):
+                controllers[name] = outcome["controller"]
+        return controllers
+
+    def _rows(
+        self, scenario: Scenario, controllers: Mapping[str, Any], entries: Mapping[str, Entry], featured: bool
+    ) -> Iterator[Task]:
+        steps = {}
+        for name, controller in controllers.items():
+            try:
+                steps[name] = self._step(scenario, controller)
+            except EpictrlError as error:
+                entries[name].failure = Failure.of(error)
+        settings = {**scenario.simulation, "dt": min(filter(None, steps.values()), default=None)}
+        shared = self._key(scenario.plant, {key: value for key, value in settings.items() if key != "threads"})
+        cases = {
+            name: tasks.Case(self._key(shared, controllers[name]), scenario.plant, controllers[name], settings)
+            for name in steps
+        }
+        scoring = self.study.scoring
+        baseline = cases.get(str(scoring.baseline))
+        for name in sorted(cases, key=lambda name: name != scoring.baseline):
+            options = (scoring.capacity, scoring.confidence, scoring.check_step)
+            entries[name].row = key = self._key(ROW, cases[name].key, baseline and baseline.key, options)
+            label = f"simulating {name}"
+            call = functools.partial(
+                tasks.score_case,
+                cases[name],
+                baseline,
+                scoring,
+                random=scenario.is_random,
+                traced=featured,
+                keep_run=self.keep_runs,
+                progress=functools.partial(self._report, label) if self.progress and not self.executor else None,
+            )
+            wanting = self.keep_runs or (featured and self.store.get(TRACE, key) is None)
+            yield from self._unless_known(Task(ROW, key, label, call), trust_store=not wanting)
+
+    def _step(self, scenario: Scenario, controller: Controller | None) -> float | None:
+        """Choosing a step takes a pilot run, so the choice is kept for the other points that have this loop."""
+        if "dt" in scenario.simulation:
+            return scenario.step(controller)
+        key = self._key(scenario.plant, controller, scenario.simulation)
+        if key not in self._steps:
+            self._steps[key] = scenario.step(controller)
+        return self._steps[key]
+
+    def _proofs(
+        self, scenario: Scenario, controllers: Mapping[str, Any], entries: Mapping[str, Entry]
+    ) -> Iterator[Task]:
+        if not self.study.scoring.certify:
+            return
+        region, stated = self.study.scoring.region, conditions(scenario)
+        for name, controller in controllers.items():
+            if controller is not None:
+                entries[name].proof = key = self._key(PROOF, scenario.plant, controller, region, stated)
+                call = functools.partial(tasks.certify_controller, scenario.plant, controller, region, **stated)
+                yield from self._unless_known(Task(PROOF, key, f"certifying {name}", call))
+
+    def _unless_known(self, task: Task, trust_store: bool = True) -> list[Task]:
+        """The task, or nothing if this run or an earlier one has taken it on."""
+        if task.key not in self.outcomes:
+            stored = self.store.get(task.kind, task.key) if trust_store else None
+            if stored is None:
+                self.outcomes[task.key] = Failure("It was never finished.")
+                return [task]
+            if task.kind == DESIGN:
+                stored = {**stored, "controller": controller_from_dict(stored["controller"])}
+            self._remember(task, stored)
+            self.reused += 1
+        self._done += 1
+        return []
+
+    def _start(self, task: Task) -> None:
+        self._report(task.label)
+
+    def _finish(self, task: Task, outcome: Any) -> None:
+        if isinstance(outcome, Failure):
+            self.outcomes[task.key] = outcome
+        else:
+            self._save(task, outcome)
+            self._remember(task, outcome)
+            self.computed += 1
+        self._done += 1
+        self._report(task.label)
+
+    def _save(self, task: Task, outcome: dict[str, Any]) -> None:
+        if task.kind == DESIGN:
+            with contextlib.suppress(TypeError):  # a design that holds code is made anew in each run
+                described = json.loads(json.dumps(outcome["controller"].to_dict()))
+                self.store.put(DESIGN, task.key, {**outcome, "controller": described})
+        elif task.kind == ROW:
+            if (trace := outcome.pop("trace")) is not None:
+                self.store.put(TRACE, task.key, trace)
+            self.store.put(ROW, task.key, {"columns": outcome["columns"], "warnings": outcome["warnings"]})
+        else:
+            self.store.put(PROOF, task.key, outcome)
+
+    def _remember(self, task: Task, outcome: dict[str, Any]) -> None:
+        """A certificate's evidence is large, and stays in the store until it is wanted."""
+        self.outcomes[task.key] = {name: value for name, value in outcome.items() if name != "text"}
+
+    def _report(self, label: str, fraction: float = 0.0) -> None:
+        if self.progress is not None:
+            self.progress(min(1.0, (self._done + fraction) / self._total), label)

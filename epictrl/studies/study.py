@@ -1,0 +1,217 @@
+"""`Study`: a scenario, how it is judged, and the sweep over it. Everything is checked before anything runs."""
+
+import dataclasses
+import functools
+import json
+import math
+import os
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from epictrl import simulation as simulator
+from epictrl.certificates.certificate import Certificate
+from epictrl.controllers.base import Controller, plain
+from epictrl.errors import EpictrlWarning, InputError, shorten
+from epictrl.model import Plant, checks
+from epictrl.studies.arguments import check_keys, located
+from epictrl.studies.design import Design
+from epictrl.studies.fingerprints import to_json, versions
+from epictrl.studies.presentation import Presentation
+from epictrl.studies.proofs import conditions, prove
+from epictrl.studies.results import RESERVED_COLUMNS, Results, gather
+from epictrl.studies.runner import Progress, Runner
+from epictrl.studies.scenario import Scenario, section
+from epictrl.studies.scoring import Scoring
+from epictrl.studies.store import Store
+
+if TYPE_CHECKING:
+    from epictrl.data import Fit
+
+MAX_ROWS = 500_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """What `load_study` reads from a file.
+
+    Attributes:
+        sweep: Each swept key's values.
+        fit: The fit that gave the plant its parameters, if the study has one.
+        path, text: The file, and what it said.
+    """
+
+    scenario: Scenario
+    scoring: Scoring
+    sweep: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    title: str = "Comparison of strategies"
+    description: str = ""
+    presentation: Presentation = field(default_factory=Presentation)
+    fit: "Fit | None" = None
+    path: Path | None = None
+    text: str = ""
+
+    def __post_init__(self) -> None:
+        if (rows := self.size * len(self.names)) > MAX_ROWS:
+            raise InputError(f"[sweep]: {rows:,} rows are past the limit of {MAX_ROWS:,}. Sweep fewer values.")
+        for key, values in self.sweep.items():
+            with located(f"[sweep] {shorten(key)}"):
+                owner = self.scenario.owner(key)
+                for value in values:
+                    point = self.scenario.at({key: value})
+                    if owner is not None and isinstance(controller := point.strategies[owner], Controller):
+                        controller.law(point.plant)
+
+    @property
+    def plant(self) -> Plant:
+        return self.scenario.plant
+
+    @property
+    def x0(self) -> dict[str, float] | None:
+        return self.scenario.simulation.get("x0")
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The controllers' names."""
+        return tuple(self.scenario.strategies)
+
+    @functools.cached_property
+    def size(self) -> int:
+        """The number of points in the sweep; 1 without one."""
+        return math.prod(map(len, self.sweep.values()))
+
+    def point(self, index: int) -> dict[str, Any]:
+        """The swept values at a point. The last key varies fastest."""
+        places = np.unravel_index(index, tuple(map(len, self.sweep.values())))
+        return {key: values[place] for (key, values), place in zip(self.sweep.items(), places, strict=True)}
+
+    @functools.cached_property
+    def featured(self) -> int:
+        """The point whose courses are drawn: at the written values where the sweep has them, else at the first."""
+        index = 0
+        for key, values in self.sweep.items():
+            written = plain(self.scenario.value(key))
+            index = index * len(values) + (values.index(written) if written in values else 0)
+        return index
+
+    def order(self) -> Iterator[int]:
+        """The points in the order of work. The featured one is first, since other points may share its rows."""
+        yield self.featured
+        yield from (index for index in range(self.size) if index != self.featured)
+
+    def controller(self, name: str) -> Controller | None:
+        """The controller as written, designed if need be. None is no control."""
+        with located(self._file):
+            check_keys([name], self.names, "controller")
+            strategy = self.scenario.strategies[name]
+            if not isinstance(strategy, Design):
+                return strategy
+            with located(section(name)):
+                return strategy.build(self.plant, self.scenario.simulation)
+
+    def certify(self, name: str) -> Certificate | None:
+        """The controller's certificate under the study's uncertainty and observation. None for no control."""
+        controller = self.controller(name)
+        if controller is None:
+            return None
+        with located(self._file), located(section(name)):
+            return prove(self.plant, controller, self.scoring.region, **conditions(self.scenario))
+
+    def with_simulation(self, **changes: Any) -> "Study":
+        """The same study with other settings of the simulation, such as fewer `paths`."""
+        scenario = Scenario.checked(self.plant, self.scenario.strategies, {**self.scenario.simulation, **changes})
+        return dataclasses.replace(self, scenario=scenario)
+
+    def run(
+        self,
+        out: str | os.PathLike[str] | None = None,
+        *,
+        executor: Executor | None = None,
+        progress: Progress | None = None,
+    ) -> Results:
+        """Run every point.
+
+        Args:
+            out: A folder for the store, results.csv, the report, the figures and the certificates. What it holds of
+                this study already is not computed again.
+            executor: Where to run, such as a `ProcessPoolExecutor` or `dask_executor(...)`. The numbers are the same.
+            progress: Called with the share that is done and a few words on what is being done.
+        """
+        return run_study(self, out, executor, progress)
+
+    def record(self) -> dict[str, Any]:
+        """The study as data, with the versions of the software."""
+        record = {
+            "title": self.title,
+            "description": self.description,
+            "plant": self.plant,
+            "controllers": self.scenario.strategies,
+            "simulation": {key: value for key, value in self.scenario.simulation.items() if key != "threads"},
+            "compare": self.scoring,
+            "sweep": self.sweep,
+            "report": self.presentation,
+            "file": self.path and self.path.name,
+            "text": self.text,
+            "versions": versions(),
+        }
+        return json.loads(to_json(record))
+
+    def check(self) -> None:
+        """Raise `InputError` for anything that keeps the study from being run."""
+        with located(self._file):
+            if not self.names:
+                raise InputError('There is no controller to run. Add one, if only [controllers.none] type = "none".')
+            with located("[simulation]"):
+                for name in checks.mapping(self.scenario.simulation.get("integrals"), "integrals", '{cost = "I^2"}'):
+                    if name in RESERVED_COLUMNS:
+                        raise InputError(f"The table has a column {name!r} of its own. Rename that integral.")
+                if "t_final" not in self.scenario.simulation and "simulation.t_final" not in self.sweep:
+                    raise InputError("t_final is missing. Give the time at which the simulation ends.")
+            point = self.scenario.at(self.point(self.featured))
+            with located("[simulation]"):
+                simulator.check_simulation(point.plant, None, **point.simulation)
+            for name, strategy in point.strategies.items():
+                if isinstance(strategy, Controller):
+                    with located(section(name)):
+                        simulator.check_simulation(point.plant, strategy, **point.simulation)
+            for key in (key for key in self.sweep if key.startswith("simulation.")):
+                with located(f"[sweep] {shorten(key)}"):
+                    for other in (point.at({key: value}) for value in self.sweep[key]):
+                        simulator.check_simulation(other.plant, None, **other.simulation)
+
+    @property
+    def _file(self) -> str:
+        return str(self.path or "")
+
+    def __repr__(self) -> str:
+        return f"<Study {self.title!r}: {len(self.names)} controllers at {self.size} points>"
+
+
+def run_study(
+    study: Study,
+    out: str | os.PathLike[str] | None,
+    executor: Executor | None,
+    progress: Progress | None,
+    keep_runs: bool = False,
+) -> Results:
+    if executor is not None and not hasattr(executor, "submit"):
+        raise InputError(f"executor must be a concurrent.futures executor, not {shorten(executor)}.")
+    if executor is not None and hasattr(executor, "get_executor"):
+        executor = executor.get_executor(pure=False)  # a Dask client, whose own futures are of another kind
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", EpictrlWarning)  # each is kept with its row
+        study.check()
+        runner = Runner(study, Store(None if out is None else Path(out)), executor, progress, keep_runs)
+        if out is not None:
+            from epictrl.studies.publish import run_and_publish
+
+            return run_and_publish(runner, Path(out))
+        with located(study._file):
+            runner.design()
+        runner.evaluate()
+        return gather(runner, {})

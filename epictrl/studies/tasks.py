@@ -1,0 +1,131 @@
+"""The three kinds of work in a study: a design, a row of the table, and a certificate. Each can go to a worker."""
+
+import functools
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from epictrl import simulation as simulator
+from epictrl.certificates.files import certificate_text
+from epictrl.controllers.base import Controller, Ranges
+from epictrl.errors import EpictrlError
+from epictrl.model import Plant
+from epictrl.reporting.traces import Trace
+from epictrl.studies import statistics
+from epictrl.studies.design import Design
+from epictrl.studies.execution import with_warnings
+from epictrl.studies.proofs import prove
+from epictrl.studies.scoring import Scoring
+
+
+@dataclass(frozen=True)
+class Case:
+    """One call of `simulate`, and its key."""
+
+    key: str
+    plant: Plant
+    controller: Controller | None
+    settings: Mapping[str, Any]
+
+    def simulate(self, **changes: Any) -> "simulator.Run":
+        return simulator.simulate(self.plant, self.controller, **{**self.settings, **changes})
+
+
+def design_controller(plant: Plant, design: Design) -> dict[str, Any]:
+    controller, warnings = with_warnings(functools.partial(design.build, plant))
+    return {"controller": controller, "warnings": warnings}
+
+
+def certify_controller(plant: Plant, controller: Controller, region: Ranges | None, **conditions: Any) -> Any:
+    certificate = prove(plant, controller, region, **conditions)
+    columns = {
+        "certificate": certificate.status,
+        "certificate_scope": certificate.scope or "",
+        "certificate_note": certificate.claim or certificate.reason,
+    }
+    columns |= {name: certificate.values[name] for name in ("tau_star", "decay_rate") if name in certificate.values}
+    return {"columns": columns, "text": certificate_text(certificate)}
+
+
+def score_case(
+    case: Case,
+    baseline: Case | None,
+    scoring: Scoring,
+    *,
+    random: bool,
+    traced: bool = False,
+    keep_run: bool = False,
+    progress: Callable[[float], None] | None = None,
+) -> dict[str, Any]:
+    """The row's figures, with the run's `trace` and the `run` itself if they are asked for."""
+    run = case.simulate(progress=progress, **({} if traced or keep_run else {"keep": 0}))
+    metrics, warnings = _metrics(run), list(run.warnings)
+    if baseline is not None and baseline.key == case.key:
+        _BASELINES.remember(case.key, metrics)
+    columns: dict[str, Any] = statistics.summarise(
+        metrics,
+        None if baseline is None else _BASELINES.metrics(baseline),
+        capacity=scoring.capacity,
+        confidence=scoring.confidence,
+        random=random,
+    )
+    if scoring.check_step:
+        try:
+            halved = _metrics(case.simulate(dt=run.dt / 2, keep=0))
+        except EpictrlError as error:
+            warnings.append(f"The check at half the step could not be made. {error}")
+        else:
+            moved = statistics.step_dependent(metrics, halved, scoring.capacity)
+            columns["step_dependent"] = ", ".join(moved)
+            if moved:
+                warnings.append(f"Halving the step changes {', '.join(moved)}. Try a smaller dt before quoting them.")
+    columns |= {"continuous": run.continuous and case.controller is not None}
+    columns |= {"paths": run.paths, "seed": run.seed, "dt": run.dt, "method": run.method}
+    extras = {"trace": Trace.of(run).to_dict() if traced else None, "run": run if keep_run else None}
+    return {"columns": columns, "warnings": warnings, **extras}
+
+
+def _metrics(run: "simulator.Run") -> statistics.Metrics:
+    return dict(zip(map(str, run.metrics.columns), run.metrics.to_numpy(float).T.copy(), strict=True))
+
+
+class _Baselines:
+    """The last few baselines' paths, since many rows are paired with each. One that was dropped is run again."""
+
+    _MOST, _MOST_BYTES = 16, 128 * 2**20
+
+    def __init__(self) -> None:
+        self._kept: OrderedDict[str, statistics.Metrics] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def metrics(self, case: Case) -> statistics.Metrics | None:
+        """None if the baseline cannot be run; its own row says why."""
+        metrics = self._kept.get(case.key)
+        if metrics is None:
+            try:
+                metrics = _metrics(case.simulate(keep=0))
+            except EpictrlError:
+                metrics = {}
+        self.remember(case.key, metrics)
+        return metrics or None
+
+    def remember(self, key: str, metrics: statistics.Metrics) -> None:
+        size = sum(values.nbytes for values in metrics.values())
+        with self._lock:
+            self._kept[key] = metrics
+            self._kept.move_to_end(key)
+            while len(self._kept) > max(1, min(self._MOST, self._MOST_BYTES // (size + 1))):
+                self._kept.popitem(last=False)
+
+    def forget(self) -> None:
+        with self._lock:
+            self._kept.clear()
+
+
+_BASELINES = _Baselines()
+
+
+def forget_baselines() -> None:
+    _BASELINES.forget()
