@@ -1,0 +1,7 @@
+"""Takagi-Sugeno fuzzy, non-PDC integral sliding mode: the model, the law, its design and its proof."""
+
+from epictrl.controllers.fuzzy.controller import FuzzySlidingMode
+from epictrl.controllers.fuzzy.model import TakagiSugeno
+from epictrl.controllers.fuzzy.sector import takagi_sugeno
+
+__all__ = ["FuzzySlidingMode", "TakagiSugeno", "takagi_sugeno"]

@@ -1,0 +1,159 @@
+"""The exact check of a sliding-mode certificate, and the claim that follows. docs/sliding-mode.md has the proof."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import TYPE_CHECKING, Any
+
+import sympy as sp
+
+from epictrl.certificates.certificate import Certificate, NotProved
+from epictrl.certificates.exact import is_positive_definite, rational, rationals, round_down, round_up
+from epictrl.certificates.intervals import Interval
+from epictrl.certificates.setting import Setting, describe
+from epictrl.controllers.fuzzy.loop import Loop, Multipliers, closed_loop, forms
+from epictrl.controllers.fuzzy.sector import Deviations, Ranges, deviations
+from epictrl.errors import InputError
+from epictrl.model import Plant
+from epictrl.model.display import expression_text
+
+if TYPE_CHECKING:
+    from epictrl.controllers.fuzzy.controller import FuzzySlidingMode
+
+Pairs = dict[str, Any]
+
+ROUNDING = Fraction(1, 10**12)
+"""How far, relatively, the exact set point of a proof may lie from the controller's floats."""
+
+
+@dataclass(frozen=True)
+class Subject:
+    """What a proof is about: the plant in deviations from `centre`, over the region and the uncertain parameters."""
+
+    region: Pairs
+    uncertain: Pairs
+    centre: dict[str, Fraction]
+    form: Deviations
+
+
+def read_subject(controller: "FuzzySlidingMode", plant: Plant, evidence: Mapping[str, Any]) -> Subject:
+    model = controller.model
+    controller.check_fits(plant)
+    region, uncertain = read_ranges(plant, evidence["region"], evidence["uncertain"], model.sector)
+    stored = {name: model.set_point[name] for name in model.states} | dict(model.steady_input)
+    centre = {name: rational(evidence["centre"].get(name, value)) for name, value in stored.items()}
+    for name, value in centre.items():
+        if abs(value - rational(stored[name])) > ROUNDING * abs(value):
+            raise NotProved(f"The evidence is about another set point of {name} than the controller's.")
+        low, high = {**region, **plant.bounds}.get(name, (-math.inf, math.inf))
+        if (math.isfinite(low) and value < rational(low)) or (math.isfinite(high) and value > rational(high)):
+            raise NotProved(f"The set point {name} = {stored[name]:g} lies outside the range ({low:g}, {high:g}).")
+    point = {name: model.set_point.get(name, 0.0) for name in plant.states}
+    exact = {name: sp.Rational(*value.as_integer_ratio()) for name, value in centre.items()}
+    try:
+        return Subject(region, uncertain, centre, deviations(plant, model.states, point, exact, region, uncertain))
+    except InputError as error:
+        raise NotProved(str(error)) from None
+
+
+def read_ranges(plant: Plant, region: Any, uncertain: Any, sector: Ranges) -> tuple[Pairs, Pairs]:
+    """The region, with the `sector` where it gives no range or an open one; and the uncertain parameters' ranges."""
+    asked = Setting.asked(plant, region, uncertain).to_dict()
+    ranges = {name: list(ends) for name, ends in sector.items()}
+    for name, ends in asked["region"].items():
+        ends = [own if end is None else end for end, own in zip(ends, sector.get(name, ends), strict=True)]
+        if None not in ends:
+            ranges[name] = ends
+    return {name: ranges[name] for name in [*sector, *plant.states] if name in ranges}, asked["uncertain"]
+
+
+def check_state(loop: Loop, j: int, rate: Fraction, proof: Mapping[str, Any]) -> tuple[Fraction, Fraction]:
+    """(b, M) with E[x_j²; t < τ] <= b + (x_j(0)² + M |x(0)|²) exp(-2 rate t), or `NotProved`."""
+    state, first = loop.state, loop.vertices[0]
+    P, theta = rationals(proof["P"], (len(state), len(state))), rational(proof["theta"])
+    multipliers = [
+        Multipliers(
+            link=rationals(each["link"], first.link.T.shape),
+            facts=rationals(each["facts"], (len(first.facts),)),
+            constant=rational(each["constant"]) if loop.is_forced else Fraction(0),
+        )
+        for each in proof["multipliers"]
+    ]
+    if not (rate > 0 and 0 <= 4 * rate * theta <= 1 and is_positive_definite(P)):
+        raise NotProved("The decay rate, θ or P is out of its range.")
+    if any(value < 0 for each in multipliers for value in (*each.facts, each.constant)):
+        raise NotProved("A multiplier is negative.")
+    for vertex in loop.vertices:
+        for form in forms(vertex, state, loop.parts["one"], j, rate, P, theta, multipliers):
+            if not is_positive_definite(-form):
+                raise NotProved("A matrix inequality of the proof fails in exact arithmetic.")
+    slow, fast = multipliers
+    return fast.constant + slow.constant / (2 * rate), 2 * P.diagonal()[: len(loop.parts["x"])].sum()
+
+
+def check(controller: "FuzzySlidingMode", plant: Plant, evidence: Mapping[str, Any]) -> Certificate:
+    """The certificate that the evidence supports."""
+    model, subject = controller.model, read_subject(controller, plant, evidence)
+    passed = list(rationals(evidence["passed"], (len(model.inputs),)))
+    if not all(0 <= share <= 1 for share in passed):
+        raise NotProved("The share of a command that the bounds pass must lie between 0 and 1.")
+    loop, rate = closed_loop(controller, subject.form, passed), rational(evidence["decay_rate"])
+    proved = {name: check_state(loop, j, rate, evidence["states"][name]) for j, name in enumerate(model.states)}
+    values: dict[str, Any] = {
+        "bound": round_up(sum(square for square, _ in proved.values()) or 0.0),
+        "spread": {name: _root_up(square) for name, (square, _) in proved.items()},
+        "decay_rate": round_down(rate),
+        "overshoot": round_up(1 + sum(factor for _, factor in proved.values())),
+    }
+    limit = f"{values['bound']:.7g} + " if values["bound"] else ""
+    claim = (
+        f"The mean square of the distance x of ({', '.join(model.states)}) from the set point, counted as 0 once a path "
+        f"has left the region, is at most {limit}{values['overshoot']:.7g} |x(0)|² exp(-2·{values['decay_rate']:.7g} t)."
+    )
+    return Certificate(
+        status="certified",
+        plant=plant,
+        controller=controller,
+        claim=claim,
+        scope="region",
+        assumptions=(*_assumptions(controller, plant, subject, passed), *_cautions(subject, values["spread"])),
+        values=values,
+        evidence=evidence,
+    )
+
+
+def _root_up(square: Fraction) -> float:
+    return round_up(Fraction(math.isqrt(math.ceil(square * 10**200)) + 1, 10**100)) if square else 0.0
+
+
+def _assumptions(controller: "FuzzySlidingMode", plant: Plant, subject: Subject, passed: list[Fraction]) -> Any:
+    inside = [describe(name, Interval.of(ends)) for name, ends in subject.region.items()]
+    yield f"The region is {' and '.join(inside) or 'the whole state space'}."
+    for name, share in zip(plant.inputs, passed, strict=True):
+        steady, (low, high) = subject.centre[name], plant.bounds[name]
+        if math.isinf(low) and math.isinf(high):
+            continue
+        if not share:
+            yield f"The bounds of {name} are covered, however often they cut the command."
+        else:
+            ends = [end if math.isinf(end) else steady + (rational(end) - steady) / share for end in (low, high)]
+            allowed = describe(name, Interval.of(ends))
+            yield f"A path also leaves the region when its command, before the bounds, breaks {allowed}."
+    if plant.compartmental:
+        yield "A path also leaves the region when a compartment is empty and a flow out of it is limited."
+    for name, formula in subject.form.eliminated.items():
+        yield f"The start has the set point's conserved total: {name} = {expression_text(formula, plant.states)}."
+    for name, (low, high) in subject.uncertain.items():
+        yield f"{name} may have any value from {low!r} to {high!r}."
+    if any(value != rational(float(value)) for value in subject.centre.values()):
+        yield "The set point is the exact equilibrium, which the controller holds rounded to floating point."
+    if controller.rho and not controller.smoothing:
+        yield "Where s = 0, the sign of s may be any vector of length at most 1."
+    yield "The controller sees the true state at all times, and time is continuous."
+
+
+def _cautions(subject: Subject, spread: Mapping[str, float]) -> Any:
+    for name, (low, high) in subject.region.items():
+        if spread.get(name, 0) > high - low:
+            yield f"The spread of {name} is wider than its range, so paths may leave the region soon."

@@ -1,0 +1,252 @@
+"""The plant about a set point, with nothing approximated, and its Takagi-Sugeno model.
+
+    dx = [A(X) x + B (u - u*) + r] dt + Σ_k (C_k(X) x + d_k) dW_k
+
+Each entry is affine in each of a few premises, such as S or I/(1 + a I). So within the sector the matrices are the blend
+of their values at the corners of the premises' box.
+"""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from numpy.typing import ArrayLike
+
+from epictrl.analysis import linearize
+from epictrl.certificates.box import Box
+from epictrl.certificates.certificate import NotProved
+from epictrl.certificates.embedding import Embedding, embed
+from epictrl.certificates.exact import round_down, round_up
+from epictrl.controllers.fuzzy.model import MAX_RULES, TakagiSugeno, read_sector
+from epictrl.controllers.fuzzy.slopes import NoSlope, Secant, Slopes
+from epictrl.controllers.set_point import (
+    SetPoint,
+    chosen_states,
+    decimal,
+    eliminate,
+    exact_params,
+    exact_totals,
+    find_set_point,
+    movable_states,
+)
+from epictrl.errors import InputError
+from epictrl.model import TIME, Plant, checks, parse, symbol
+from epictrl.model.display import expression_text
+from epictrl.model.plant import Start
+
+Ranges = Mapping[str, tuple[float, float]]
+Sector = Mapping[str, float | Sequence[float]]
+
+MAX_STATES = 20
+
+
+@dataclass(frozen=True)
+class Deviations:
+    """The plant in the deviations x, over `box`. Its `matrices` are A, B, r, and each [C_k, d_k] under the last."""
+
+    matrices: tuple[sp.Matrix, ...]
+    box: Box
+    secants: Mapping[sp.Symbol, Secant]
+    eliminated: Mapping[str, sp.Expr]
+
+    def formula(self, premise: sp.Expr) -> sp.Expr:
+        """A premise in the plant's states."""
+        for name, secant in reversed(list(self.secants.items())):
+            premise = premise.xreplace({name: secant.quotient})
+        return premise
+
+
+def deviations(
+    plant: Plant,
+    states: Sequence[str],
+    point: Mapping[str, float],
+    centre: Mapping[str, sp.Expr],
+    sector: Ranges,
+    uncertain: Ranges | None = None,
+) -> Deviations:
+    """Factor the rates of `states` about the `centre`, which gives each of them and each input an exact value."""
+    uncertain = uncertain or {}
+    others = sorted((name for name in plant.states[::-1] if name not in states), key=sector.__contains__)
+    eliminated = eliminate(exact_totals(plant, uncertain), point, others)
+    known = exact_params(plant, uncertain) | {symbol(name): formula for name, formula in eliminated.items()}
+    x, u = [symbol(name) for name in states], [symbol(name) for name in plant.inputs]
+    slopes = Slopes({each: centre[each.name] for each in x}, [symbol(name) for name in sector])
+    steady = {each: centre[each.name] for each in u}
+    unbounded = {symbol(name) for name in others if name not in sector}
+
+    def row(rate: sp.Expr, where: str, *, noise: bool) -> sp.Matrix:
+        """[slopes in x, value at the centre, slopes in u]."""
+        total = sp.zeros(1, len(x) + 1 + len(u))
+        for typed in sp.Add.make_args(rate):
+            term, named = typed.xreplace(known), f"The term {expression_text(typed, plant.states)} in the {where}"
+            gains = [term.diff(each) for each in u]
+            if term.has(TIME):
+                raise InputError(f"{named} depends on t, so the plant has no sector model.")
+            if _acts_unevenly(term, gains, u, {*map(symbol, plant.states)}) or (noise and any(gains)):
+                raise InputError(
+                    f"{named} keeps the input from entering the drift alone, through a constant matrix. Make the flow "
+                    "itself the input, as in 'I -> R: u', or use LQR or MPC."
+                )
+            term = term.xreplace(steady)
+            try:
+                slope = slopes.of(term)
+                entries = [*(slope.get(each, sp.S.Zero) for each in x), slopes.at_centre(term)]
+                if missing := unbounded & sp.Matrix(entries).free_symbols:
+                    raise NoSlope(term, missing)
+                if entries[-1].has(sp.nan, sp.zoo, sp.I):
+                    raise NoSlope(term, ())
+            except NoSlope as error:
+                raise InputError(f"{named} has no sector model{_mend(error, sector)}") from None
+            total += sp.Matrix([[*entries, *gains]])
+        return total
+
+    places = [(plant.states.index(name), name) for name in states]
+    drift = sp.Matrix([row(plant.drift[i], f"rate of {name}", noise=False) for i, name in places])
+    noises = [
+        sp.Matrix([row(plant.diffusion[i, k], f"noise of {name}", noise=True) for i, name in places])[:, : len(x) + 1]
+        for k in range(len(plant.noises))
+    ]
+    box = Box({symbol(name): ends for name, ends in {**sector, **uncertain}.items()})
+    box = box.changed({name: box.enclose(secant.derivative) for name, secant in slopes.secants.items()})
+    stacked = sp.Matrix.vstack(sp.zeros(0, len(x) + 1), *(each for each in noises if not each.is_zero_matrix))
+    matrices = (drift[:, : len(x)], drift[:, len(x) + 1 :], drift[:, len(x)], stacked)
+    return Deviations(matrices, box, slopes.secants, eliminated)
+
+
+def _acts_unevenly(term: sp.Expr, gains: list[sp.Expr], inputs: list[sp.Symbol], states: set[sp.Symbol]) -> bool:
+    if any(gain.free_symbols & states.union(inputs) for gain in gains):
+        return True
+    # A step in u has the derivative 0, so the gains alone do not show it.
+    rest = term - sp.Add(*(gain * each for gain, each in zip(gains, inputs, strict=True)))
+    return term.has(*inputs) and sp.expand_mul(rest).has(*inputs)
+
+
+def _mend(error: NoSlope, sector: Ranges) -> str:
+    chosen = f" in {', '.join(sector)}" if sector else " without a premise variable"
+    if not error.missing:
+        return ": it jumps, or its slope is infinite at the set point. Smooth it, or move the set point."
+    if error.term.is_Mul and len(error.missing) == 2 and all(each.is_Atom for each in error.term.args):
+        return f"{chosen}. Add a range for {' or '.join(error.missing)}."
+    return f"{chosen}. Add ranges for {', '.join(error.missing)}."
+
+
+def takagi_sugeno(
+    plant: Plant,
+    sector: Sector | None = None,
+    *,
+    set_point: SetPoint = None,
+    states: Sequence[str] | None = None,
+    vertices: ArrayLike | None = None,
+    memberships: Sequence[str] | None = None,
+    x0: Start | None = None,
+) -> TakagiSugeno:
+    """The Takagi-Sugeno model of a plant, exact while the premise variables stay in the sector.
+
+    Args:
+        plant: A plant whose inputs enter its drift through a constant matrix.
+        sector: For each premise variable, a half-width about the set point or a range (low, high).
+        set_point: "endemic" (the default), "disease_free", or values such as {"I": 0.1}; the rest is solved for.
+        states: The states to regulate. By default all but tallies and one for each conserved total, or the infected
+            for "disease_free".
+        vertices: The matrices A_i, in place of derived ones. B and the noise then come from the linearisation.
+        memberships: With `vertices`, each rule's membership, as an expression in the plant's states and parameters.
+        x0: A start, which fixes conserved totals.
+    """
+    point, steady = find_set_point(plant, set_point, x0)
+    ranges = read_sector(sector, point)
+    for name, (low, high) in ranges.items():
+        if not low <= point[name] <= high:
+            raise InputError(f"The sector ({low:g}, {high:g}) of {name} must hold its set point, {point[name]:g}.")
+    names = chosen_states(plant, states, set_point) or movable_states(plant, point, ranges)
+    if len(names) > MAX_STATES:
+        raise InputError(f"A model of {len(names)} states is past the limit of {MAX_STATES}. Choose some with states=.")
+    if (vertices is None) != (memberships is None):
+        raise InputError("Give vertices and memberships together, or neither.")
+    if memberships is None:
+        centre = {name: decimal(value) for name, value in {**point, **steady}.items()}
+        parts = _derived(deviations(plant, names, point, centre, ranges), ranges, names)
+    else:
+        parts = _given(plant, names, point, steady, checks.texts(memberships, "memberships")) | {"A": vertices}
+    return TakagiSugeno(states=names, inputs=plant.inputs, set_point=point, steady_input=steady, sector=ranges, **parts)
+
+
+def _derived(form: Deviations, sector: Ranges, states: Sequence[str]) -> dict[str, Any]:
+    for name, offset in zip(states, form.matrices[2], strict=True):
+        if moving := sorted(each.name for each in sp.expand_mul(offset).free_symbols):
+            raise InputError(f"At the set point the rate of {name} varies with {moving[0]}. Add {moving[0]} to states.")
+    try:
+        embedding = embed(form.matrices, form.box)
+    except NotProved as error:
+        raise InputError(_why_unbounded(form, str(error))) from None
+    premises, corners = _rules(form, embedding, sector)
+    if len(corners) > MAX_RULES:
+        raise InputError(
+            f"The premises {', '.join(text for text, _, _ in premises)} make {len(corners)} rules, past the limit of "
+            f"{MAX_RULES}. Name fewer variables in sector, or regulate fewer states."
+        )
+    A, B, _, noise = (np.array(part, dtype=float) for part in zip(*corners, strict=True))
+    n = len(states)
+    noise = noise.reshape(len(corners), noise.shape[1] // n, n, n + 1)
+    return {"A": A, "B": B[0], "C": noise[..., :n], "d": noise[..., n].mean(axis=0), "premises": premises}
+
+
+def _rules(form: Deviations, embedding: Embedding, sector: Ranges) -> tuple[list[Any], list[Any]]:
+    """The premises in the order of the sector, and the matrices at each corner, high ends first."""
+    found = []
+    for k, (premise, ends) in enumerate(zip(embedding.premises, embedding.bounds, strict=True)):
+        formula = form.formula(premise)
+        used = {each.name for each in formula.free_symbols}
+        if formula.is_Symbol:
+            found.append((used, 2**k, (formula.name, *sector[formula.name])))
+        elif used:  # an irrational constant has a range too, but a negligible one
+            text = _text(formula, list(sector))
+            found.append((used, 2**k, (text, round_down(ends.low, 15), round_up(ends.high, 15))))
+    # A variable that the user names schedules the gains, even if no vertex depends on it.
+    found += [({name}, 0, (name, *ends)) for name, ends in sector.items() if not any(name in each[0] for each in found)]
+    found.sort(key=lambda each: min(map(list(sector).index, each[0])))
+    strides = [bit and len(embedding.vertices) // (2 * bit) for _, bit, _ in found]
+    corners = itertools.product(*((stride, 0) for stride in strides))
+    return [premise for _, _, premise in found], [embedding.vertices[sum(corner)] for corner in corners]
+
+
+def _why_unbounded(form: Deviations, reason: str) -> str:
+    for matrix in form.matrices:
+        for term in (term for entry in matrix for term in sp.Add.make_args(entry)):
+            if not form.box.enclose(term).is_bounded:
+                shown = term.xreplace({name: secant.derivative for name, secant in form.secants.items()})
+                factor = expression_text(shown.as_independent(*shown.free_symbols, as_Add=False)[1])
+                return f"The factor {factor} of a rate's slope is unbounded in the sector. Narrow the sector."
+    return f"The plant has no sector model of workable size. {reason}"
+
+
+def _given(
+    plant: Plant, states: Sequence[str], point: Mapping[str, float], steady: Any, memberships: Sequence[str]
+) -> dict[str, Any]:
+    rows = [plant.states.index(name) for name in states]
+    for name, i in zip(states, rows, strict=True):
+        for term in sp.Add.make_args(plant.drift[i]):
+            inputs = [symbol(each) for each in plant.inputs]
+            if _acts_unevenly(term, [term.diff(u) for u in inputs], inputs, {*map(symbol, plant.states)}):
+                raise InputError(
+                    f"In the term {expression_text(term, plant.states)} of the rate of {name}, the input does not "
+                    "enter through a constant matrix. Make the flow itself the input, as in 'I -> R: u'."
+                )
+    linear = linearize(plant, point, steady)
+    formulas = [plant.parse(text, "a membership").xreplace(exact_params(plant)) for text in memberships]
+    return {
+        "B": linear.B[rows],
+        "C": [linear.noise_A[:, rows][:, :, rows]] * len(formulas),
+        "d": linear.noise[rows].T,
+        "memberships": [_text(formula, plant.states) for formula in formulas],
+    }
+
+
+def _text(formula: sp.Expr, states: Sequence[str]) -> str:
+    """The formula as users would type it or, if that would round it, in fractions."""
+    text = expression_text(formula, states)
+    if parse(text, {each.name: each for each in formula.free_symbols}) == formula:
+        return text
+    return str(formula.xreplace({sp.E: sp.exp(1, evaluate=False)}))
