@@ -21,13 +21,15 @@ from epictrl.model.evaluation import subexpressions, symbols_in
 _JUST_ABOVE = Fraction(1001, 1000)
 
 
-def loops_to_try(plant: Plant, gain: NDArray[np.float64], asked: Setting, *, unaided: bool = False) -> Iterator[Loop]:
+def loops_to_try(
+    plant: Plant, gain: NDArray[np.float64], asked: Setting, *, unaided: bool = False, sized: bool = False
+) -> Iterator[Loop]:
     """The loop on totals that cover the plant's start, then on tighter ones that every start reaches, and then each
-    of these again for as long as no input saturates."""
+    of these again for as long as no input saturates. With `sized`, the proof needs a bound on the block itself."""
     bare = Loop(plant, gain, asked, unaided=unaided)
-    bare_hull = _hull(bare)
+    bare_hull = None if sized else _hull(bare)
     loops = []
-    for totals in dict.fromkeys(_totals(bare, tight=tight) for tight in (False, True)):
+    for totals in dict.fromkeys(_totals(bare, tight=tight, sized=sized) for tight in (False, True)):
         if loops and (asked.region or not _starts_outside(plant, totals)):
             break
         loop = Loop(plant, gain, replace(asked, totals=totals), unaided=unaided) if totals else bare
@@ -56,14 +58,14 @@ def _starts_outside(plant: Plant, totals: tuple[Total, ...]) -> bool:
     return any((_start_total(plant, total.states) or 0) > total.range.high for total in totals)
 
 
-def _totals(bare: Loop, *, tight: bool) -> tuple[Total, ...]:
+def _totals(bare: Loop, *, tight: bool, sized: bool) -> tuple[Total, ...]:
     """The best invariant total for each state that needs a bound, and each population that divides a rate."""
     if not bare.in_orthant:
         return ()
     plant = bare.plant
     flows = [flow for flow in plant.flows if flow.source in bare.block or flow.target in bare.block]
     rates = [rate for flow in flows for rate in (flow.rate, *flow.noise.values())]
-    needed = _needed(bare, rates)
+    needed = _needed(bare, rates).union(bare.block if sized else ())
     chosen: dict[tuple[str, ...], Total] = {}
     for state in plant.states:
         if state in needed:

@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from epictrl.errors import InputError
 
 if TYPE_CHECKING:
+    from epictrl.certificates.stress import StressTest
     from epictrl.controllers.base import Controller
     from epictrl.model.plant import Plant
 
@@ -80,7 +81,7 @@ class Certificate:
             rebuilt = self.controller.check(self)
         except (NotProved, InputError) as error:
             return [str(error)]
-        except (LookupError, TypeError, ValueError, ArithmeticError, AttributeError) as error:
+        except (LookupError, TypeError, ValueError, ArithmeticError, AttributeError, RecursionError) as error:
             # Evidence comes from a file, and may have any shape.
             return [f"the evidence is malformed ({type(error).__name__}: {error})"]
         if rebuilt.status != self.status:
@@ -104,6 +105,12 @@ class Certificate:
 
         return write_certificate(self, Path(path))
 
+    def stress_test(self, t_final: float | None = None, *, paths: int = 2000, seed: int = 0) -> StressTest:
+        """Simulate from adverse starts and parameters, and set the result against the proved envelope."""
+        from epictrl.certificates.stress import stress_test
+
+        return stress_test(self, t_final, paths=paths, seed=seed)
+
     def __repr__(self) -> str:
         scope = f" ({self.scope})" if self.scope else ""
         return f"<Certificate {self.status}{scope}: {self.claim or self.reason}>"
@@ -125,4 +132,4 @@ def _paragraph(text: str, lead: str) -> str:
 
 
 def _show(value: object) -> str:
-    return f"{value:.7g}" if isinstance(value, float) else str(value)
+    return f"{value:.10g}" if isinstance(value, float) else str(value)

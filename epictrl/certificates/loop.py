@@ -201,15 +201,16 @@ class Loop:
                     found.append(Push(direction, self.block.index(end)))
         return list(dict.fromkeys(found))
 
-    def hull(self, table: Table) -> tuple[Exact, Exact]:
-        """Lower and upper bounds on each entry."""
+    def hull(self, table: Table, box: Box | None = None) -> tuple[Exact, Exact]:
+        """Lower and upper bounds on each entry, over the loop's box or another."""
+        box = box or self.box
         low, high = np.empty_like(table), np.empty_like(table)
         for place, entry in np.ndenumerate(table):
-            interval = value_range(entry, self.box)
+            interval = value_range(entry, box)
             if not interval.is_bounded:
-                premises = (each for term in entry for each in premises_of(term, self.box))
-                open_ended = (each for each in premises if not self.box.product(each).is_bounded)
-                raise unbounded(next(open_ended, next(iter(entry))), self.box)
+                premises = (each for term in entry for each in premises_of(term, box))
+                open_ended = (each for each in premises if not box.product(each).is_bounded)
+                raise unbounded(next(open_ended, next(iter(entry))), box)
             low[place], high[place] = rational(interval.low), rational(interval.high)
         return low, high
 
@@ -256,6 +257,12 @@ def common_assumptions(setting: Setting) -> tuple[str, ...]:
         "The controller sees the true state, with no delay or error.",
         "The loop is the one in continuous time, input bounds and limited flows included, that simulate approximates.",
     )
+
+
+def noise_reaches_block(plant: Plant, setting: Setting) -> bool:
+    box = Box({symbol(name): value for name, value in (plant.params | dict(setting.uncertain)).items()})
+    flows = [flow for flow in plant.flows if not plant.infected or {flow.source, flow.target} & set(plant.infected)]
+    return any(box.enclose(g) != ZERO for flow in flows for g in flow.noise.values())
 
 
 def share_of(input_name: str) -> sp.Symbol:
