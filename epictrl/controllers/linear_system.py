@@ -20,7 +20,7 @@ from epictrl.model.evaluation import symbols_in
 from epictrl.model.functions import Maximum, Minimum
 from epictrl.simulation.law import Array, Law, law_symbol
 
-MAX_ORDER = 200
+MAX_ORDER = 100
 
 Numbers = float | Sequence[float] | Array
 
@@ -87,7 +87,7 @@ class LinearSystem(Controller):
 
         def product(name: str, matrix: Array, column: Sequence[sp.Expr]) -> list[sp.Expr]:
             return [
-                sp.Add(*(number(f"{name}[{i},{j}]", row[j]) * column[j] for j in np.flatnonzero(row)))
+                sp.Add(*(number(f"{name}[{i},{j}]", row[j]) * column[j] for j in np.flatnonzero(row).tolist()))
                 for i, row in enumerate(matrix)
             ]
 

@@ -4,6 +4,7 @@ A column is read under one order of day, month and year. The order is taken from
 where only one fits, and asked for where two do.
 """
 
+import functools
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -48,6 +49,7 @@ Stamp = tuple[datetime, timedelta]
 """The time as written, and its offset from UTC."""
 
 
+@functools.lru_cache(maxsize=8192)
 def looks_like_date(cell: str) -> bool:
     return len(cell) >= 6 and any(_read(cell, order) for order in _ORDERS)
 

@@ -111,7 +111,8 @@ def _select(
     origin = None if t0 is None else moment(t0, index, "t0")
     first = moment(start, index, "start") if start is not None else index[0] if origin is None else origin
     last = index[-1] if end is None else moment(end, index, "end")
-    chosen = index[(index >= first) & (index <= last)]
+    whole_day = isinstance(last, pd.Timestamp) and last == last.normalize()
+    chosen = index[(index >= first) & ((index.normalize() if whole_day else index) <= last)]
     if chosen.empty:
         raise InputError(
             f"No row lies between {show_time(first)} and {show_time(last)}: the table runs from {show_time(index[0])} "

@@ -71,7 +71,7 @@ def find_layout(rows: list[Row], time: str | None, header: int | None, date_form
             continue
         if row.cells[0].startswith("#") and row.cells[0].casefold() not in MISSING and not is_date(cell):
             continue
-        if any(map(is_number, row.cells)) or is_date(cell):
+        if (dated and is_date(cell)) or any(map(is_number, row.cells)):
             body.append(row)
     _check_widths(body, titles)
     names = [" ".join(title.split()) for title in titles]

@@ -29,6 +29,12 @@ class Optimum:
     log_likelihood: float
     converged: bool
 
+    @property
+    def flat(self) -> np.ndarray:
+        """The coordinates on which no mean depends here."""
+        pairs = zip(self.slopes, self.means, strict=True)
+        return np.all([np.abs(slope).max(axis=0) <= 1e-4 * np.abs(mean).max() for slope, mean in pairs], axis=0)
+
 
 class Search:
     def __init__(self, predictor: Predictor, likelihood: Likelihood) -> None:
@@ -43,12 +49,20 @@ class Search:
     def optima(self, starts: int, seed: int) -> list[Optimum]:
         """Where each start ends, best first. The starts are the guess and the best of a wider scatter."""
         guess, *scatter = first_points(self.predictor.unknowns, _SCREENED * (starts - 1), seed)
-        found, failures = [], []
-        for point in [guess, *sorted(scatter, key=self._misfit)[: starts - 1]]:
+        queue, found, failures = [guess, *sorted(scatter, key=self._misfit)], [], []
+        spare, remaining = starts, starts
+        while queue and remaining:
+            point, remaining = np.clip(queue.pop(0), self.low, self.high), remaining - 1
             try:
-                found += self._climb(np.clip(point, self.low, self.high))
+                reached = self._climb(point)
             except SimulationError as error:
                 failures.append(error)
+                continue
+            found += reached
+            # A rate that is far too high ends on a plateau, and so would its neighbours: look elsewhere.
+            if reached and spare and (flat := reached[0].flat & self.predictor.unknowns.logged).any():
+                queue = [other for other in queue if (np.abs(other - point)[flat] > np.log(11)).any()] or queue
+                spare, remaining = spare - 1, remaining + 1
         if not found:
             raise InputError(f"The plant cannot be run from the guesses, so change them. {failures[0]}")
         return sorted(found, key=lambda optimum: -optimum.log_likelihood)

@@ -74,7 +74,8 @@ def read_quantities(plant: Plant, observe: Any, table: pd.DataFrame, extra: Coll
 
 def _take_calls(text: str, plant: Plant, prefix: str) -> tuple[str, set[str], dict[sp.Symbol, str]]:
     """Replace each new(...) and cumulative(...) by a name. Arrows are no expressions, so the parser cannot."""
-    kinds, tallies = set(), {}
+    kinds: set[str] = set()
+    tallies: dict[sp.Symbol, str] = {}
     while call := _CALL.search(text):
         depths = np.cumsum([(mark == "(") - (mark == ")") for mark in text[call.end() :]])
         if -1 not in depths:

@@ -65,7 +65,7 @@ class Spread:
                 f"The counts do not determine {self._listed(self.undetermined)}, so the fit cannot be drawn from. "
                 "Fix one, or bound each on both sides, and fit again."
             )
-        upper = np.linalg.qr(self.root[order].T, mode="r")
+        upper = np.linalg.qr(self.root[order].T).R
         factor = upper.T * np.sign(np.diag(upper))
         shocks, points = np.zeros((len(normals), len(order))), np.tile(self.centre, (len(normals), 1))
         for step, i in enumerate(order):

@@ -13,9 +13,12 @@ import numpy as np
 import sympy as sp
 
 from epictrl.errors import InputError, unknown_name
-from epictrl.model import Plant, checks, evaluate, parse, symbol
+from epictrl.model import Plant, checks, evaluate, symbol
 from epictrl.model.evaluation import symbols_in
+from epictrl.model.structure import resolve_definitions
 from epictrl.simulation.law import Array
+
+_POWERS = (-9, -8, -7, -6, -5, -4, -3, -2, 2)
 
 
 @dataclass(frozen=True)
@@ -94,10 +97,9 @@ def read_unknowns(plant: Plant, estimate: Any, bounds: Any, x0: Any) -> Unknowns
     numbers = {state: value for state, value in given.items() if not isinstance(value, str) and state not in guesses}
     fixed = plant.param_values | {symbol(s): checks.finite(v, f"The start of {s} in x0") for s, v in numbers.items()}
     names = {name: symbol(name) for name in (*plant.params, *numbers, *guesses)}
-    start = {
-        state: names[state] if state in names else parse(given[state], names, f"the start of {state}")
-        for state in plant.states
-    }
+    typed = {state: given[state] for state in plant.states if state not in names}
+    names |= resolve_definitions(typed, names, noises=False)
+    start = {state: names[state] for state in plant.states}
     lows, highs = np.array(ends).T
     return Unknowns(tuple(guesses), np.array(list(guesses.values())), lows, highs, start, fixed)
 
@@ -138,11 +140,17 @@ def check_all_used(unknowns: Unknowns, plant: Plant, observed: Collection[sp.Exp
 
 
 def first_points(unknowns: Unknowns, count: int, seed: int) -> Array:
-    """The guess, then a Latin hypercube: across finite bounds, or else within a factor of ten of the guess."""
+    """The guess, then a Latin hypercube: across finite bounds, or else within a factor of ten of the guess.
+
+    Last, each positive value alone is moved by powers of ten: a guess made for shares is far off for head counts.
+    """
     centre, (low, high) = unknowns.coordinates(unknowns.guess), unknowns.box
     closed, reach = np.isfinite(high - low), math.log(10)
     low = np.where(closed, low, np.maximum(low, centre - reach))
     high = np.where(closed, high, np.minimum(high, centre + reach))
     generator = np.random.default_rng(seed)
     cells = generator.permuted(np.tile(np.arange(count), (len(centre), 1)), axis=1).T
-    return np.vstack([centre, low + (high - low) * (cells + generator.random(cells.shape)) / max(count, 1)])
+    scatter = low + (high - low) * (cells + generator.random(cells.shape)) / max(count, 1)
+    axes = np.eye(len(centre))[unknowns.logged & ~closed & (count > 0)]
+    rescaled = [np.clip(centre + reach * power * axis, *unknowns.box) for axis in axes for power in _POWERS]
+    return np.vstack([centre, scatter, *rescaled])

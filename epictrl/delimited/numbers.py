@@ -19,6 +19,7 @@ def _pattern(point: str, group: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_SIMPLE = re.compile(r"-?[0-9]{1,20}(?:\.[0-9]*)?")
 _SIGNS = str.maketrans({"−": "-", "’": "'", "٫": ".", "٬": " "})
 
 
@@ -34,6 +35,8 @@ def plain(cell: str) -> str:
 
 def read_number(cell: str, decimal: str) -> float | None:
     """The cell's value under this decimal mark, or None if it is no finite number."""
+    if decimal == "." and _SIMPLE.fullmatch(cell):
+        return float(cell)
     text = plain(cell)
     scale = 100 if text.endswith("%") else 1
     text = text.removesuffix("%").rstrip()
@@ -54,9 +57,11 @@ def check_decimal(decimal: str | None) -> None:
 
 def decimal_marks(cells: Collection[str]) -> set[str]:
     """The marks that some cell proves, by being a number under that mark alone."""
-    marks = set()
+    marks: set[str] = set()
     for cell in cells:
         if "," in cell or "." in cell:
+            if "." in marks and _SIMPLE.fullmatch(cell):
+                continue
             point, comma = read_number(cell, "."), read_number(cell, ",")
             if (point is None) != (comma is None):
                 marks.add("." if comma is None else ",")

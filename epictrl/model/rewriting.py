@@ -44,7 +44,8 @@ def without_noise(plant: Plant) -> Plant:
     def quiet(text: str) -> str:
         return rename(text, lambda name: "0" if is_noise(name) else name)
 
-    arguments = plant.to_dict() | {"demographic_noise": False}
+    arguments = plant.to_dict()
+    arguments.pop("demographic_noise", None)
     for key in ("equations", "definitions", "new_infections"):
         if isinstance(arguments.get(key), dict):
             arguments[key] = {name: quiet(text) for name, text in arguments[key].items()}

@@ -37,16 +37,22 @@ def plot_fit(
     for panel, curve in zip(panels, curves, strict=True):
         panel.plot(curve.counts.index, curve.counts, "o", color=style.BLACK, markersize=3.5, zorder=3, label="counts")
         panel.plot(curve.times, curve.mean, label=style.literal(f"fitted {curve.expression}"), **style.line_style(0))
-        band = {"color": style.BLUE, "alpha": style.BAND_ALPHA, "linewidth": 0}
-        panel.fill_between(curve.times, curve.low, curve.high, label=f"range of {level * 100:g}% of counts", **band)
+        band = f"range of {level * 100:g}% of counts"
+        panel.fill_between(
+            curve.times, curve.low, curve.high, color=style.BLUE, alpha=style.BAND_ALPHA, lw=0, label=band
+        )
         panel.set_ylabel(style.literal(curve.column))
         if log:
             panel.set_yscale("log")
         if isinstance(curve.times, pd.DatetimeIndex):
-            locator = dates.AutoDateLocator()
+            locator = dates.AutoDateLocator(interval_multiples=False)
             panel.xaxis.set_major_locator(locator)
-            panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+            panel.xaxis.set_major_formatter(dates.DateFormatter(_date_format(curve.times)))
         elif panel is panels[-1]:
             panel.set_xlabel("time")
         style.legend(panel)
     return panels
+
+
+def _date_format(times: pd.DatetimeIndex) -> str:
+    return "%d %b\n%Y" if times[-1] - times[0] > pd.Timedelta(days=4) else "%H:%M\n%d %b"

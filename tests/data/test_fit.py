@@ -109,7 +109,7 @@ def test_a_start_and_a_reporting_fraction_from_two_series():
         table,
         {"I": "ill", "rho*new(S -> I)": "cases"},
         {**GUESS, "I": 5, "rho": 0.8},
-        x0={"S": "N - I"},
+        x0={"S": "N - I - R", "R": "0*I"},
         bounds={"rho": (0, 1)},
         likelihood="least_squares",
     )
@@ -168,10 +168,29 @@ def test_a_poisson_rate_under_a_known_input():
     assert found.log_likelihood == pytest.approx(stats.poisson.logpmf(table["n"], found.predicted["n"]).sum())
 
 
+def test_a_contact_rate_from_counts_by_group():
+    base = ec.Plant(["S -> I: 0.1*S*I", "I ->: 0.2*I"], infected=["I"])
+    plant = ec.stratify(base, 2, [[4, 1], [1, 2]], rows="participants", x0={"S": [0.99, 1], "I": [0.01, 0]})
+
+    def rates(_, x):
+        infections = 0.1 * x[:2] * (np.array([[4, 1], [0.3, 2]]) @ x[2:])
+        return [*-infections, *(infections - 0.2 * x[2:])]
+
+    susceptible = solve_ivp(rates, (0, 40), plant.start(), t_eval=np.arange(41), rtol=1e-11, atol=1e-13).y[1]
+    table = pd.DataFrame({"old": -np.diff(susceptible)}, index=np.arange(1, 41))
+    found = ec.fit(plant, table, {"new(S[1] -> I[1])": "old"}, ["C[1,0]"], likelihood="least_squares", starts=1)
+    assert found.params["C[1,0]"] == pytest.approx(0.3, rel=1e-5)
+
+
 def test_several_starts_rescue_a_hopeless_guess():
     guess, bounds = {"beta": 0.01, "gamma": 4.9}, {"beta": (0.01, 5), "gamma": (0.01, 5)}
     found = fit(EXACT, {"I": "ill"}, guess, bounds=bounds, starts=6, likelihood="least_squares")
     assert found.params == pytest.approx(TRUTH, rel=1e-5)
+
+
+def test_a_guess_made_for_shares_is_rescaled_for_head_counts():
+    found = fit(counted(0), {"I": "ill"}, plant=SIR.with_params(N=1), starts=2)
+    assert found.params == pytest.approx({"beta": 0.5e-4, "gamma": 0.2}, rel=0.05)
 
 
 def test_a_bound_is_kept_by_the_estimate_and_the_draws():

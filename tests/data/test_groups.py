@@ -190,11 +190,12 @@ def test_sampled_feedback_by_group_is_certified_and_decays_as_claimed():
 
 
 def test_a_certificate_too_large_to_attempt_is_declined():
-    plant = stratify(SIR, 16, np.ones((16, 16)), rows="participants", x0={"S": 99, "I": 1, "R": 0})
+    noisy = ec.Plant(["S -> I: (0.1 + 0.01*dW)*S*I/100", "I -> R: 0.2*I + u"], inputs={"u": (0, None)}, infected=["I"])
+    plant = stratify(noisy, 16, np.ones((16, 16)), rows="participants", x0={"S": 99, "I": 1, "R": 0})
     gain = np.hstack([np.zeros((16, 16)), 2 * np.eye(16), np.zeros((16, 16))])
     certificate = ec.SampledFeedback(gain, period=0.1).certify(plant)
     assert certificate.status == "inconclusive"
-    assert "limit" in certificate.reason
+    assert "too large" in certificate.reason
 
 
 def test_optimal_doses_go_to_the_group_that_spreads():

@@ -161,6 +161,24 @@ def test_a_broken_file_is_refused_with_its_line(read, content, message):
         read(content)
 
 
+@pytest.mark.filterwarnings("ignore::epictrl.errors.EpictrlWarning")
+def test_a_damaged_file_gives_a_sorted_table_or_an_input_error(read):
+    generator, tables = np.random.default_rng(0), 0
+    texts = [content for content in SAVED.values() if isinstance(content, str)] + [TWICE, "day,n\n1,2\n2,3\n"]
+    for _ in range(300):
+        letters = list(texts[generator.integers(len(texts))])
+        for place in generator.integers(len(letters), size=generator.integers(1, 5)):
+            letters[place] = str(generator.choice([*',;"\n\t-/.:09e#%W ', "", "1e999", "9" * 30, "\u0663"]))
+        try:
+            table = read("".join(letters))
+        except InputError:
+            continue
+        assert table.index.is_monotonic_increasing
+        assert table.index.is_unique
+        tables += 1
+    assert tables > 25
+
+
 def test_a_falling_cumulative_count_is_reported_and_kept(read):
     content = "day,total,in_bed\n1,10,10\n2,30,25\n3,28,14\n4,50,9\n5,55,2\n"
     with pytest.warns(EpictrlWarning, match="'total' falls by 2 on 3"):
