@@ -28,20 +28,21 @@ def philox(counter: Sequence[Value], key: Value) -> list[Value]:
     return [word & _LOW for word in (c0, c1, c2, c3)]
 
 
-def normal_pair(emitter: Emitter, first: Value, second: Value) -> tuple[Value, Value]:
-    """Two independent normals from two 32-bit words."""
-    radius_bits = (first << 20) | ((second >> 24) << 12)
-    uniform = (radius_bits | _ONE).reinterpreted(DOUBLE) - (1 - 2.0**-41)
-    radius = emitter.sqrt(_minus_log(uniform))
+def _half_square_radius(bits: Value) -> Value:
+    """-log u, for a uniform u from the first 40 bits."""
+    return _minus_log((((bits >> 24) << 12) | _ONE).reinterpreted(DOUBLE) - (1 - 2.0**-41))
 
-    # An angle within 45 degrees of the diagonal, then one bit for the sign of each coordinate.
-    turn = (((second << 30) & _MANTISSA) | _ONE).reinterpreted(DOUBLE) - (1.5 - 2.0**-23)
+
+def _pair(emitter: Emitter, half_square_radius: Value, bits: Value) -> tuple[Value, Value]:
+    """The last 22 bits give an angle within 45 degrees of the diagonal, and two more the coordinates' signs."""
+    radius = emitter.sqrt(half_square_radius)
+    turn = (((bits << 30) & _MANTISSA) | _ONE).reinterpreted(DOUBLE) - (1.5 - 2.0**-23)
     square, scale = turn * turn, math.pi / 2
     sin = turn * _series(square, [(-1) ** k * scale ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(6)])
     cos = _series(square, [(-1) ** k * scale ** (2 * k) / math.factorial(2 * k) for k in range(6)])
 
     def signed(size: Value, bit: int) -> Value:
-        return (size.reinterpreted(INTEGER) ^ ((second >> bit) << 63)).reinterpreted(DOUBLE)
+        return (size.reinterpreted(INTEGER) ^ ((bits >> bit) << 63)).reinterpreted(DOUBLE)
 
     return signed(radius * (cos - sin), 22), signed(radius * (cos + sin), 23)
 
@@ -66,7 +67,16 @@ def emit_normals(
     emitter: Emitter, out: Value, stride: Value, lanes: Value, seed: Value, first_path: Value, *counter: Value
 ) -> None:
     """Write the four normals of the counter (`*counter`, path) to `out`, `stride` apart, for `lanes` paths."""
+    # Three short loops, because the processor cannot overlap the turns of one long one.
     with emitter.loop(lanes, emitter.width) as (lane, _):
         words = philox([*counter, emitter.lane_numbers() + (first_path + lane)], seed)
-        for k, normal in enumerate((*normal_pair(emitter, *words[:2]), *normal_pair(emitter, *words[2:]))):
-            emitter.store(out, stride * k + lane, normal)
+        for k in (0, 2):
+            emitter.store(out, stride * k + lane, ((words[k] << 32) | words[k + 1]).reinterpreted(DOUBLE))
+    with emitter.loop(4, 2) as (k, _):
+        first, second = emitter.offset(out, stride * k), emitter.offset(out, stride * (k + 1))
+        with emitter.loop(lanes, emitter.width) as (lane, _):
+            emitter.store(second, lane, _half_square_radius(emitter.load(first, lane).reinterpreted(INTEGER)))
+        with emitter.loop(lanes, emitter.width) as (lane, _):
+            pair = _pair(emitter, emitter.load(second, lane), emitter.load(first, lane).reinterpreted(INTEGER))
+            emitter.store(first, lane, pair[0])
+            emitter.store(second, lane, pair[1])

@@ -29,7 +29,7 @@ def build_run(engine: Engine, controller: Any, warnings: list[str]) -> Run:
             var.setdefault(name, recorder.var[k])
     infected = setup.loop.outputs.index(("infected", ""))
     columns = {
-        name: np.resize(values, setup.paths) if np.size(values) == 1 else values
+        name: np.repeat(values, setup.paths) if np.size(values) == 1 else values
         for name, values in _metrics(engine).items()
     }
     return Run(

@@ -17,12 +17,13 @@ from epictrl.simulation.layout import (
     REMAINING,
     START,
     STEP,
+    WIDTH,
     Job,
 )
 from epictrl.simulation.native.intrinsics import call, flush_subnormals, offset, routine, traced
 from epictrl.simulation.normals import emit_normals
 
-_normals = traced(emit_normals, 16)
+_normals = traced(emit_normals, WIDTH)
 
 
 @routine

@@ -1,7 +1,8 @@
 """A kernel's view of the lanes that it is working on."""
 
+import copy
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import sympy as sp
 
@@ -18,6 +19,7 @@ class Frame:
     ) -> None:
         """Loads what all lanes share, so it is built before the loop over them."""
         self.loop, self.emitter, self._rows, self._clock, self._scratch = loop, emitter, rows, clock, scratch
+        self._load: Callable[[Value, int], Value] = emitter.load
         self._stride = 1 if emitter.width == 1 else layout.LANES
         self.constants = {name: emitter.load_uniform(constants, k) for k, name in enumerate(loop.constants)}
         self.start, self.end, self.noise_scale = map(self._column, (layout.START, layout.END, layout.NOISE_SCALE))
@@ -34,13 +36,21 @@ class Frame:
         self._rows, self._scratch = self.emitter.offset(self._rows, lane), self.emitter.offset(self._scratch, lane)
 
     def __getitem__(self, row: sp.Symbol | int) -> Value:
-        return self.emitter.load(self._rows, self.loop.rows.get(row, row) * self._stride)
+        return self._load(self._rows, self.loop.rows.get(row, row) * self._stride)
 
     def __setitem__(self, row: sp.Symbol | int, value: Value) -> None:
-        self.emitter.store(self._rows, self.loop.rows.get(row, row) * self._stride, value)
+        # Without the fence, storing a choice between new and old becomes a masked store, which is slow on AMD.
+        self.emitter.store(self._rows, self.loop.rows.get(row, row) * self._stride, self.emitter.fenced(value))
+
+    def afresh(self) -> "Frame":
+        """A frame that computes again what this one has computed, so that it need not be kept in registers."""
+        other = copy.copy(self)
+        other.__dict__.pop("here", None)
+        other._load = lambda pointer, index: self.emitter.fenced(self.emitter.load(pointer, index))
+        return other
 
     def read_scratch(self, row: int) -> Value:
-        return self.emitter.load(self._scratch, row * self._stride)
+        return self._load(self._scratch, row * self._stride)
 
     def write_scratch(self, row: int, value: Value) -> None:
         self.emitter.store(self._scratch, row * self._stride, value)

@@ -13,6 +13,9 @@ from epictrl.simulation.loop import DWELL, EXTINCT_BELOW, RAPID_GAP, Loop, net_c
 from epictrl.simulation.native.cache import address_of
 from epictrl.simulation.native.vectors import Emitter, Value
 
+_FITS_IN_REGISTERS = 16
+"""Up to this many flows, it pays to compute them again in the rare branch instead of keeping them for it."""
+
 
 def kernel_address(loop: Loop) -> int:
     adaptive = loop.blueprint.method == "adaptive"
@@ -85,14 +88,11 @@ def _step(frame: Frame) -> None:
     loop, emitter, form = frame.loop, frame.emitter, frame.loop.blueprint
     flows, integrators, totals = increments(frame)
     changes = net_changes(loop, dict(enumerate(flows)))
-    old = [frame[name] for name in form.states]
     was_infected = frame.here.plant(loop.infected)
-    new = [value + changes[k] for k, value in enumerate(old)]
+    new = [frame[name] + changes[k] for k, name in enumerate(form.states)]
     inner = [frame[name] + change for name, change in zip(loop.integrators, integrators, strict=True)]
     for name, change in zip(loop.totals[1:], totals, strict=True):
         frame[loop.total(name)] = frame[loop.total(name)] + change
-    for name, value in zip(loop.integrators, inner, strict=True):
-        frame[name] = value
 
     sizes = [*(new if form.compartmental else map(emitter.absolute, new)), *map(emitter.absolute, inner)]
     failed = ~(emitter.sum(sizes) < layout.BLOW_UP)
@@ -102,24 +102,29 @@ def _step(frame: Frame) -> None:
         failed_at = frame[layout.FAILED_AT]
         frame[layout.FAILED_AT] = emitter.select(failed, emitter.minimum(failed_at, frame.end), failed_at)
         if overdrawn is not None:
-            moved, short, change, leftover = limit(loop, emitter, flows, old)
-            mended = [
-                emitter.select(short[k], leftover[k], emitter.maximum(x + change[k], 0)) for k, x in enumerate(old)
-            ]
-            for place, value in zip(places, (*mended, _new_cases(frame, moved)), strict=True):
+            amounts = increments(frame.afresh()).flows if len(flows) <= _FITS_IN_REGISTERS else flows
+            for place, value in zip(places, _limited_step(frame, amounts), strict=True):
                 emitter.store(place, 0, emitter.select(overdrawn, value, emitter.load(place, 0)))
             frame[layout.LIMITED] = frame[layout.LIMITED] + emitter.select(overdrawn, 1, 0)
 
     *new, cases = (emitter.load(place, 0) for place in places)
-    for name, value in zip(form.states, new, strict=True):
+    for name, value in zip(loop.dynamic, new + inner, strict=True):
         frame[name] = value
     if form.infected:
         frame[loop.total("cases")] = frame[loop.total("cases")] + cases
         infected, peak = emitter.sum([new[k] for k in form.infected]), frame[layout.PEAK]
         frame[layout.PEAK_TIME] = emitter.select(peak < infected, frame.end, frame[layout.PEAK_TIME])
-        frame[layout.PEAK] = emitter.maximum(peak, infected)
+        frame[layout.PEAK] = emitter.maximum(infected, peak)
         alive = was_infected > frame.constants[EXTINCT_BELOW]
         frame[layout.LAST_ABOVE] = emitter.select(alive, frame.end, frame[layout.LAST_ABOVE])
+
+
+def _limited_step(frame: Frame, amounts: list[Value]) -> list[Value]:
+    """The new states, and then the new cases."""
+    emitter, old = frame.emitter, [frame[name] for name in frame.loop.blueprint.states]
+    moved, short, change, leftover = limit(frame.loop, emitter, amounts, old)
+    new = [emitter.select(short[k], leftover[k], emitter.maximum(x + change[k], 0)) for k, x in enumerate(old)]
+    return [*new, _new_cases(frame, moved)]
 
 
 def _rates(frame: Frame) -> None:

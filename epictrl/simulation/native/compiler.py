@@ -1,15 +1,20 @@
 """From numba functions to self-contained object code."""
 
+import hashlib
 import importlib
 from collections.abc import Callable
 from typing import Any
 
 import llvmlite.binding as llvm
 import numba
-from numba.extending import intrinsic
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import infer_getattr, lower_getattr_generic, models, register_model
 
 from epictrl.simulation.native.cache import ENTRY, target_machine
-from epictrl.simulation.native.intrinsics import traced
+from epictrl.simulation.native.intrinsics import OPTIONS, traced
+from epictrl.simulation.native.vectors import INTEGER
+
+Fields = tuple[tuple[str, str], ...]
 
 _TYPES = {
     "int": numba.int64,
@@ -33,25 +38,48 @@ def kernel_code(body: Callable[..., None], width: int) -> bytes:
     return _object_code(lambda phase, lanes, a, b, c, d: inner((phase, lanes, a, b, c, d)), signature)
 
 
-def driver_code(module: str, name: str, job_class: type, kinds: tuple[str, ...]) -> bytes:
-    """Compile `int64 f(job*)`, which reads the named tuple from memory and passes it to the driver."""
+class _JobType(numba.types.Opaque):
+    """A pointer to a job's fields, eight bytes each. Passing the tuple itself would copy every field in every call,
+    which doubles the time to compile."""
+
+    def __init__(self, fields: Fields) -> None:
+        self.fields = {name: (place, _TYPES[kind]) for place, (name, kind) in enumerate(fields)}
+        super().__init__(f"job{hashlib.sha256(repr(fields).encode()).hexdigest()[:16]}")
+
+
+register_model(_JobType)(models.OpaqueModel)
+
+
+@infer_getattr
+class _JobFields(AttributeTemplate):
+    key = _JobType
+
+    def generic_resolve(self, job: _JobType, name: str) -> Any:
+        return job.fields[name][1] if name in job.fields else None
+
+
+@lower_getattr_generic(_JobType)
+def _read_field(context: Any, builder: Any, job: _JobType, pointer: Any, name: str) -> Any:
+    place, kind = job.fields[name]
+    layout = context.get_value_type(kind)
+    address = builder.gep(pointer, [INTEGER(8 * place)])
+    value = builder.load(builder.bitcast(address, layout.as_pointer()), typ=layout)
+    value.set_metadata("invariant.load", builder.module.add_metadata([]))
+    return value
+
+
+def driver_code(module: str, name: str, fields: Fields) -> bytes:
+    """Compile `int64 f(job*)`."""
     driver = getattr(importlib.import_module(module), name)
-    job_type = numba.types.BaseTuple.from_types([_TYPES[kind] for kind in kinds], job_class)
-
-    @intrinsic
-    def read_job(_: Any, address: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            layout = context.get_value_type(job_type)
-            return builder.load(builder.bitcast(values[0], layout.as_pointer()), typ=layout)
-
-        return job_type(address), emit
-
-    return _object_code(lambda job: driver(read_job(job)), numba.int64(numba.types.voidptr))
+    return _object_code(lambda job: driver(job), numba.int64(_JobType(fields)))
 
 
 def _object_code(function: Callable[..., Any], signature: Any) -> bytes:
-    compiled = numba.cfunc(signature, _nrt=False, error_model="numpy")(function)
-    module = llvm.parse_assembly(compiled.inspect_llvm())
+    compiled = numba.cfunc(signature, **OPTIONS)(function)
+    # Lift the ban on optimising (see OPTIONS). A list of attributes may not be left empty, so another stands in.
+    module = llvm.parse_assembly(
+        compiled.inspect_llvm().replace(" noinline ", " nounwind ").replace(" optnone ", " nounwind ")
+    )
     for each in (*module.functions, *module.global_variables):
         if each.name == compiled.native_name:
             each.name = ENTRY
@@ -59,11 +87,10 @@ def _object_code(function: Callable[..., Any], signature: Any) -> bytes:
             each.linkage = "internal"
     # With all callers known, LLVM sees that nothing raises and drops the calls into numba's runtime.
     machine = target_machine()
-    passes = llvm.create_new_module_pass_manager()
-    passes.add_ipsccp_pass()
-    passes.add_simplify_cfg_pass()
-    passes.add_global_dead_code_eliminate_pass()
-    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+    tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+    tuning.loop_vectorization, tuning.slp_vectorization = True, False
+    builder = llvm.create_pass_builder(machine, tuning)
+    builder.getModulePassManager().run(module, builder)
     foreign = [each.name for each in module.functions if each.name.startswith(("numba_", "NRT_", "Py", "_Py"))]
     if foreign:
         raise TypeError(f"A driver may not allocate or raise, but this one calls {', '.join(foreign)}.")

@@ -55,13 +55,14 @@ def compile_expressions(
 def bind_driver(module: str, name: str, job: Any) -> Callable[[], int]:
     """Compile or load the driver and return its call on `job`."""
     kinds = tuple(map(_kind, job))
+    fields = tuple(zip(job._fields, kinds, strict=True))
 
     def compile_code() -> bytes:
         from epictrl.simulation.native.compiler import driver_code
 
-        return driver_code(module, name, type(job), kinds)
+        return driver_code(module, name, fields)
 
-    function = _DRIVER(address_of(module, (name, job._fields, kinds), compile_code))
+    function = _DRIVER(address_of(module, (name, fields), compile_code))
     layout = "".join({"int": "q", "float": "d"}.get(kind, "P") for kind in kinds)
     packed = struct.pack(layout, *(each.ctypes.data if isinstance(each, np.ndarray) else each for each in job))
 

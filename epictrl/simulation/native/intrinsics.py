@@ -14,7 +14,9 @@ from numba.extending import intrinsic
 
 from epictrl.simulation.native.vectors import INTEGER, Emitter, Value
 
-_BARE = {"_nrt": False, "error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+# numba would optimise each routine again inside every caller. So it is told not to, and the whole is optimised once.
+OPTIONS = {"_nrt": False, "_dbg_optnone": True, "error_model": "numpy"}
+_BARE = {**OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 routine: Callable[[Callable[..., Any]], Any] = numba.njit(**_BARE)
 """The decorator for a driver and for the functions that it calls."""
@@ -89,8 +91,8 @@ def traced(body: Callable[..., None], width: int) -> Any:
             kind = ir.FunctionType(ir.VoidType(), [item.type for item in items])
             function = ir.Function(builder.module, kind, builder.module.get_unique_name("traced"))
             function.linkage = "internal"
-            # numba would otherwise compile the body twice, alone and inside its wrapper.
             function.attributes.add("noinline")
+            function.attributes.add("optnone")
             for argument in function.args:
                 if isinstance(argument.type, ir.PointerType):
                     argument.add_attribute("noalias")

@@ -46,17 +46,35 @@ class Value:
     """A double, integer, mask or pointer: one for all lanes (uniform), or one for each."""
 
     def __init__(self, emitter: "Emitter", code: Any) -> None:
-        self.emitter, self.code = emitter, code
+        self.emitter, self._code = emitter, code
         self.uniform = not isinstance(code.type, ir.VectorType)
         self.element = code.type if self.uniform else code.type.element
 
+    @property
+    def code(self) -> Any:
+        return self._code
+
     __add__ = __radd__ = _binary("fadd", "add")
-    __mul__ = __rmul__ = _binary("fmul", "mul")
+    times = _binary("fmul", "mul")
     __sub__, __rsub__ = _binary("fsub", "sub"), _binary("fsub", "sub", swapped=True)
     __truediv__, __rtruediv__ = _binary("fdiv", "sdiv"), _binary("fdiv", "sdiv", swapped=True)
     __and__, __or__, __xor__ = _binary("", "and_"), _binary("", "or_"), _binary("", "xor")
     __lshift__, __rshift__ = _binary("", "shl"), _binary("", "lshr")
     __lt__, __le__, __gt__, __ge__, equals = map(_comparison, ("<", "<=", ">", ">=", "=="))
+
+    def __mul__(self, other: Operand) -> "Value":
+        other = other if isinstance(other, Value) else self.emitter.constant(other, self.element)
+        if self.element != DOUBLE or (self.uniform and other.uniform):
+            return self.times(other)
+        factors = [part for each in (self, other) for part in (each.parts if isinstance(each, _Scaled) else [each])]
+        vector, *scale = (
+            functools.reduce(Value.times, group)
+            for uniform in (False, True)
+            if (group := [each for each in factors if each.uniform == uniform])
+        )
+        return _Scaled(vector, *scale) if scale else vector
+
+    __rmul__ = __mul__
 
     def __neg__(self) -> "Value":
         return self * -1
@@ -74,6 +92,19 @@ class Value:
         if self.uniform:
             return self
         return ~Value(self.emitter, self.emitter.builder.bitcast(self.code, ir.IntType(self.emitter.width))).equals(0)
+
+
+class _Scaled(Value):
+    """A vector times a uniform factor, not yet multiplied. Further uniform factors (a parameter, the step, a sign)
+    join that one outside the loop over lanes, and the one product left fuses with the next sum."""
+
+    def __init__(self, vector: Value, scale: Value) -> None:
+        super().__init__(vector.emitter, vector.code)
+        self.parts = [vector, scale]
+
+    @property
+    def code(self) -> Any:
+        return Value.times(*self.parts).code
 
 
 def _library_call(name: str) -> Callable[..., Value]:
@@ -149,15 +180,12 @@ class Emitter(NumpyOps):
         return Value(self, self.builder.select(mask.code, a.code, b.code))
 
     def sum(self, terms: Sequence[Value]) -> Value:
-        return self._fold(operator.add, terms) if terms else self.constant(0)
+        """Uniform terms come first, so that their part is computed once and outside the loop over lanes."""
+        return functools.reduce(operator.add, sorted(terms, key=lambda term: not term.uniform) or [self.constant(0)])
 
-    def product(self, factors: Sequence[Value]) -> Value:
-        return self._fold(operator.mul, factors)
-
-    def _fold(self, join: Callable[[Value, Value], Value], values: Sequence[Value]) -> Value:
-        """Uniform values are joined apart, so that their part is computed once and outside the loop over lanes."""
-        groups = [[value for value in values if value.uniform == uniform] for uniform in (False, True)]
-        return functools.reduce(join, [functools.reduce(join, group) for group in groups if group])
+    def fenced(self, x: Value) -> Value:
+        """The same value, which the optimiser cannot see through."""
+        return x if x.uniform else _instruction("arithmetic.fence")(self, x)
 
     def maximum(self, a: Value, b: Operand) -> Value:
         return self.select(a < b, b, a)
