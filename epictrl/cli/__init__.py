@@ -25,6 +25,7 @@ _COMMANDS = {
     "certify": "prove what can be proved of a study's controllers",
     "verify": "check a saved certificate, without a solver",
 }
+_MODULES = {"list": "listing"}  # a submodule named list would hide the builtin here
 _FAILED, _MISTAKE, _INTERRUPTED = 1, 2, 130
 
 
@@ -71,7 +72,7 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
         sentence = f"{summary[0].upper()}{summary[1:]}."
         subparser = commands.add_parser(name, help=summary, description=sentence)
         if name == chosen:
-            module = importlib.import_module(f"{__name__}.{name}")
+            module = importlib.import_module(f"{__name__}.{_MODULES.get(name, name)}")
             module.add_arguments(subparser)
             subparser.set_defaults(command=module.run)
     return parser

@@ -47,7 +47,7 @@ def plot_run(
             _draw(each, trace.time, rows, index, name)
         each.set_ylabel(label)
         if len(series) <= 2 * _MOST_LINES:
-            style.legend(each, ncols=min(len(series), 4))
+            style.legend_above(each)
     if log:
         _logarithmic(axes[0], list(lines.values()))
     if count > len(panels):

@@ -110,6 +110,14 @@ def legend(ax: Axes, **options: Any) -> None:
         ax.legend(**{"frameon": False, "fontsize": 9, **options})
 
 
-def legend_above(ax: Axes, columns: int = 4) -> None:
+def legend_columns(labels: Sequence[str], inches: float) -> int:
+    """As many columns as fit in this width, in rows of even length."""
+    most = max(1, int(inches / (0.55 + 0.075 * max(map(len, labels), default=0))))
+    rows = -(-len(labels) // most) or 1
+    return -(-len(labels) // rows) or 1
+
+
+def legend_above(ax: Axes) -> None:
     """Put the legend over the axes, where it hides no data."""
+    columns = legend_columns(ax.get_legend_handles_labels()[1], ax.bbox.width / ax.figure.dpi * 1.1)
     legend(ax, loc="lower left", bbox_to_anchor=(0, 1.02), ncols=columns, borderaxespad=0, columnspacing=1.4)

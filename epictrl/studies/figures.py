@@ -141,5 +141,7 @@ def _grid(count: int, columns: int, size: tuple[float, float] | None, share_x: b
 
 def _with_legend(axes: list[Axes], study: Study, *, markers: bool, lines: bool) -> list[Axes]:
     handles = table_plots.legend_handles(study.names, markers=markers, lines=lines)
-    axes[0].figure.legend(handles=handles, loc="outside upper center", ncols=4, frameon=False, fontsize=9)
+    figure = axes[0].figure
+    columns = style.legend_columns(study.names, figure.bbox.width / figure.dpi)
+    figure.legend(handles=handles, loc="outside upper center", ncols=columns, frameon=False, fontsize=9)
     return axes

@@ -49,28 +49,27 @@ class Finding:
             where = f"within the capacity of {number(self.record['compare']['capacity'])}"
             verb = "stay" + "s" * (len(within) <= 1)
             sentences.append(f"{_names(within) or 'No strategy'} {verb} {where} with a chance of {ENDED:.0%} or more.")
-        sentences.append(self._least(rows, self.objective, "The least"))
+        sentences.append(self._least(rows, self.objective, ""))
         if len(ending) > 1 and self.objective != "effort":
-            sentences.append(self._least(ending, "effort", "Of those that end it, the least"))
+            sentences.append(self._least(ending, "effort", "Of those that end it, "))
         if self.record["compare"]["certify"] and any(row["certificate"] != "none" for row in rows):
             by_status = {status: [row for row in rows if row["certificate"] == status] for status in _VERDICTS}
             sentences += [f"{_VERDICTS[status]}: {_names(some)}." for status, some in by_status.items() if some]
-            sentences += [] if by_status["certified"] else ["Nothing is certified."]
         return sentences
 
     def achieved(self, row: pd.Series) -> str:
         """What one strategy does."""
         if not math.isfinite(row.get(self.objective, math.nan)):
             return f"No result. {row['error']}"
-        parts = [f"{self.objective} {estimate(row, self.objective)}"]
+        parts = [f"{self.objective} {number(row[self.objective])}"]
         base = next((each for each in self.rows if each["controller"] == self.baseline), row)
         change, low, high = (row.get(f"{self.objective}_diff{end}", math.nan) for end in ("", "_low", "_high"))
         if row["controller"] != base["controller"] and math.isfinite(change) and base[self.objective] > 0:
             if low > 0 or high < 0:
                 side = "below" if change < 0 else "above"
-                parts[0] += f", {percent(abs(change) / base[self.objective])} {side} {self.baseline}"
+                parts[0] += f", {percent(abs(change) / base[self.objective])} {side} “{self.baseline}”"
             else:
-                parts[0] += f", not told apart from {self.baseline}"
+                parts[0] += f", not told apart from “{self.baseline}”"
         if self.epidemic and row["extinct"] > 0:
             share = f" on {percent(row['extinct'])} of the paths," if row["extinct_low"] < row["extinct_high"] else ""
             parts.append(f"extinct{share} at about t = {number(row['extinction_time'], 3)}")
@@ -82,7 +81,7 @@ class Finding:
         if row["certificate"] == "none" or not math.isfinite(row.get("effort", math.nan)):
             return "–"
         count = "continuous observation" if row["continuous"] else f"{number(row['updates'], 3)} updates"
-        return f"effort {estimate(row, 'effort')}; {count}"
+        return f"effort {number(row['effort'])}; {count}"
 
     def over_the_sweep(self) -> list[str]:
         """For each strategy, at how many points it works and is certified, and its best point."""
@@ -98,7 +97,7 @@ class Finding:
             span = number(scores.min())
             if span != number(scores.max()):
                 span = f"from {span} (at {self.place(rows.loc[scores.idxmin()])}) to {number(scores.max())}"
-            sentences.append(f"{name} {_joined([*parts, f'has {self.objective} {span}'])}.")
+            sentences.append(f"“{name}” {_joined([*parts, f'has {self.objective} {span}'])}.")
         return sentences
 
     def cells(self, rows: pd.DataFrame, metrics: Sequence[str] | None = None) -> list[list[str]]:
@@ -169,7 +168,7 @@ class Finding:
         best = min(rows, key=lambda row: row[metric])
         close = [row for row in rows if row is not best and row[f"{metric}_low"] <= best[f"{metric}_high"]]
         tie = f", within the sampling error of {_names(close)}" if close else ""
-        return f"{opening} {metric} is that of {best['controller']}, {number(best[metric])}{tie}."
+        return f"{opening}{_names([best])} has the least {metric} ({number(best[metric])}){tie}."
 
     def _known(self, names: Sequence[str | None]) -> list[str]:
         metrics = [name for name in self.table if f"{name}_low" in self.table]
@@ -212,7 +211,7 @@ def percent(share: float) -> str:
 
 
 def _names(rows: Sequence[pd.Series]) -> str:
-    return _joined([row["controller"] for row in rows])
+    return _joined([f"“{row['controller']}”" for row in rows])
 
 
 def _joined(words: Sequence[str]) -> str:

@@ -58,10 +58,16 @@ class Fingerprints:
 
     def _describe(self, value: Any) -> Any:
         try:
-            return _as_data(value)
+            data = _as_data(value)
         except TypeError:
-            self._opaque[id(value)] = value  # held, so that no other object takes its id
-            return [self._this_run, id(value)]
+            return self._identity(value)
+        kind = value.kind if isinstance(value, Design) else type(value)
+        foreign = isinstance(value, Controller | Design) and not _is_from(kind, "epictrl.")
+        return [self._identity(kind), data] if foreign else data
+
+    def _identity(self, value: object) -> list[object]:
+        self._opaque[id(value)] = value  # held, so that no other object takes its id
+        return [self._this_run, id(value)]
 
 
 def to_json(value: object) -> str:
@@ -88,8 +94,10 @@ def _as_data(value: Any) -> Any:
         return {"model": type(value).__name__, **value.to_dict()}
     if _is_from(getattr(value, "dist", None), "scipy.stats._continuous_distns", "scipy.stats._discrete_distns"):
         return {"distribution": value.dist.name, "args": value.args, **value.kwds}
-    if _is_from(value.kind if isinstance(value, Design) else value, "epictrl."):
-        if isinstance(value, Controller | Design) or hasattr(value, "to_dict"):
+    if isinstance(value, Controller | Design):
+        return value.to_dict()
+    if _is_from(value, "epictrl.") and not isinstance(value, type):
+        if hasattr(value, "to_dict"):
             return value.to_dict()
         if dataclasses.is_dataclass(value):
             return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}

@@ -117,7 +117,7 @@ def _read_strategy(table: object, fit: Any, scoring: Mapping[str, Any]) -> Strat
     if arguments and "type" not in arguments:
         raise InputError('type is missing. Add one such as type = "SampledFeedback"; `epictrl list` shows them all.')
     type_name, tuning = arguments.pop("type", NO_CONTROL), arguments.pop("tune", None)
-    if arguments.get("uncertain") == "fit":
+    if arguments.get("uncertain") in ("fit", "fit.box"):
         arguments["uncertain"] = fitted(fit).box
     strategy = make_strategy(type_name, arguments)
     if tuning is None:

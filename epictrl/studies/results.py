@@ -43,7 +43,7 @@ class Results:
             study where the sweep passes through them, and otherwise the first.
         runs: From `compare`, each controller's `Run`.
         controllers: Each controller as it was run, after its design. Results that are read back have none.
-        computed, reused: How many designs, rows and certificates were worked out, and how many came from the store.
+        computed, reused: How many tasks (designs, steps, rows, proofs) were worked out, and how many were in the store.
     """
 
     table: pd.DataFrame
@@ -146,7 +146,7 @@ def gather(runner: Runner, certificate_files: Mapping[str, str]) -> Results:
 
 
 def _columns(entry: Entry, outcomes: Mapping[str, Any]) -> dict[str, Any]:
-    parts = [entry.failure, *(outcomes[key] for key in (entry.design, entry.row, entry.proof) if key)]
+    parts = [entry.failure, *(outcomes[key] for key in (entry.design, entry.step, entry.row, entry.proof) if key)]
     done = [part for part in parts if isinstance(part, dict)]
     return {
         **{name: value for part in done for name, value in part.get("columns", {}).items()},

@@ -1,7 +1,8 @@
 """Turn a study into tasks, skip those that the store has, and gather the rest.
 
-Designs come first, since a point's common step depends on all of its controllers. A task's key is made of its inputs
-alone, so equal work is done once however many points need it, and an edit repeats only the work that it touches.
+Designs come first and steps second, since a point's common step depends on all of its controllers. A task's key is
+made of its inputs alone, so equal work is done once however many points need it, and an edit repeats only the work
+that it touches.
 """
 
 import contextlib
@@ -13,7 +14,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from epictrl.controllers.base import Controller, controller_from_dict
-from epictrl.errors import EpictrlError, InputError
+from epictrl.errors import InputError
 from epictrl.studies import tasks
 from epictrl.studies.design import Design
 from epictrl.studies.execution import Failure, Task, execute
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
     from epictrl.studies.study import Study
 
 Progress = Callable[[float, str], None]
-DESIGN, ROW, TRACE, PROOF = "designs", "rows", "traces", "certificates"
+DESIGN, STEP, ROW, TRACE, PROOF = "designs", "steps", "rows", "traces", "certificates"
 
 
 @dataclass(slots=True)
@@ -34,6 +35,7 @@ class Entry:
     """Where the parts of one row of the table are: the keys of its tasks."""
 
     design: str | None = None
+    step: str | None = None
     row: str | None = None
     proof: str | None = None
     failure: Failure | None = None
@@ -55,11 +57,11 @@ class Runner:
     def __post_init__(self) -> None:
         self._key = Fingerprints()
         self._done = 0
-        self._steps: dict[str, float | None] = {}
         strategies = self.study.scenario.strategies.values()
         designs = sum(isinstance(each, Design) for each in strategies)
         proofs = sum(each is not None for each in strategies) * self.study.scoring.certify
-        self._total = self.study.size * (len(strategies) + designs + proofs)
+        self._chooses_steps = "dt" not in self.study.scenario.simulation and "simulation.dt" not in self.study.sweep
+        self._total = self.study.size * (len(strategies) * (1 + self._chooses_steps) + designs + proofs)
 
     def design(self) -> None:
         """Design what is to be designed. An argument that is wrong at every point is a mistake in the study."""
@@ -77,6 +79,8 @@ class Runner:
     def evaluate(self) -> None:
         """Simulate and certify every point."""
         try:
+            if self._chooses_steps:
+                execute(self._step_batches(), self.executor, self._start, self._finish)
             execute(self._point_batches(), self.executor, self._start, self._finish)
         finally:
             tasks.forget_baselines()
@@ -99,6 +103,21 @@ class Runner:
                 entries[name].design = key = self._key(DESIGN, scenario.plant, design)
                 call = functools.partial(tasks.design_controller, scenario.plant, design)
                 yield self._unless_known(Task(DESIGN, key, f"designing {name}", call))
+
+    def _step_batches(self) -> Iterator[list[Task]]:
+        """Choosing a step takes a pilot run, so it is worth a worker and a place in the store."""
+        for _, scenario, entries in self._points(list(self.study.names)):
+            if not scenario.has_noise:
+                self._done += len(entries)
+                continue
+            batch = []
+            for name, controller in self._controllers(scenario, entries).items():
+                entries[name].step = key = self._key(
+                    STEP, scenario.plant, controller, _affecting_numbers(scenario.simulation)
+                )
+                call = functools.partial(tasks.choose_step, scenario.plant, controller, scenario.simulation)
+                batch += self._unless_known(Task(STEP, key, f"choosing the step of {name}", call))
+            yield batch
 
     def _point_batches(self) -> Iterator[list[Task]]:
         for index, scenario, entries in self._points(list(self.study.names)):
@@ -125,14 +144,13 @@ class Runner:
     def _rows(
         self, scenario: Scenario, controllers: Mapping[str, Any], entries: Mapping[str, Entry], featured: bool
     ) -> Iterator[Task]:
-        steps = {}
-        for name, controller in controllers.items():
-            try:
-                steps[name] = self._step(scenario, controller)
-            except EpictrlError as error:
-                entries[name].failure = Failure.of(error)
-        settings = {**scenario.simulation, "dt": min(filter(None, steps.values()), default=None)}
-        shared = self._key(scenario.plant, {key: value for key, value in settings.items() if key != "threads"})
+        steps = {name: self.outcomes.get(str(entries[name].step), {}) for name in controllers}
+        steps = {name: step.get("dt") for name, step in steps.items() if not isinstance(step, Failure)}
+        settings = {
+            **scenario.simulation,
+            "dt": min(filter(None, steps.values()), default=scenario.simulation.get("dt")),
+        }
+        shared = self._key(scenario.plant, _affecting_numbers(settings))
         cases = {
             name: tasks.Case(self._key(shared, controllers[name]), scenario.plant, controllers[name], settings)
             for name in steps
@@ -155,15 +173,6 @@ class Runner:
             )
             wanting = self.keep_runs or (featured and self.store.get(TRACE, key) is None)
             yield from self._unless_known(Task(ROW, key, label, call), trust_store=not wanting)
-
-    def _step(self, scenario: Scenario, controller: Controller | None) -> float | None:
-        """Choosing a step takes a pilot run, so the choice is kept for the other points that have this loop."""
-        if "dt" in scenario.simulation:
-            return scenario.step(controller)
-        key = self._key(scenario.plant, controller, scenario.simulation)
-        if key not in self._steps:
-            self._steps[key] = scenario.step(controller)
-        return self._steps[key]
 
     def _proofs(
         self, scenario: Scenario, controllers: Mapping[str, Any], entries: Mapping[str, Entry]
@@ -214,7 +223,7 @@ class Runner:
                 self.store.put(TRACE, task.key, trace)
             self.store.put(ROW, task.key, {"columns": outcome["columns"], "warnings": outcome["warnings"]})
         else:
-            self.store.put(PROOF, task.key, outcome)
+            self.store.put(task.kind, task.key, outcome)
 
     def _remember(self, task: Task, outcome: dict[str, Any]) -> None:
         """A certificate's evidence is large, and stays in the store until it is wanted."""
@@ -223,3 +232,7 @@ class Runner:
     def _report(self, label: str, fraction: float = 0.0) -> None:
         if self.progress is not None:
             self.progress(min(1.0, (self._done + fraction) / self._total), label)
+
+
+def _affecting_numbers(settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in settings.items() if key != "threads"}

@@ -1,7 +1,6 @@
 """`Scenario`: a plant, the strategies to try on it and the simulation's settings. A sweep edits it by dotted keys."""
 
 import dataclasses
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -61,17 +60,10 @@ class Scenario:
         observation = self.simulation.get("observation")
         return self.plant.is_noisy or bool(self.simulation.get("uncertain") or (observation and observation.noise))
 
-    def step(self, controller: Controller | None) -> float | None:
-        """The step to share noise on: the one that was given, or that this controller needs. None without noise."""
-        if "dt" in self.simulation:
-            return self.simulation["dt"]
-        if not self.plant.is_noisy_unless(uncertain_names(self.simulation.get("uncertain"), self.plant)):
-            return None
-        # The simulator shortens its round step to fit the controller's clock. Undoing that gives points that differ
-        # in a period the same step, and so the same noise and one baseline.
-        step = simulator.default_step(self.plant, controller, **self.simulation)
-        power = math.floor(math.log10(step))
-        return min(value for digit in (1, 2, 5, 10) if (value := float(f"{digit}e{power}")) >= step * (1 - 1e-9))
+    @property
+    def has_noise(self) -> bool:
+        """Whether the plant has a white noise, which strategies share only if they take the same step."""
+        return self.plant.is_noisy_unless(uncertain_names(self.simulation.get("uncertain"), self.plant))
 
     def owner(self, key: str) -> str | None:
         """The controller that a swept key belongs to; None for the plant's and the simulation's keys."""

@@ -65,6 +65,8 @@ class Search:
         wanted = checks.texts(constraints, "constraints")
         self._objective, self._needs_proof = objective, CERTIFIED in wanted
         self._constraints = {text: _sides(text) for text in wanted if text != CERTIFIED}
+        if capacity is None and "exceedance" in f"{objective}{wanted}":
+            raise InputError("exceedance needs capacity, the limit on the total infected. Give it.")
         self._formulas: list[sp.Expr] = []
         self._symbols: dict[str, sp.Symbol] = {}
         self.seed = checks.whole(self._scenario.simulation.get("seed", 0), "seed", 0)
@@ -147,14 +149,16 @@ class Search:
 
     def _common_step(self) -> float | None:
         """The least step that a corner or the centre of the box needs. This also checks the ends of the ranges."""
-        size, steps = len(self._ranges), []
+        size, steps, scenario = len(self._ranges), [], self._scenario
         corners = itertools.product((0, 1), repeat=size) if size <= 4 else [[0] * size, [1] * size]
         for point in ([0.5] * size, *corners):
             try:
-                steps.append(self._scenario.step(self._controller(self._values(point))))
+                controller = self._controller(self._values(point))
             except DesignError:
                 continue
-        return min(filter(None, steps), default=self._scenario.simulation.get("dt"))
+            if scenario.has_noise and "dt" not in scenario.simulation:
+                steps.append(tasks.choose_step(scenario.plant, controller, scenario.simulation)["dt"])
+        return min(steps, default=scenario.simulation.get("dt"))
 
 
 def _read_ranges(over: object) -> dict[str, tuple[float, float]]:

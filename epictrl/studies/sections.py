@@ -68,7 +68,9 @@ def fitted(fit: Any) -> Any:
 def read_uncertain(table: object, plant: Plant, fit: Any) -> Any:
     if table == "fit":
         return fitted(fit)
-    given = checks.mapping(table, 'uncertain, if it is not "fit",', "{beta = [0.25, 0.3]}")
+    if table == "fit.box":
+        return dict(fitted(fit).box) or None
+    given = checks.mapping(table, 'uncertain, if it is not "fit" or "fit.box",', "{beta = [0.25, 0.3]}")
     check_keys(given, [*plant.params, *plant.states], "parameter")
     distributions = {}
     for name, description in given.items():

@@ -1,6 +1,7 @@
-"""The three kinds of work in a study: a design, a row of the table, and a certificate. Each can go to a worker."""
+"""The kinds of work in a study: a design, a step, a row of the table, and a certificate. Each can go to a worker."""
 
 import functools
+import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
@@ -36,6 +37,14 @@ class Case:
 def design_controller(plant: Plant, design: Design) -> dict[str, Any]:
     controller, warnings = with_warnings(functools.partial(design.build, plant))
     return {"controller": controller, "warnings": warnings}
+
+
+def choose_step(plant: Plant, controller: Controller | None, settings: Mapping[str, Any]) -> dict[str, float]:
+    """The simulator shortens its round step to fit the controller's clock. Undoing that gives points that differ in a
+    period the same step, and so the same noise and one baseline."""
+    step = simulator.default_step(plant, controller, **settings)
+    power = math.floor(math.log10(step))
+    return {"dt": min(value for digit in (1, 2, 5, 10) if (value := float(f"{digit}e{power}")) >= step * (1 - 1e-9))}
 
 
 def certify_controller(plant: Plant, controller: Controller, region: Ranges | None, **conditions: Any) -> Any:

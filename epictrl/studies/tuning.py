@@ -84,7 +84,12 @@ def tune(
         budget = checks.whole(
             120 * len(over) if evaluations is None else evaluations, "evaluations", 20, MAX_EVALUATIONS
         )
-        _minimise(search, len(over), budget)
+        try:
+            _minimise(search, len(over), budget)
+        except RuntimeError as error:
+            if isinstance(error.__cause__, InputError):  # SciPy wraps any ValueError of the objective in its own
+                raise error.__cause__ from None
+            raise
         winner = search.best
         if winner is None or winner.controller is None:
             raise DesignError(search.why_none())
