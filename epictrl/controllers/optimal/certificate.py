@@ -12,10 +12,10 @@ import numpy as np
 
 from epictrl.certificates.certificate import Certificate, NotProved
 from epictrl.controllers.optimal.grid import SLIVER, switch_times
-from epictrl.controllers.optimal.residuals import Assessment
-from epictrl.controllers.optimal.system import System
 from epictrl.controllers.optimal.plan import _Plan, read_tolerance
 from epictrl.controllers.optimal.problem import Problem
+from epictrl.controllers.optimal.residuals import Assessment
+from epictrl.controllers.optimal.system import System
 from epictrl.controllers.optimal.validity import why_invalid
 from epictrl.errors import InputError
 from epictrl.model import Plant
@@ -59,7 +59,9 @@ def check(plan: _Plan, plant: Plant, evidence: Mapping[str, Any]) -> Certificate
     if len(plant.inputs) > 1:
         assumptions.append("The Hamiltonian is minimised over each input in turn, with the others held.")
     if problem.expressions.degrees.max() > 2:
-        assumptions.append("The Hamiltonian is not quadratic in the inputs, so its minimum is the least that a scan finds.")
+        assumptions.append(
+            "The Hamiltonian is not quadratic in the inputs, so its minimum is the least that a scan finds."
+        )
     return Certificate(
         status="certified",
         plant=plant,

@@ -1,6 +1,6 @@
 """Pontryagin's conditions for a problem, in symbols, to read or to paste into a paper.
 
-    H = L + nu . g + lambda . f,    lambda' = -H_x,    lambda(T) = phi_x,    u minimises H within its bounds.
+H = L + nu . g + lambda . f,    lambda' = -H_x,    lambda(T) = phi_x,    u minimises H within its bounds.
 """
 
 import functools
@@ -44,7 +44,9 @@ class Conditions:
 
         def slope(name: str, sign: int = 1) -> sp.Expr:
             by = symbol(name)
-            return sp.Add(*(sign * w * rate.diff(by) for (w, rate), used in zip(terms, uses, strict=True) if by in used))
+            return sp.Add(
+                *(sign * w * rate.diff(by) for (w, rate), used in zip(terms, uses, strict=True) if by in used)
+            )
 
         self.adjoint_equations = {name: slope(name, -1) for name in plant.states}
         self.transversality = {name: model.terminal_cost.diff(symbol(name)) for name in plant.states}
@@ -60,7 +62,9 @@ class Conditions:
         problem, rows = self._problem, [forms["H"].format(show(self.hamiltonian))]
         for name, adjoint in self.adjoints.items():
             rows.append(
-                forms["adjoint"].format(show(adjoint), show(self.adjoint_equations[name]), show(self.transversality[name]))
+                forms["adjoint"].format(
+                    show(adjoint), show(self.adjoint_equations[name]), show(self.transversality[name])
+                )
             )
         ranges = zip(problem.plant.inputs, problem.expressions.degrees, problem.lower, problem.upper, strict=True)
         for name, degree, low, high in ranges:

@@ -54,12 +54,13 @@ class _Work(NamedTuple):
 
 
 @routine
-def descend(job: Job) -> int:
-    """Improve the table's inputs until the gap is `job.target` times the size of the cost, and return the outcome.
+def descend(job: Job, space: Any) -> int:
+    """Improve the table's inputs until the gap is the target times the size of the cost, and return the outcome.
 
-    `job.history` gets a row (cost, relative gap, nodes) for each sweep. On return `job.point` holds the multipliers nu.
+    The history gets a row (cost, relative gap, nodes) for each sweep. On return `job.point` holds the multipliers nu.
     """
-    size, at = job.nodes * job.m, job.work
+    target, least_scale, sweeps, history = space[0], space[1], int(space[2]), offset(space, 3)
+    size, at = job.nodes * job.m, offset(history, 3 * sweeps)
     steps, products = offset(at, 5 * size), offset(at, (5 + 2 * MEMORY) * size)
     work = _Work(
         size,
@@ -74,14 +75,14 @@ def descend(job: Job) -> int:
         offset(products, MEMORY),
     )
     pairs, gain = 0, 1.0
-    merit, cost, scale = _merit(job)
-    for sweep in range(job.sweeps):
+    merit, cost, scale = _merit(job, least_scale)
+    for sweep in range(sweeps):
         backward(job)
         gap = _precondition(job, work) / scale
-        job.history[3 * sweep], job.history[3 * sweep + 1], job.history[3 * sweep + 2] = cost, gap, job.nodes
+        history[3 * sweep], history[3 * sweep + 1], history[3 * sweep + 2] = cost, gap, job.nodes
         if not abs(merit + gap) < math.inf:
             return UNDEFINED
-        if gap <= job.target:
+        if gap <= target:
             return CONVERGED
         if _remember(job, work, pairs % MEMORY) > _RUNAWAY_INPUT:
             return RUNAWAY
@@ -93,7 +94,7 @@ def descend(job: Job) -> int:
                 pairs, length = 0 if attempt else pairs, 1.0
                 gain = _direction(work, pairs, gain)
             predicted = _move(job, work, length if attempt < _TRIES else 0.0)
-            merit, cost, scale = _merit(job)
+            merit, cost, scale = _merit(job, least_scale)
             if predicted < 0 and -math.inf < merit <= before + _SUFFICIENT_DECREASE * predicted + slack:
                 break
             excess = merit - before - predicted
@@ -106,7 +107,7 @@ def descend(job: Job) -> int:
 
 
 @routine
-def _merit(job: Job) -> tuple[float, float, float]:
+def _merit(job: Job, least_scale: float) -> tuple[float, float, float]:
     """Integrate, and return the merit, the cost and their scale. Sets the multipliers nu and the budgets used."""
     forward(job)
     cost = size = priced = 0.0
@@ -122,7 +123,7 @@ def _merit(job: Job) -> tuple[float, float, float]:
         change = -old if change < -old else change
         job.budgets[USED * job.k + k], job.point[job.parts + k] = used, old + change
         priced += change * (old + 0.5 * change) / penalty
-    return cost + priced, cost, max(size + abs(priced), job.least_scale)
+    return cost + priced, cost, max(size + abs(priced), least_scale)
 
 
 @routine

@@ -1,11 +1,15 @@
 """Why a problem has no answer, as errors that name the cause and the mend."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from epictrl.controllers.optimal.job import ADJOINTS
+from epictrl.controllers.optimal.grid import subdivide
+from epictrl.controllers.optimal.job import ADJOINTS, MINIMISERS
 from epictrl.controllers.optimal.problem import Problem
 from epictrl.controllers.optimal.residuals import Assessment
-from epictrl.controllers.optimal.system import System, Trajectory
+from epictrl.controllers.optimal.system import System, Trajectory, largest
+from epictrl.controllers.optimal.validity import why_invalid
 from epictrl.errors import DesignError
 from epictrl.simulation.law import Array
 
@@ -18,12 +22,35 @@ def unbounded(name: str, rising: bool) -> DesignError:
     )
 
 
-def check_bounded(assessment: Assessment, *, only_linear: bool = False) -> None:
-    """Raise if H has no minimum over some input."""
-    problem = assessment.system.problem
-    for name, best, degree in zip(problem.plant.inputs, assessment.fine.minimisers.T, assessment.system.box[2], strict=True):
-        if (degree == 1 or not only_linear) and len(far := best[np.isinf(best)]):
-            raise unbounded(name, far[0] > 0)
+def check_bounded(problem: Problem, path: Trajectory, among: Sequence[bool] | None = None) -> None:
+    """Raise if somewhere on the path H has no minimum over an input."""
+    for index, best in enumerate(path.minimisers.T):
+        if (among is None or among[index]) and len(far := best[np.isinf(best)]):
+            raise unbounded(problem.plant.inputs[index], far[0] > 0)
+
+
+def check_plainly_bounded(system: System, time: Array, guess: Array) -> None:
+    """Before any descent, look at the inputs whose curvature in H no adjoint or multiplier can change."""
+    problem, model = system.problem, system.problem.expressions
+    if np.isfinite(problem.upper - problem.lower).all():
+        return
+    system.multipliers[:] = 0
+    fine = system.integrate(*subdivide(time, np.tile(guess, (len(time), 1)), 3), MINIMISERS)
+    coarse = system.integrate(time, guess)
+    if (largest(fine.states[::3] - coarse.states) <= 0.05 * fine.sizes).all():
+        check_bounded(problem, fine, model.curved_by_cost_alone)
+
+
+def check_start(problem: Problem, tolerance: float) -> None:
+    """Raise if the start itself breaks a constraint on the states."""
+    point = np.zeros(1), problem.x0[None], np.full((1, len(problem.lower)), np.nan)
+    for limit in problem.expressions.constraints:
+        excess = problem.along([limit.excess], *point).item()
+        if excess > tolerance * problem.term_sizes([limit.excess], *point).item():
+            raise DesignError(
+                f"The constraints cannot be met: the start already breaks {limit.text!r}, by {excess:.4g}. "
+                "Relax it, or let it apply later, as in 'I*(t > 10) <= 0.1'."
+            )
 
 
 def check_attainable(assessment: Assessment, overrun: bool, tolerance: float) -> None:
@@ -54,6 +81,9 @@ def no_start(system: System, time: Array, guess: Array, last: Array) -> DesignEr
     path = system.integrate(time, np.tile(guess, (len(time), 1)), ADJOINTS)
     if not np.isfinite(path.totals).all() or not np.isfinite(path.states).all():
         return undefined(problem, path)
+    ended = system.integrate(time, last)
+    if reason := why_invalid(problem, time, np.nan_to_num(ended.states).clip(-path.sizes, path.sizes), last, 1e-3):
+        return DesignError(reason)
     if not np.isfinite(path.adjoints).all() or (last == guess).all():
         return DesignError(
             "The adjoint equations are undefined or too stiff along the first guess. Look for a root, a logarithm or a "

@@ -3,21 +3,15 @@
 import math
 
 import numpy as np
-import sympy as sp
 from numpy.typing import NDArray
 
 from epictrl.controllers.optimal.problem import Problem
 from epictrl.errors import InputError
-from epictrl.model.evaluation import evaluate
-from epictrl.model.functions import Floor, NonSmooth
-from epictrl.model.names import TIME
 from epictrl.simulation.law import Array
 
 SLIVER = 1e-10
 """Half the width of the cell that holds a jump, as a share of the horizon."""
 MAX_SWITCHES = 2000
-
-_SAMPLES = 8192
 
 
 def most_nodes(width: int) -> int:
@@ -27,27 +21,16 @@ def most_nodes(width: int) -> int:
 
 def switch_times(problem: Problem) -> Array:
     """The times in [0, T] at which a rate, cost or constraint has a jump or a kink that depends on time alone."""
-    found = np.empty(0)
-    for node in problem.expressions.time_switches:
-        # Inner switches come first, and as samples they expose the narrow pulses that they shape.
-        near = (found + np.array([[-SLIVER], [SLIVER]]) * problem.t_final).ravel()
-        samples = np.union1d(np.linspace(0, problem.t_final, _SAMPLES), near.clip(0, problem.t_final))
-        sides = _sides(node, samples, problem.param_values)
-        cells = np.flatnonzero(sides[1:] != sides[:-1])
-        low, high = samples[cells], samples[cells + 1]
-        for _ in range(45):
-            middle = (low + high) / 2
-            before = _sides(node, middle, problem.param_values) == sides[cells]
-            low, high = np.where(before, middle, low), np.where(before, high, middle)
-        found = distinct(np.concatenate([found, high]), 4 * SLIVER * problem.t_final)
-        if len(found) > MAX_SWITCHES:
-            raise InputError(f"{node} switches more than {MAX_SWITCHES:,} times. Shorten the horizon, or average it.")
-    return found
+    found = problem.expressions.time_dependence.switch_times(problem.param_values, problem.t_final)
+    if len(found) > MAX_SWITCHES:
+        raise InputError(f"The problem switches more than the limit of {MAX_SWITCHES:,} times. Shorten the horizon.")
+    return distinct(found, 4 * SLIVER * problem.t_final) if len(found) else found
 
 
-def _sides(node: NonSmooth, times: Array, params: dict[sp.Symbol, float]) -> Array:
-    level = evaluate([node.level], {**params, TIME: times})[0]
-    return np.nan_to_num(np.floor(level) if isinstance(node, Floor) else np.sign(level))
+def first_cells(problem: Problem, fewest: int) -> int:
+    """Enough cells that a periodic rate cannot hide between their nodes."""
+    rate = problem.expressions.time_dependence.fastest_rate(problem.param_values, problem.t_final)
+    return max(fewest, min(math.ceil(rate * problem.t_final / 2), MAX_SWITCHES))
 
 
 def distinct(times: Array, apart: float) -> Array:

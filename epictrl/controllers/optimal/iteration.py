@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from epictrl.controllers.optimal import faults, job
-from epictrl.controllers.optimal.grid import grid_through, subdivide, switch_times, with_slivers
+from epictrl.controllers.optimal.grid import first_cells, grid_through, subdivide, switch_times, with_slivers
 from epictrl.controllers.optimal.residuals import Assessment, budget_sizes
 from epictrl.controllers.optimal.system import System, Trajectory
 from epictrl.simulation.law import Array
@@ -16,6 +16,8 @@ _FIRST_TARGET, _FIRST_SWEEPS = 1e-3, 300
 _SWEEPS_ON_A_GRID = 4000
 _MOST_GRIDS = 30
 _MULTIPLIER_ROUNDS = 40
+# A budget still overrun when it is priced at this many times the cost cannot be kept.
+_HOPELESS_PRICE = 1e7
 # Past this error a grid does not resolve the plan, and the descent may have been feeding on the error.
 _UNRESOLVED = 0.05
 
@@ -42,7 +44,7 @@ class Attempt:
 class Iteration:
     def __init__(self, system: System, tolerance: float, max_sweeps: int) -> None:
         self.system, self.problem, self.tolerance, self.max_sweeps = system, system.problem, tolerance, max_sweeps
-        self.box = system.box.copy()
+        self.box = system.box
         lower, upper, degrees = self.box
         if degrees.max() > 2:
             # sqrt(u) and u log(u) have no slope at the bound itself.
@@ -56,9 +58,11 @@ class Iteration:
         extra, stuck = 1, 0
         for level in range(_MOST_GRIDS):
             faults.check_attainable(assessment, attempt.overrun, self.tolerance)
-            if (level and assessment.residual <= self.tolerance) or attempt.sweeps >= self.max_sweeps or stuck > 3:
+            if (level and assessment.residual <= self.tolerance) or attempt.sweeps >= self.max_sweeps or stuck > 2:
                 break
-            pieces = extra * assessment.pieces(0.4 * self.tolerance, gap_target)
+            # A gap that the descent itself left open is not the grid's fault.
+            unfinished = attempt.outcome != job.CONVERGED and attempt.history[-1][-1, 1] > assessment.residual / 2
+            pieces = extra * assessment.pieces(0.3 * self.tolerance, math.inf if unfinished else gap_target)
             if pieces.sum() >= self.system.most_nodes:
                 break
             finer = attempt.on(*subdivide(attempt.time, attempt.inputs, pieces))
@@ -70,47 +74,44 @@ class Iteration:
             finer, result = self._escape(finer, result)
             stuck = stuck + 1 if result.residual > 0.7 * assessment.residual else 0
             attempt, assessment, extra = finer, result, 1
-        faults.check_bounded(assessment)
+        faults.check_bounded(self.problem, assessment.fine)
         return attempt, assessment
 
     def _first(self, guess: Array | None) -> tuple[Attempt, Assessment]:
-        """The best result from no control, half and full control, on the first even grid that resolves them."""
+        """The best result from no control, half and full control, on the first even grid that resolves it."""
         problem, jumps = self.problem, switch_times(self.problem)
-        guesses = [problem.part_way(share) for share in (0, 0.5, 1)] if guess is None else [guess]
-        guesses = list({each.tobytes(): each.clip(self.box[0], self.box[1]) for each in guesses}.values())
-        results: dict[int, tuple[Attempt, Trajectory]] = {}
-        cells, patience, runaways = _FIRST_CELLS, 4, 0
-        while len(results) < len(guesses) and patience:
+        guesses = [each.clip(self.box[0], self.box[1]) for each in problem.starts(guess)]
+        cells, patience, runaways = first_cells(problem, _FIRST_CELLS), 3, 0
+        while True:
             time = with_slivers(grid_through(jumps, problem.t_final, cells), jumps)
-            for index in (each for each in range(len(guesses)) if each not in results):
-                attempt = Attempt(time, np.tile(guesses[index], (len(time), 1)), np.zeros(len(problem.caps)))
-                if self._resolved(attempt) is None:
-                    continue
-                if not index and not np.isfinite(self.box[:2]).all():
-                    faults.check_bounded(self._assess(attempt), only_linear=True)
-                solved = self._solve(attempt, _FIRST_TARGET, _FIRST_SWEEPS)
-                if attempt.outcome == job.RUNAWAY:
-                    runaways += 1
-                elif attempt.outcome != job.UNDEFINED and (path := self._resolved(attempt, solved)) is not None:
-                    results[index] = attempt, path
-            cells, patience = 2 * cells, patience - bool(results)
-            if not results and (cells > self.system.most_nodes // 2 or runaways > 4):
-                raise faults.no_start(self.system, attempt.time, guesses[0], attempt.inputs)
-        candidates = [results[index] for index in sorted(results)]
-        attempt, path = candidates[0]
-        for other, other_path in candidates[1:]:
-            # Between equals the smaller guess wins: where an input does not matter, it stays as guessed.
-            margin = _FIRST_TARGET * path.cost_size
-            if (other.overrun, self._value(other, other_path) + margin) < (attempt.overrun, self._value(attempt, path)):
-                attempt, path = other, other_path
-        return attempt, self._assess(attempt)
+            attempts = [Attempt(time, np.tile(each, (len(time), 1)), np.zeros(len(problem.caps))) for each in guesses]
+            if not runaways:
+                faults.check_plainly_bounded(self.system, time, guesses[0])
+            ranked = self._rank(attempts)
+            for attempt in ranked:
+                if (assessment := self._assess(attempt)).step_error <= _UNRESOLVED:
+                    # A finer grid may resolve a better start, but some starts blow up on every grid.
+                    if not patience or (attempt is ranked[0] and len(ranked) == len(attempts)):
+                        return attempt, assessment
+                    patience -= 1
+                    break
+            else:
+                runaways += attempts[0].outcome == job.RUNAWAY
+            cells *= 2
+            if cells > self.system.most_nodes // 2 or runaways > 4:
+                raise faults.no_start(self.system, time, guesses[0], attempts[0].inputs)
+            patience *= cells < self.system.most_nodes // 4
 
-    def _resolved(self, attempt: Attempt, coarse: Trajectory | None = None) -> Trajectory | None:
-        coarse = coarse or self.system.integrate(attempt.time, attempt.inputs)
-        fine = self.system.integrate(*subdivide(attempt.time, attempt.inputs, 2))
-        error = (np.abs(fine.states[::2] - coarse.states) / fine.sizes).max()
-        close = abs(fine.totals[0] - coarse.totals[0]) <= _UNRESOLVED * max(fine.cost_size, self.system.least_scale)
-        return fine if close and error <= _UNRESOLVED else None
+    def _rank(self, attempts: list[Attempt]) -> list[Attempt]:
+        """Solve each roughly, and return those that stay finite, the best first."""
+        scores = []
+        for attempt in attempts:
+            path = self._solve(attempt, _FIRST_TARGET, _FIRST_SWEEPS)
+            if attempt.outcome not in (job.UNDEFINED, job.RUNAWAY):
+                # Between equals the earlier guess wins: where an input does not matter, it stays as guessed.
+                handicap = len(scores) * _FIRST_TARGET * path.cost_size
+                scores.append((attempt.overrun, self._value(attempt, path) + handicap, len(scores), attempt))
+        return [score[-1] for score in sorted(scores)]
 
     def _value(self, attempt: Attempt, path: Trajectory) -> float:
         """The cost, with what is left or overrun of the budgets priced in."""
@@ -120,33 +121,33 @@ class Iteration:
         self.system.multipliers[:] = attempt.multipliers
         return Assessment(self.system, attempt.time, attempt.inputs)
 
-    def _descend(self, attempt: Attempt, budgets: Array, target: float, sweeps: int) -> Trajectory:
+    def _descend(self, attempt: Attempt, target: float, sweeps: int) -> Trajectory:
         sweeps = max(min(sweeps, self.max_sweeps - attempt.sweeps), 1)
-        attempt.outcome, path, history = self.system.descend(attempt.time, attempt.inputs, self.box, budgets, target, sweeps)
+        attempt.outcome, path, history = self.system.descend(attempt.time, attempt.inputs, target, sweeps)
         attempt.inputs = path.inputs
         attempt.history.append(history)
         return path
 
     def _solve(self, attempt: Attempt, target: float, sweeps: int) -> Trajectory:
         """Solve on the attempt's grid. With budgets, by the method of multipliers."""
-        caps = self.problem.caps
-        budgets = np.zeros((4, len(caps)))
+        caps, budgets = self.problem.caps, self.system.budgets
         if not len(caps):
-            return self._descend(attempt, budgets, target, sweeps)
+            return self._descend(attempt, target, sweeps)
         path = self.system.integrate(attempt.time, attempt.inputs)
         sizes, scale = budget_sizes(self.system, path), path.cost_size or 1.0
         budgets[:3] = caps, attempt.multipliers, 10 * scale / sizes**2
         misses, limit = np.full(len(caps), math.inf), attempt.sweeps + 2 * sweeps
         for _ in range(_MULTIPLIER_ROUNDS):
             inner = max(target, min(1e-2 * misses.max(), 100 * target))
-            path = self._descend(attempt, budgets, inner, sweeps)
+            path = self._descend(attempt, inner, sweeps)
             if attempt.outcome in (job.UNDEFINED, job.RUNAWAY):
                 break
             attempt.multipliers = multipliers = self.system.multipliers.copy()
             scale = max(path.cost_size, self.system.least_scale)
             excess, before = budgets[job.USED] - caps, misses
             misses = np.maximum(excess / sizes, np.abs(excess) * multipliers / scale)
-            attempt.overrun = bool(((excess > target * sizes) & (multipliers * sizes > 1e7 * (scale + self.system.unit))).any())
+            price = (multipliers * sizes)[excess > target * sizes].max(initial=0) / _HOPELESS_PRICE
+            attempt.overrun = bool(price > scale and price > self.system.unit(self.problem.x0, attempt.time))
             if attempt.overrun or max(misses.max(), inner) <= target or attempt.sweeps >= min(limit, self.max_sweeps):
                 break
             budgets[job.MULTIPLIER] = multipliers

@@ -8,21 +8,10 @@ trust them on however coarse a grid.
 
 import math
 
-from epictrl.controllers.optimal.job import ADJOINTS, END, MINIMISERS, RATES, SLOPES, Job
+from epictrl.controllers.optimal.job import END, RATES, SLOPES, Job
 from epictrl.simulation.native.intrinsics import call, offset, routine
 
 _SCAN, _HALVINGS = 16, 26
-
-
-@routine
-def integrate(job: Job) -> int:
-    """Fill the table from its times, its inputs and its first state, as far as `job.depth` asks."""
-    forward(job)
-    if job.depth >= ADJOINTS:
-        backward(job)
-    if job.depth >= MINIMISERS:
-        _minimise(job)
-    return 0
 
 
 @routine
@@ -33,6 +22,7 @@ def _tableau(stage: int) -> tuple[float, float]:
 
 @routine
 def forward(job: Job) -> None:
+    """The states, stages and parts, and the final adjoints, from the times, the inputs and the first state."""
     n, point, out = job.n, job.point, job.out
     for j in range(job.nodes - 1):
         row, following = offset(job.table, j * job.width), offset(job.table, (j + 1) * job.width)
@@ -93,7 +83,7 @@ def backward(job: Job) -> None:
 
 
 @routine
-def _minimise(job: Job) -> None:
+def minimise(job: Job) -> None:
     """At each node, how far H falls when each input alone moves to its best value, summed over the inputs.
 
     Up to degree two the minimum is a closed form. Where H has no minimum, the best value is infinite.

@@ -20,11 +20,12 @@ import sympy as sp
 from epictrl.controllers.optimal.calculus import degree
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.model import Plant, checks, symbol
-from epictrl.model.evaluation import evaluate, subexpressions, symbols_in
-from epictrl.model.functions import Above, AtLeast, Minimum, NonSmooth
+from epictrl.model.evaluation import evaluate, symbols_in
+from epictrl.model.functions import Above, AtLeast, Minimum
 from epictrl.model.names import TIME, check_name
 from epictrl.model.plant import Start
 from epictrl.simulation.law import Array, law_symbol
+from epictrl.simulation.switches import TimeDependence
 
 
 def read_statement(
@@ -95,7 +96,9 @@ class Expressions:
         plant = texts.plant
         taken = {*plant.states, *plant.inputs, *plant.params, *plant.definitions}
         if clash := taken.intersection(texts.params):
-            raise InputError(f"params names {min(clash)!r}, which the plant has already. Rename it, or use with_params.")
+            raise InputError(
+                f"params names {min(clash)!r}, which the plant has already. Rename it, or use with_params."
+            )
         self.states, self.inputs = [symbol(name) for name in plant.states], [symbol(name) for name in plant.inputs]
         self.params = [symbol(name) for name in (*plant.params, *texts.params)]
         self.adjoints = [law_symbol(f"adjoint:{name}") for name in plant.states]
@@ -128,11 +131,15 @@ class Expressions:
         return np.array([degree(self.rates, each) for each in self.inputs])
 
     @functools.cached_property
-    def time_switches(self) -> list[NonSmooth]:
-        """The jumps and kinks that depend on time alone, inner ones first."""
-        used = [*self.rates, *(limit.excess for limit in self.constraints), *filter(None, [self.peak])]
-        switches = (node for node in subexpressions(used) if isinstance(node, NonSmooth))
-        return [node for node in switches if set(symbols_in([node.level])).difference(self.params) == {TIME}]
+    def curved_by_cost_alone(self) -> list[bool]:
+        """For each input, whether the drift and the budgets are linear in it, and the cost at most quadratic."""
+        others = [*self.drift, *self.budgets]
+        return [most <= 2 and degree(others, each) <= 1 for each, most in zip(self.inputs, self.degrees, strict=True)]
+
+    @functools.cached_property
+    def time_dependence(self) -> TimeDependence:
+        watched = [limit.excess for limit in self.constraints] + ([] if self.peak is None else [self.peak])
+        return TimeDependence([*self.rates, *watched], set(self.params))
 
 
 _expressions = functools.lru_cache(maxsize=32)(Expressions)
@@ -191,12 +198,22 @@ class Problem:
             result[:, column] = value
         return result
 
+    def term_sizes(self, expressions: Sequence[sp.Expr], time: Array, states: Array, inputs: Array) -> Array:
+        """What each expression is measured in: the largest of its terms on this trajectory, or 1."""
+        terms = (self.along(sp.Add.make_args(each), time, states, inputs) for each in expressions)
+        return np.array([np.nan_to_num(np.abs(each)).max() or 1.0 for each in terms])
+
     @property
     def rest(self) -> Array:
         """The admissible inputs nearest to doing nothing."""
         return np.minimum(np.maximum(self.lower, 0.0), self.upper)
 
-    def part_way(self, share: float) -> Array:
+    def starts(self, guess: Array | None) -> list[Array]:
+        """The constant inputs to start from: the user's, or no, half and full control, which find most local optima."""
+        guesses = self.part_way(np.array([[0], [0.5], [1]])) if guess is None else guess[None]
+        return list({each.tobytes(): each for each in guesses}.values())
+
+    def part_way(self, share: float | Array) -> Array:
         """Inputs this far from `rest` towards the farther bound. An input whose farther side is open stays at rest."""
         rest = self.rest
         far = np.where(self.upper - rest >= rest - self.lower, self.upper, self.lower)

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from epictrl.controllers.optimal.grid import SLIVER, pieces_for, subdivide
 from epictrl.controllers.optimal.job import ADJOINTS, MINIMISERS
-from epictrl.controllers.optimal.system import TINY, System, Trajectory
+from epictrl.controllers.optimal.system import TINY, System, Trajectory, largest
 from epictrl.simulation.law import Array
 
 _THREE_EIGHTHS = np.array([1, 3, 3, 1]) / 8
@@ -43,13 +43,14 @@ class Assessment:
         self.scale = scale = max(fine.cost_size, system.least_scale)
         self.gaps = np.convolve(fine.falls, _THREE_EIGHTHS, "valid")[::3] * (time[1:] - time[:-1]) / scale
         # An adjoint that is zero but for rounding is measured against a thousandth of the cost per unit of its state.
-        self.adjoint_sizes = np.maximum(np.abs(fine.adjoints).max(axis=0), 1e-3 * scale / fine.sizes) + TINY
+        slight = max(1e-3 * scale, 100 * system.least_scale)
+        self.adjoint_sizes = np.maximum(largest(fine.adjoints), slight / fine.sizes) + TINY
         misfit = np.abs(adjoints - fine.adjoints[::3]) / self.adjoint_sizes
         self.total_sizes = np.array([scale])
         if len(self.multipliers):
             self.total_sizes = np.append(scale, budget_sizes(system, fine))
         self.residuals = {
-            "state": float((np.abs(states - fine.states[::3]) / fine.sizes).max()),
+            "state": float((largest(states - fine.states[::3]) / fine.sizes).max()),
             "adjoint": float(misfit.max()),
             "transversality": float(misfit[-1].max()),
             "cost": float((np.abs(path.totals - fine.totals) / self.total_sizes).max()),

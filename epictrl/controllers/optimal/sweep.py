@@ -16,9 +16,9 @@ from epictrl.controllers.base import Ranges
 from epictrl.controllers.optimal import certificate as proof
 from epictrl.controllers.optimal.conditions import Conditions
 from epictrl.controllers.optimal.iteration import Iteration
-from epictrl.controllers.optimal.system import System
 from epictrl.controllers.optimal.plan import _Plan, columns, read_guess, read_tolerance
 from epictrl.controllers.optimal.problem import Problem, read_statement
+from epictrl.controllers.optimal.system import System
 from epictrl.controllers.optimal.validity import why_invalid
 from epictrl.errors import DesignError, warn
 from epictrl.model import Plant, checks
@@ -63,7 +63,9 @@ class PontryaginSweep(_Plan):
         A plan that misses the tolerance comes with a warning and has `converged` False. An unbounded problem, or
         budgets that cannot be kept, raise `DesignError`.
         """
-        statement = read_statement(cost=cost, terminal_cost=terminal_cost, bounds=bounds, budgets=budgets, params=params)
+        statement = read_statement(
+            cost=cost, terminal_cost=terminal_cost, bounds=bounds, budgets=budgets, params=params
+        )
         problem = Problem(plant, statement, x0, t_final)
         tolerance, most = read_tolerance(tolerance), checks.whole(max_iterations, "max_iterations", high=10**7)
         first = read_guess(problem, guess)
@@ -111,7 +113,9 @@ class PontryaginSweep(_Plan):
         params: Mapping[str, float] | None = None,
     ) -> Conditions:
         """The Hamiltonian, the adjoint equations and the control's characterisation, without solving anything."""
-        statement = read_statement(cost=cost, terminal_cost=terminal_cost, bounds=bounds, budgets=budgets, params=params)
+        statement = read_statement(
+            cost=cost, terminal_cost=terminal_cost, bounds=bounds, budgets=budgets, params=params
+        )
         return Conditions(Problem(plant, statement, [0.0] * len(plant.states), 1.0))
 
     @property

@@ -1,15 +1,15 @@
 """The state and adjoint equations of a problem in native code, and their solutions for given inputs."""
 
 import functools
+import itertools
 import math
 
 import numpy as np
 import sympy as sp
-from numpy.typing import NDArray
 
 from epictrl.controllers.optimal.calculus import gradient
 from epictrl.controllers.optimal.grid import most_nodes, subdivide
-from epictrl.controllers.optimal.job import EXHAUSTED, STATES, Job, work_size
+from epictrl.controllers.optimal.job import DESCENT, EXHAUSTED, MEMORY, STATES, Call
 from epictrl.controllers.optimal.problem import Expressions, Problem
 from epictrl.model.names import TIME
 from epictrl.simulation.law import Array
@@ -22,7 +22,7 @@ _WORK_AT_A_STRETCH = 100_000_000
 
 
 @functools.lru_cache(maxsize=32)
-def _compile(model: Expressions) -> NDArray[np.int64]:
+def _compile(model: Expressions) -> list[int]:
     """The addresses of the functions RATES, SLOPES and END."""
     weights = [*model.adjoints, sp.S.One, *model.multipliers]
     hamiltonian = sp.Add(*(weight * rate for weight, rate in zip(weights, model.rates, strict=True)))
@@ -35,18 +35,18 @@ def _compile(model: Expressions) -> NDArray[np.int64]:
         [*slopes, *curvatures, hamiltonian if model.degrees.max() > 2 else sp.S.Zero],
         [model.terminal_cost, *gradient(model.terminal_cost, model.states)],
     )
-    return np.array([compile_expressions(each, point, model.params).address for each in outputs], dtype=np.int64)
+    return [compile_expressions(each, point, model.params).address for each in outputs]
 
 
 class Trajectory:
     """The columns of a filled table, which `Job` describes. Those past the depth of the integration hold nothing."""
 
-    def __init__(self, job: Job) -> None:
-        self.table = table = job.table
-        self.time, self.states, self.inputs = table[:, 0], table[:, 1 : job.inputs], table[:, job.inputs : job.adjoints]
-        self.adjoints, self.parts = table[:, job.adjoints : job.parts], table[:, job.parts : job.slopes]
-        self.curvatures = table[:, job.slopes + job.m : job.best]
-        self.minimisers, self.falls = table[:, job.best : job.best + job.m], table[:, job.best + job.m]
+    def __init__(self, table: Array, layout: list[int]) -> None:
+        _, m, _, inputs, adjoints, parts, slopes, best = layout[:8]
+        self.table, self.time, self.states = table, table[:, 0], table[:, 1:inputs]
+        self.inputs, self.adjoints = table[:, inputs:adjoints], table[:, adjoints:parts]
+        self.parts, self.curvatures = table[:, parts:slopes], table[:, slopes + m : best]
+        self.minimisers, self.falls = table[:, best : best + m], table[:, best + m]
 
     @functools.cached_property
     def totals(self) -> Array:
@@ -75,13 +75,15 @@ class System:
     def __init__(self, problem: Problem) -> None:
         self.problem, model = problem, problem.expressions
         n, m, k = len(model.states), len(model.inputs), len(model.budgets)
-        columns = np.cumsum([1 + n, m, n, 1 + k, 2 * m, m + 1, 4 * n]).tolist()
-        point, out = np.zeros(1 + 2 * n + m + k), np.zeros(2 * (n + 2 * m + 1) + k)
-        self.multipliers = point[len(point) - k :]
-        self.box = np.array([problem.lower, problem.upper, model.degrees])
+        columns = list(itertools.accumulate([1 + n, m, n, 1 + k, 2 * m, m + 1, 4 * n]))
+        out, box, budgets, params = itertools.accumulate([1 + 2 * n + m + k, 2 * (n + 2 * m + 1) + k, 3 * m, 4 * k])
+        self._columns = [n, m, k, *columns]
+        self._layout = np.array([*self._columns, *_compile(model), out, box, budgets, params], dtype=np.int64)
+        self._numbers = numbers = np.concatenate([np.zeros(params), problem.params])
+        self.multipliers = numbers[out - k : out]
+        self.box, self.budgets = numbers[box:budgets].reshape(3, m), numbers[budgets:params].reshape(4, k)
+        self.box[:] = problem.lower, problem.upper, model.degrees
         self.most_nodes = most_nodes(n + m)
-        self._width = columns[-1]
-        self._fixed = (n, m, k, *columns, _compile(model), point, problem.params, out)
 
     @functools.cached_property
     def least_scale(self) -> float:
@@ -91,45 +93,49 @@ class System:
         floor = 1e-6 * float(abs(path.parts[0, 0]) / instant + abs(path.parts[1, 0]))
         return floor + TINY if math.isfinite(floor) else TINY
 
-    @functools.cached_property
-    def unit(self) -> float:
-        """A cost of the order that the inputs can cause, even where doing nothing is free."""
-        problem, time = self.problem, np.linspace(0, self.problem.t_final, 64)
-        states, inputs = np.tile(problem.x0, (len(time), 1)), np.tile(problem.part_way(0.5), (len(time), 1))
-        running, terminal = problem.along([problem.expressions.cost, problem.expressions.terminal_cost], time, states, inputs).T
-        size = float(np.abs(running).mean() * problem.t_final + abs(terminal[-1]))
+    def unit(self, state: Array, time: Array) -> float:
+        """A cost of the order that the inputs can cause, even where doing nothing is free: half control at `state`."""
+        problem, model = self.problem, self.problem.expressions
+        costs = problem.along([model.cost, model.terminal_cost], time, state[None], problem.part_way(0.5)[None])
+        size = float(np.abs(costs[:, 0]).mean() * (time[-1] - time[0]) + abs(costs[-1, 1]))
         return size if 0 < size < math.inf else 1.0
 
-    def _table(self, time: Array, inputs: Array, start: Array | None = None) -> Array:
-        n, m = self._fixed[:2]
-        table = np.empty((len(time), self._width))
-        table[:, 0], table[:, 1 + n : 1 + n + m] = time, inputs
-        table[0, 1 : 1 + n] = self.problem.x0 if start is None else start
-        return table
+    def _blank(self, time: Array, inputs: Array, start: Array | None = None) -> Trajectory:
+        path = Trajectory(np.empty((len(time), self._columns[-1])), self._columns)
+        path.time[:], path.inputs[:], path.states[0] = time, inputs, self.problem.x0 if start is None else start
+        return path
+
+    def _run(self, task: int, path: Trajectory, extra: Array, stride: int = 1) -> int:
+        call = Call(task, len(path.time), stride, self._layout, self._numbers, path.table, extra)
+        return run_driver(f"{__package__}.driver", "run", call)
 
     def integrate(
-        self, time: Array, inputs: Array, depth: int = STATES, *, start: Array | None = None, anchors: Trajectory | None = None
+        self,
+        time: Array,
+        inputs: Array,
+        task: int = STATES,
+        *,
+        start: Array | None = None,
+        anchors: Trajectory | None = None,
     ) -> Trajectory:
         """Integrate from `start` (x0) at the present multipliers. With `anchors`, on a finer grid, each cell starts anew."""
-        table = self._table(time, inputs, start)
-        known = table if anchors is None else anchors.table
-        job = Job(*self._fixed, self.box, len(time), table, known, (len(known) - 1) // (len(time) - 1), depth)
-        run_driver(f"{__package__}.passes", "integrate", job)
-        return Trajectory(job)
+        path = self._blank(time, inputs, start)
+        known = (anchors or path).table
+        self._run(task, path, known, (len(known) - 1) // (len(time) - 1))
+        return path
 
-    def descend(
-        self, time: Array, inputs: Array, box: Array, budgets: Array, target: float, sweeps: int
-    ) -> tuple[int, Trajectory, Array]:
-        """Run `descent.descend`. Returns its outcome, the improved trajectory and the history."""
-        table, history = self._table(time, inputs), np.zeros((sweeps, 3))
-        work, done, outcome = np.zeros(work_size(inputs.size)), 0, EXHAUSTED
-        while outcome == EXHAUSTED and done < sweeps:
-            stretch = min(sweeps - done, max(_WORK_AT_A_STRETCH // table.size, 25))
-            settings = (budgets, work, history[done:], stretch, float(target), self.least_scale)
-            job = Job(*self._fixed, box, len(time), table, table, 1, STATES, *settings)
-            outcome = run_driver(f"{__package__}.descent", "descend", job)
-            done = np.count_nonzero(history[:, 2])
-        return outcome, Trajectory(job), history[:done]
+    def descend(self, time: Array, inputs: Array, target: float, sweeps: int) -> tuple[int, Trajectory, Array]:
+        """Run `descent.descend` with the present `budgets`. Returns its outcome, the improved trajectory and the history."""
+        path, histories, outcome = self._blank(time, inputs), [], EXHAUSTED
+        while outcome == EXHAUSTED and sweeps:
+            stretch = min(sweeps, max(_WORK_AT_A_STRETCH // path.table.size, 25))
+            space = np.zeros(3 + 3 * stretch + (5 + 2 * MEMORY) * path.inputs.size + 2 * MEMORY)
+            space[:3] = target, self.least_scale, stretch
+            outcome = self._run(DESCENT, path, space)
+            history = space[3 : 3 + 3 * stretch].reshape(stretch, 3)
+            histories.append(history[: np.count_nonzero(history[:, 2])])
+            sweeps -= stretch
+        return outcome, path, np.concatenate(histories)
 
     def follow(self, time: Array, inputs: Array, tolerance: float, start: Array | None = None) -> Trajectory | None:
         """The trajectory on cells split evenly until states and cost settle, or None if they never do."""
@@ -137,7 +143,7 @@ class System:
         while len(coarse.time) <= 2 * self.most_nodes:
             fine = self.integrate(*subdivide(coarse.time, coarse.inputs, 3), start=start)
             states = (largest(fine.states[::3] - coarse.states) / fine.sizes).max()
-            cost = abs(fine.totals[0] - coarse.totals[0]) / (fine.cost_size + TINY)
+            cost = abs(fine.totals[0] - coarse.totals[0]) / (fine.cost_size + self.least_scale)
             # A third of the step leaves 1/81 of the difference.
             if states + cost <= 20 * tolerance:
                 return fine

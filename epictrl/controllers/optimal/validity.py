@@ -7,6 +7,7 @@ import sympy as sp
 
 from epictrl.controllers.optimal.calculus import degree
 from epictrl.controllers.optimal.problem import Expressions, Problem
+from epictrl.model import symbol
 from epictrl.model.evaluation import subexpressions, symbols_in
 from epictrl.model.functions import Above, AtLeast, Floor, IsZero, NonSmooth, Sign
 from epictrl.simulation.law import Array
@@ -23,6 +24,11 @@ def why_invalid(problem: Problem, time: Array, states: Array, inputs: Array, tol
                 "limit the flow. Make that outflow proportional to its source, or use DirectOptimal, which keeps "
                 "compartments from going negative."
             )
+    return why_jumps(problem, time, states, inputs)
+
+
+def why_jumps(problem: Problem, time: Array, states: Array, inputs: Array) -> str | None:
+    """Where the trajectory crosses a discontinuity in the states, to which every solver here is blind; or None."""
     for jump in _state_jumps(problem.expressions):
         level = problem.along([jump.level], time, states, inputs)[:, 0]
         side = np.floor(level) if isinstance(jump, Floor) else np.sign(level)
@@ -33,6 +39,18 @@ def why_invalid(problem: Problem, time: Array, states: Array, inputs: Array, tol
                 "one of DirectOptimal's constraints."
             )
     return None
+
+
+def drainable(problem: Problem) -> list[bool]:
+    """For each compartment, whether its drift may be negative when it is empty."""
+    signed = {each for each, low in zip(problem.expressions.inputs, problem.lower, strict=True) if low < 0}
+    at_risk = set()
+    for flow in problem.plant.flows:
+        if flow.source and flow.rate.xreplace({symbol(flow.source): sp.S.Zero}) != 0:
+            at_risk.add(flow.source)
+        if flow.target and signed.intersection(symbols_in([flow.rate])):
+            at_risk.add(flow.target)
+    return [name in at_risk for name in problem.plant.states]
 
 
 @functools.lru_cache(maxsize=32)
