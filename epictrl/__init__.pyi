@@ -29,3 +29,10 @@ from .studies import load_study as load_study
 from .studies import pareto_front as pareto_front
 from .studies import sweep as sweep
 from .studies import tune as tune
+from .certificates.stress import StressTest as StressTest
+from .controllers.sampled.plane import GainPeriodPlane as GainPeriodPlane
+from .certificates.files import load_certificate as load_certificate
+from .controllers.function import PythonFeedback as PythonFeedback
+from .controllers.optimal import MPC as MPC
+from .controllers.optimal import DirectOptimal as DirectOptimal
+from .controllers.optimal import PontryaginSweep as PontryaginSweep

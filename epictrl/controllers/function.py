@@ -27,14 +27,14 @@ def sampled_law(plant: Plant, period: float, start: Callable[[], Callback], flag
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SampledFunction(Controller):
+class PythonFeedback(Controller):
     """Inputs from `function(t, x)`, called at t = 0 and then once a period, and held in between.
 
     The function is called with all paths at once: `x` maps each state's name to an array with an entry for each path,
     always in the same order. It returns a mapping from inputs to such arrays or to numbers; an input that is left out
     is 0. If the plant has one input, the array or number alone will do.
 
-        SampledFunction(lambda t, x: {"u": np.where(x["I"] > 0.05, 0.5, 0)}, period=7)
+        PythonFeedback(lambda t, x: {"u": np.where(x["I"] > 0.05, 0.5, 0)}, period=7)
 
     A function is code, so this controller cannot come from a study file.
     """
@@ -45,7 +45,7 @@ class SampledFunction(Controller):
     def __post_init__(self) -> None:
         if not callable(self.function):
             raise InputError(
-                f"SampledFunction needs a Python function f(t, x), not {shorten(self.function)}. For a law typed as "
+                f"PythonFeedback needs a Python function f(t, x), not {shorten(self.function)}. For a law typed as "
                 "text, as in a study file, use Feedback with a period."
             )
         self._set(period=checks.positive(self.period, "period"))
