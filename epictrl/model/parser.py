@@ -105,7 +105,7 @@ class _Parser:
         kind, word = self.tokens[-1]
         if kind == "end":
             return self.error(f"it ends where {wanted} should follow")
-        hint = " (write '*' for a product)" if kind != "mark" and word not in KEYWORDS or word == "(" else ""
+        hint = " (write '*' for a product)" if (kind != "mark" and word not in KEYWORDS) or word == "(" else ""
         return self.error(f"expected {wanted} but found {word!r}{' (compare with ==)' if word == '=' else hint}")
 
     def nested(self, rule: Callable[[], sp.Expr]) -> sp.Expr:

@@ -47,12 +47,7 @@ class TimeDependence:
         for node in self._switches:
             sides = np.add.outer(found, [-1e-12 * t_final, 1e-12 * t_final]).ravel()
             grid = np.unique(np.clip(np.append(np.linspace(0, t_final, _SCAN_POINTS), sides), 0, t_final))
-            side = np.floor if isinstance(node, Floor) else np.sign
-
-            def side_at(times: Array, node: sp.Expr = node, side: Callable[[Array], Array] = side) -> Array:
-                return np.nan_to_num(side(evaluate([node.level], {**values, TIME: times})[0] + 0 * times))
-
-            found = np.union1d(found, _changes(side_at, grid, counted=isinstance(node, Floor)))
+            found = np.union1d(found, _switches_of(node, values, grid))
         return found
 
     def fastest_rate(self, values: Mapping[sp.Symbol, float], t_final: float) -> float:
@@ -63,6 +58,16 @@ class TimeDependence:
         curves = [each[np.isfinite(each)] for each in evaluate(self._curves, {**values, TIME: grid})]
         steepness = [np.abs(np.diff(each)).max() / np.ptp(each) for each in curves if each.size and np.ptp(each)]
         return float(2 * max(steepness, default=0) / grid[1])
+
+
+def _switches_of(node: NonSmooth, values: Mapping[sp.Symbol, float], grid: Array) -> Array:
+    def on(expression: sp.Expr, side: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        return lambda times: np.nan_to_num(side(evaluate([expression], {**values, TIME: times})[0] + 0 * times))
+
+    # A level can pass zero and come back between two points of the grid, but only around a turning point.
+    grid = np.union1d(grid, _changes(on(node.level.diff(TIME), np.sign), grid, counted=False))
+    counted = isinstance(node, Floor)
+    return _changes(on(node.level, np.floor if counted else np.sign), grid, counted=counted)
 
 
 def _changes(side_at: Callable[[Array], Array], grid: Array, *, counted: bool) -> Array:

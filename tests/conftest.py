@@ -1,0 +1,23 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import epictrl as ec
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def lockdown_sir():
+    """A closed SIR plant in fractions, where u cuts contacts by up to a half."""
+    return ec.Plant(
+        ["S -> I: 0.5*(1 - u)*S*I", "I -> R: 0.25*I"],
+        inputs={"u": (0, 0.5)},
+        infected=["I"],
+        x0={"S": 0.99, "I": 0.01, "R": 0},
+    )

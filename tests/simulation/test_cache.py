@@ -1,0 +1,60 @@
+import os
+import subprocess
+import sys
+
+import epictrl as ec
+from epictrl.simulation.native import cache, compiler
+
+SCRIPT = """
+import sys
+from epictrl.model import symbol
+from epictrl.simulation.native import compile_expressions
+x = symbol("x")
+print(compile_expressions([x**3 + 1], [x])([2.0])[0], "numba" in sys.modules)
+"""
+COMPILED, LOADED = "9.0 True", "9.0 False"
+
+
+def start(folder):
+    environment = {**os.environ, "EPICTRL_CACHE_DIR": str(folder)}
+    return subprocess.Popen([sys.executable, "-c", SCRIPT], env=environment, stdout=subprocess.PIPE, text=True)
+
+
+def output(process):
+    return process.communicate()[0].strip()
+
+
+def test_processes_share_the_cache_and_mend_a_damaged_file(tmp_path):
+    assert {output(process) for process in [start(tmp_path), start(tmp_path)]} <= {COMPILED, LOADED}
+    (stored,) = tmp_path.iterdir()
+    damaged = bytearray(stored.read_bytes())
+    damaged[200] ^= 1
+    stored.write_bytes(damaged)
+    assert output(start(tmp_path)) == COMPILED
+    assert output(start(tmp_path)) == LOADED
+
+
+def test_a_cache_that_cannot_be_written_falls_back_to_memory(tmp_path, monkeypatch):
+    ec.simulate(ec.Plant(equations={"x": "1"}), x0=[0], t_final=1)
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("EPICTRL_CACHE_DIR", str(tmp_path / "file" / "cache"))
+    assert round(ec.simulate(ec.Plant(equations={"x": "12.75"}), x0=[0], t_final=2).mean["x"][-1], 9) == 25.5
+
+
+def test_a_full_disk_falls_back_to_memory(tmp_path, monkeypatch):
+    def no_space(*_):
+        raise OSError(28, "No space left on device")
+
+    ec.simulate(ec.Plant(equations={"x": "1"}), x0=[0], t_final=1)
+    monkeypatch.setenv("EPICTRL_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(cache, "write_atomically", no_space)
+    assert round(ec.simulate(ec.Plant(equations={"x": "13.75"}), x0=[0], t_final=2).mean["x"][-1], 9) == 27.5
+
+
+def test_other_numbers_need_no_new_kernel(tmp_path, monkeypatch):
+    ec.simulate(ec.plants.IsolationSIR(), ec.SampledFeedback(gain=1, period=0.1), t_final=1)
+    monkeypatch.setenv("EPICTRL_CACHE_DIR", str(tmp_path))
+    monkeypatch.delattr(compiler, "kernel_code")
+    plant = ec.plants.IsolationSIR(beta=0.2, sigma=0.3).with_bounds(u=(0, 0.25))
+    run = ec.simulate(plant, ec.SampledFeedback(gain=2, period=0.3), t_final=2, paths=3)
+    assert run.inputs["u"].max() == 0.25
