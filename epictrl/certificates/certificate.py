@@ -30,6 +30,13 @@ class NotProved(Exception):
     """A step of a proof does not go through. The message is the reason that the user reads."""
 
 
+class TooLarge(NotProved):
+    """The proof is not attempted."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"The certificate is too large to attempt: {cause}. Merge groups, or fix some parameters.")
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Certificate:
     """What is proved about a controller on a plant.
@@ -116,11 +123,15 @@ class Certificate:
         return f"<Certificate {self.status}{scope}: {self.claim or self.reason}>"
 
     def __str__(self) -> str:
+        return self.summary()
+
+    def summary(self, *, published: bool = True) -> str:
+        """The certificate as text. `published` is the one part of it that `verify` does not check."""
         lines = [self.status + (f" ({self.scope})" if self.scope else "")]
         lines += [_paragraph(text, "  ") for text in (self.claim, self.reason) if text]
         if self.assumptions:
             lines += ["assumptions", *(_paragraph(text, "  - ") for text in self.assumptions)]
-        for title, entries in (("values", self.values), ("published", self.published)):
+        for title, entries in (("values", self.values), ("published", self.published if published else {})):
             if entries:
                 lines.append(title)
                 lines += [_paragraph(f"{k}: {_show(v)}", "  ") for k, v in entries.items()]

@@ -17,7 +17,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from epictrl.certificates.box import Box
-from epictrl.certificates.certificate import NotProved
+from epictrl.certificates.certificate import NotProved, TooLarge
 from epictrl.certificates.exact import Exact, rational
 from epictrl.certificates.intervals import Interval
 from epictrl.certificates.polynomials import Monomial, as_expression, expand, premises_of
@@ -51,10 +51,7 @@ def embed_expanded(tables: Sequence[NDArray[Any]], box: Box) -> Embedding:
     ranges = {premise: box.product(premise) for premises in factors.values() for premise in premises}
     varying = [premise for premise, interval in ranges.items() if not interval.is_point]
     if len(varying) > MAX_PREMISES:
-        raise NotProved(
-            f"The certificate is too large to attempt: {len(varying)} factors of the rates vary, which makes "
-            f"2^{len(varying)} vertices, past the limit of {2**MAX_PREMISES}. Merge groups, or fix some parameters."
-        )
+        raise TooLarge(f"{len(varying)} factors of the rates vary, past the limit of {MAX_PREMISES}")
     varying.sort(key=lambda premise: str(as_expression(premise)))
     for premise in varying:
         if not ranges[premise].is_bounded:

@@ -4,6 +4,7 @@ A float stands for the decimal that it prints as, so 0.3 is 3/10 and a proof is 
 Matrices are NumPy arrays of `Fraction`, on which `@`, `+` and `.T` are exact.
 """
 
+import functools
 import math
 import numbers
 import re
@@ -20,6 +21,11 @@ DIGITS = 7
 _RATIO = re.compile(r"-?\d{1,2000}(/\d{1,2000})?")
 
 
+@functools.lru_cache(maxsize=4096)
+def _decimal(value: float) -> Fraction:
+    return Fraction(repr(value))
+
+
 def rational(value: Any) -> Fraction:
     """A finite number, or a text such as "5/3", as a fraction."""
     if isinstance(value, Fraction):
@@ -30,7 +36,7 @@ def rational(value: Any) -> Fraction:
         raise TypeError(f"{str(value)[:40]!r} is not a number")
     if isinstance(value, numbers.Rational):
         return Fraction(int(value.numerator), int(value.denominator))
-    return Fraction(repr(float(value)))
+    return _decimal(float(value))
 
 
 def rationals(values: Any, shape: tuple[int, ...] | None = None) -> Exact:

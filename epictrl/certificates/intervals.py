@@ -57,6 +57,10 @@ class Interval:
         return Interval(-self.high, -self.low)
 
     def __mul__(self, other: "Interval") -> "Interval":
+        if self is ONE or other is ONE:
+            return other if self is ONE else self
+        if self.low >= 0 and other.low >= 0:
+            return _tamed(_times(self.low, other.low), _times(self.high, other.high))
         ends = [_times(a, b) for a in (self.low, self.high) for b in (other.low, other.high)]
         return _tamed(min(ends), max(ends))
 
@@ -152,13 +156,16 @@ def _from_binary(number: Any) -> End:
 
 def _tamed(low: End, high: End) -> Interval:
     """Widen ends that have grown too long, so that nested powers cannot exhaust the memory."""
-    return Interval(_shortened(low), -_shortened(-high))
+    return Interval(low if _is_short(low) else _shortened(low), high if _is_short(high) else -_shortened(-high))
+
+
+def _is_short(end: End) -> bool:
+    return isinstance(end, float) or end.numerator.bit_length() + end.denominator.bit_length() < 1000
 
 
 def _shortened(end: End) -> End:
     """A short number that does not exceed `end`."""
-    if isinstance(end, float) or end.numerator.bit_length() + end.denominator.bit_length() < 1000:
-        return end
+    end = rational(end)
     if abs(end) > _LARGEST:
         return _LARGEST if end > 0 else -math.inf
     if end.denominator.bit_length() < _MOST_BITS:

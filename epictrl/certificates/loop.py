@@ -20,7 +20,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from epictrl.certificates.box import Box
-from epictrl.certificates.certificate import NotProved
+from epictrl.certificates.certificate import NotProved, TooLarge
 from epictrl.certificates.embedding import unbounded
 from epictrl.certificates.exact import Exact, rational, rationals
 from epictrl.certificates.intervals import EVERYTHING, NON_NEGATIVE, ONE, ZERO, End, Interval
@@ -40,7 +40,7 @@ from epictrl.certificates.setting import Setting, describe, describe_totals
 from epictrl.model import TIME, Plant, functions, symbol
 from epictrl.model.evaluation import subexpressions, symbols_in
 
-MAX_BLOCK = 200
+MAX_BLOCK = 64
 _JUMPS = (functions.Above, functions.AtLeast, functions.IsZero, functions.Sign, functions.Floor, functions.Where)
 
 Table = NDArray[Any]
@@ -63,12 +63,9 @@ class Loop:
 
     def __init__(self, plant: Plant, gain: NDArray[np.float64], setting: Setting, *, unaided: bool = False) -> None:
         self.plant, self.setting = plant, setting
-        self.block = tuple(name for name in plant.states if name in plant.infected or not plant.infected)
+        self.block = block_of(plant)
         if len(self.block) > MAX_BLOCK:
-            raise NotProved(
-                f"The certificate is too large to attempt: it would be about {len(self.block)} states, past the "
-                f"limit of {MAX_BLOCK}. Merge some groups."
-            )
+            raise TooLarge(f"it would be about {len(self.block)} states, past the limit of {MAX_BLOCK}")
         if others := [
             name for name, read in zip(plant.states, gain.any(axis=0), strict=True) if read and name not in self.block
         ]:
@@ -248,6 +245,11 @@ class Loop:
                 f"The claim holds only until {' or '.join(ends)}. A mean counts such a path as 0 from then on."
             )
         return (*lines, *extra, *common_assumptions(setting))
+
+
+def block_of(plant: Plant) -> tuple[str, ...]:
+    """The states that a certificate is about."""
+    return tuple(name for name in plant.states if name in plant.infected or not plant.infected)
 
 
 def common_assumptions(setting: Setting) -> tuple[str, ...]:

@@ -5,7 +5,9 @@ relative trigger up to "threshold". A trigger with a dwell time has both. "rate"
 """
 
 import functools
+import math
 from collections.abc import Mapping
+from fractions import Fraction
 from typing import Any
 
 from epictrl.certificates import lmi
@@ -18,6 +20,7 @@ from epictrl.certificates.exact import (
     rationals,
     round_down,
 )
+from epictrl.certificates.intervals import Interval
 from epictrl.certificates.lmi import Conditions, Matrix
 from epictrl.certificates.loop import Loop
 from epictrl.certificates.quadratic import HeldSystem, require
@@ -116,6 +119,18 @@ class MeanSquare:
         if floor <= 0 or overshoot < 1 or not all(map(is_positive_semidefinite, between)):
             raise NotProved("The overshoot does not follow from the Lyapunov function.")
         return {"decay_rate": round_down(rate), "overshoot": float(overshoot)}
+
+
+def safe_radius(loop: Loop, overshoot: float) -> dict[str, float]:
+    """Without noise, the size of x(0) up to which the envelope keeps every command within its bounds."""
+    if loop.noisy or not loop.setting.unsaturated:
+        return {}
+    radii = []
+    for row, ends in zip(loop.gain, loop.plant.bounds.values(), strict=True):
+        room = min((abs(rational(end)) for end in ends if 0 < abs(end) < math.inf), default=None)
+        if room and row.any():
+            radii.append(room / (Interval.of(row @ row) ** Fraction(1, 2)).high / rational(overshoot))
+    return {"safe_radius": round_down(min(radii))} if radii else {}
 
 
 def claim(loop: Loop, values: Mapping[str, float]) -> str:

@@ -14,7 +14,7 @@ from fractions import Fraction
 import sympy as sp
 
 from epictrl.certificates.box import Box
-from epictrl.certificates.certificate import NotProved
+from epictrl.certificates.certificate import TooLarge
 from epictrl.certificates.exact import rational
 from epictrl.certificates.intervals import ZERO, Interval
 from epictrl.model.evaluation import symbols_in
@@ -49,7 +49,7 @@ def combine(terms: Iterable[tuple[Fraction | int, Polynomial]]) -> Polynomial:
 
 def multiply(first: Polynomial, second: Polynomial) -> Polynomial:
     if len(first) * len(second) > MAX_TERMS:
-        raise NotProved(f"A rate has more than {MAX_TERMS:,} terms when multiplied out, which is too large to attempt.")
+        raise TooLarge(f"a rate has more than {MAX_TERMS:,} terms when it is multiplied out")
     return combine((a, {times(x, y): b for y, b in second.items()}) for x, a in first.items())
 
 
@@ -108,6 +108,8 @@ def _symbols(node: sp.Expr) -> tuple[sp.Symbol, ...]:
 
 def value_range(polynomial: Polynomial, box: Box) -> Interval:
     """An enclosure. It is exact in premises that several terms share, as (1 - u)*S does, and uses the box's totals."""
+    if len(polynomial) <= 1:
+        return next((Interval.of(value) * box.product(term) for term, value in polynomial.items()), ZERO)
     terms = [(Interval.of(value), premises_of(term, box)) for term, value in polynomial.items()]
     counts = Counter(premise for _, premises in terms for premise in premises)
     ranges = {premise: box.product(premise) for premise in counts}
@@ -121,7 +123,7 @@ def value_range(polynomial: Polynomial, box: Box) -> Interval:
         return functools.reduce(Interval.__or__, sums)
 
     result = over([{}], shared)
-    for total in box.totals if len(terms) > 1 else ():
+    for total in box.totals:
         members = {monomial(each) for each in total.symbols}.intersection(counts)
         jointly_affine = all(len(members.intersection(premises)) <= 1 for _, premises in terms)
         if len(members) > 1 and jointly_affine and total.range.is_bounded:

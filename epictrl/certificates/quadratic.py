@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from epictrl.certificates.certificate import NotProved
+from epictrl.certificates.certificate import NotProved, TooLarge
 from epictrl.certificates.embedding import embed_expanded
 from epictrl.certificates.exact import Exact, identity, is_positive_definite, zeros
 from epictrl.certificates.lmi import Conditions, Matrix
@@ -21,7 +21,7 @@ from epictrl.certificates.loop import Loop
 
 MAX_SIZE = 16
 # Pieces and degree of P(c), each with the most work (cones times the cube of their entries) at which it is used.
-_GRIDS = (((4, 4), 4e5), ((2, 3), 2e6), ((1, 2), 4e7))
+_GRIDS = (((4, 4), 4e5), ((2, 3), 2e6), ((1, 2), 3e7))
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,7 @@ class HeldSystem:
     def of(cls, loop: Loop, measure: Exact, command: Exact) -> "HeldSystem":
         """From C (`measure`) and L (`command`), whose product is the loop's gain."""
         held, n = measure.shape
-        if n + held > MAX_SIZE:
-            raise too_large(f"{n} states and {held} held values")
+        check_size(n, held)
         if not np.array_equal(command @ measure, loop.gain):
             raise ValueError("the gain is not the product of its factors")
         tables = loop.tables
@@ -72,7 +71,7 @@ class HeldSystem:
         for (pieces, degree), most in _GRIDS:
             if (len(self.vertices) + 2) * pieces * (degree + 1) * ((size * (size + 1) // 2) ** 3 + 300) <= most:
                 return pieces, degree
-        raise too_large(f"{size} states and held values at {len(self.vertices)} vertices")
+        raise TooLarge(f"its inequalities have {size} states and held values at each of {len(self.vertices)} vertices")
 
     def clock_sizes(self) -> list[int]:
         return [len(self.error)] + [len(self.update)] * math.prod(self.grid)
@@ -114,8 +113,11 @@ class HeldSystem:
         return Conditions([at_update, *forms], [*multipliers, *self.against_walls(p)])
 
 
-def too_large(what: str) -> NotProved:
-    return NotProved(f"The certificate is too large to attempt: its inequalities have {what}. Merge some groups.")
+def check_size(states: int, held: int) -> None:
+    if states + held > MAX_SIZE:
+        raise TooLarge(
+            f"its inequalities have {states} states and {held} held values, past the limit of {MAX_SIZE} in all"
+        )
 
 
 def require(conditions: Conditions) -> None:

@@ -9,6 +9,7 @@ import scipy.optimize
 from epictrl.certificates.attempts import loops_to_try
 from epictrl.certificates.certificate import NotProved
 from epictrl.certificates.exact import round_up
+from epictrl.certificates.loop import block_of
 from epictrl.certificates.setting import Setting
 from epictrl.controllers.sampled.provers import Comparison, Prover, by_comparison, provers_to_try
 from epictrl.errors import DesignError
@@ -24,7 +25,7 @@ _RATE_IN_HAND = 1.006
 
 def nominal_matrices(plant: Plant, asked: Setting) -> tuple[Array, Array, list[int]]:
     """The middle of the ranges of A and B, and where the block lies among the states."""
-    reading = np.array([[name in plant.infected or not plant.infected for name in plant.states]] * len(plant.inputs))
+    reading = np.array([[name in block_of(plant) for name in plant.states]] * len(plant.inputs))
     *_, loop = loops_to_try(plant, reading.astype(float), asked, unaided=by_comparison(plant, asked, True))
     middle = (sum(loop.hull(loop.tables[0])) / 2).astype(float)  # type: ignore[attr-defined]
     return middle[:, : len(middle)], middle[:, len(middle) :], [plant.states.index(name) for name in loop.block]
@@ -117,6 +118,6 @@ def _too_long(first: Prover, period: float, rate: float) -> str:
             "larger gain for less. Shorten the period, or ask for a lower decay_rate."
         )
     return (
-        f"No gain is certified for the period {period:g} and a decay rate of {rate:g}: below {size:.4g} it is too weak, "
-        "and above that no Lyapunov function was found. Shorten the period, or ask for a lower decay_rate."
+        f"No gain is certified for the period {period:g} and a decay rate of {rate:g}: below {size:.4g} it is too "
+        "weak, and above that no Lyapunov function was found. Shorten the period, or ask for a lower decay_rate."
     )

@@ -15,6 +15,7 @@ from epictrl.certificates.balls import Ball
 from epictrl.certificates.certificate import NotProved
 from epictrl.certificates.exact import Exact, identity, rational, rationals, round_down, round_up, zeros
 from epictrl.certificates.linearised import Linearised
+from epictrl.certificates.loop import Loop
 
 # The largest exponentials that are enclosed: for a refutation, and for the extra figure tau_fail.
 _LARGEST_FOR_REFUTATION, _LARGEST_FOR_LIMIT = 50, 36
@@ -118,6 +119,11 @@ def _growth_factor(linearised: Linearised, weights: Exact, period: float) -> flo
     if factor <= 1 or min(grown) < 0:
         raise NotProved("The weighted cases are not shown to grow.")
     return factor
+
+
+def has_limit(loop: Loop) -> bool:
+    """Whether the loop is small enough for `tau_fail` to be worth its exact check."""
+    return loop.tables[0].shape[1] ** min(len(loop.tables), 2) <= _LARGEST_FOR_LIMIT
 
 
 def propose_limit(linearised: Linearised, stable_period: float) -> dict[str, Any] | None:

@@ -6,14 +6,16 @@ for the "longest" gap that is found, and the "limit" at which the linearised loo
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from epictrl.certificates import mean_square
-from epictrl.certificates.certificate import Certificate, NotProved
+from epictrl.certificates.certificate import Certificate, NotProved, TooLarge
 from epictrl.certificates.linearised import Linearised, linearisations
 from epictrl.certificates.loop import common_assumptions
+from epictrl.certificates.mean_square import Proof
 from epictrl.certificates.setting import Setting, number
 from epictrl.controllers.gains import gain_matrix
 from epictrl.controllers.sampled import failure
@@ -29,43 +31,41 @@ def find_evidence(
 ) -> dict[str, Any]:
     """Raises `NotProved` where there is nothing to report."""
     gain, period = gain_matrix(controller.gain, plant), controller.period
-    witnesses = list(linearisations(plant, gain, asked))
-    refutation = next(filter(None, (failure.propose_refutation(each, period, unaided) for each in witnesses)), None)
-    tried: list[Prover] = []
-    own = None
+    witnesses = functools.cache(lambda: list(linearisations(plant, gain, asked)))
+    evidence: dict[str, Any] = {"setting": asked.to_dict(), "unaided": unaided}
+    obstacle = None
     try:
-        for prover in provers_to_try(plant, gain, asked, unaided, solver):
-            tried.append(prover)
-            if refutation or (own := prover.at_period(period)):
-                break
-        chosen, longest = _with_longest(tried[-1:] if own else tried, tau_star)
-        if longest and not own and not refutation and period <= chosen.gap_of(longest):
-            own = chosen.at_period(longest.get("horizon", period))
-    except NotProved:
-        if not refutation:
-            raise
-        longest = None
-    if not (own or longest):
-        if not refutation:
-            raise NotProved(_why_none(tried[0], tau_star))
-        return {"setting": asked.to_dict(), "unaided": unaided, "refutation": refutation}
-    stable = chosen.gap_of(longest) if longest else math.inf
-    limits = [failure.propose_limit(each, stable) for each in witnesses] if stable < math.inf else []
-    return {
-        "setting": chosen.loop.setting.to_dict(),
-        "unaided": unaided,
-        "refutation": refutation,
-        "period": own,
-        "longest": longest,
-        "limit": min(filter(None, limits), key=lambda limit: limit["period"], default=None),
-    }
+        prover, own, longest = _search(provers_to_try(plant, gain, asked, unaided, solver), period, tau_star)
+    except TooLarge:
+        raise
+    except NotProved as error:
+        obstacle = error
+    else:
+        evidence |= {"setting": prover.loop.setting.to_dict(), "period": own, "longest": longest}
+        if longest and (stable := prover.gap_of(longest)) < math.inf and failure.has_limit(prover.loop):
+            limits = filter(None, (failure.propose_limit(each, stable) for each in witnesses()))
+            evidence["limit"] = min(limits, key=lambda limit: limit["period"], default=None)
+    if not evidence.get("period"):
+        refutations = (failure.propose_refutation(each, period, unaided) for each in witnesses())
+        evidence["refutation"] = next(filter(None, refutations), None)
+        if obstacle and not evidence["refutation"]:
+            raise obstacle
+    return evidence
 
 
-def _with_longest(provers: Sequence[Prover], wanted: bool) -> tuple[Prover, dict[str, Any] | None]:
-    for prover in provers if wanted else ():
+def _search(provers: Iterable[Prover], period: float, tau_star: bool) -> tuple[Prover, Proof | None, Proof | None]:
+    """The first prover with a proof for the period or, failing that, for any; and its proofs of the two."""
+    tried = []
+    for prover in provers:
+        tried.append(prover)
+        if own := prover.at_period(period):
+            return prover, own, prover.longest() if tau_star else None
+    for prover in tried if tau_star else ():
         if longest := prover.longest():
-            return prover, longest
-    return provers[0], None
+            # The solver may miss a period and yet find a longer one, which covers it.
+            gap = prover.gap_of(longest)
+            return prover, prover.at_period(gap) if period <= gap < math.inf else None, longest
+    raise NotProved(_why_none(tried[0], tau_star))
 
 
 def _why_none(prover: Prover, searched: bool) -> str:
@@ -98,6 +98,7 @@ def supported(controller: SampledFeedback, plant: Plant, evidence: Mapping[str, 
             values["tau_fail"] = failure.check_limit(Linearised(plant, gain, setting, limit["witness"]), limit)
     if own:
         values |= prover.check(own, period)
+        values |= mean_square.safe_radius(prover.loop, values["overshoot"])
         gaps = f"for every sequence of gaps up to {number(period)}"
         claim = f"{mean_square.claim(prover.loop, values)} {gaps}{prover.addition}."
         return Certificate(
@@ -107,7 +108,8 @@ def supported(controller: SampledFeedback, plant: Plant, evidence: Mapping[str, 
     if refutation:
         linearised = Linearised(plant, gain, setting, refutation["witness"])
         claim = failure.check_refutation(linearised, refutation, period, unaided)
-        reason = f"The loop linearised at {linearised.place} is unstable. {advice or 'Try a higher gain, or a shorter period.'}"
+        advice = advice or "Try a higher gain, or a shorter period."
+        reason = f"The loop linearised at {linearised.place} is unstable. {advice}"
         return Certificate(
             status="refuted",
             claim=claim,

@@ -8,9 +8,10 @@ import numpy as np
 from epictrl.certificates.attempts import loops_to_try
 from epictrl.certificates.certificate import NotProved
 from epictrl.certificates.exact import identity, round_down
-from epictrl.certificates.loop import Loop, noise_reaches_block
+from epictrl.certificates.loop import Loop, block_of, noise_reaches_block
 from epictrl.certificates.mean_square import MeanSquare, Proof
 from epictrl.certificates.memo import remembered
+from epictrl.certificates.quadratic import check_size
 from epictrl.certificates.search import largest
 from epictrl.certificates.setting import Setting
 from epictrl.controllers.sampled.positive import Positive
@@ -98,6 +99,8 @@ def prover_for(plant: Plant, gain: Array, setting: Setting, unaided: bool) -> Pr
 def provers_to_try(plant: Plant, gain: Array, asked: Setting, unaided: bool, solver: str | None) -> Iterator[Prover]:
     """Raises `NotProved` at the end if no setting could even be tried."""
     positive = by_comparison(plant, asked, unaided)
+    if not positive:
+        check_size(len(block_of(plant)), int(gain.any(axis=1).sum()))
     obstacles, tried = [], False
     for loop in loops_to_try(plant, gain, asked, unaided=positive):
         try:

@@ -41,6 +41,7 @@ class Quadratic(Method):
 
     def check(self, proof: Mapping[str, Any], threshold: float) -> Finding:
         values = self.method.check(proof, self.rule.dwell, rational(threshold) * self.reach)
+        values |= mean_square.safe_radius(self.loop, values["overshoot"])
         claim = mean_square.claim(self.loop, values) + "."
         return Finding(claim, self.setting.scope, self.loop.assumptions(WATCHED_ALWAYS), values)
 
@@ -92,6 +93,6 @@ class Logarithmic(Method):
         if len(tangent):
             claim = f"{name} dies out exponentially, almost surely: limsup ln {name}(t) / t <= -{rate!r}."
         else:
-            values["overshoot"] = 1.0
+            values |= {"overshoot": 1.0, **mean_square.safe_radius(self.loop, 1.0)}
             claim = mean_square.claim(self.loop, values) + "."
         return Finding(claim, self.setting.scope, self.loop.assumptions(WATCHED_ALWAYS), values)

@@ -10,13 +10,15 @@ from typing import Any
 from epictrl.certificates.attempts import loops_to_try
 from epictrl.certificates.certificate import Certificate, NotProved
 from epictrl.certificates.linearised import Linearised
-from epictrl.certificates.loop import Loop, common_assumptions, noise_reaches_block
+from epictrl.certificates.loop import Loop, block_of, common_assumptions, noise_reaches_block
+from epictrl.certificates.quadratic import check_size
 from epictrl.certificates.setting import Setting, number
 from epictrl.controllers.base import Controller
 from epictrl.controllers.triggers import refutation
 from epictrl.controllers.triggers.general import Logarithmic, Quadratic
 from epictrl.controllers.triggers.logistic import Linearisation, Volterra
 from epictrl.controllers.triggers.rule import WATCHED_ALWAYS, Method, Rule
+from epictrl.controllers.triggers.watched import watched_sums
 
 
 def _stays_positive(rule: Rule) -> bool:
@@ -61,6 +63,7 @@ def families(rule: Rule, asked: Setting, solver: str | None) -> Iterator[list[Me
 
 def find_evidence(rule: Rule, threshold: float, asked: Setting, solver: str | None) -> dict[str, Any]:
     """Raises `NotProved` where there is nothing to report."""
+    check_size(len(block_of(rule.plant)), len(watched_sums(rule.gain, rule.plant)))
     if witness := refutation.propose(rule, threshold, asked):
         return {"setting": asked.to_dict(), "refutation": witness}
     tried, own = [], None
