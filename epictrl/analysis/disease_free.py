@@ -60,7 +60,7 @@ def carriers_of(system: System) -> Mask:
 
 
 def find_disease_free(system: System, start: Array | None, guess: int = 0) -> Array:
-    """The disease-free state, with its tallies left as they start. With no start, `guess` picks an arbitrary one."""
+    """The disease-free state, with its tallies as they stood when it came to rest. `guess` picks a start if none."""
     carriers = carriers_of(system)
     if start is None:
         x = 3.0**guess * system.probes(2)[guess] * _susceptible_or_all(system, carriers)
@@ -77,9 +77,11 @@ def find_disease_free(system: System, start: Array | None, guess: int = 0) -> Ar
         weights = np.where(x.any(), np.abs(x), 1.0) * (system.live & ~carriers)
         x = x + weights * np.linalg.lstsq((totals * weights) @ totals.T, totals @ (start - x))[0].dot(totals)
     problem = SteadyProblem(system, totals, totals @ x)
-    rest = problem.relax(x, system.live & ~carriers)
+    rest = problem.relax(x, ~carriers)
+    if start is None and rest is not None and not rest[system.live].any():
+        rest = problem.relax(1e12 * x, ~carriers)  # the guess may lie below the least viable population
     if rest is not None and np.isfinite(system.values(rest)).all():
-        return next(iter(problem.roots(rest[None])), rest)
+        return np.where(system.live, next(iter(problem.roots(rest[None] * system.live)), rest), rest)
     # The uninfected may circle an unstable state of rest. An empty population is no answer.
     for root in problem.roots(x[None]):
         if root[system.live].any():
@@ -112,7 +114,7 @@ def with_tallies(system: System, x: Array, start: Array | None) -> Array:
     values, slopes = system.jacobian(x)
     growing = ~system.live & (np.abs(values) > 1e-9 * (np.abs(slopes) @ np.abs(x)))
     resting = ~system.live & ~growing
-    x = np.where(system.live, x, 0.0 if start is None else start)
+    x = x * system.live if start is None else x.copy()
     if start is not None and resting.any():
         totals = totals_of(system, ~growing)
         change = np.linalg.lstsq(totals[:, resting], totals @ (start - x))[0]

@@ -19,11 +19,13 @@ from epictrl.analysis.disease_free import (
 )
 from epictrl.analysis.dual import Array
 from epictrl.analysis.steady import SteadyProblem
-from epictrl.analysis.system import Inputs, System, reachable
+from epictrl.analysis.system import Inputs, Mask, System, reachable
 from epictrl.analysis.totals import totals_of
+from epictrl.errors import InputError
 from epictrl.model import Plant
 from epictrl.model.plant import Start
 
+MAX_STATES = 200
 _NEUTRAL = 1e-10
 
 
@@ -60,6 +62,11 @@ def equilibria(
     equilibrium, but it is no proof that there is no other.
     """
     system = System(plant, inputs, time)
+    if len(plant.states) > MAX_STATES:
+        raise InputError(
+            f"The search for equilibria is limited to {MAX_STATES} states, and the plant has {len(plant.states)}. "
+            "Merge some groups, or use disease_free_state and simulate."
+        )
     start = system.start(x0)
     totals = totals_of(system, system.live)
     epidemic = bool(system.infected.any())
@@ -72,11 +79,11 @@ def equilibria(
     if epidemic:
         with contextlib.suppress(NoDiseaseFreeStateError):
             principal = [find_disease_free(system, start)]
-    roots = _search(problem, start, np.abs([origin, *principal]).max())
+    roots = _search(problem, start, np.abs([origin, *(each * system.live for each in principal)]).max())
     roots.sort(key=lambda x: (x[system.infected].sum(), np.abs(x - origin)[system.live].sum()))
 
     found: list[Equilibrium] = []
-    for x in _distinct([each * system.live for each in principal + roots]):
+    for x in _distinct(principal + [np.where(system.live, each, origin) for each in roots], system.live):
         disease_free = epidemic and not x[system.infected].any()
         spectrum = _spectrum(problem, x)
         neutral = np.abs(spectrum) <= _NEUTRAL * _turnover_rate(system, x)
@@ -111,6 +118,7 @@ def _search(problem: SteadyProblem, start: Array | None, scale: float) -> list[A
     starts[-1] = 0.0
     if start is not None:
         starts[-2] = start
+    starts *= system.live
     if not system.infected.any():
         return list(problem.roots(starts))
     roots = [*problem.roots(starts, deflate=True), *problem.roots(starts[-count // 4 :] * ~carriers_of(system))]
@@ -132,11 +140,11 @@ def _strains(system: System, random: np.random.Generator, count: int) -> Array:
     return patterns
 
 
-def _distinct(roots: list[Array]) -> list[Array]:
+def _distinct(roots: list[Array], live: Mask) -> list[Array]:
     kept: list[Array] = []
     for x in roots:
-        floor = 1e-12 * np.abs(x).max()
-        if not any(np.allclose(x, other, rtol=1e-6, atol=floor) for other in kept):
+        floor = 1e-12 * np.abs(x[live]).max()
+        if not any(np.allclose(x[live], other[live], rtol=1e-6, atol=floor) for other in kept):
             kept.append(x)
     return kept
 
@@ -155,7 +163,7 @@ def _free_directions(problem: SteadyProblem, x: Array, neutral: int) -> int:
     """The dimension of the continuum of equilibria through x: step off along the null space, and solve again."""
     if not neutral:
         return 0
-    system = problem.system
+    system, x = problem.system, x * problem.system.live
     matrix, basis = problem.tangent(x)
     null = basis @ np.linalg.svd(matrix)[2][-neutral:].T
     random = np.random.default_rng(0)

@@ -105,7 +105,10 @@ def _simulate(invasion: Invasion, moving: Mask, paths: int, random: np.random.Ge
             push = noisy = (parts * kicks[:, None]).sum(axis=0)
             second = now[1:] @ (push * kicks[:, None] - step * parts)
         else:
-            now[:, 0] -= drift
+            # The part of A's excursion that only scales z commutes with the rest, and is taken exactly.
+            scaling = np.einsum("ip,pij,jp->p", z, now[:, 0] - drift, z) / (z * z).sum(axis=0)
+            now[:, 0] -= drift + scaling[:, None, None] * np.eye(len(unit))
+            growth += step * scaling * (count >= 0)
             weights = np.vstack([np.full(paths, step), kicks])[:, None]
             parts = np.einsum("pkij,jp->kip", now, z)
             noisy = (parts[1:] * weights[1:]).sum(axis=0)
@@ -152,7 +155,7 @@ def _driving(
         constant = _coefficients(invasion, invasion.x)
         while True:
             yield random.normal(scale=np.sqrt(step), size=shape), constant
-    x, floor = np.tile(invasion.x, (paths, 1)), np.where(system.non_negative, 0.0, -np.inf)[moving]
+    x, floor = np.tile(invasion.x, (paths, 1)), 0.0 if system.plant.compartmental else -np.inf
     rows = [column[k] for column in (system.drift, *system.noise()) for k in np.flatnonzero(moving)]
     # Heun's correction of the drift, with the Jacobian at the disease-free state in place of a second evaluation.
     corrector = np.eye(moving.sum()) + step / 2 * system.jacobian(invasion.x)[1][np.ix_(moving, moving)].T

@@ -12,7 +12,7 @@ from epictrl.analysis.disease_free import carriers_of, find_disease_free, missin
 from epictrl.analysis.dual import INFINITE_SLOPE, Array, differentiate
 from epictrl.analysis.linearization import read_state
 from epictrl.analysis.system import Inputs, System
-from epictrl.errors import InputError
+from epictrl.errors import InputError, warn
 from epictrl.model import Plant
 from epictrl.model.plant import Start
 
@@ -24,7 +24,7 @@ class Invasion:
 
     def __init__(self, system: System, x: Array) -> None:
         self.system, self.carriers = system, carriers_of(system)
-        self.x = x * ~self.carriers
+        self.x = x * (system.live & ~self.carriers)
         self.names = system.named(self.carriers)
         self.drift = self.rows(system.drift)
         self.A = self.slopes(self.drift)
@@ -96,6 +96,12 @@ def invade(
         return Invasion(system, read_state(system, at))
     start = system.start(x0)
     invasion = Invasion(system, find_disease_free(system, start))
+    healthy = system.live & ~invasion.carriers
+    if healthy.any() and not invasion.x.any() and not invasion.slopes(invasion.incidence).any():
+        warn(
+            "Nobody is left to infect in the disease-free state, since all die or become immune in the long run. "
+            "For the threshold at the start of an outbreak, give that state with at=."
+        )
     if start is None:
         first, second = fingerprint(invasion), fingerprint(Invasion(system, find_disease_free(system, None, 1)))
         if not np.allclose(first, second, rtol=1e-9, atol=1e-12 * np.abs(first).max()):

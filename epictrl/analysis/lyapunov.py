@@ -13,8 +13,8 @@ from epictrl.model import TIME, Plant, checks, symbol
 from epictrl.model.evaluation import symbols_in
 from epictrl.model.names import check_name
 
-_DERIVING_CALLS = 10_000_000
-_TIDYING_CALLS = 500_000
+_DERIVING_STEPS = 40_000_000
+_TIDYING_STEPS = 3_000_000
 
 
 def generator(
@@ -46,11 +46,11 @@ def generator(
     known = laws | {name: sp.Rational(repr(value)) for name, value in constants.items() if name.name in (inputs or ())}
     numbers = {name: sp.Rational(repr(value)) for name, value in plant.param_values.items()} if numeric else {}
 
-    result = within_budget(lambda: _apply(plant, function).xreplace(known).xreplace(numbers), _DERIVING_CALLS)
+    result = within_budget(lambda: _apply(plant, function).xreplace(known).xreplace(numbers), _DERIVING_STEPS)
     if result is None:
         raise InputError("LV is too large to derive symbolically. Use a simpler V, or a plant with fewer states.")
     # Multiplying out shows the cancellations that a Lyapunov function is built for.
-    shorter = within_budget(lambda: min(sp.expand(result, log=False), result, key=sp.count_ops), _TIDYING_CALLS)
+    shorter = within_budget(lambda: min(sp.expand(result, log=False), result, key=sp.count_ops), _TIDYING_STEPS)
     return result if shorter is None else shorter
 
 

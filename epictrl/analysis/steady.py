@@ -8,7 +8,7 @@ from epictrl.analysis.dual import Array
 from epictrl.analysis.system import Mask, System
 from epictrl.analysis.totals import echelon
 
-_CONVERGED = 1e-14
+_CONVERGED = 1e-15
 _BALANCED = 1e-10
 _NEWTON_STEPS = 60
 _MOST_SHRINKAGE = 0.05
@@ -52,6 +52,8 @@ class SteadyProblem:
             values, slopes = self.system.jacobian(x[active])
             misfit = self.misfit(x[active], values, slopes)
             going = (misfit > _CONVERGED) & (misfit < np.inf) & (np.abs(x[active]).max(axis=1) < 1e60)
+            if deflate:  # a search that has all but lost its infected will not bring them back
+                going &= x[active][:, self.system.infected].sum(axis=1) > 1e-20 * np.abs(x[active]).max(axis=1)
             active = active[going]
             if not active.size:
                 break
@@ -88,17 +90,17 @@ class SteadyProblem:
         return np.where(system.non_negative & (new != 0), np.maximum(new, _MOST_SHRINKAGE * x), new)
 
     def relax(self, start: Array, moving: Mask) -> Array | None:
-        """Follow the `moving` states to rest by implicit Euler steps of growing length; None if they do not rest.
+        """Follow the `moving` states until the live ones rest, by implicit Euler steps of growing length; or None.
 
         Such steps keep every linear invariant, so they pick the right member of a family of equilibria.
         """
-        x, step = start.copy(), 0.0
+        x, step, live = start.copy(), 0.0, self.system.live
         for _ in range(_RELAXATION_STEPS):
             values, slopes = self.system.jacobian(x)
             rates, matrix = values[moving], slopes[np.ix_(moving, moving)]
             if not (np.isfinite(rates).all() and np.isfinite(matrix).all()) or np.abs(x).max() > 1e60:
                 return None
-            if (np.abs(rates) <= 1e-12 * (np.abs(slopes) @ np.abs(x))[moving]).all():
+            if (np.abs(values) <= 1e-12 * (np.abs(slopes) @ np.abs(x)))[moving & live].all():
                 return x
             spectrum = np.linalg.eigvals(matrix)
             fastest = np.abs(spectrum).max() or 1.0
@@ -107,9 +109,9 @@ class SteadyProblem:
             step = min(4 * step or 0.25 / fastest, 0.5 / max(spectrum.real.max(), slowest / 200))
             for _ in range(20):
                 new = x[moving] + np.linalg.solve(np.eye(len(rates)) / step - matrix, rates)
-                speck = 1e-16 * np.maximum(np.abs(start), np.abs(x)).max()
+                speck = 1e-16 * np.maximum(np.abs(start), np.abs(x))[live].max()
                 new[(np.abs(new) < speck) & ((np.abs(new) < np.abs(x[moving])) | (rates == 0))] = 0.0
-                if (new[self.system.non_negative[moving]] >= 0).all():
+                if (new[(self.system.non_negative & live)[moving]] >= 0).all():
                     break
                 step /= 4
             else:

@@ -16,7 +16,7 @@ def conserved_totals(
 ) -> list[dict[str, float]]:
     """A basis of the weighted sums of states that the drift leaves unchanged at these parameter values."""
     system = System(plant, inputs, time)
-    return [{name: float(f"{w:.12g}") for name, w in system.state(row).items() if w} for row in totals_of(system)]
+    return [{name: w for name, w in system.state(row).items() if w} for row in totals_of(system)]
 
 
 def totals_of(system: System, among: Mask | None = None) -> Array:
@@ -39,7 +39,8 @@ def totals_of(system: System, among: Mask | None = None) -> Array:
     basis = echelon(left[:, singular < _TOLERANCE * max(singular[0], 1)].T)[0] / rows.T
     totals = np.zeros((len(basis), size))
     totals[:, among] = [row / row[np.flatnonzero(row)[0]] for row in basis] or 0
-    return totals
+    rounded = totals.round(6)
+    return np.where(np.abs(totals - rounded) < 1e-11 * np.abs(totals), rounded, totals)
 
 
 def echelon(rows: Array) -> tuple[Array, list[int]]:

@@ -60,9 +60,9 @@ def split_equations(flows: Sequence[Flow], infected: Sequence[str], given: Mappi
 
 
 def _default_terms(flows: Sequence[Flow], states: set[str], infected: set[str]) -> dict[str, Flow]:
-    """The gains by contact that no other infected state loses; in a model with none, each state's gains from itself."""
+    """The gains by contact, less moves among the infected; in a model with none, each state's gains from itself."""
     terms = {str(flow.target): _terms(flow.rate, states) for flow in flows if flow.target in infected}
-    lost = {-term for each in terms.values() for term in each}
+    lost = {-term for each in terms.values() for term in each if _names(term).isdisjoint(states - infected)}
 
     def contacts(parts: Sequence[sp.Expr]) -> sp.Expr:
         gains = [term for term in parts if _is_gain(term) and term not in lost]

@@ -1,0 +1,180 @@
+import math
+import sys
+
+import numpy as np
+import pytest
+import sympy as sp
+from pytest import approx
+
+from epictrl import plants
+from epictrl.analysis import disease_free_state, next_generation, r0, r0_formula, r0_sensitivities, stochastic_r0
+from epictrl.analysis.budget import within_budget
+from epictrl.errors import EpictrlWarning, InputError
+from epictrl.model import Plant
+
+TUBERCULOSIS = "b1*v/((d + v + r1)*(d + r2) - v*p*r2)"
+
+
+def value(plant, expression):
+    return float(expression.subs(plant.param_values))
+
+
+def test_failed_treatment_is_no_new_infection(tuberculosis):
+    expected = tuberculosis.parse(TUBERCULOSIS)
+    assert r0(tuberculosis) == approx(value(tuberculosis, expected))
+    assert sp.cancel(r0_formula(tuberculosis) - expected) == 0
+
+
+def test_users_can_say_that_it_is(tuberculosis):
+    arrows = ["S -> E", "T -> E", "I -> E"]
+    expected = value(tuberculosis, tuberculosis.parse("(b1 + p*r2)*v/((d + v + r1)*(d + r2))"))
+    assert r0(tuberculosis, new_infections=arrows) == approx(expected)
+    assert r0(Plant(**tuberculosis.to_dict(), new_infections=arrows)) == approx(expected)
+
+
+def test_ross_macdonald_depends_on_the_start(ross_macdonald):
+    expected = ross_macdonald.parse("a^2*b*c/(gamma*mu)")
+    assert r0(ross_macdonald) == approx(math.sqrt(10 * value(ross_macdonald, expected)))
+    assert r0(ross_macdonald, [499, 1, 1000, 0]) == approx(math.sqrt(2 * value(ross_macdonald, expected)))
+    assert sp.cancel(r0_formula(ross_macdonald) ** 2 - 10 * expected) == 0
+    assert list(r0_sensitivities(ross_macdonald).elasticity) == approx([1, 0.5, 0.5, -0.5, -0.5])
+
+
+def test_closed_populations(closed_sir):
+    assert r0(closed_sir, [0.99, 0.01, 0]) == approx(2)
+    assert r0(closed_sir, [0.99, 0.01, 0], inputs={"u": 0.25}) == approx(1.5)
+    assert r0(closed_sir, at=[0.4, 0.1, 0.5]) == approx(0.8)
+    with pytest.raises(InputError, match="Give x0"):
+        r0(closed_sir)
+    by_frequency = Plant(["S -> I: S*I/(S + I + R)", "I -> R: I/3"], infected=["I"])
+    assert r0(by_frequency) == approx(3)
+    assert r0(by_frequency, [6e7, 1, 0]) == approx(3)
+
+
+@pytest.mark.parametrize(
+    ("equations", "infected", "expected"),
+    [
+        ({"I": "b*I*(100 - I) - g*I"}, "I", 200),
+        ({"I": "(100*b - g)*I - b*I^2"}, "I", 200),
+        ({"I": "I*(b*(1 - I) - g)"}, "I", 2),
+        ({"S": "S*(3 - S - b*I)", "I": "I*(b*S - g - I)"}, "I", 6),
+        ({"x": "9*b*y*(1 - x) - g*x", "y": "b*x*(1 - y) - y"}, "xy", 3),
+        ({"V": "1 - 4*V", "E": "(1 - g)*(1 - V - E - I)*I - E", "I": "E - g*I"}, "EI", 2.25),
+        ({"S": "1 - S - S*B/(2 + B)", "I": "S*B/(2 + B) - b*I", "B": "(g - b)*B + 3*I"}, "IB", 12),
+        ({"T": "1 - T - b*T*V", "I": "b*T*V - I", "V": "9*I - V - b*T*V"}, "IV", 3),
+        ({"S": "1 - S - S*I", "I": "S*I - b*I*(1 - H) - b*I", "H": "b*I*(1 - H) - H"}, "IH", 1),
+    ],
+)
+def test_new_infections_are_recognised_in_equations(equations, infected, expected):
+    assert r0(Plant(equations=equations, params={"b": 0.5, "g": 0.25}, infected=list(infected))) == approx(expected)
+
+
+def test_shedding_is_a_transfer_and_infected_births_are_not():
+    cholera = Plant(["-> S: 1", "S ->: S", "S -> I: S*B", "I ->: I/2", "-> B: 3*I", "B ->: 2*B"], infected=["I", "B"])
+    assert r0(cholera) == approx(3)
+    assert cholera.incidence["B"] == 0
+    inherited = Plant(["-> S: 1", "S ->: S", "S -> I: S*I", "-> I: I/4", "I ->: I/2"], infected=["I"])
+    assert r0(inherited) == approx(2.5)
+
+
+def test_relapse_counts_though_the_recovered_are_not_listed():
+    flows = ["-> S: 1", "S -> I: 0.3*S*I", "I -> R: 0.5*I", "R -> I: 0.2*R", *(f"{x} ->: {x}/10" for x in "SIR")]
+    found = next_generation(Plant(flows, infected=["I"]))
+    assert found.infected == ("I", "R")
+    assert found.r0 == approx(3 / (0.6 - 0.5 * 0.2 / 0.3))
+
+
+def test_a_capacity_is_not_felt_by_the_first_cases():
+    plant = Plant(["S -> I: S*I", "I -> S: I/10 + min(0.4*I, 0.01)"], infected=["I"], x0=[0.5, 0.5])
+    assert r0(plant) == approx(2)
+    assert r0_formula(plant) == 2
+
+
+def test_a_closed_population_that_is_all_vaccinated_in_the_end():
+    plant = Plant(["S -> I: S*I/2", "I -> R: I/4", "S -> V: S/100"], infected=["I"], x0=[0.99, 0.01, 0, 0])
+    assert disease_free_state(plant) == approx({"S": 0, "I": 0, "R": 0, "V": 1})
+    with pytest.warns(EpictrlWarning, match="Nobody is left"):
+        assert r0(plant) == 0
+    assert r0(plant, at=plant.x0) == approx(1.98)
+
+
+def test_hosts_with_a_least_viable_population():
+    assert r0(Plant(["-> S: S*(S - 10)*(100 - S)/1000", "S -> I: S*I/20", "I ->: I"], infected=["I"])) == approx(5)
+
+
+def test_sixty_four_states(grouped_seir):
+    random = np.random.default_rng(2)
+    contacts, sizes = random.uniform(0, 1, (16, 16)).round(3), random.uniform(1e4, 1e7, 16)
+    plant = grouped_seir(contacts, sizes)
+    expected = 0.4 * np.linalg.eigvals(contacts).real.max()
+    assert len(plant.states) == 64
+    found = next_generation(plant)
+    assert found.r0 == approx(expected)
+    assert found.F[::2, 1::2] == approx(0.1 * contacts * sizes[:, None] / sizes)
+    assert r0_sensitivities(plant).elasticity["beta"] == approx(1)
+    with pytest.warns(EpictrlWarning, match="No closed form"):
+        assert float(r0_formula(plant)) == approx(expected)
+
+
+@pytest.mark.parametrize("name", plants.PUBLISHED)
+def test_formulas_and_sensitivities_match_the_closed_forms(name):
+    plant = plants.PUBLISHED[name]()
+    moved = plant.with_params({key: each * (0.7 + k / 30) for k, (key, each) in enumerate(plant.params.items())})
+    assert value(moved, r0_formula(plant)) == approx(moved.thresholds()["R0"])
+    for key, row in r0_sensitivities(plant).iterrows():
+        high, low = (plant.with_params({key: row["value"] * (1 + h)}).thresholds()["R0"] for h in (1e-6, -1e-6))
+        assert row["derivative"] == approx((high - low) / (2e-6 * row["value"]), rel=1e-6, abs=1e-8)
+
+
+def test_formulas_for_two_groups_and_two_strains():
+    params = {"a": 3, "b": 2, "c": 1, "d": 0.5}
+    flows = ["S -> I: S*(a*I + b*J)", "T -> J: T*(c*I + d*J)", "I -> S: I", "J -> T: J"]
+    groups = Plant(flows, params=params, infected=["I", "J"], x0={"S": 1, "I": 0, "T": 1, "J": 0})
+    assert value(groups.with_params(b=7), r0_formula(groups)) == approx(max(np.linalg.eigvals([[3, 7], [1, 0.5]])))
+    strains = Plant(
+        ["-> S: c", "S ->: d*S", "S -> I: a*S*I", "S -> J: b*S*J", "I ->: I", "J ->: J"],
+        params=params,
+        infected=["I", "J"],
+    )
+    assert value(strains.with_params(b=7), r0_formula(strains)) == approx(14)
+    with pytest.raises(InputError, match="tie"):
+        r0_sensitivities(strains.with_params(b=3))
+
+
+def test_a_state_with_no_closed_form_stays_in_the_formula():
+    plant = Plant(
+        ["-> S: 1", "S ->: k*S + S*exp(S)", "S -> I: b*S*I", "I ->: I"], params={"b": 2, "k": 1}, infected=["I"]
+    )
+    assert r0_formula(plant) == plant.parse("b*S")
+
+
+def test_symbolic_work_is_cut_short():
+    tracer = sys.gettrace()
+    total = sum(sp.symbols("x:12"))
+    assert within_budget(lambda: sp.expand(total**30), steps=20_000) is None
+    assert within_budget(lambda: sp.diff(total**30, sp.Symbol("x0"))) == 30 * total**29
+    assert sys.gettrace() is tracer
+
+
+def test_r_s_crosses_one_with_the_almost_sure_exponent():
+    critical = plants.LogisticSI(beta=plants.LogisticSI().thresholds()["R_star"])
+    assert (stochastic_r0(critical), stochastic_r0(critical, form="transfer")) == approx((1, 1))
+    assert stochastic_r0(plants.VaccinationSEIAR(sigma1=0, sigma2=0)) == approx(r0(plants.VaccinationSEIAR()))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"flows": ["S -> I: S*I", "I -> S: I"], "infected": []}, "no infected compartments"),
+        ({"flows": ["S -> I: S*I"]}, "V is singular"),
+        ({"flows": ["S -> I: S*I + 0.01*S", "I -> S: I"]}, "no disease-free state"),
+        ({"flows": ["-> S: S", "S -> I: S*I", "I ->: I"]}, "grow without bound"),
+        ({"flows": ["S ->: S", "S -> I: S*I/(S + I)", "I ->: I"]}, "no disease-free state"),
+        ({"flows": ["S -> I: S*I^0.7", "I -> S: I"]}, "no finite derivative"),
+        ({"equations": {"S": "1 - S", "I": "-I"}}, "new_infections"),
+        ({"flows": ["S -> I: S*I", "-> I: 2*I", "I -> S: I"], "new_infections": ["S -> I"]}, "V is unstable"),
+    ],
+)
+def test_a_plant_without_an_r0_says_why(arguments, message):
+    with pytest.raises(InputError, match=message):
+        r0(Plant(**{"infected": ["I"], **arguments}), [0.9, 0.1])
