@@ -88,7 +88,7 @@ class _Parser:
         if len(text) > MAX_LENGTH:
             raise self.error(f"it is longer than the limit of {MAX_LENGTH:,} characters; split it into definitions")
         found = ((str(match.lastgroup), match[0].strip()) for match in _TOKEN.finditer(text.strip()))
-        self.tokens = [_END] + [(kind, _SPELLINGS.get(word, word)) for kind, word in found][::-1]
+        self.tokens = [*((kind, _SPELLINGS.get(word, word)) for kind, word in found), _END][::-1]
         self.nesting = 0
 
     def error(self, cause: str) -> InputError:

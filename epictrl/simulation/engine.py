@@ -147,8 +147,8 @@ class Engine:
         others = f", and so did {count - 1} more soon after" if count > 1 else ""
         mend = "the rates are too stiff for the run's length" if self.setup.adaptive else "dt is too long"
         raise SimulationError(
-            f"Path {path} blew up at t = {failed_at[path]:.6g}{others}: a state became infinite or NaN. Either the loop "
-            f"is unstable, a rate is undefined there (0/0, the root or logarithm of a negative number), or {mend}."
+            f"Path {path} blew up at t = {failed_at[path]:.6g}{others}: a state became infinite or NaN. Either the "
+            f"loop is unstable, a rate is undefined there (such as 0/0 or the root of a negative number), or {mend}."
         )
 
     def _base_job(self) -> layout.Job:

@@ -96,5 +96,5 @@ class Draw(NamedTuple):
     out: Doubles
     paths: int
     seed: int
-    index: int
+    quad: int
     stream: int

@@ -72,8 +72,8 @@ def emit_normals(
         words = philox([*counter, emitter.lane_numbers() + (first_path + lane)], seed)
         for k in (0, 2):
             emitter.store(out, stride * k + lane, ((words[k] << 32) | words[k + 1]).reinterpreted(DOUBLE))
-    with emitter.loop(4, 2) as (k, _):
-        first, second = emitter.offset(out, stride * k), emitter.offset(out, stride * (k + 1))
+    with emitter.loop(4, 2) as (row, _):
+        first, second = emitter.offset(out, stride * row), emitter.offset(out, stride * (row + 1))
         with emitter.loop(lanes, emitter.width) as (lane, _):
             emitter.store(second, lane, _half_square_radius(emitter.load(first, lane).reinterpreted(INTEGER)))
         with emitter.loop(lanes, emitter.width) as (lane, _):

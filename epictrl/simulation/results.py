@@ -100,7 +100,7 @@ def _trigger_lister(engine: Engine) -> "functools.partial[list[Array]]":
 
 
 def _regular_times(period: float, count: int, keep: int) -> list[Array]:
-    return _for_each_path(np.arange(count) * period, keep)
+    return _for_each_path(np.arange(count, dtype=float) * period, keep)
 
 
 def _for_each_path(times: Array, keep: int) -> list[Array]:

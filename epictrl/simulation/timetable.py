@@ -79,7 +79,9 @@ class Timetable:
         for first in range(0, setup.base_steps, size):
             end = min(first + size, setup.base_steps)
             yield self._window(
-                np.arange(first, end) * setup.dt, first, end * setup.dt if end < setup.base_steps else setup.t_final
+                np.arange(first, end, dtype=float) * setup.dt,
+                first,
+                end * setup.dt if end < setup.base_steps else setup.t_final,
             )
 
     def _window(self, base: Array, first_step: int, end: float) -> Window:

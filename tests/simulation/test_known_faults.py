@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import epictrl as ec
+from epictrl.plants import TreatmentSIR
 
 METHODS = ["adaptive", "heun", "euler"]
 
@@ -161,3 +163,16 @@ def test_chattering_ends_with_a_warning():
     with pytest.warns(ec.EpictrlWarning, match="switches back and forth"):
         run = ec.simulate(plant, ec.Feedback({"u": "0.3 - sign(x)"}), x0=[0.7], t_final=1.05)
     assert abs(run.metrics.final_x[0]) < 1e-6
+
+
+def test_the_stiff_figure_of_pitchaimani_and_rajasekar():
+    def rates(_, x):
+        s, i, r = x
+        return [13 - 0.013 * s - 0.03 * s * i, 0.03 * s * i - 52.053 * i, 52.04 * i - 0.013 * r]
+
+    exact = solve_ivp(rates, (0, 500), [0.6, 0.2, 0.2], "Radau", rtol=1e-10, atol=1e-13).y[:, -1]
+    values = {"Pi": 13, "alpha": 52, "beta": 0.03, "mu": 0.013, "r": 0.04}
+    for plant, margin in [(TreatmentSIR(F1="0", F2="0", **values), 1e-6), (TreatmentSIR(**values), 1e-3)]:
+        run = ec.simulate(plant, x0=[0.6, 0.2, 0.2], t_final=500, paths=8)
+        assert [run.mean[name][-1] for name in "SIR"] == pytest.approx(exact, rel=margin, abs=1e-12)
+        assert run.warnings == ()

@@ -9,5 +9,5 @@ _normals = traced(emit_normals, WIDTH)
 
 @routine
 def draw(job: Draw) -> int:
-    _normals((job.out, job.paths, job.paths, job.seed, 0, job.index, job.stream, 0))
+    _normals((job.out, job.paths, job.paths, job.seed, 0, job.quad, job.stream, 0))
     return 0

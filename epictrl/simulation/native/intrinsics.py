@@ -83,7 +83,7 @@ def flush_subnormals(_: Any) -> Any:
 
 
 def traced(body: Callable[..., None], width: int) -> Any:
-    """An intrinsic `f((a, b, ...))` whose code is what `body(emitter, a, b, ...)` emits. Its pointers must not alias."""
+    """An intrinsic `f((a, b, ...))` whose code is what `body(emitter, a, b, ...)` emits. Pointers must not alias."""
 
     def define(_: Any, arguments: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
