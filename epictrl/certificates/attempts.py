@@ -29,11 +29,12 @@ def loops_to_try(
     bare = Loop(plant, gain, asked, unaided=unaided)
     bare_hull = None if sized else _hull(bare)
     loops = []
-    for totals in dict.fromkeys(_totals(bare, tight=tight, sized=sized) for tight in (False, True)):
-        if loops and (asked.region or not _starts_outside(plant, totals)):
+    for tight in (False, True):
+        totals = _totals(bare, tight=tight, sized=sized)
+        if tight and (asked.region or not _starts_outside(plant, totals)):
             break
         loop = Loop(plant, gain, replace(asked, totals=totals), unaided=unaided) if totals else bare
-        if loops and not loop.attracts:
+        if tight and not loop.attracts:
             break
         loops.append(bare if bare_hull is not None and _hull(loop) == bare_hull else loop)
         yield loops[-1]

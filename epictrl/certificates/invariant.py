@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
+import sympy as sp
 from scipy.sparse import csgraph
 
 from epictrl.certificates.box import Box, Total
@@ -52,6 +53,14 @@ class Balance:
 _UNKNOWN = Balance(math.inf, Fraction(0), -math.inf, math.inf)
 
 
+def net_change(plant: Plant, state: str, box: Box, noise: str | None = None) -> Polynomial:
+    """The state's drift, or its coefficient of one noise, with no flow limited."""
+    flows = [flow for flow in plant.flows if state in (flow.source, flow.target) and noise in (None, *flow.noise)]
+    return combine(
+        (flow.effect(state), expand(flow.rate if noise is None else flow.noise[noise], box)) for flow in flows
+    )
+
+
 class Flows:
     """A plant's flows over a box in which every state is non-negative."""
 
@@ -59,6 +68,8 @@ class Flows:
         self.plant, self.box = plant, box
         self.when_empty = functools.cache(lambda state: box.changed({symbol(state): 0}))
         self.balance = functools.cache(self._balance)
+        self.populations = functools.cache(self._populations)
+        self.sets_around = functools.cache(self._sets_around)
 
     def limited_ends(self, flow: Flow) -> list[str]:
         """The ends that the flow may try to draw on while they are empty. Only there can the simulator limit it."""
@@ -72,10 +83,9 @@ class Flows:
 
     def stays_non_negative(self, state: str) -> bool:
         """For a plant of equations: whether the state cannot cross zero while all others are non-negative."""
-        empty, own = self.when_empty(state), [flow for flow in self.plant.flows if flow.target == state]
-        drift = combine((1, expand(flow.rate, empty)) for flow in own)
-        quiet = all(empty.enclose(g) == ZERO for flow in own for g in flow.noise.values())
-        return quiet and value_range(drift, empty).low >= 0
+        empty = self.when_empty(state)
+        quiet = not any(net_change(self.plant, state, empty, noise) for noise in self.plant.noises)
+        return quiet and value_range(net_change(self.plant, state, empty), empty).low >= 0
 
     def _balance(self, states: tuple[str, ...]) -> Balance:
         effects = [((flow.target in states) - (flow.source in states), flow) for flow in self.plant.flows]
@@ -112,14 +122,14 @@ class Flows:
         gain = constant.high + sum((growth + loss) ** 2 / (4 * crowding) for growth, crowding in logistic)
         return Balance(gain, loss, constant.low, -min(lowest))
 
-    def populations(self) -> list[tuple[str, ...]]:
+    def _populations(self) -> list[tuple[str, ...]]:
         """The sets of states that flows connect."""
         if not self.plant.compartmental:
             return [self.plant.states]
         count, labels = csgraph.connected_components(self._links, directed=False)
         return [self._named(np.flatnonzero(labels == label)) for label in range(count)]
 
-    def sets_around(self, state: str) -> list[tuple[str, ...]]:
+    def _sets_around(self, state: str) -> list[tuple[str, ...]]:
         """Sets with this state whose totals may be invariant: all that feeds it, and its whole population."""
         whole = next(each for each in self.populations() if state in each)
         if not self.plant.compartmental:
@@ -140,3 +150,13 @@ class Flows:
                 if any(self.box.enclose(g) != ZERO for g in flow.noise.values()):
                     links[place[flow.target], place[flow.source]] = 1
         return links
+
+
+@functools.lru_cache(maxsize=16)
+def _flows(plant: Plant, ranges: tuple[tuple[sp.Symbol, Interval], ...]) -> Flows:
+    return Flows(plant, Box(dict(ranges)))
+
+
+def flows_over(plant: Plant, box: Box) -> Flows:
+    """`Flows`, shared between the many gains and settings of one search."""
+    return _flows(plant, tuple(box.ranges.items()))

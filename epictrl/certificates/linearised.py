@@ -19,8 +19,9 @@ from epictrl.certificates.box import Box
 from epictrl.certificates.certificate import NotProved
 from epictrl.certificates.exact import Exact, rational
 from epictrl.certificates.intervals import ZERO, Interval
+from epictrl.certificates.invariant import net_change
 from epictrl.certificates.loop import Loop, share_of
-from epictrl.certificates.polynomials import CONSTANT, combine, expand, factor_out
+from epictrl.certificates.polynomials import CONSTANT, factor_out
 from epictrl.certificates.setting import Setting, number
 from epictrl.errors import EpictrlError
 from epictrl.model import TIME, Plant, functions, symbol
@@ -91,11 +92,9 @@ def _require_smooth_equilibrium(loop: Loop, point: Box) -> None:
             rough |= Fraction(0) in point.enclose(node.base)
         if rough or not point.enclose(node).is_bounded:
             raise NotProved("The plant is not smooth at the witness, or depends on time.")
-    for name in plant.states:
-        flows = [flow for flow in plant.flows if flow.effect(name)]
-        drift = combine((flow.effect(name), expand(flow.rate, point)) for flow in flows)
-        if drift or any(point.enclose(g) != ZERO for flow in flows for g in flow.noise.values()):
-            raise NotProved("The witness is not an equilibrium.")
+    noisy = any(point.enclose(g) != ZERO for flow in plant.flows for g in flow.noise.values())
+    if noisy or any(net_change(plant, name, point) for name in plant.states):
+        raise NotProved("The witness is not an equilibrium.")
 
 
 def linearisations(plant: Plant, gain: NDArray[np.float64], asked: Setting) -> Iterator[Linearised]:
@@ -105,7 +104,7 @@ def linearisations(plant: Plant, gain: NDArray[np.float64], asked: Setting) -> I
     for corner in itertools.islice(corners, _MOST_CORNERS):
         params = dict(zip(names, map(float, corner), strict=True))
         try:
-            for state in _equilibria(plant.with_params(params), gain):
+            for state in _equilibria(plant.with_params(params), gain, asked):
                 try:
                     yield Linearised(plant, gain, asked, {"params": params, "state": state})
                     break
@@ -115,20 +114,26 @@ def linearisations(plant: Plant, gain: NDArray[np.float64], asked: Setting) -> I
             continue
 
 
-def _equilibria(plant: Plant, gain: NDArray[np.float64]) -> Iterator[dict[str, str]]:
-    """Rational guesses at the disease-free state."""
+def _equilibria(plant: Plant, gain: NDArray[np.float64], asked: Setting) -> Iterator[dict[str, str]]:
+    """Rational guesses at a disease-free state in the region."""
     from epictrl.analysis.disease_free import disease_free_state
 
     if not (others := _others(plant)):
         yield {}
         return
+    region = dict(asked.region)
+    # A closed population rests at any size, so the region's largest will do where there is no start.
+    largest = {
+        name: float(region[name].high) if name in region and region[name].is_bounded else 0.0 for name in plant.states
+    }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        found = disease_free_state(plant)
-    size = max((abs(found[name]) for name in others if math.isfinite(found[name])), default=0)
+        found = disease_free_state(plant, largest if plant.x0 is None and any(largest.values()) else None)
     if not all(math.isfinite(found[name]) for name in others):
         return
+    size = max(abs(found[name]) for name in others)
     guess = {name: rational(float(f"{found[name]:.11g}") if abs(found[name]) > 1e-11 * size else 0) for name in others}
+    guess |= {name: rational(min(max(guess[name], r.low), r.high)) for name, r in asked.region if name in guess}
     yield {name: str(value) for name, value in guess.items()}
     yield {name: str(value) for name, value in _solved(Loop(plant, gain, Setting()), guess).items()}
 
@@ -140,7 +145,7 @@ def _solved(loop: Loop, guess: dict[str, Fraction]) -> dict[str, Fraction]:
     unknowns = [symbol(name) for name in guess]
     rows = []
     for name in guess:
-        drift = combine((flow.effect(name), expand(flow.rate, rest)) for flow in loop.plant.flows if flow.effect(name))
+        drift = net_change(loop.plant, name, rest)
         own, remainder = factor_out(drift, [symbol(name)])
         coefficients, constant = factor_out(
             own[symbol(name)] if own and not remainder and guess[name] else drift, unknowns

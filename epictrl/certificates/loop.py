@@ -24,11 +24,10 @@ from epictrl.certificates.certificate import NotProved, TooLarge
 from epictrl.certificates.embedding import unbounded
 from epictrl.certificates.exact import Exact, rational, rationals
 from epictrl.certificates.intervals import EVERYTHING, NON_NEGATIVE, ONE, ZERO, End, Interval
-from epictrl.certificates.invariant import Flows
+from epictrl.certificates.invariant import flows_over, net_change
 from epictrl.certificates.polynomials import (
     Polynomial,
     as_expression,
-    combine,
     expand,
     factor_out,
     monomial,
@@ -82,7 +81,7 @@ class Loop:
         fixed = {symbol(name): value for name, value in (plant.params | dict(setting.uncertain)).items()}
         fixed[TIME] = NON_NEGATIVE
         everywhere = fixed | {symbol(name): NON_NEGATIVE if self.non_negative else EVERYTHING for name in plant.states}
-        self.flows = Flows(plant, self._with_inputs(Box(everywhere)))
+        self.flows = flows_over(plant, self._with_inputs(Box(everywhere)))
         outside = [name for name in plant.states if name not in self.block]
         self.in_orthant = plant.compartmental or (unaided and all(map(self.flows.stays_non_negative, outside)))
         if not self.in_orthant:
@@ -153,13 +152,15 @@ class Loop:
         factors += [expand(share_of(name), self.box) for name in self.plant.inputs]
         table = np.empty((len(self.block), len(variables)), dtype=object)
         for i, name in enumerate(self.block):
-            flows = [flow for flow in self.plant.flows if flow.effect(name)]
-            rates = [flow.rate if noise is None else flow.noise.get(noise, sp.S.Zero) for flow in flows]
-            net = combine((flow.effect(name), expand(rate, self.box)) for flow, rate in zip(flows, rates, strict=True))
+            net = net_change(self.plant, name, self.box, noise)
+            if not net:
+                table[i] = [{} for _ in variables]
+                continue
             coefficients, rest = factor_out(net, variables)
             slopes = self._mean_value(rest, variables, f"The {'drift' if noise is None else 'noise'} of {name}")
             for j, (variable, factor) in enumerate(zip(variables, factors, strict=True)):
-                table[i, j] = multiply(combine((1, each.get(variable, {})) for each in (coefficients, slopes)), factor)
+                entry = coefficients.get(variable, {}) | slopes.get(variable, {})
+                table[i, j] = multiply(entry, factor) if entry else {}
         return table
 
     def _mean_value(self, rest: Polynomial, variables: list[sp.Symbol], what: str) -> dict[sp.Symbol, Polynomial]:

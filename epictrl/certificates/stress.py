@@ -128,7 +128,7 @@ def _corners(setting: Setting, seed: int) -> list[dict[str, float]]:
 
 
 def _adverse_starts(plant: Plant, setting: Setting, block: list[str]) -> Iterator[dict[str, float]]:
-    """Outbreaks from tiny to the largest, in one state or in all, with the rest as susceptible as can be, or as little."""
+    """Outbreaks from tiny to the largest, in one state or in all, among the most susceptibles or the fewest."""
     signed = not (plant.compartmental or plant.infected)
     ranges = {name: [0.0, math.inf] for name in plant.states} | {
         name: [float(r.low if signed else max(r.low, 0)), float(r.high)] for name, r in setting.region

@@ -1,5 +1,6 @@
 """The least gain, along a given direction, that is certified for a period and a decay rate."""
 
+import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -53,6 +54,7 @@ def least_multiple(
 ) -> Iterator[float]:
     """The least multiple of `direction` that is found to pass, and then a few slightly larger ones."""
 
+    @functools.cache
     def provers(multiple: float) -> list[Prover]:
         found = provers_to_try(plant, multiple * direction, asked, unaided, solver)
         return [each for each in found if not each.loop.setting.unsaturated]

@@ -30,7 +30,7 @@ class Positive:
             raise NotProved("Noise reaches the infected states, so they cannot be kept non-negative by comparison.")
         feedback = np.empty((n, n), dtype=object)
         for i, j in np.ndindex(n, n):
-            feedback[i, j] = combine((k, b) for k, b in zip(loop.gain[:, j], drift[i, n:], strict=True) if k)
+            feedback[i, j] = combine((k, b) for k, b in zip(loop.gain[:, j], drift[i, n:], strict=True) if b)
         self.loop = loop
         self.a_low, self.a_high = loop.hull(drift[:, :n])
         self.f_low, self.f_high = loop.hull(feedback)
