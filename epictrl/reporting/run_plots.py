@@ -14,7 +14,7 @@ from epictrl.reporting.traces import Array, Trace
 if TYPE_CHECKING:
     from epictrl.simulation import Run
 
-_MOST_LINES, _MOST_INPUT_PANELS, _LOG_DECADES = 7, 3, 8
+_MOST_LINES, _MOST_INPUT_PANELS, _LOG_DECADES = 7, 3, 6
 Traces = Mapping[str, Trace]
 
 
@@ -44,7 +44,7 @@ def plot_run(
     axes = style.panels(count, ax, size=(6.4, 3.6 if count == 1 else 2.1))
     for each, (label, series) in zip(axes, panels, strict=False):
         for index, (name, rows) in enumerate(series.items()):
-            _draw(each, trace.time, rows, index, name)
+            _draw(each, trace.time, rows, index, name, log and each is axes[0])
         each.set_ylabel(label)
         if len(series) <= 2 * _MOST_LINES:
             style.legend_above(each)
@@ -85,7 +85,7 @@ def plot_series(traces: Traces, group: str, name: str, ax: Axes | None = None, *
     drawn = []
     for index, (label, trace) in enumerate(traces.items()):
         if (rows := getattr(trace, group).get(name)) is not None:
-            _draw(ax, trace.time, rows, index, label)
+            _draw(ax, trace.time, rows, index, label, log)
             drawn.append(rows)
     ax.set(xlabel="time", ylabel=style.literal(f"input {name}" if group == "inputs" else name))
     if log:
@@ -109,10 +109,14 @@ def plot_updates(traces: Traces, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _draw(ax: Axes, time: Array, rows: Array, index: int, label: str) -> None:
+def _draw(ax: Axes, time: Array, rows: Array, index: int, label: str, log: bool) -> None:
     mean, low, high = rows
+    # On a logarithmic axis a band that reaches 0 would cover all below it, so only its upper edge is drawn.
+    bottomless = log & (low <= 0) & (high > low)
     if np.any(high > low):
-        ax.fill_between(time, low, high, color=style.colour(index), alpha=style.BAND_ALPHA, linewidth=0)
+        ax.fill_between(time, low, high, ~bottomless, color=style.colour(index), alpha=style.BAND_ALPHA, linewidth=0)
+    if bottomless.any():
+        ax.plot(time, np.where(bottomless, high, np.nan), color=style.colour(index), linewidth=0.5, alpha=0.5)
     ax.plot(time, mean, label=style.literal(label), marker="o" if len(time) == 1 else None, **style.line_style(index))
     ax.margins(x=0)
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 # Okabe and Ito's palette for colour-blind readers, less the yellow that fades on white.
 BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
 ORANGE, SKY, BLACK, GREY = "#E69F00", "#56B4E9", "#000000", "#7F7F7F"
-PALETTE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, BLACK)
+PALETTE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, BLACK, SKY)
 STATUS_COLOURS = {"certified": BLUE, "refuted": VERMILION, "inconclusive": "#BBBBBB"}
 COLOUR_MAP = "viridis"
 BAND_ALPHA = 0.18

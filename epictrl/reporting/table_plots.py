@@ -31,14 +31,17 @@ def plot_scores(rows: pd.DataFrame, metric: str, names: Sequence[str], ax: Axes 
     """A bar for each strategy, with its interval and its value."""
     ax = style.axes(ax)
     colours = [style.colour(names.index(name)) for name in rows["controller"]]
-    bars = ax.barh(range(len(rows)), rows[metric], xerr=_errors(rows, metric), color=colours, height=0.62)
+    look = {"color": colours, "height": 0.62, "error_kw": {"elinewidth": 0.8}}
+    bars = ax.barh(range(len(rows)), rows[metric].fillna(0), xerr=_errors(rows, metric), **look)
     texts = [f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}" for value in rows[metric]]
+    texts = ["–" if text == "nan" else text for text in texts]
     if metric == "updates":
         texts = ["continuous" if flag is True else text for flag, text in zip(rows["continuous"], texts, strict=True)]
     ax.bar_label(bars, texts, padding=3, fontsize=8)
     ax.set_yticks(range(len(rows)), [style.literal(name) for name in rows["controller"]])
     ax.set(xlabel=label(metric), ylim=(len(rows) - 0.4, -0.6))
-    ax.margins(x=0.25)
+    ax.margins(x=0.35)
+    ax.locator_params(axis="x", nbins=4)
     ax.grid(False, axis="y")
     return ax
 

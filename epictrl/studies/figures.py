@@ -52,13 +52,22 @@ def _courses(study: Study, finding: Finding, traces: dict[str, Trace]) -> Iterat
     at = f" At {finding.place(finding.results.featured)}." if finding.keys else ""
     first, log = next(iter(traces.values())), study.presentation.log
     banded = any(np.any(rows[2] > rows[1]) for trace in traces.values() for rows in trace.states.values())
-    key = f" Lines are means of all paths; bands hold the middle {BAND:.0%} of the first {first.kept}." * banded + at
+    key = f" Lines are means of all paths; bands hold the middle {BAND:.0%} of the first {first.kept}." * banded
+    key += " On a logarithmic axis, a band that reaches 0 shows as its upper edge." * (banded and log) + at
     # A strategy that failed has no trace, but keeps its place, so that the others keep their colours.
     traces = {name: traces.get(name, Trace(first.time, {}, {}, {}, {}, [], 0)) for name in study.names}
 
     def overview() -> list[Axes]:
-        axes = _grid(len(run_plots.overview_panels(traces)), 1, (7.6, 2.6), share_x=True)
-        return run_plots.plot_overview(traces, axes, log=log, capacity=study.scoring.capacity)
+        count, rows = len(run_plots.overview_panels(traces)), finding.results.rows_at()
+        scores = [name for name in dict.fromkeys([finding.objective, "effort", "updates"]) if rows[name].any()]
+        height = max(2.7 * count, len(scores) * (0.7 + 0.18 * len(rows)))
+        figure = Figure(figsize=(10.2, height + 0.4), layout="constrained")
+        left, right = figure.add_gridspec(1, 2, width_ratios=[2.7, 1])
+        courses = [style.tidy(figure.add_subplot(cell)) for cell in left.subgridspec(count, 1)]
+        run_plots.plot_overview(traces, courses, log=log, capacity=study.scoring.capacity)
+        for metric, cell in zip(scores, right.subgridspec(len(scores) or 1, 1), strict=False):
+            table_plots.plot_scores(rows, metric, study.names, style.tidy(figure.add_subplot(cell)))
+        return courses
 
     def panels(group: str, names: Sequence[str]) -> list[Axes]:
         axes = _grid(len(names), 3 if len(names) in (3, 5, 6) or len(names) > 8 else 2, None)
@@ -68,7 +77,7 @@ def _courses(study: Study, finding: Finding, traces: dict[str, Trace]) -> Iterat
             )
         return _with_legend(axes, study, markers=False, lines=True)
 
-    yield Plot("overview", "courses", f"What each strategy does.{key}", overview)
+    yield Plot("overview", "courses", f"What each strategy does, and its scores.{key}", overview)
     states = study.presentation.states or study.plant.states[:_MOST_PANELS]
     which = "Each state." if len(states) == len(study.plant.states) else "Some states; [report] states picks them."
     yield Plot("states", "courses", which + key, lambda: panels("states", states))
@@ -133,10 +142,10 @@ def _sweeps(study: Study, finding: Finding) -> Iterator[Plot]:
         yield Plot(f"map {name}", "sweeps", caption, lambda name=name, x=x, y=y: maps(name, x, y))  # type: ignore[misc]
 
 
-def _grid(count: int, columns: int, size: tuple[float, float] | None, share_x: bool = False) -> list[Axes]:
+def _grid(count: int, columns: int, size: tuple[float, float] | None) -> list[Axes]:
     across = min(count, columns)
     size = size or ((6.0, 3.8, 3.0)[across - 1], 2.9 if count <= columns else 2.4)
-    return style.panels(count, columns=columns, size=size, share_x=share_x, detached=True)
+    return style.panels(count, columns=columns, size=size, share_x=False, detached=True)
 
 
 def _with_legend(axes: list[Axes], study: Study, *, markers: bool, lines: bool) -> list[Axes]:

@@ -8,12 +8,12 @@ import pandas as pd
 
 from epictrl.errors import unknown_name
 from epictrl.reporting.export import printable
+from epictrl.studies.wording import estimate, number, percent, verdict
 
 if TYPE_CHECKING:
     from epictrl.studies.results import Results
 
 ENDED = 0.95
-_SHARES = ("extinct", "exceedance")
 _MOST_MESSAGES = 12
 
 
@@ -52,10 +52,10 @@ class Finding:
         sentences.append(self._least(rows, self.objective, ""))
         if len(ending) > 1 and self.objective != "effort":
             sentences.append(self._least(ending, "effort", "Of those that end it, "))
-        if self.record["compare"]["certify"] and any(row["certificate"] != "none" for row in rows):
-            by_status = {status: [row for row in rows if row["certificate"] == status] for status in _VERDICTS}
-            sentences += [f"{_VERDICTS[status]}: {_names(some)}." for status, some in by_status.items() if some]
-        return sentences
+        proofs: dict[str, list[pd.Series]] = {}
+        for row in sorted((row for row in rows if row["certificate"] in _VERDICTS), key=_strength):
+            proofs.setdefault(_proved(row), []).append(row)
+        return sentences + [f"{words}: {_names(some)}." for words, some in proofs.items()]
 
     def achieved(self, row: pd.Series) -> str:
         """What one strategy does."""
@@ -80,7 +80,7 @@ class Finding:
     def cost(self, row: pd.Series) -> str:
         if row["certificate"] == "none" or not math.isfinite(row.get("effort", math.nan)):
             return "–"
-        count = "continuous observation" if row["continuous"] else f"{number(row['updates'], 3)} updates"
+        count = "updated continuously" if row["continuous"] else f"{number(row['updates'], 3)} updates"
         return f"effort {number(row['effort'])}; {count}"
 
     def over_the_sweep(self) -> list[str]:
@@ -167,7 +167,7 @@ class Finding:
     def _least(self, rows: Sequence[pd.Series], metric: str, opening: str) -> str:
         best = min(rows, key=lambda row: row[metric])
         close = [row for row in rows if row is not best and row[f"{metric}_low"] <= best[f"{metric}_high"]]
-        tie = f", within the sampling error of {_names(close)}" if close else ""
+        tie = f", though its interval overlaps that of {_names(close)}" if close else ""
         return f"{opening}{_names([best])} has the least {metric} ({number(best[metric])}){tie}."
 
     def _known(self, names: Sequence[str | None]) -> list[str]:
@@ -180,34 +180,19 @@ class Finding:
 _VERDICTS = {"certified": "Certified", "refuted": "Refuted", "inconclusive": "Not settled by proof"}
 
 
-def verdict(row: pd.Series) -> str:
-    if row["error"]:
-        return "failed"
-    scope = f" ({row['certificate_scope']})" if row["certificate"] == "certified" and row["certificate_scope"] else ""
-    return "–" if row["certificate"] in ("none", "") else row["certificate"] + scope
+_SCOPES = {"global": "", "region": " within a region", "local": " locally"}
 
 
-def estimate(row: pd.Series, metric: str) -> str:
-    """A figure with its interval."""
-    mean, low, high = (row.get(metric + end, math.nan) for end in ("", "_low", "_high"))
-    if metric == "updates" and row.get("continuous") is True:
-        return "continuous"
-    if not math.isfinite(mean):
-        return "–"
-    if metric in _SHARES:
-        return percent(mean) + (f" ({percent(low)[:-1]}–{percent(high)[:-1]})" if low < high else "")
-    # An interval that the shown digits could not express is left out.
-    return number(mean) + (f" ± {number((high - low) / 2, 2)}" if high - low > 1e-5 * abs(mean) else "")
+def _proved(row: pd.Series) -> str:
+    if row["certificate"] != "certified":
+        return _VERDICTS[row["certificate"]]
+    if math.isnan(row.get("decay_rate", math.nan)):
+        return "Certified, but with no rate of decay (read the claim)"
+    return "Certified" + _SCOPES.get(row["certificate_scope"], "")
 
 
-def number(value: float, digits: int = 4) -> str:
-    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value + 0.0:.{digits}g}"
-
-
-def percent(share: float) -> str:
-    """With as many decimals as it takes to tell the share from none and from all."""
-    near = min(share, abs(1 - share))
-    return f"{share:.{0 if near == 0 else min(5, max(1, -math.floor(math.log10(near)) - 2))}%}"
+def _strength(row: pd.Series) -> tuple[int, int]:
+    return list(_VERDICTS).index(row["certificate"]), len(_proved(row))
 
 
 def _names(rows: Sequence[pd.Series]) -> str:

@@ -13,7 +13,7 @@ from epictrl.studies.arguments import check_keys
 def pareto_front(table: pd.DataFrame, objectives: Sequence[str] = ("burden", "effort", "updates")) -> pd.DataFrame:
     """The rows of `table` that are not dominated, in their order. Less is better; a row with a gap is left out.
 
-    A continuous law has no count of updates, but needs the state at every instant: it counts as infinitely many.
+    A continuous law has no count of updates, for it acts anew at every instant: that counts as infinitely many.
     """
     names = list(checks.texts(objectives, "objectives"))
     if not names:

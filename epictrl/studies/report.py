@@ -16,8 +16,9 @@ from epictrl.errors import EpictrlError, InputError
 from epictrl.model import Plant
 from epictrl.model.display import plant_text
 from epictrl.reporting.page import render
-from epictrl.studies.finding import Finding, number, verdict
+from epictrl.studies.finding import Finding
 from epictrl.studies.study import Study
+from epictrl.studies.wording import number, verdict
 
 MOST_ROWS = 200
 _GLOSSARY = {

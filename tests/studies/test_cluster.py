@@ -57,7 +57,7 @@ def test_the_workers_option_gives_the_same_table(study, expected, command, tmp_p
 
 
 def test_a_process_pool_designs_and_certifies_as_this_process_does(write_study):
-    more = '[controllers.plan]\ntype = "PontryaginSweep"\ncost = "I + u^2"\nbounds = {u = [0, 0.1]}\n'
+    more = '[controllers.plan]\ntype = "PontryaginSweep"\ncost = "I^2 + u^2"\nbounds = {u = [0, 0.1]}\n'
     study = ec.load_study(write_study(more, {"certify = false": "", "sigma = 0.15": "sigma = 0"}))
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         table = study.run(executor=pool).table

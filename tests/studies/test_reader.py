@@ -56,8 +56,8 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, save):
 
 
 def test_keys_go_to_the_design_where_they_do_not_fit_the_class(write_study):
-    study = ec.load_study(write_study('[controllers.plan]\ntype = "PontryaginSweep"\ncost = "I + 9*u^2"\n'))
-    expected = PontryaginSweep.design(study.plant, cost="I + 9*u^2", x0=[1.2, 0.6, 0.2], t_final=4)
+    study = ec.load_study(write_study('[controllers.plan]\ntype = "PontryaginSweep"\ncost = "I^2 + 9*u^2"\n'))
+    expected = PontryaginSweep.design(study.plant, cost="I^2 + 9*u^2", x0=[1.2, 0.6, 0.2], t_final=4)
     assert study.controller("plan") == expected
     assert study.controller("sampled") == ec.SampledFeedback(1.6667, 0.25)
     assert study.controller("none") is study.certify("none") is None

@@ -12,7 +12,8 @@ import pytest
 import epictrl as ec
 from epictrl.reporting.export import csv_text, file_stem
 from epictrl.reporting.page import typeset
-from epictrl.studies.finding import Finding, percent
+from epictrl.studies.finding import Finding
+from epictrl.studies.wording import percent
 
 TITLE = "<script>alert(1)</script> & {{ 7*7 }}"
 NAME = "=1+1 $\\bad{$ <b>[/x] ../../up"
@@ -165,7 +166,7 @@ def test_the_finding_does_not_rank_what_chance_cannot_tell_apart(sir):
     headline = " ".join(Finding(ec.compare(sir, controllers, t_final=3, paths=30, certify=False)).headline())
     assert "No strategy reliably ends the outbreak" in headline
     assert "“b” has the least burden" in headline
-    assert "within the sampling error of “a”" in headline
+    assert "its interval overlaps that of “a”" in headline
 
 
 @pytest.mark.parametrize("rates", ["[-1, 1]", "[1]"])
