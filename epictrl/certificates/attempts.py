@@ -111,5 +111,6 @@ def _total(bare: Loop, states: tuple[str, ...], tight: bool) -> Total | None:
     if tight and level:
         high = rational(round_up(level * _JUST_ABOVE, 4))
     else:
-        high = max(level, _start_total(bare.plant, counted) or 0, *(end for end in wanted if isinstance(end, Fraction)))
-    return Total(states, Interval(Fraction(0), rational(high))) if high else None
+        sizes = (level, _start_total(bare.plant, counted), *wanted)
+        high = max(size for size in sizes if isinstance(size, Fraction))
+    return Total(states, Interval(Fraction(0), high)) if high else None

@@ -103,7 +103,7 @@ class Box:
 
     def as_power(self, node: sp.Expr) -> tuple[sp.Expr, Fraction]:
         """The node as a base and a fixed exponent of moderate size."""
-        if node.is_Pow and (exponent := self.enclose(node.exp)).is_point and abs(exponent.low) <= 1000:
+        if node.is_Pow and (exponent := self.enclose(node.exp)).is_point and abs(exponent).high <= 1000:
             return node.base, rational(exponent.low)
         return node, Fraction(1)
 

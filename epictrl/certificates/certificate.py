@@ -8,12 +8,15 @@ sentence or a figure that the evidence does not support can neither be issued no
 
 from __future__ import annotations
 
+import contextlib
 import os
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
 
 from epictrl.errors import InputError
 
@@ -35,6 +38,16 @@ class TooLarge(NotProved):
 
     def __init__(self, cause: str) -> None:
         super().__init__(f"The certificate is too large to attempt: {cause}. Merge groups, or fix some parameters.")
+
+
+@contextlib.contextmanager
+def searching() -> Iterator[None]:
+    """Around a search in floating point, whose overflow is one more way not to find a proof."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (OverflowError, np.linalg.LinAlgError):
+        raise NotProved("The loop's numbers overflow in the search for a proof. Use other units.") from None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -46,6 +46,8 @@ class Linearised:
         self.loop = loop = Loop(plant, gain, Setting(nearby, tuple(self.params.items())))
         if not loop.linear_near_zero:
             raise NotProved("An input is clipped at the witness.")
+        if any(self.state[name] == 0 for name in loop.outer_limits):
+            raise NotProved("At the witness, a limited flow can take cases away.")
         tables = loop.tables
         point = _at_rest(loop).changed({symbol(name): value for name, value in self.state.items()})
         _require_smooth_equilibrium(loop, point)

@@ -20,7 +20,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from epictrl.certificates.box import Box
-from epictrl.certificates.certificate import NotProved, TooLarge
+from epictrl.certificates.certificate import NotProved, Scope, TooLarge
 from epictrl.certificates.embedding import unbounded
 from epictrl.certificates.exact import Exact, rational, rationals
 from epictrl.certificates.intervals import EVERYTHING, NON_NEGATIVE, ONE, ZERO, End, Interval
@@ -36,7 +36,7 @@ from epictrl.certificates.polynomials import (
     value_range,
 )
 from epictrl.certificates.setting import Setting, describe, describe_totals
-from epictrl.model import TIME, Plant, functions, symbol
+from epictrl.model import TIME, Flow, Plant, functions, symbol
 from epictrl.model.evaluation import subexpressions, symbols_in
 
 MAX_BLOCK = 64
@@ -65,9 +65,7 @@ class Loop:
         self.block = block_of(plant)
         if len(self.block) > MAX_BLOCK:
             raise TooLarge(f"it would be about {len(self.block)} states, past the limit of {MAX_BLOCK}")
-        if others := [
-            name for name, read in zip(plant.states, gain.any(axis=0), strict=True) if read and name not in self.block
-        ]:
+        if others := [name for j, name in enumerate(plant.states) if gain[:, j].any() and name not in self.block]:
             raise NotProved(
                 f"The gain reads {', '.join(others)}, so the input need not vanish with the infection. "
                 "The proofs cover gains on infected states only."
@@ -78,8 +76,7 @@ class Loop:
         self.slopes: dict[sp.Symbol, sp.Expr] = {}
         """Coefficients that stand for a derivative at an unknown point."""
 
-        fixed = {symbol(name): value for name, value in (plant.params | dict(setting.uncertain)).items()}
-        fixed[TIME] = NON_NEGATIVE
+        fixed = setting.parameters(plant).ranges | {TIME: NON_NEGATIVE}
         everywhere = fixed | {symbol(name): NON_NEGATIVE if self.non_negative else EVERYTHING for name in plant.states}
         self.flows = flows_over(plant, self._with_inputs(Box(everywhere)))
         outside = [name for name in plant.states if name not in self.block]
@@ -128,11 +125,12 @@ class Loop:
 
     @property
     def linear_near_zero(self) -> bool:
-        """Whether every small enough state gives commands within the bounds."""
+        """Whether every small enough state gives commands within the bounds, or the input never changes."""
         commands = (self._command(row, self.flows.box) for row in self.gain)
         return all(
-            (low < 0 or command.low == 0) and (high > 0 or command.high == 0)
-            for (low, high), command in zip(self.plant.bounds.values(), commands, strict=True)
+            self.flows.box.enclose(symbol(name)).is_point
+            or ((low < 0 or command.low == 0) and (high > 0 or command.high == 0))
+            for (name, (low, high)), command in zip(self.plant.bounds.items(), commands, strict=True)
         )
 
     @functools.cached_property
@@ -185,19 +183,36 @@ class Loop:
         return result
 
     @functools.cached_property
+    def _limits(self) -> list[tuple[Flow, str]]:
+        touching = [flow for flow in self.plant.flows if flow.source in self.block or flow.target in self.block]
+        return [(flow, end) for flow in touching for end in self.flows.limited_ends(flow)]
+
+    @functools.cached_property
     def pushes(self) -> list[Push]:
-        found = []
-        for flow in self.plant.flows:
-            if flow.source in self.block or flow.target in self.block:
-                for end in self.flows.limited_ends(flow):
-                    if end not in self.block:
-                        raise NotProved(
-                            f"The flow {flow.arrow} can draw on {end} when that is empty, and the proofs do not cover "
-                            f"its limit there. Make its rate vanish with {end}."
-                        )
-                    direction = tuple(flow.effect(end) * flow.effect(name) for name in self.block)
-                    found.append(Push(direction, self.block.index(end)))
+        """The limits that act while a state of the block is empty."""
+        found = (
+            Push(tuple(flow.effect(end) * flow.effect(name) for name in self.block), self.block.index(end))
+            for flow, end in self._limits
+            if end in self.block
+        )
         return list(dict.fromkeys(found))
+
+    @property
+    def outer_limits(self) -> list[str]:
+        """Other compartments that limit a flow into the block when they are empty. That only takes cases away."""
+        return list(dict.fromkeys(end for _, end in self._limits if end not in self.block))
+
+    @property
+    def _exits(self) -> list[str]:
+        """The events at which the claim ends."""
+        exits = ["the state leaves the region"] * bool(self.setting.region)
+        exits += ["a command K x leaves its input's bounds"] * self.setting.unsaturated
+        # With several infected states, taking cases from one can raise a quadratic Lyapunov function.
+        return exits + [f"{name} is empty" for name in self.outer_limits if len(self.block) > 1]
+
+    @property
+    def scope(self) -> Scope:
+        return "region" if self._exits else "global"
 
     def hull(self, table: Table, box: Box | None = None) -> tuple[Exact, Exact]:
         """Lower and upper bounds on each entry, over the loop's box or another."""
@@ -238,13 +253,10 @@ class Loop:
                 + (later if self.attracts else "")
             )
         else:
-            lines.append(f"Every {sign}start is covered.")
-        if setting.scope == "region":
-            ends = ["the state leaves the region"] * bool(setting.region)
-            ends += ["a command K x leaves its input's bounds"] * setting.unsaturated
-            lines.append(
-                f"The claim holds only until {' or '.join(ends)}. A mean counts such a path as 0 from then on."
-            )
+            lines.append(f"Every {sign}start is {'admissible' if self._exits else 'covered'}.")
+        if self._exits:
+            stopped = " A mean counts such a path as 0 from then on." * self.noisy
+            lines.append(f"The claim holds only until {' or '.join(self._exits)}.{stopped}")
         return (*lines, *extra, *common_assumptions(setting))
 
 
@@ -263,7 +275,7 @@ def common_assumptions(setting: Setting) -> tuple[str, ...]:
 
 
 def noise_reaches_block(plant: Plant, setting: Setting) -> bool:
-    box = Box({symbol(name): value for name, value in (plant.params | dict(setting.uncertain)).items()})
+    box = setting.parameters(plant)
     flows = [flow for flow in plant.flows if not plant.infected or {flow.source, flow.target} & set(plant.infected)]
     return any(box.enclose(g) != ZERO for flow in flows for g in flow.noise.values())
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from epictrl.certificates.box import Box
 from epictrl.certificates.certificate import NotProved
-from epictrl.certificates.polynomials import Polynomial, combine, expand, value_range
+from epictrl.certificates.polynomials import CONSTANT, Polynomial, combine, expand, value_range
 from epictrl.certificates.setting import Setting
 from epictrl.errors import InputError
 from epictrl.model import TIME, Plant, symbol
@@ -55,7 +55,7 @@ def _match(plant: Plant, asked: Setting, own: set[Powers], crowding: bool) -> tu
     """Match dS = (own terms - beta S I) dt - noise S I dW and dI = (beta S I - a I [- b I^2] - u) dt + noise S I dW."""
     if len(plant.infected) != 1 or len(plant.inputs) != 1 or len(plant.noises) > 1 or len(plant.states) > 6:
         return None
-    box = Box({symbol(name): value for name, value in (plant.params | dict(asked.uncertain)).items()})
+    box = asked.parameters(plant)
     i = plant.states.index(plant.infected[0])
     for s, name in enumerate(plant.states):
         variables = [symbol(each) for each in (name, plant.infected[0], plant.inputs[0])]
@@ -68,7 +68,7 @@ def _match(plant: Plant, asked: Setting, own: set[Powers], crowding: bool) -> tu
         shapes = set(ds) == own | {contact} and {*gs, *gi} <= {contact}
         shapes &= set(di) <= {contact, (0, 1, 0), (0, 0, 1), *[(0, 2, 0)] * crowding}
         conserved = not any(combine((1, each.get(contact, {})) for each in pair) for pair in ((ds, di), (gs, gi)))
-        if s != i and shapes and conserved and di.get((0, 0, 1)) == {frozenset(): -1}:
+        if s != i and shapes and conserved and di.get((0, 0, 1)) == {CONSTANT: Fraction(-1)}:
             return Match(name, plant.infected[0], {"beta": di[contact], "noise": gi.get(contact, {})}, box), ds, di
     return None
 

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
-from epictrl.certificates.box import Total
-from epictrl.certificates.certificate import Scope
+from epictrl.certificates.box import Box, Total
 from epictrl.certificates.exact import round_down, round_up
 from epictrl.certificates.intervals import End, Interval
 from epictrl.errors import InputError, unknown_name
-from epictrl.model import Plant, checks
+from epictrl.model import Plant, checks, symbol
 
 NamedRanges = tuple[tuple[str, Interval], ...]
 
@@ -65,9 +64,9 @@ class Setting:
             "unsaturated": self.unsaturated,
         }
 
-    @property
-    def scope(self) -> Scope:
-        return "region" if self.region or self.unsaturated else "global"
+    def parameters(self, plant: Plant) -> Box:
+        """The box of the plant's parameters, in which the uncertain ones vary."""
+        return Box({symbol(name): value for name, value in (plant.params | dict(self.uncertain)).items()})
 
 
 def _read_ranges(given: Any, what: str, known: Sequence[str], kind: str, example: str) -> NamedRanges:

@@ -109,10 +109,8 @@ def _covered(run: Run, setting: Setting) -> Array:
     inside = np.ones_like(run.states[run.plant.states[0]], dtype=bool)
     totals = [(total.states, total.range) for total in setting.totals if setting.region]
     for names, interval in [((name,), interval) for name, interval in setting.region] + totals:
-        value = sum(run.states[name] for name in names)
-        inside &= (value >= float(interval.low) - 1e-9 * abs(value)) & (
-            value <= float(interval.high) + 1e-9 * abs(value)
-        )
+        value = np.sum([run.states[name] for name in names], axis=0)
+        inside &= np.isclose(value, value.clip(float(interval.low), float(interval.high)), rtol=1e-9, atol=0)
     for name, ends in run.plant.bounds.items() if setting.unsaturated else ():
         inside &= ~np.isin(run.inputs[name], [end for end in ends if end])
     return np.logical_and.accumulate(inside, axis=1).astype(float)

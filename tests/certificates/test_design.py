@@ -41,6 +41,11 @@ def test_no_gain(plant, period, cause):
         ec.SampledFeedback.design(plant, period, 0.2)
 
 
+def test_an_input_that_only_multiplies_the_cases(lockdown_sir):
+    with pytest.raises(ec.DesignError, match="no effect on a small outbreak"):
+        ec.SampledFeedback.design(lockdown_sir, 1)
+
+
 def test_the_loosest_thresholds():
     assert ec.RelativeTrigger.design(LogisticSI(), gain=2).threshold == 0.825
     assert ec.QuadraticTrigger.design(LogisticSI(), gain=0.35).threshold == pytest.approx(2.308571, abs=2e-6)

@@ -65,9 +65,9 @@ def test_the_linear_benchmark(linear):
     assert 1.72 <= cert.values["tau_star"] <= 1.729414 <= cert.values["tau_fail"] <= 1.729416
 
 
-@pytest.mark.parametrize("sigma", [0, 0.15])
-def test_a_weak_gain_is_refuted(sigma):
-    cert = ec.SampledFeedback(0.3, 0.024).certify(IsolationSIR(sigma=sigma))
+@pytest.mark.parametrize(("gain", "sigma"), [(0.3, 0), (0.3, 0.15), (-2, 0)])
+def test_a_weak_gain_is_refuted(gain, sigma):
+    cert = ec.SampledFeedback(gain, 0.024).certify(IsolationSIR(sigma=sigma))
     assert cert.status == "refuted" and cert.verify() and "S = 5" in cert.claim
 
 
@@ -108,6 +108,19 @@ def test_noise_that_does_not_vanish_at_the_boundary():
     cert = ec.SampledFeedback([[2.0 * (name == "I") for name in plant.states]], 0.5).certify(plant, tau_star=False)
     assert (cert.status, cert.scope) == ("certified", "global")
     assert cert.stress_test(t_final=5, paths=200).passed
+
+
+@pytest.mark.parametrize(("stages", "scope"), [(["I"], "global"), (["E", "I"], "region")])
+def test_noise_on_recovery_is_limited_by_the_recovered(stages, scope):
+    flows = [f"S -> {stages[0]}: 0.4*S*I", *["E -> I: 0.5*E"] * (len(stages) - 1), "I -> R: (0.1 + 0.3*dW)*I + u"]
+    plant = ec.Plant(flows, inputs={"u": (0, None)}, infected=stages, x0=[1, *[0] * len(stages), 0])
+    cert = ec.SampledFeedback([[0.6 * (x == "I") for x in plant.states]], 0.5).certify(plant, tau_star=False)
+    assert (cert.status, cert.scope) == ("certified", scope) and cert.stress_test(t_final=5, paths=300).passed
+
+
+def test_numbers_that_overflow_the_search():
+    assert "overflow" in ec.RelativeTrigger(2, 1e300).certify(IsolationSIR()).reason
+    assert ec.SampledFeedback(1e300, 1).certify(IsolationSIR(), tau_star=False).status == "inconclusive"
 
 
 def test_two_inputs_and_two_noises():

@@ -81,5 +81,6 @@ def test_a_solver_that_says_optimal_wrongly(monkeypatch):
 
 def test_the_exact_check_stands_even_if_the_floating_point_one_is_fooled(monkeypatch):
     monkeypatch.setattr(lmi, "find", lambda conditions, sizes, solver: [np.eye(size) for size in sizes])
+    monkeypatch.setattr(lmi, "least_eigenvalue", lambda matrices: 1e-3 * np.sign(matrices[0][0, 0]))
     cert = CONTROLLER.replace(period=0.6).certify(PLANT, tau_star=False)
     assert cert.status == "inconclusive" and "exact arithmetic" in cert.reason

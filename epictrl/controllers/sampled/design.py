@@ -28,7 +28,7 @@ def nominal_matrices(plant: Plant, asked: Setting) -> tuple[Array, Array, list[i
     """The middle of the ranges of A and B, and where the block lies among the states."""
     reading = np.array([[name in block_of(plant) for name in plant.states]] * len(plant.inputs))
     *_, loop = loops_to_try(plant, reading.astype(float), asked, unaided=by_comparison(plant, asked, True))
-    middle = (sum(loop.hull(loop.tables[0])) / 2).astype(float)  # type: ignore[attr-defined]
+    middle = np.add(*loop.hull(loop.tables[0])).astype(float) / 2
     return middle[:, : len(middle)], middle[:, len(middle) :], [plant.states.index(name) for name in loop.block]
 
 
@@ -73,6 +73,11 @@ def least_multiple(
     most = _LARGEST_STEP / (period * strength)
     if passes(0.0):
         yield 0.0
+    if not (b @ direction).any():
+        raise DesignError(
+            "No gain is certified: the input has no effect on a small outbreak, since it vanishes with the cases and "
+            "only multiplies them. Let it remove cases, as in 'I -> R: u'."
+        )
     low = _least_for_rate(spare_rate, most, rate, lambda: provers(most * 1e3))
     high = round_up(low * (1 + 1e-7))
     first = provers(high)[0]
@@ -99,7 +104,8 @@ def _least_for_rate(
         low = high
     if not (provers := strongest()):
         raise NotProved("An input saturates on a set that has no bound.")
-    best = f"the worst case that the proof must cover has a decay rate of {provers[0].method.best_rate():.4g} at most"
+    reached = provers[0].method.best_rate() + 0.0
+    best = f"the worst case that the proof must cover has a decay rate of {reached:.4g} at most"
     if provers[0].loop.saturates:
         raise DesignError(
             f"No gain is certified within the input bounds: however large it is, the input saturates, and {best}, "

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-from epictrl.certificates.certificate import NotProved
+from epictrl.certificates.certificate import NotProved, searching
 from epictrl.certificates.linearised import linearisations
 from epictrl.certificates.setting import Setting
 from epictrl.controllers.sampled import failure
@@ -63,10 +64,8 @@ def survey(
 
 def _longest(plant: Plant, gain: Array, asked: Setting, unaided: bool, solver: str | None) -> float:
     """Only claims that hold through saturation are drawn, since the picture shows no scope."""
-    try:
+    with contextlib.suppress(NotProved), searching():
         for prover in provers_to_try(plant, gain, asked, unaided, solver):
             if not prover.loop.setting.unsaturated and (proof := prover.longest()):
                 return prover.check_longest(proof)
-    except NotProved:
-        pass
     return np.nan

@@ -34,7 +34,12 @@ class Positive:
         self.loop = loop
         self.a_low, self.a_high = loop.hull(drift[:, :n])
         self.f_low, self.f_high = loop.hull(feedback)
-        _ = loop.pushes  # refuses a flow whose limit acts while cases are positive
+        if loop.outer_limits:
+            name = loop.outer_limits[0]
+            raise NotProved(
+                f"A flow into the infected can draw on {name} when that is empty, and its limit may leave too few "
+                f"cases for the held input. Make its rate vanish with {name}, or pass unaided=False."
+            )
 
     def longest_gap(self) -> End:
         """A lower bound on the gap up to which no compartment is drawn below zero."""

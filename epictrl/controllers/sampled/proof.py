@@ -12,7 +12,7 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from epictrl.certificates import mean_square
-from epictrl.certificates.certificate import Certificate, NotProved, TooLarge
+from epictrl.certificates.certificate import Certificate, NotProved, TooLarge, searching
 from epictrl.certificates.linearised import Linearised, linearisations
 from epictrl.certificates.loop import common_assumptions
 from epictrl.certificates.mean_square import Proof
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from epictrl.controllers.sampled.controller import SampledFeedback
 
 
+@searching()
 def find_evidence(
     controller: SampledFeedback, plant: Plant, asked: Setting, *, unaided: bool, solver: str | None, tau_star: bool
 ) -> dict[str, Any]:
@@ -102,7 +103,7 @@ def supported(controller: SampledFeedback, plant: Plant, evidence: Mapping[str, 
         gaps = f"for every sequence of gaps up to {number(period)}"
         claim = f"{mean_square.claim(prover.loop, values)} {gaps}{prover.addition}."
         return Certificate(
-            status="certified", claim=claim, scope=setting.scope, assumptions=assumptions, values=values, **common
+            status="certified", claim=claim, scope=prover.loop.scope, assumptions=assumptions, values=values, **common
         )
     advice = f"Periods up to tau_star = {number(values['tau_star'])} are certified." if longest else ""
     if refutation:

@@ -43,7 +43,7 @@ class Quadratic(Method):
         values = self.method.check(proof, self.rule.dwell, rational(threshold) * self.reach)
         values |= mean_square.safe_radius(self.loop, values["overshoot"])
         claim = mean_square.claim(self.loop, values) + "."
-        return Finding(claim, self.setting.scope, self.loop.assumptions(WATCHED_ALWAYS), values)
+        return Finding(claim, self.loop.scope, self.loop.assumptions(WATCHED_ALWAYS), values)
 
 
 class Logarithmic(Method):
@@ -57,7 +57,6 @@ class Logarithmic(Method):
     def __init__(self, rule: Rule, loop: Loop, solver: str | None = None) -> None:
         if rule.dwell or len(loop.block) > 1 or not loop.plant.infected:
             raise NotProved("This proof is for one infected state and no dwell time.")
-        _ = loop.pushes  # refuses a flow whose limit acts while cases are positive
         self.loop, self.setting, self.reach = loop, loop.setting, rule.reach(loop)
         tables = loop.tables
         self.vertices = [np.vstack(matrices) for matrices in embed_expanded(tables, loop.box).vertices]
@@ -95,4 +94,4 @@ class Logarithmic(Method):
         else:
             values |= {"overshoot": 1.0, **mean_square.safe_radius(self.loop, 1.0)}
             claim = mean_square.claim(self.loop, values) + "."
-        return Finding(claim, self.setting.scope, self.loop.assumptions(WATCHED_ALWAYS), values)
+        return Finding(claim, self.loop.scope, self.loop.assumptions(WATCHED_ALWAYS), values)

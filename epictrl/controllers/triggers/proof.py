@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from epictrl.certificates.attempts import loops_to_try
-from epictrl.certificates.certificate import Certificate, NotProved
+from epictrl.certificates.certificate import Certificate, NotProved, searching
 from epictrl.certificates.linearised import Linearised
 from epictrl.certificates.loop import Loop, block_of, common_assumptions, noise_reaches_block
 from epictrl.certificates.quadratic import check_size
@@ -61,6 +61,7 @@ def families(rule: Rule, asked: Setting, solver: str | None) -> Iterator[list[Me
         raise obstacles[0]
 
 
+@searching()
 def find_evidence(rule: Rule, threshold: float, asked: Setting, solver: str | None) -> dict[str, Any]:
     """Raises `NotProved` where there is nothing to report."""
     check_size(len(block_of(rule.plant)), len(watched_sums(rule.gain, rule.plant)))
@@ -132,6 +133,7 @@ def supported(controller: Controller, rule: Rule, threshold: float, evidence: Ma
     return Certificate(status="inconclusive", assumptions=widest.assumptions, values=values, reason=reason, **common)
 
 
+@searching()
 def loosest_threshold(rule: Rule, asked: Setting, solver: str | None) -> float:
     """The loosest threshold whose claim is not merely local, and holds through saturation."""
     for family in families(rule, asked, solver):

@@ -14,4 +14,4 @@ def watched_sums(gain: float | Array, plant: Plant) -> list[tuple[str, ...]]:
     matrix = gain_matrix(gain, plant)
     if isinstance(gain, float) or (plant.infected and not matrix.any()):
         return [plant.infected]
-    return [(name,) for name, read in zip(plant.states, matrix.any(axis=0), strict=True) if read or not plant.infected]
+    return [(name,) for j, name in enumerate(plant.states) if matrix[:, j].any() or not plant.infected]
