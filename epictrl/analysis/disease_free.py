@@ -132,7 +132,7 @@ def _feeds(system: System, carriers: Mask) -> Mask:
     infection = (slopes > 0) & _susceptible_or_all(system, carriers) & carriers[:, None]
     progression = (slopes > 0) & carriers & (carriers & ~infection.any(axis=1))[:, None]
     # A state outside every total, such as a pathogen in water, holds no members.
-    return infection | (progression & totals_of(system).any(axis=0)[:, None])
+    return infection | (progression & (np.count_nonzero(totals_of(system), axis=0) > 0)[:, None])
 
 
 def _susceptible_or_all(system: System, carriers: Mask) -> Mask:

@@ -55,7 +55,7 @@ def _plain(x: Any) -> Any:
     return _plain(x.value) if isinstance(x, Dual) else x
 
 
-def _smooth(function: Callable[[Any], Any], derivative: Callable[[DualOps, Any, Any], Any]) -> Any:
+def _smooth(function: Callable[[Any], Any], derivative: Callable[[Any, Any, Any], Any]) -> Any:
     """The chain rule for y = function(x), given dy/dx from x and y."""
 
     def apply(ops: DualOps, x: Any) -> Any:

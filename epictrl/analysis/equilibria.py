@@ -11,15 +11,15 @@ from numpy.typing import NDArray
 
 from epictrl.analysis.disease_free import (
     NoDiseaseFreeStateError,
-    carriers_of,
     cured,
     find_disease_free,
     missing_start,
     with_tallies,
 )
 from epictrl.analysis.dual import Array
+from epictrl.analysis.search import distinct, search
 from epictrl.analysis.steady import SteadyProblem
-from epictrl.analysis.system import Inputs, Mask, System, reachable
+from epictrl.analysis.system import Inputs, System
 from epictrl.analysis.totals import totals_of
 from epictrl.errors import InputError
 from epictrl.model import Plant
@@ -79,11 +79,11 @@ def equilibria(
     if epidemic:
         with contextlib.suppress(NoDiseaseFreeStateError):
             principal = [find_disease_free(system, start)]
-    roots = _search(problem, start, np.abs([origin, *(each * system.live for each in principal)]).max())
+    roots = search(problem, start, np.abs([origin, *(each * system.live for each in principal)]).max())
     roots.sort(key=lambda x: (x[system.infected].sum(), np.abs(x - origin)[system.live].sum()))
 
     found: list[Equilibrium] = []
-    for x in _distinct(principal + [np.where(system.live, each, origin) for each in roots], system.live):
+    for x in distinct(principal + [np.where(system.live, each, origin) for each in roots], system.live):
         disease_free = epidemic and not x[system.infected].any()
         spectrum = _spectrum(problem, x)
         neutral = np.abs(spectrum) <= _NEUTRAL * _turnover_rate(system, x)
@@ -101,52 +101,6 @@ def equilibria(
             Equilibrium(system.state(state), np.where(neutral, 0j, spectrum), stability, disease_free, not free)
         )
     return found
-
-
-def _search(problem: SteadyProblem, start: Array | None, scale: float) -> list[Array]:
-    system = problem.system
-    size, random = len(system.names), np.random.default_rng(0)
-    count = int(np.clip(1200 // size, 24, 160))
-    level = scale or 10.0 ** random.uniform(-2, 6 if system.non_negative.any() else 2, (count, 1))
-    starts = level * 10.0 ** random.uniform(-2, 0.3, (count, size))
-    if system.infected.any():
-        starts[:, system.infected] *= 10.0 ** random.uniform(-5, 0.5, (count, 1))
-        starts[: count // 3] *= _strains(system, random, count // 3)
-    else:
-        starts *= 10.0 ** random.uniform(-1, 1, (count, 1))
-    starts *= np.where(system.non_negative, 1, random.choice([-1, 1], (count, size)))
-    starts[-1] = 0.0
-    if start is not None:
-        starts[-2] = start
-    starts *= system.live
-    if not system.infected.any():
-        return list(problem.roots(starts))
-    roots = [*problem.roots(starts, deflate=True), *problem.roots(starts[-count // 4 :] * ~carriers_of(system))]
-    if not any(_spectrum(problem, x).real.max(initial=-1) < _NEUTRAL * _turnover_rate(system, x) for x in roots):
-        # Nothing stable was found, so follow the flow to whatever attracts it.
-        rest = problem.relax(starts[-3] if start is None else start, system.live)
-        roots += [] if rest is None else list(problem.roots(rest[None]))
-    return roots
-
-
-def _strains(system: System, random: np.random.Generator, count: int) -> Array:
-    """Patterns of ones and zeros in which only some strains, or unconnected patches, are infected."""
-    infected = np.flatnonzero(system.infected)
-    slopes = system.jacobian(system.probes(1)[0] * ~system.infected)[1]
-    seeds = reachable(slopes[np.ix_(infected, infected)].T > 0)
-    patterns = np.ones((count, len(system.names)))
-    for row in patterns:
-        row[infected] = seeds[random.integers(len(infected), size=random.integers(1, 4))].any(axis=0)
-    return patterns
-
-
-def _distinct(roots: list[Array], live: Mask) -> list[Array]:
-    kept: list[Array] = []
-    for x in roots:
-        floor = 1e-12 * np.abs(x[live]).max()
-        if not any(np.allclose(x[live], other[live], rtol=1e-6, atol=floor) for other in kept):
-            kept.append(x)
-    return kept
 
 
 def _spectrum(problem: SteadyProblem, x: Array) -> NDArray[np.complex128]:

@@ -52,8 +52,9 @@ def linearize(
     slopes[demographic[:, None] & (values == 0)] = 0.0
     undefined = ~(np.isfinite(values) & (np.abs(slopes) < INFINITE_SLOPE).all(axis=2)).all(axis=0)
     if undefined.any():
+        names = ", ".join(system.named(np.asarray(undefined)))
         raise InputError(
-            f"The rate of {', '.join(system.named(undefined))} has no finite derivative at this state, as with a root "
+            f"The rate of {names} has no finite derivative at this state, as with a root "
             "of 0 or a division by 0. Linearise at another state."
         )
     return Linearization(

@@ -153,10 +153,11 @@ def _lifetimes(transfers: Array, names: tuple[str, ...]) -> Array:
                 f"Cases in {name} multiply even without the new infections, so the transfer matrix V is unstable. "
                 "Add the missing flows or terms to new_infections."
             )
+    inverse = np.asarray(np.linalg.inv(transfers), dtype=float)
     if (transfers - np.diag(np.diag(transfers)) > 0).any():
         # As under a removal in proportion to several states. R0 is still the threshold while F V⁻¹ >= 0.
-        return np.linalg.inv(transfers)
-    return np.maximum(np.linalg.inv(transfers), 0.0) * linked
+        return inverse
+    return np.maximum(inverse, 0.0) * linked
 
 
 def _spectral_radius(matrix: Array) -> float:

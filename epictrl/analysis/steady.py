@@ -63,11 +63,18 @@ class SteadyProblem:
             if not active.size:
                 break
         # At a double root, as when R0 = 1, rounding leaves specks where the root has zeros.
+        found = self.misfit(x) < _BALANCED
+        tolerance = np.where(found, 1e-8, _BALANCED)
         clean = np.where(np.abs(x) < 1e-7 * np.abs(x).max(axis=1, keepdims=True), 0.0, x)
         clean[np.abs(x).max(axis=1) < 1e-12 * np.abs(starts).max(axis=1)] = 0.0
-        was_root = self.misfit(x) < _BALANCED
-        use_clean = self.misfit(clean) < np.where(was_root, 1e-8, _BALANCED)
-        return np.where(use_clean[:, None], clean, x)[use_clean | was_root]
+        # In any units, the infected are specks if their own rates are still linear in them.
+        infected = self.system.infected
+        own = [self.system.jacobian(each)[1][:, infected][:, :, infected] for each in (x, x * ~infected)]
+        specks = found & np.isclose(own[0], own[1], rtol=1e-7, atol=0).all(axis=(1, 2))
+        for candidate in (clean, np.where(specks[:, None] & infected, 0.0, clean)):
+            fits = self.misfit(candidate) < tolerance
+            x[fits], found = candidate[fits], found | fits
+        return x[found]
 
     def _step(self, x: Array, values: Array, slopes: Array, deflate: bool) -> Array:
         system = self.system

@@ -114,7 +114,7 @@ def analyse(plant: Plant, x0: Start | None = None, *, time: float | None = None)
     parts = invasion and attempt(split, invasion)
     slopes = parts and attempt(derivatives_of, invasion)
     relative = slopes[1] * list(plant.params.values()) / slopes[0] if slopes else np.zeros(0)
-    growth = invasion and attempt(growth_rates, plant, x0, time=time)
+    growth = attempt(growth_rates, plant, x0, time=time) if invasion else None
     noisy = parts and growth and invasion and invasion.G.any()
     return Analysis(
         plant=plant,

@@ -113,7 +113,8 @@ def _terms(expression: sp.Expr, states: set[str]) -> list[sp.Expr]:
         varies = factor.is_Add and _names(factor) & states and not _is_left_over(factor, states)
         return bool(varies)
 
-    done, waiting = [], list(sp.Add.make_args(expression))
+    done: list[sp.Expr] = []
+    waiting = list(sp.Add.make_args(expression))
     while waiting:
         term = waiting.pop()
         factors = sp.Mul.make_args(term)

@@ -196,4 +196,4 @@ def _constants(params: Mapping[str, float]) -> SimpleNamespace:
 def _simplex(size: float) -> NDArray[np.float64]:
     """A grid over D, with a row for each of S, I and R."""
     counts = np.indices((_GRID_INTERVALS + 1,) * 3).reshape(3, -1)
-    return counts[:, counts.sum(axis=0) <= _GRID_INTERVALS] * (size / _GRID_INTERVALS)
+    return np.asarray(counts[:, counts.sum(axis=0) <= _GRID_INTERVALS] * size / _GRID_INTERVALS, dtype=float)

@@ -80,6 +80,19 @@ def test_backward_bifurcation_against_its_quadratic():
     assert set(counts) == {0, 1, 2}
 
 
+def test_both_branches_when_a_reservoir_has_other_units():
+    flows = ["-> S: mu", "S -> E: S*(5.77*I + 0.665*B/(3.72e8 + B))", "E -> I: 0.072*E", "R -> S: 0.597*R"]
+    flows += ["I -> R: 0.739*I + 9.98*I/(1 + 664*I)", "-> B: 8.4e8*I", "B ->: 0.577*B"]
+    plant = Plant(with_deaths(flows, "SEIR"), params={"mu": 6e-5}, infected=["E", "I", "B"])
+    assert [each.stable for each in equilibria(plant)] == [True, False, True]
+
+
+def test_a_fast_exchange_does_not_pass_a_dying_outbreak_off_as_endemic():
+    flows = ["S -> I: S*(I/10 + B/(2e8 + B))", "I -> R: I", "-> B: 5e7*I", "B ->: B", "S -> V: S", "V -> S: 2*V"]
+    (rest,) = equilibria(Plant(flows, infected=["I", "B"]), [0.9, 0.1, 0, 0, 0])
+    assert rest.state == approx({"S": 2 / 3, "I": 0, "R": 0, "B": 0, "V": 1 / 3})
+
+
 def test_each_strain_alone_and_both_together():
     flows = ["-> S: 1", "S -> I: 3*S*I", "S -> J: 2*S*J", "I -> J: 1.5*I*J", "S ->: S/2", "I ->: I", "J ->: 1.5*J"]
     found = equilibria(Plant(flows, infected=["I", "J"]))
@@ -130,6 +143,11 @@ def test_a_plant_of_equations_may_rest_at_negative_states():
     assert sorted(each.state["x"] for each in found) == approx([-math.sqrt(72), 0, math.sqrt(72)])
     assert not any(each.stable or each.disease_free for each in found)
     assert equilibria(Plant(equations={"x": "1 + x^2"})) == []
+
+
+def test_a_model_of_the_infected_alone():
+    found = equilibria(Plant(equations={"x": "3*y*(1 - x) - x/2", "y": "2*x*(1 - y) - 3*y"}, infected=["x", "y"]))
+    assert [each.state for each in found] == [{"x": 0, "y": 0}, approx({"x": 9 / 14, "y": 0.3})]
 
 
 def test_an_epidemic_given_as_equations():
