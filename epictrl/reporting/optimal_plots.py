@@ -43,7 +43,7 @@ def plot_plan(
     for panel, label in zip(panels, ("states", "inputs", "adjoints"), strict=True):
         panel.set_ylabel(label)
         style.legend(panel, loc="upper left", bbox_to_anchor=(1, 1))
-    idle = "" if plan.cost_without_control is None else f", against {plan.cost_without_control:.6g} with no control"
+    idle = f", against {plan.cost_without_control:.6g} with no control"
     top.set_title(f"{'' if plan.converged else 'NOT CONVERGED. '}Cost {plan.cost:.6g}{idle}", fontsize=10, loc="left")
     bottom.set_xlabel("time")
     return panels

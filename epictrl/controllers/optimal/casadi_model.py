@@ -48,9 +48,9 @@ class CellModel:
         rows: For each value that `cell` watches, its index in `watched`.
         cell: (start time, length, states at PLACES, inputs at both ends, parameters) to the collocation defects, the
             cell's share of the cost and of each budget, and the watched values.
-        end: (T, states, parameters) to the terminal cost and the excess of each terminal constraint.
+        end: (T, states, parameters) to the terminal cost, the excess of each terminal constraint, and their slopes.
         jacobians: (t, states, inputs, parameters) to those of the drift, by states and by inputs.
-        start_weights, end_weights: How the cell's first and last state enter the slope at each collocation point.
+        start_weights: How the cell's first state enters the slope at each collocation point.
     """
 
     def __init__(self, model: Expressions) -> None:
@@ -66,11 +66,12 @@ class CellModel:
         rates = column(model.rates)
         point = ca.Function("point", [t, x, u, p], [rates[:n], rates[n:], column(self.watched)])
         ends = [column([model.terminal_cost]), column([limit.excess for limit in model.terminal_constraints])]
+        ends.append(ca.jacobian(ca.vertcat(*ends), x))
         self.end = ca.Function("terminal", [t, x, p], ends)
         self.jacobians = ca.Function("slopes", [t, x, u, p], [ca.jacobian(rates[:n], x), ca.jacobian(rates[:n], u)])
 
         slopes, _, weights = ca.collocation_coeff(ca.collocation_points(3, "radau"))
-        self.start_weights, self.end_weights = slopes.full()[[0, -1]]
+        self.start_weights = slopes.full()[0]
         step, states, inputs = ca.SX.sym("step"), ca.SX.sym("states", n, 4), ca.SX.sym("inputs", m, 2)
         at = [
             point(t + place * step, states[:, k], (1 - place) * inputs[:, 0] + place * inputs[:, 1], p)

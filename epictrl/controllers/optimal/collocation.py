@@ -28,8 +28,18 @@ _IPOPT = {
     # By default IPOPT widens each bound by 1e-8, where a rate such as sqrt(u) is undefined.
     "bound_relax_factor": 0.0,
     "mu_strategy": "adaptive",
+    # A budget is a dense row, which the ordering QAMD sets aside.
+    "mumps_pivot_order": 6,
+    "mumps_permuting_scaling": 0,
 }
-_WARM = {"bound_push": 1e-4, "bound_frac": 1e-4, "slack_bound_push": 1e-4, "slack_bound_frac": 1e-4}
+# From the last plan, start near the bounds and with a small barrier; the defaults would throw that plan away.
+_WARM = {
+    "mu_strategy": "monotone",
+    "mu_init": 1e-3,
+    "tol": 1e-7,
+    "min_refinement_steps": 0,
+    **dict.fromkeys(("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"), 1e-4),
+}
 # Doses that do not exist cannot be spent to keep a constraint, so a budget's slack costs more.
 _BUDGET_FIRMNESS = 100.0
 _LARGEST_EXPANDED = 200_000
@@ -97,7 +107,7 @@ class Program:
             ca.reshape(inputs[:, ends.ravel().tolist()], 2 * m, count),
             params,
         )
-        terminal_cost, terminal_excess = cells.end(time[-1], states[:, -1], params)
+        terminal_cost, terminal_excess, terminal_slopes = cells.end(time[-1], states[:, -1], params)
         totals = ca.sum2(parts)
         objective = totals[0] + terminal_cost + (peak * watch_scale[-1] if has_peak else 0)
         excess = []
@@ -127,7 +137,7 @@ class Program:
         self._floors = (
             np.where(drainable(system.problem), 0.0, -0.1) if system.problem.plant.compartmental else -math.inf
         )
-        self._report = ca.Function("report", [w, p], [objective, parts])
+        self._report = ca.Function("report", [w, p], [objective, parts, terminal_slopes])
 
     def solve(
         self, mesh: Mesh, knots: Array, x0: Array, caps: Array, *, cost_weight: float = 1.0, slack_price: float = 0.0
@@ -165,19 +175,20 @@ class Program:
         stats = self._solver.stats()
 
         X, U, slack, final_slack, _ = self._unpack(result["x"].full().ravel())
-        objective, parts = self._report(result["x"], np.concatenate(p))
+        objective, parts, terminal_slopes = self._report(result["x"], np.concatenate(p))
         # With CasADi's signs the Lagrangian is f + lam_g . g, so an active upper limit has a positive multiplier.
         duals = result["lam_g"].full().ravel() / (prices[0] or 1.0)
         defect_duals = (duals[: state_scale.size].reshape(-1, n) / state_scale).reshape(count, 3, n)
-        adjoints = np.vstack([self.model.start_weights @ defect_duals, -self.model.end_weights @ defect_duals[-1]])
+        multipliers = duals[len(duals) - len(final_scale) :] / final_scale
+        final_adjoints = np.append(1, multipliers[len(caps) :]) @ terminal_slopes.full()
         steps = stats.get("iterations") or {"obj": [0.0], "inf_pr": [0.0], "inf_du": [0.0]}
         costs, residuals = np.array(steps["obj"]) * scale / count, np.maximum(steps["inf_pr"], steps["inf_du"])
         return Solution(
             mesh=mesh,
             knots=(U * input_scale).clip(problem.lower, problem.upper),
             states=np.vstack([x0, (X * state_scale)[2::3]]),
-            adjoints=adjoints,
-            multipliers=(duals[len(duals) - len(final_scale) :] / final_scale)[: len(caps)],
+            adjoints=np.vstack([self.model.start_weights @ defect_duals, final_adjoints]),
+            multipliers=multipliers[: len(caps)],
             objective=float(objective),
             used=parts.full().T[:, 1:],
             slack=float(max(slack.max(initial=0), final_slack.max(initial=0))),

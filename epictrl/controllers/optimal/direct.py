@@ -82,10 +82,6 @@ class DirectOptimal(_Plan):
             solution, path, mesh = audit.solution, audit.path, audit.solution.mesh
             if path is not None and (reason := why_jumps(problem, path.time, path.states, path.inputs)):
                 raise DesignError(reason)
-            idle = system.uncontrolled(mesh.places, 0.1 * tolerance)
-            idle_cost = None if idle is None else float(idle.totals[0])
-            if idle is not None and (height := problem.expressions.peak) is not None:
-                idle_cost = float(idle.totals[0] + problem.along([height], idle.time, idle.states, idle.inputs).max())
 
         worst = max(audit.residuals, key=audit.residuals.__getitem__)
         converged = solution.solved and bool(audit.residuals[worst] <= tolerance)
@@ -109,7 +105,6 @@ class DirectOptimal(_Plan):
             adjoints=columns(plant.states, solution.adjoints),
             cost=audit.cost,
             peak=audit.peak,
-            cost_without_control=idle_cost,
             used=dict(zip(problem.budgets, audit.used.tolist(), strict=True)),
             multipliers=dict(zip(problem.budgets, solution.multipliers.tolist(), strict=True)),
             converged=converged,

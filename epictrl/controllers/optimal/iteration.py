@@ -54,7 +54,7 @@ class Iteration:
     def run(self, guess: Array | None) -> tuple[Attempt, Assessment]:
         """The last plan that its grid resolves, whether or not it meets the tolerance."""
         attempt, assessment = self._first(guess)
-        gap_target = self.tolerance * (0.03 if self.box[2].min() > 1 else 0.5)
+        gap_target = self.tolerance * (0.01 if self.box[2].min() > 1 else 0.5)
         extra, stuck = 1, 0
         for level in range(_MOST_GRIDS):
             faults.check_attainable(assessment, attempt.overrun, self.tolerance)
@@ -62,7 +62,7 @@ class Iteration:
                 break
             # A gap that the descent itself left open is not the grid's fault.
             unfinished = attempt.outcome != job.CONVERGED and attempt.history[-1][-1, 1] > assessment.residual / 2
-            pieces = extra * assessment.pieces(0.3 * self.tolerance, math.inf if unfinished else gap_target)
+            pieces = extra * assessment.pieces(0.4 * self.tolerance, math.inf if unfinished else gap_target)
             if pieces.sum() >= self.system.most_nodes:
                 break
             finer = attempt.on(*subdivide(attempt.time, attempt.inputs, pieces))

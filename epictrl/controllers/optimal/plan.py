@@ -1,5 +1,7 @@
 """An open-loop plan that a solver found, with the evidence for it."""
 
+import functools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -7,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epictrl.controllers.base import Controller, plain
+from epictrl.controllers.optimal.grid import first_cells, grid_through, switch_times, with_slivers
 from epictrl.controllers.optimal.problem import Problem, read_statement
-from epictrl.controllers.optimal.system import System
+from epictrl.controllers.optimal.system import System, Trajectory
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.model import Plant, checks
 from epictrl.simulation.law import Array, Law, Table, law_symbol
@@ -56,7 +59,6 @@ class _Plan(Controller):
         states: Each state at those times, without noise.
         adjoints: Each state's adjoint: what one more unit of it would add to the remaining cost.
         cost: The cost of the plan.
-        cost_without_control: The cost with no controller, or None if the plant then blows up.
         used: The integral of each budget's expression.
         multipliers: What one more unit of each budget would save.
         converged: Whether every residual is within the tolerance.
@@ -73,7 +75,6 @@ class _Plan(Controller):
     states: Mapping[str, Array]
     adjoints: Mapping[str, Array]
     cost: float
-    cost_without_control: float | None
     used: Mapping[str, float] = field(default_factory=dict)
     multipliers: Mapping[str, float] = field(default_factory=dict)
     converged: bool
@@ -111,6 +112,23 @@ class _Plan(Controller):
     def iterations(self) -> int:
         return len(self.history["cost"])
 
+    @functools.cached_property
+    def cost_without_control(self) -> float:
+        """The cost with no controller. It is infinite if the plant then blows up."""
+        problem, idle = self._problem(self.plant), self._uncontrolled()
+        if idle is None:
+            return math.inf
+        peaks = [] if problem.expressions.peak is None else [problem.expressions.peak]
+        return float(idle.totals[0] + problem.along(peaks, idle.time, idle.states, idle.inputs).max(axis=0).sum())
+
+    def _uncontrolled(self) -> Trajectory | None:
+        """The trajectory with each input at 0, within the plant's own bounds."""
+        problem = self._problem(self.plant)
+        jumps = switch_times(problem)
+        time = with_slivers(grid_through(jumps, self.t_final, first_cells(problem, 500)), jumps)
+        with np.errstate(all="ignore"):
+            return System(problem).follow(time, np.clip(0.0, *np.transpose([*self.plant.bounds.values()])), 1e-8)
+
     def inputs_at(self, time: float | Array) -> dict[str, Any]:
         """Each input at any time, or array of times, within the horizon."""
         if self.interpolation == "linear":
@@ -140,7 +158,7 @@ class _Plan(Controller):
         """Three panels: the states (dotted with no control), the inputs and the adjoints."""
         from epictrl.reporting.optimal_plots import plot_plan
 
-        idle = System(self._problem(self.plant)).uncontrolled(self.time, 1e-4)
+        idle = self._uncontrolled()
         baseline = None if idle is None else (idle.time, columns(self.plant.states, idle.states))
         return plot_plan(self, ax, states=states, baseline=baseline)
 
@@ -161,10 +179,9 @@ class _Plan(Controller):
     def summary(self) -> str:
         """The cost and the evidence for it, as text."""
         verdict = "converged" if self.converged else "NOT CONVERGED"
-        idle = "infinite" if self.cost_without_control is None else f"{self.cost_without_control:.7g}"
         lines = [
             f"{type(self).__name__}: {verdict} after {self.iterations} iterations, on {len(self.time)} nodes",
-            f"  cost {self.cost:.7g}; with no control {idle}",
+            f"  cost {self.cost:.7g}; with no control {self.cost_without_control:.7g}",
         ]
         for text, used in self.used.items():
             cap, price = self.statement["budgets"][text], self.multipliers[text]

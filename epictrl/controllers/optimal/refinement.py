@@ -14,7 +14,9 @@ from epictrl.controllers.optimal.validity import drainable
 from epictrl.errors import DesignError, InputError
 from epictrl.simulation.law import Array
 
-_FIRST_CELLS = 60
+_FIRST_CELLS, _FIRST_CELLS_IF_LARGE = 60, 20
+# An iteration costs the cube of the number of states, so a plant with more than these gets one start, on fewer cells.
+_LARGE = 24
 _MOST_MESHES = 7
 _MOST_UNKNOWNS = 150_000
 
@@ -111,7 +113,11 @@ class Refinement:
                     "inputs. Lengthen it, or leave it out."
                 )
             corners = np.append(corners, np.arange(0, problem.t_final, self.period))
-        mesh = self._mesh(grid_through(corners, problem.t_final, first_cells(problem, _FIRST_CELLS)))
+        large = len(problem.x0) > _LARGE
+        if large and guess is None:
+            guess = problem.part_way(0.25)
+        cells = first_cells(problem, _FIRST_CELLS_IF_LARGE if large else _FIRST_CELLS)
+        mesh = self._mesh(grid_through(corners, problem.t_final, cells))
         faults.check_start(problem, self.tolerance)
         model = problem.expressions
         limited = model.constraints or model.terminal_constraints or model.budgets or model.peak is not None

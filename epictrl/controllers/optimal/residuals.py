@@ -37,7 +37,6 @@ class Assessment:
     def __init__(self, system: System, time: Array, inputs: Array, claimed: tuple[Array, Array] | None = None) -> None:
         self.system, self.multipliers = system, system.multipliers.copy()
         self.path = path = system.integrate(time, inputs, ADJOINTS)
-        states, adjoints = claimed or (path.states, path.adjoints)
 
         self.fine = fine = system.integrate(*subdivide(time, inputs, 3), MINIMISERS)
         self.scale = scale = max(fine.cost_size, system.least_scale)
@@ -45,12 +44,17 @@ class Assessment:
         # An adjoint that is zero but for rounding is measured against a thousandth of the cost per unit of its state.
         slight = max(1e-3 * scale, 100 * system.least_scale)
         self.adjoint_sizes = np.maximum(largest(fine.adjoints), slight / fine.sizes) + TINY
-        misfit = np.abs(adjoints - fine.adjoints[::3]) / self.adjoint_sizes
+        state_error, adjoint_error = path.states - fine.states[::3], path.adjoints - fine.adjoints[::3]
+        if claimed is not None:
+            # The steps must be short enough whatever is claimed, or the finer integration would prove nothing.
+            state_error = np.maximum(np.abs(state_error), np.abs(claimed[0] - fine.states[::3]))
+            adjoint_error = np.maximum(np.abs(adjoint_error), np.abs(claimed[1] - fine.adjoints[::3]))
+        misfit = np.abs(adjoint_error) / self.adjoint_sizes
         self.total_sizes = np.array([scale])
         if len(self.multipliers):
             self.total_sizes = np.append(scale, budget_sizes(system, fine))
         self.residuals = {
-            "state": float((largest(states - fine.states[::3]) / fine.sizes).max()),
+            "state": float((largest(state_error) / fine.sizes).max()),
             "adjoint": float(misfit.max()),
             "transversality": float(misfit[-1].max()),
             "cost": float((np.abs(path.totals - fine.totals) / self.total_sizes).max()),
@@ -81,7 +85,7 @@ class Assessment:
         time = self.path.time
         pieces = np.ones(len(time) - 1, dtype=np.int64)
         if self.residuals["minimum"] > gap_target and math.isfinite(self.residuals["minimum"]):
-            pieces = pieces_for(self.gaps, self.residuals["minimum"] / gap_target)
+            pieces = pieces_for(self.gaps, self.residuals["minimum"] / gap_target, most=32)
         if self.step_error > step_target:
             for errors, names in zip(self._local_errors(), (("state", "cost"), ("adjoint",)), strict=True):
                 reduction = max(self.residuals[name] for name in names) / step_target

@@ -74,7 +74,6 @@ class PontryaginSweep(_Plan):
             attempt, result = Iteration(system, tolerance, most).run(first)
             if reason := why_invalid(problem, result.fine.time, result.fine.states, result.fine.inputs, tolerance):
                 raise DesignError(reason)
-            idle = system.uncontrolled(attempt.time, tolerance)
 
         converged = result.residual <= tolerance
         if not converged:
@@ -94,7 +93,6 @@ class PontryaginSweep(_Plan):
             states=columns(plant.states, result.path.states),
             adjoints=columns(plant.states, result.path.adjoints),
             cost=float(result.fine.totals[0]),
-            cost_without_control=None if idle is None else float(idle.totals[0]),
             used=dict(zip(problem.budgets, result.fine.totals[1:].tolist(), strict=True)),
             multipliers=dict(zip(problem.budgets, result.multipliers.tolist(), strict=True)),
             converged=converged,

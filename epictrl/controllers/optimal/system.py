@@ -149,8 +149,3 @@ class System:
                 return fine
             coarse = fine
         return None
-
-    def uncontrolled(self, time: Array, tolerance: float) -> Trajectory | None:
-        """The trajectory with no controller: each input is 0, within the plant's own bounds."""
-        idle = np.array([min(max(low, 0.0), high) for low, high in self.problem.plant.bounds.values()])
-        return self.follow(time, idle, tolerance)
