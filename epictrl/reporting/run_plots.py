@@ -127,6 +127,7 @@ def _logarithmic(ax: Axes, series: Sequence[Array]) -> None:
     if (values := values[values > 0]).size:
         ax.set_yscale("log")
         ax.set_ylim(max(values.min() / 2, values.max() / 10**_LOG_DECADES), values.max() * 2)
+        style.plain_decades(ax.yaxis)
 
 
 def _share_time_label(axes: list[Axes]) -> list[Axes]:

@@ -10,11 +10,13 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullLocator
 
 from epictrl.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 # Okabe and Ito's palette for colour-blind readers, less the yellow that fades on white.
 BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
@@ -27,6 +29,7 @@ BAND_ALPHA = 0.18
 _DASHES = ("-", (0, (5, 1.5)), (0, (4, 1.2, 1, 1.2)), (0, (1.2, 1.2)))
 _MARKERS = "osD^vPX"
 _LONGEST_LABEL = 80
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def colour(index: int) -> str:
@@ -121,3 +124,20 @@ def legend_above(ax: Axes) -> None:
     """Put the legend over the axes, where it hides no data."""
     columns = legend_columns(ax.get_legend_handles_labels()[1], ax.bbox.width / ax.figure.dpi * 1.1)
     legend(ax, loc="lower left", bbox_to_anchor=(0, 1.02), ncols=columns, borderaxespad=0, columnspacing=1.4)
+
+
+def plain_decades(axis: Axis) -> None:
+    """Label a logarithmic axis at its decades only. Minor ticks and mathematical type take most of a figure's time."""
+    low, high = sorted(axis.get_view_interval())
+    if axis.get_scale() == "log" and high < 20 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    if axis.get_scale() != "linear":
+        axis.set_minor_locator(NullLocator())
+        axis.set_major_formatter(_decade)
+
+
+def _decade(value: float, _position: int) -> str:
+    if value <= 0 or 1e-3 <= value <= 1e3:
+        return f"{value:g}"
+    digit, power = f"{value:.0e}".split("e")
+    return f"{digit}×10".removeprefix("1×") + str(int(power)).translate(_SUPERSCRIPTS)

@@ -62,6 +62,8 @@ def plot_front(
     if x == "updates" and rows[x].max() > 100 and rows[x].min() < 1:
         ax.set_xscale("symlog", linthresh=1)
         ax.set_xlim(-0.3, 2 * rows[x].max())
+    style.plain_decades(ax.xaxis)
+    style.plain_decades(ax.yaxis)
     return ax
 
 
@@ -85,6 +87,8 @@ def plot_curves(rows: pd.DataFrame, key: str, metric: str, names: Sequence[str],
         ax.set_xscale("log" if len(gaps) > 1 and min(values) > 0 and gaps[-1] > 5 * gaps[0] else "linear")
     else:
         ax.set_xticks(*_ticks(values), rotation=20, ha="right")
+    style.plain_decades(ax.xaxis)
+    style.plain_decades(ax.yaxis)
     return ax
 
 

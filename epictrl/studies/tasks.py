@@ -1,5 +1,6 @@
 """The kinds of work in a study: a design, a step, a row of the table, and a certificate. Each can go to a worker."""
 
+import dataclasses
 import functools
 import math
 import threading
@@ -55,7 +56,11 @@ def certify_controller(plant: Plant, controller: Controller, region: Ranges | No
         "certificate_note": certificate.claim or certificate.reason,
     }
     columns |= {name: certificate.values[name] for name in ("tau_star", "decay_rate") if name in certificate.values}
-    return {"columns": columns, "text": certificate_text(certificate)}
+    try:
+        text = certificate_text(certificate)
+    except TypeError:  # the controller holds code, which no file can
+        text = certificate_text(dataclasses.replace(certificate, controller=None))
+    return {"columns": columns, "text": text}
 
 
 def score_case(

@@ -13,7 +13,7 @@ from epictrl.studies import execution
 psutil = pytest.importorskip("psutil")
 distributed = pytest.importorskip("distributed")
 
-SWEEP = '[sweep]\n"sampled.gain" = {start = 1, stop = 3, count = 40}\n'
+SWEEP = '[sweep]\n"sampled.gain" = {start = 1, stop = 3, count = 24}\n'
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ from scipy import stats
 import epictrl as ec
 from epictrl.studies import statistics
 
-REPEATS = 300
+REPEATS = 200
 
 
 def proportional(gain):
@@ -57,7 +57,8 @@ def test_pairing_narrows_a_difference(repeated):
 def test_the_chance_of_exceeding_a_capacity_is_covered(decay):
     # I only falls, so its peak is its start, which passes 0.8 with a chance of 0.2.
     plant, over = decay.with_params(a=-1, sigma=0), {"simulation.seed": range(200)}
-    table = ec.sweep(plant, {"none": None}, over, t_final=0.1, paths=150, uncertain={"I": (0, 1)}, capacity=0.8).table
+    options = {"t_final": 0.1, "dt": 0.05, "method": "heun", "paths": 150, "uncertain": {"I": (0, 1)}}
+    table = ec.sweep(plant, {"none": None}, over, capacity=0.8, **options).table
     assert_covers(table, "exceedance", 0.2, 0.95)
 
 

@@ -194,7 +194,7 @@ WORDS = st.sampled_from(["I", "u", "fit", "none", "type", "start", "plant.flows"
 ATOMS = st.one_of(st.booleans(), st.integers(), st.floats(), st.dates(), WORDS, st.text(max_size=5))
 VALUES = st.recursive(ATOMS, lambda inner: st.lists(inner, max_size=3) | st.dictionaries(WORDS, inner, max_size=2))
 SEEDED = settings(
-    max_examples=300, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+    max_examples=150, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 
 

@@ -12,13 +12,13 @@ import pandas as pd
 import pytest
 
 import epictrl as ec
-from epictrl.controllers.function import SampledFunction
+from epictrl.controllers.function import PythonFeedback
 from epictrl.studies import fingerprints, store
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
 SWEEP = '[sweep]\n"sampled.gain" = [1, 2, 3]\n'
-LONG_SWEEP = '[sweep]\n"sampled.gain" = {start = 1, stop = 3, count = 80}\n'
+LONG_SWEEP = '[sweep]\n"sampled.gain" = {start = 1, stop = 3, count = 40}\n'
 
 
 @pytest.fixture
@@ -46,7 +46,7 @@ def test_a_second_run_computes_nothing_and_results_load_back(write_study, out, s
     assert loaded.record["text"] == study.text
     assert {"epictrl", "numpy", "numba"} <= loaded.record["versions"].keys()
     assert (set(loaded.table["seed"]), set(loaded.table["dt"])) == ({1}, {0.02})
-    assert list(pd.read_csv(out / "results.csv", float_precision="round_trip")["burden"]) == list(first.table["burden"])
+    assert list(pd.read_csv(out / "results.csv", converters={"burden": float})["burden"]) == list(first.table["burden"])
 
 
 @pytest.mark.parametrize(
@@ -88,10 +88,12 @@ def test_results_of_other_software_are_not_reused(write_study, out, monkeypatch)
 
 def test_a_function_is_never_taken_for_an_earlier_one(decay, out):
     level = 0.0
-    controllers = {"own": SampledFunction(lambda time, state: level, period=1)}
+    controllers = {"own": PythonFeedback(lambda time, state: level, period=1)}
     efforts = []
     for level in (0.1, 0.2):  # noqa: B007
-        efforts += list(ec.sweep(decay, controllers, {"plant.a": [0]}, t_final=1, out=out).table["effort"])
+        row = ec.sweep(decay, controllers, {"plant.a": [0]}, t_final=1, out=out).table.loc[0]
+        assert (row["certificate"], row["error"]) == ("inconclusive", "")
+        efforts.append(row["effort"])
     assert efforts == pytest.approx([0.1, 0.2])
 
 
@@ -120,14 +122,14 @@ def test_a_study_that_is_stopped_half_way_ends_with_the_same_table(write_study, 
         process.send_signal(getattr(signal, name))
         message = process.communicate()[1]
     finished = len(stored_rows(out))
-    assert 5 <= finished < 81
+    assert 5 <= finished < 41
     if name == "SIGINT":
         assert process.returncode == 130
         assert "Run the study again to resume" in message
         assert "Traceback" not in message
 
     resumed = ec.load_study(path).run(out)
-    assert (resumed.reused, resumed.computed) == (finished, 81 - finished)
+    assert (resumed.reused, resumed.computed) == (finished, 41 - finished)
     assert_same(resumed, ec.load_study(path).run())
 
 

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import epictrl as ec
+from epictrl.simulation.loop import loop_of
 from epictrl.studies.grid import read_axes
 
 SAMPLED = ec.SampledFeedback(gain=5 / 3, period=0.25)
@@ -94,9 +95,14 @@ def test_a_strategy_that_a_key_does_not_touch_is_simulated_once(sir, simulated):
     assert table["dt"].nunique() == 1
 
 
-def test_a_sweep_compiles_once(tmp_path):
-    from epictrl.simulation.loop import loop_of
+def test_every_point_keeps_its_warnings_and_each_is_given_once(sir):
+    with pytest.warns(ec.EpictrlWarning, match="none at plant.beta = 3 and at 1 more point: The step") as caught:
+        table = ec.sweep(sir, {"none": None}, {"plant.beta": [3, 4]}, dt=1, **SMALL).table
+    assert len(caught) == 1
+    assert table["warnings"].str.contains("too long").all()
 
+
+def test_a_sweep_compiles_once():
     plant = ec.Plant(equations={"once": "a*once - u + 0.1*dW"}, params={"a": 1}, inputs=["u"], x0={"once": 1})
     over = {"k.gain.0.0": [1, 2], "k.period": [0.1, 0.3], "plant.a": [0.5, 1], "simulation.x0.once": [1, 2]}
     before = loop_of.cache_info().misses
