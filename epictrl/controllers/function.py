@@ -75,7 +75,8 @@ def _read_commands(result: Any, inputs: tuple[str, ...], paths: int, time: float
         values = np.asarray(value)
         if values.dtype.kind not in "biuf" or values.shape not in ((), (paths,)):
             raise InputError(
-                f"The function must give {name} one number, or one for each of the {paths:,} paths, not {shorten(value)}."
+                f"The function must give {name} one number, or one for each of the {paths:,} paths, "
+                f"not {shorten(value)}."
             )
         commands[:, inputs.index(name)] = values
     if len(bad := np.argwhere(~np.isfinite(commands))):

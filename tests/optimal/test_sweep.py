@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -107,7 +109,7 @@ def textbook_changes(time, weight, most):
 
     def heun(rates, start, rows, step):
         path = [np.array(start)]
-        for here, there in zip(rows, rows[1:], strict=False):
+        for here, there in itertools.pairwise(rows):
             slope = rates(path[-1], *here)
             path.append(path[-1] + step / 2 * (slope + rates(path[-1] + step * slope, *there)))
         return np.array(path).T

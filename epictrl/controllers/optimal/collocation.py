@@ -163,7 +163,8 @@ class Program:
             (1.0 if slack_price else 1e-3) * system.unit(x0, mesh.time) * (not has_peak),
         )
         prices = [cost_weight * count / scale, slack_price]
-        p = [mesh.time, x0, problem.params, caps, input_scale, watch_scale, final_scale, prices, state_scale.ravel()]
+        scales = [input_scale, watch_scale, final_scale, np.array(prices), state_scale.ravel()]
+        p = np.concatenate([mesh.time, x0, problem.params, caps, *scales])
 
         fixed_start = has_peak and np.count_nonzero(self.model.rows == len(watch_scale) - 1) == 3
         most_slack = math.inf if slack_price else 0.0
@@ -171,11 +172,11 @@ class Program:
         lower = self._pack(self._floors, problem.lower / input_scale, 0, 0, peaks[0] if fixed_start else -math.inf)
         upper = self._pack(math.inf, problem.upper / input_scale, most_slack, most_slack, math.inf)
         lowest = np.where(np.arange(self._solver.numel_in("lbg")) < state_scale.size, 0.0, -math.inf)
-        result = self._solver(x0=start, p=np.concatenate(p), lbx=lower, ubx=upper, lbg=lowest, ubg=0)
+        result = self._solver(x0=start, p=p, lbx=lower, ubx=upper, lbg=lowest, ubg=0)
         stats = self._solver.stats()
 
         X, U, slack, final_slack, _ = self._unpack(result["x"].full().ravel())
-        objective, parts, terminal_slopes = self._report(result["x"], np.concatenate(p))
+        objective, parts, terminal_slopes = self._report(result["x"], p)
         # With CasADi's signs the Lagrangian is f + lam_g . g, so an active upper limit has a positive multiplier.
         duals = result["lam_g"].full().ravel() / (prices[0] or 1.0)
         defect_duals = (duals[: state_scale.size].reshape(-1, n) / state_scale).reshape(count, 3, n)
@@ -223,7 +224,7 @@ def _stride(path: Trajectory, places: Array) -> int:
 
 
 def _state_scales(states: Array) -> Array:
-    """Each state's largest size so far, so that one case in millions is resolved; from a start at 0, its largest at all."""
+    """Each state's largest size so far, which resolves one case in millions; if it starts at 0, its largest ever."""
     sizes = np.maximum.accumulate(np.abs(states))
     overall = sizes.max() or 1.0
     return np.where(

@@ -104,6 +104,7 @@ def undefined(problem: Problem, path: Trajectory) -> DesignError:
     names = [*problem.plant.states, "the cost", *(f"the budget on {text!r}" for text in problem.budgets)]
     node, column = np.argwhere(~np.isfinite(np.hstack([path.states, path.parts])))[0]
     return DesignError(
-        f"Under the first guess of the inputs, {names[column]} is infinite or undefined from t = {path.time[node]:.4g}. "
-        "Look for a blow-up, a division by 0, a root or a logarithm; or give another guess= or a shorter horizon."
+        f"Under the first guess of the inputs, {names[column]} is infinite or undefined from "
+        f"t = {path.time[node]:.4g}. Look for a blow-up, a division by 0, a root or a logarithm; or give another "
+        "guess= or a shorter horizon."
     )

@@ -104,7 +104,7 @@ class Iteration:
 
     def _rank(self, attempts: list[Attempt]) -> list[Attempt]:
         """Solve each roughly, and return those that stay finite, the best first."""
-        scores = []
+        scores: list[tuple[bool, float, int, Attempt]] = []
         for attempt in attempts:
             path = self._solve(attempt, _FIRST_TARGET, _FIRST_SWEEPS)
             if attempt.outcome not in (job.UNDEFINED, job.RUNAWAY):

@@ -21,7 +21,7 @@ class Call(NamedTuple):
     nodes: int
     stride: int
     layout: Any
-    """The fields of `Job` from `n` to `width`, the addresses of the native functions, and where `out` to `params` start."""
+    """`Job`'s fields from `n` to `width`, the native functions' addresses, and where `out` to `params` start."""
     numbers: Any
     """`point`, `out`, `box`, `budgets` and `params`, in this order."""
     table: Any

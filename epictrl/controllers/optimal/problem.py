@@ -39,7 +39,7 @@ def read_statement(
     terminal_constraints: object = None,
     params: object = None,
 ) -> dict[str, Any]:
-    """The arguments that say what is wanted, checked as far as they can be without a plant, in types that JSON holds."""
+    """The arguments that say what is wanted, checked as far as possible without a plant, in types that JSON holds."""
     if cost is None and terminal_cost is None and peak is None:
         raise InputError("There is nothing to minimise. Give a cost, such as cost='I + u^2/2'.")
     ranges = checks.mapping(bounds, "bounds", "{'u': (0, 0.9)}")

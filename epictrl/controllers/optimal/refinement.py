@@ -15,7 +15,7 @@ from epictrl.errors import DesignError, InputError
 from epictrl.simulation.law import Array
 
 _FIRST_CELLS, _FIRST_CELLS_IF_LARGE = 60, 20
-# An iteration costs the cube of the number of states, so a plant with more than these gets one start, on fewer cells.
+# An iteration costs the cube of the number of states, so a larger plant gets one start, on fewer cells.
 _LARGE = 24
 _MOST_MESHES = 7
 _MOST_UNKNOWNS = 150_000
@@ -66,7 +66,8 @@ class Audit:
         for limit, value, size in zip(model.terminal_constraints, final_excess, final_sizes, strict=True):
             if value > tolerance:
                 self.breaches.append(f"{limit.text!r} is broken by {value * size:.4g} at the end")
-        self.breaches += [faults.overrun_text(problem, k, self.used[k]) for k in np.flatnonzero(overruns > tolerance)]
+        broken = np.flatnonzero(overruns > tolerance).tolist()
+        self.breaches += [faults.overrun_text(problem, k, self.used[k]) for k in broken]
 
 
 class Refinement:
@@ -168,8 +169,8 @@ class Refinement:
         if not np.isfinite(path.totals).all():
             return faults.undefined(self.problem, path)
         return DesignError(
-            f"IPOPT found no plan ({solution.status}). Check that the cost and the rates are smooth and defined for all "
-            "inputs within the bounds, and that no outflow empties a compartment; or give another guess=."
+            f"IPOPT found no plan ({solution.status}). Check that the cost and the rates are smooth and defined "
+            "for all inputs within the bounds, and that no outflow empties a compartment; or give another guess=."
         )
 
     def _pieces(self, audit: Audit, *, sharpen: bool) -> NDArray[np.int64]:

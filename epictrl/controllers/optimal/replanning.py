@@ -63,8 +63,8 @@ class Replanner:
         told = (
             "MPC found no plan that meets its constraints at {}. It applied the plan that breaks them least. "
             "Leave a margin in the constraints, or sample more often.",
-            "IPOPT failed at {}. MPC went on with its last plan. Check that the cost and the rates are smooth, and that "
-            "the inputs are bounded.",
+            "IPOPT failed at {}. MPC went on with its last plan. Check that the cost and the rates are smooth, and "
+            "that the inputs are bounded.",
         )
         return [
             text.format(f"{count:,} of {self._steps:,} steps, first at t = {time:g}")

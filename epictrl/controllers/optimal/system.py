@@ -118,14 +118,14 @@ class System:
         start: Array | None = None,
         anchors: Trajectory | None = None,
     ) -> Trajectory:
-        """Integrate from `start` (x0) at the present multipliers. With `anchors`, on a finer grid, each cell starts anew."""
+        """Integrate from `start` (x0) at the present multipliers. Each cell starts anew from finer `anchors`."""
         path = self._blank(time, inputs, start)
         known = (anchors or path).table
         self._run(task, path, known, (len(known) - 1) // (len(time) - 1))
         return path
 
     def descend(self, time: Array, inputs: Array, target: float, sweeps: int) -> tuple[int, Trajectory, Array]:
-        """Run `descent.descend` with the present `budgets`. Returns its outcome, the improved trajectory and the history."""
+        """Run `descent.descend` with the present `budgets`. Returns its outcome, the trajectory and the history."""
         path, histories, outcome = self._blank(time, inputs), [], EXHAUSTED
         while outcome == EXHAUSTED and sweeps:
             stretch = min(sweeps, max(_WORK_AT_A_STRETCH // path.table.size, 25))
