@@ -1,12 +1,13 @@
 """The one place that calls a semidefinite solver. What it returns is a proposal, for the exact check to judge.
 
-What is relied on in cvxpy, Clarabel and SCS, each point held by a test:
+What is relied on in cvxpy, Clarabel and SCS:
 
 - A semidefinite constraint is never strict and binds only the symmetric part, and `M >> eps` subtracts eps from every
   entry. So a margin times the identity is subtracted here, and maximised.
 - Variables hold values under "optimal_inaccurate" and "user_limit", and a failed solve raises and leaves the old ones.
 - cvxpy starts from the last solution of the same problem unless told not to, which would make results depend on order.
 - SCS stops at residuals of 1e-5 by default, which is more than most margins.
+- SCS catches Ctrl-C itself, and cvxpy reports that as an ordinary failure.
 """
 
 import warnings
@@ -29,6 +30,7 @@ SOLVERS: dict[str, dict[str, Any]] = {
 # An interior-point step factors a dense matrix with a row for each entry of a cone.
 _LARGEST_FOR_CLARABEL = 40
 _NEGLIGIBLE = 1e-12
+_SCS_INTERRUPTED = -5
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,10 @@ def solve(problem: Any, solver: str | None = None) -> bool:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about accuracy, which the exact check settles
-            problem.solve(solver=name, warm_start=False, **SOLVERS[name])
+            if name == "SCS":
+                _solve_with_scs(problem)
+            else:
+                problem.solve(solver=name, warm_start=False, **SOLVERS[name])
     except BaseException as error:
         # A panic in Clarabel's Rust code is no Exception, and its class cannot be imported.
         if isinstance(error, Exception) or type(error).__name__ == "PanicException":
@@ -64,6 +69,15 @@ def solve(problem: Any, solver: str | None = None) -> bool:
         raise
     solved = problem.status in ("optimal", "optimal_inaccurate", "user_limit")
     return solved and all(each.value is not None and np.isfinite(each.value).all() for each in problem.variables())
+
+
+def _solve_with_scs(problem: Any) -> None:
+    """The steps of `problem.solve`, one by one, to see SCS's own status."""
+    data, chain, inverse = problem.get_problem_data("SCS")
+    result = chain.solve_via_data(problem, data, warm_start=False, solver_opts=dict(SOLVERS["SCS"]))
+    if result["info"]["status_val"] == _SCS_INTERRUPTED:
+        raise KeyboardInterrupt
+    problem.unpack_results(result, chain, inverse)
 
 
 def find(

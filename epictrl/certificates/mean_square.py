@@ -109,11 +109,11 @@ class MeanSquare:
             if rational(horizon) > rational(proof["horizon"]):
                 raise NotProved("The proof is for a shorter time between updates.")
             first, *later = proof["clock"]
-            if type(proof["pieces"]) is not int or len(later) > _MOST_COEFFICIENTS:
+            if (pieces := rational(proof["pieces"])).denominator > 1 or len(later) > _MOST_COEFFICIENTS:
                 raise ValueError(f"a clock has whole pieces, and at most {_MOST_COEFFICIENTS} coefficients")
             forms = [rationals(first, (len(system.error),) * 2)]
             forms += [rationals(each, (len(system.update),) * 2) for each in later]
-            require(system.clock(p, forms, proof["pieces"], rational(proof["horizon"]), rate))
+            require(system.clock(p, forms, int(pieces), rational(proof["horizon"]), rate))
         floor, overshoot = rational(proof["floor"]), rational(proof["overshoot"])
         between = (p - floor * identity(n), floor * overshoot**2 * identity(n) - p)
         if floor <= 0 or overshoot < 1 or not all(map(is_positive_semidefinite, between)):

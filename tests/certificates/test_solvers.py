@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+import scs
 
 import epictrl as ec
 from epictrl.certificates import lmi, memo
@@ -30,6 +31,12 @@ def test_a_lyapunov_function_is_found_only_for_a_stable_matrix(solver):
 
 def test_scs_gives_a_certificate(tabuada):
     assert ec.RelativeTrigger([[1, -4]], 0.05).certify(tabuada, solver="scs").verify()
+
+
+def test_ctrl_c_in_scs_is_not_taken_for_a_failure(monkeypatch):
+    monkeypatch.setattr(scs, "solve", lambda *args, **options: {"info": {"status_val": scs.SIGINT}})
+    with pytest.raises(KeyboardInterrupt):
+        CONTROLLER.certify(PLANT, solver="SCS")
 
 
 def test_cvxpy_subtracts_a_scalar_from_every_entry_and_ignores_the_skew_part():
