@@ -42,18 +42,21 @@ def _plant(kind: Any) -> str:
     plant = kind()
     params = ", ".join(f"{name}={value:g}" for name, value in plant.params.items())
     facts = {"states": ", ".join(plant.states), "inputs": ", ".join(plant.inputs), "params": params}
-    return _entry(kind, {**facts, "options": _arguments(kind, "x0")})
+    return _entry(kind, {**facts, "options": _arguments(kind, "x0", *plant.params)})
 
 
 def _controller(kind: Any) -> str:
     design = _arguments(kind.design, "plant") if hasattr(kind, "design") else ""
-    return _entry(kind, {"arguments": _arguments(kind, ""), "or to design": design})
+    direct = _arguments(kind)
+    if direct.startswith("plant,"):  # a plan is the outcome of a design, and nobody types one in
+        return _entry(kind, {"arguments": design})
+    return _entry(kind, {"arguments": direct, "or to design": design})
 
 
-def _arguments(function: Any, hidden: str) -> str:
+def _arguments(function: Any, *hidden: str) -> str:
     from epictrl.studies.arguments import parameters
 
-    shown = [each for name, each in parameters(function).items() if name != hidden]
+    shown = [each for name, each in parameters(function).items() if name not in hidden]
     return ", ".join(each.name if each.default is each.empty else f"{each.name}={each.default!r}" for each in shown)
 
 

@@ -129,7 +129,7 @@ def legend_above(ax: Axes) -> None:
 def plain_decades(axis: Axis) -> None:
     """Label a logarithmic axis at its decades only. Minor ticks and mathematical type take most of a figure's time."""
     low, high = sorted(axis.get_view_interval())
-    if axis.get_scale() == "log" and high < 20 * low:
+    if axis.get_scale() == "log" and high < 60 * low:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     if axis.get_scale() != "linear":
         axis.set_minor_locator(NullLocator())

@@ -18,7 +18,7 @@ _LABELS = {
     "burden": "burden (integral of infected)",
     "effort": "effort (integral of |u|)",
     "peak": "peak of infected",
-    "exceedance": "chance of exceeding capacity",
+    "exceedance": "share over capacity",
     "extinct": "share of paths extinct",
 }
 

@@ -62,11 +62,12 @@ def _courses(study: Study, finding: Finding, traces: dict[str, Trace]) -> Iterat
         scores = [name for name in dict.fromkeys([finding.objective, "effort", "updates"]) if rows[name].any()]
         height = max(2.7 * count, len(scores) * (0.7 + 0.18 * len(rows)))
         figure = Figure(figsize=(10.2, height + 0.4), layout="constrained")
-        left, right = figure.add_gridspec(1, 2, width_ratios=[2.7, 1])
-        courses = [style.tidy(figure.add_subplot(cell)) for cell in left.subgridspec(count, 1)]
+        halves = figure.add_gridspec(1, 2, width_ratios=[2.7, 1])
+        left, right = halves[0].subgridspec(count, 1), halves[1].subgridspec(len(scores) or 1, 1)
+        courses = [style.tidy(figure.add_subplot(left[row])) for row in range(count)]
         run_plots.plot_overview(traces, courses, log=log, capacity=study.scoring.capacity)
-        for metric, cell in zip(scores, right.subgridspec(len(scores) or 1, 1), strict=False):
-            table_plots.plot_scores(rows, metric, study.names, style.tidy(figure.add_subplot(cell)))
+        for row, metric in enumerate(scores):
+            table_plots.plot_scores(rows, metric, study.names, style.tidy(figure.add_subplot(right[row])))
         return courses
 
     def panels(group: str, names: Sequence[str]) -> list[Axes]:

@@ -39,8 +39,9 @@ class Finding:
             return ["No strategy could be run; the errors say why."]
         sentences = [f"At {self.place(self.results.featured)}:"] if self.keys else []
         ending = [row for row in rows if self.epidemic and row["extinct"] >= ENDED]
+        random = self.epidemic and any(row["extinct_low"] < row["extinct_high"] for row in rows)
+        share = f" on at least {ENDED:.0%} of the paths" * random
         if ending:
-            share = f" on at least {ENDED:.0%} of the paths" if rows[0]["extinct_low"] < rows[0]["extinct_high"] else ""
             sentences.append(f"{_names(ending)} end{'s' * (len(ending) == 1)} the outbreak{share}.")
         elif self.epidemic and self.objective == "burden":
             sentences.append("No strategy reliably ends the outbreak within the simulated time.")
@@ -48,7 +49,7 @@ class Finding:
             within = [row for row in rows if row["exceedance"] <= 1 - ENDED]
             where = f"within the capacity of {number(self.record['compare']['capacity'])}"
             verb = "stay" + "s" * (len(within) <= 1)
-            sentences.append(f"{_names(within) or 'No strategy'} {verb} {where} with a chance of {ENDED:.0%} or more.")
+            sentences.append(f"{_names(within) or 'No strategy'} {verb} {where}{share}.")
         sentences.append(self._least(rows, self.objective, ""))
         if len(ending) > 1 and self.objective != "effort":
             sentences.append(self._least(ending, "effort", "Of those that end it, "))
@@ -74,7 +75,7 @@ class Finding:
             share = f" on {percent(row['extinct'])} of the paths," if row["extinct_low"] < row["extinct_high"] else ""
             parts.append(f"extinct{share} at about t = {number(row['extinction_time'], 3)}")
         if "exceedance" in row:
-            parts.append(f"over capacity with a chance of {percent(row['exceedance'])}")
+            parts.append(f"over capacity on {percent(row['exceedance'])} of the paths")
         return "; ".join(parts)
 
     def cost(self, row: pd.Series) -> str:
@@ -98,7 +99,21 @@ class Finding:
             if span != number(scores.max()):
                 span = f"from {span} (at {self.place(rows.loc[scores.idxmin()])}) to {number(scores.max())}"
             sentences.append(f"“{name}” {_joined([*parts, f'has {self.objective} {span}'])}.")
+            if 0 < len(proved := scores[rows["certificate"] == "certified"]) < len(rows):
+                best = self.place(rows.loc[proved.idxmin()])
+                sentences[-1] += f" Where it is certified, the least is {number(proved.min())} (at {best})."
         return sentences
+
+    def distinct_rows(self) -> pd.DataFrame:
+        """The table, with one row for a strategy at points that differ only in other strategies' values."""
+        parts = []
+        for name, rows in self.table.groupby("controller", sort=False):
+            own = [key for key in self.keys if key.startswith(("plant.", "simulation.", f"{name}."))]
+            fewer = rows.drop_duplicates(["controller", *own])
+            if len(fewer) == len(rows.drop_duplicates(["controller", "error", *own, *self.metrics])):
+                rows = fewer.assign(**{key: "any" for key in self.keys if key not in own})
+            parts.append(rows)
+        return pd.concat(parts)
 
     def cells(self, rows: pd.DataFrame, metrics: Sequence[str] | None = None) -> list[list[str]]:
         """The header, then each row."""
@@ -114,7 +129,8 @@ class Finding:
 
     def plain_table(self, width: int = 120, most_rows: int = 60) -> str:
         """The table as text, folded into blocks that fit `width`."""
-        columns = [[printable(text) for text in each] for each in zip(*self.cells(self.table[:most_rows]), strict=True)]
+        rows = self.distinct_rows()
+        columns = [[printable(text) for text in each] for each in zip(*self.cells(rows[:most_rows]), strict=True)]
         padded = [[text.ljust(max(map(len, column)) + 2) for text in column] for column in columns]
         labels = padded[: 1 + len(self.keys)]
         blocks = [list(labels)]
@@ -123,7 +139,7 @@ class Finding:
                 blocks.append(list(labels))
             blocks[-1].append(column)
         text = "\n\n".join("\n".join("".join(line).rstrip() for line in zip(*block, strict=True)) for block in blocks)
-        return text + (f"\n... and {len(self.table) - most_rows:,} more rows" if len(self.table) > most_rows else "")
+        return text + (f"\n... and {len(rows) - most_rows:,} more rows" if len(rows) > most_rows else "")
 
     def footnote(self) -> str:
         """How to read the table."""

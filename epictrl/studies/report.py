@@ -20,7 +20,7 @@ from epictrl.studies.finding import Finding
 from epictrl.studies.study import Study
 from epictrl.studies.wording import number, verdict
 
-MOST_ROWS = 200
+_UNFOLDED_ROWS, _MOST_ROWS = 24, 300
 _GLOSSARY = {
     "extinct": "The share of paths on which the infected have died out by the end.",
     "exceedance": "The share of paths whose peak passes the capacity.",
@@ -40,7 +40,8 @@ def report_page(study: Study, finding: Finding, figures: Sequence[Mapping[str, A
         scenario = study.scenario.at(study.point(study.featured))
     except InputError:  # its rows say so
         scenario = study.scenario
-    shown = table if len(table) <= MOST_ROWS else results.rows_at()
+    distinct = finding.distinct_rows()
+    shown = distinct if len(distinct) <= _UNFOLDED_ROWS else results.rows_at()
     others = shown[shown["controller"] != finding.baseline]
     paired = [f"{name}_diff" for name in finding.metrics if f"{name}_diff" in table and name != "updates"]
     objectives = list(dict.fromkeys([finding.objective, "effort", "updates"]))
@@ -56,11 +57,12 @@ def report_page(study: Study, finding: Finding, figures: Sequence[Mapping[str, A
         fit=study.fit and _fit(study.fit.table),
         labels=1 + len(finding.keys),
         table=finding.cells(shown),
+        whole_table=finding.cells(distinct[:_MOST_ROWS]) if len(distinct) > _UNFOLDED_ROWS else None,
         table_note=finding.footnote() + " results.csv has every row and column.",
         baseline=finding.baseline,
         differences=finding.cells(others, paired) if paired and len(others) else None,
         glossary=[(name, text) for name, text in (_GLOSSARY | integrals).items() if name in finding.metrics],
-        front=finding.cells(front[:MOST_ROWS], objectives) if len(front) else None,
+        front=finding.cells(front[:_MOST_ROWS], objectives) if len(front) else None,
         front_names=", ".join(objectives),
         figures=figures,
         errors=finding.errors(),
@@ -124,8 +126,8 @@ def _reproduction(study: Study, finding: Finding) -> dict[str, Any]:
         settings.append((name, (" to " if len(values) > 2 else ", ").join(ends)))
     settings.append(("software", ", ".join(f"{name} {version}" for name, version in record["versions"].items())))
     if study.path is None:
-        values = {key: value for key, value in record.items() if key not in ("file", "text", "versions")}
-        return {"command": None, "settings": settings, "source": json.dumps(values, indent=1, ensure_ascii=False)}
+        data = {key: value for key, value in record.items() if key not in ("file", "text", "versions")}
+        return {"command": None, "settings": settings, "source": json.dumps(data, indent=1, ensure_ascii=False)}
     written, words = tomllib.loads(study.text).get("simulation", {}), ["epictrl", "run", study.path.name]
     for key in ("paths", "seed"):
         if record["simulation"].get(key) != written.get(key):

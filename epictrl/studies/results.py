@@ -13,6 +13,7 @@ from epictrl.certificates.certificate import Certificate
 from epictrl.certificates.files import certificate_from_text
 from epictrl.controllers.base import Controller
 from epictrl.errors import InputError
+from epictrl.model import checks
 from epictrl.reporting.traces import Trace
 from epictrl.studies.execution import Failure
 from epictrl.studies.grid import cell
@@ -74,10 +75,11 @@ class Results:
         return rows.drop_duplicates(["controller", *free])
 
     def pareto(self, objectives: Sequence[str] = ("burden", "effort", "updates")) -> pd.DataFrame:
-        """The Pareto front, among the rows that share a plant and a simulation."""
+        """The Pareto front, among the rows that share a plant and a simulation. A strategy's equal rows count once."""
         shared = [key for key in self.featured if key.startswith(("plant.", "simulation."))]
         groups = [rows for _, rows in self.table.groupby(shared, sort=False)] if shared else [self.table]
-        return pd.concat([pareto_front(rows, objectives) for rows in groups])
+        front = pd.concat([pareto_front(rows, objectives) for rows in groups])
+        return front.drop_duplicates(["controller", *shared, *checks.texts(objectives, "objectives")])
 
     def plot(self, ax: "Axes | Sequence[Axes] | None" = None, *, log: bool = False) -> "list[Axes]":
         """Draw the infected and the inputs of every strategy, with bands. Returns the axes."""

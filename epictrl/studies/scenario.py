@@ -117,7 +117,8 @@ class Scenario:
             raise InputError(f"{owner!r} is no control, so it has no value to sweep.")
         else:
             table = strategy.to_dict()
-            known = list(parameters(strategy.kind.design if isinstance(strategy, Design) else type(strategy)))
+            maker: Any = strategy.kind.design if isinstance(strategy, Design) else type(strategy)
+            known = list(parameters(maker))
         params = table.get("params") or {}
         if path[0] in params and (owner is None or path[0] not in known):
             return table, ["params", *path]

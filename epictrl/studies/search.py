@@ -93,8 +93,8 @@ class Search:
         if not self._formulas:
             self._symbols = {name: symbol(name) for name in known}
             self._formulas = [parse(self._objective, self._symbols, "the objective")]
-            for sides in self._constraints.values():
-                self._formulas += [parse(side, self._symbols, "a constraint") for side in sides]
+            for pair in self._constraints.values():
+                self._formulas += [parse(side, self._symbols, "a constraint") for side in pair]
         objective, *sides = map(float, evaluate(self._formulas, {symbol(k): np.float64(v) for k, v in known.items()}))
         candidate = Candidate(values, controller, outcome["columns"], objective, warnings=outcome["warnings"])
         for text, less, more in zip(self._constraints, sides[::2], sides[1::2], strict=True):

@@ -88,7 +88,7 @@ class Study:
     def point(self, index: int) -> dict[str, Any]:
         """The swept values at a point. The last key varies fastest."""
         places = np.unravel_index(index, tuple(map(len, self.sweep.values())))
-        return {key: values[place] for (key, values), place in zip(self.sweep.items(), places, strict=True)}
+        return {key: values[int(place)] for (key, values), place in zip(self.sweep.items(), places, strict=True)}
 
     @functools.cached_property
     def featured(self) -> int:
