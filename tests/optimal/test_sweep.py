@@ -163,6 +163,13 @@ def test_a_fishery_settles_on_its_singular_arc():
     assert plan.inputs_at(10)["u"] == pytest.approx(0.45, abs=5e-3)
 
 
+def test_a_singular_input_does_not_chatter():
+    plant = ec.Plant(["S -> I: 0.5*S*I", "I -> S: (0.1 + u)*I"], inputs={"u": (0, 1)}, x0=[0.7, 0.3])
+    plan = design(plant, "I^2 + 0.2*u", t_final=60)
+    # Holding I takes u = 0.4 - I/2, so the running cost is least at I = 0.05.
+    np.testing.assert_allclose(plan.inputs["u"][(plan.time > 5) & (plan.time < 50)], 0.375, atol=1e-3)
+
+
 def test_a_concave_cost_ends_at_the_bounds(sir):
     # At u = 0 and u = 0.5 the two costs agree, and the linear one is bang-bang.
     concave, linear = (design(sir(), f"incidence + {c}", t_final=100).cost for c in ("0.02*u*(1 - u)", "0.01*u"))

@@ -9,6 +9,11 @@ no step that raises the merit
 
 This is the augmented Lagrangian. Its gradient is H_u with the multipliers nu, so budgets need no further pass.
 Every test compares like with like, which makes the iterates independent of the units of states, cost and time.
+
+Two things help on singular arcs, where H_uu = 0 and the cost feels an input only through its integral. The inverse
+metric can gain the term -reach^2 d^2/dt^2, which undoes that integral. And the merit gains damping h^3 (rise of u)^2 / 2
+on each cell of length h, which is of the order of the scheme's own error: without it that error can reward an input
+that chatters from node to node.
 """
 
 import math
@@ -42,11 +47,14 @@ class _Work(NamedTuple):
     """Vectors with an entry for each input at each node. `steps` and `changes` (of the slope) hold MEMORY of them."""
 
     size: int
+    m: int
     u: Any
     slope: Any
     metric: Any
     free: Any
     direction: Any
+    coupling: Any
+    scratch: Any
     steps: Any
     changes: Any
     products: Any
@@ -59,16 +67,19 @@ def descend(job: Job, space: Any) -> int:
 
     The history gets a row (cost, relative gap, nodes) for each sweep. On return `job.point` holds the multipliers nu.
     """
-    target, least_scale, sweeps, history = space[0], space[1], int(space[2]), offset(space, 3)
+    target, least_scale, reach, sweeps, history = space[0], space[1], space[2], int(space[3]), offset(space, 4)
     size, at = job.nodes * job.m, offset(history, 3 * sweeps)
-    steps, products = offset(at, 5 * size), offset(at, (5 + 2 * MEMORY) * size)
+    steps, products = offset(at, 7 * size), offset(at, (7 + 2 * MEMORY) * size)
     work = _Work(
         size,
+        job.m,
         at,
         offset(at, size),
         offset(at, 2 * size),
         offset(at, 3 * size),
         offset(at, 4 * size),
+        offset(at, 5 * size),
+        offset(at, 6 * size),
         steps,
         offset(steps, MEMORY * size),
         products,
@@ -78,7 +89,7 @@ def descend(job: Job, space: Any) -> int:
     merit, cost, scale = _merit(job, least_scale)
     for sweep in range(sweeps):
         backward(job)
-        gap = _precondition(job, work) / scale
+        gap = _precondition(job, work, reach) / scale
         history[3 * sweep], history[3 * sweep + 1], history[3 * sweep + 2] = cost, gap, job.nodes
         if not abs(merit + gap) < math.inf:
             return UNDEFINED
@@ -123,15 +134,32 @@ def _merit(job: Job, least_scale: float) -> tuple[float, float, float]:
         change = -old if change < -old else change
         job.budgets[USED * job.k + k], job.point[job.parts + k] = used, old + change
         priced += change * (old + 0.5 * change) / penalty
-    return cost + priced, cost, max(size + abs(priced), least_scale)
+    roughness = 0.0
+    for i in range(job.m):
+        for j in range(job.nodes - 1 if job.box[3 * job.m + i] else 0):
+            rise, pull = _damping(job, j, i)
+            roughness += 0.5 * pull * rise
+    return cost + priced + roughness, cost, max(size + abs(priced), least_scale)
 
 
 @routine
-def _precondition(job: Job, work: _Work) -> float:
-    """Set the metric to H_uu or, where that is too flat, to a slope over a range. Return the gap that is left."""
+def _damping(job: Job, cell: int, i: int) -> tuple[float, float]:
+    """How far input i rises over the cell, and the derivative of the cell's damping term by that rise."""
+    row = offset(job.table, cell * job.width)
+    step, rise = row[job.width] - row[0], row[job.width + job.inputs + i] - row[job.inputs + i]
+    return rise, job.box[3 * job.m + i] * step * step * step * rise
+
+
+@routine
+def _precondition(job: Job, work: _Work, reach: float) -> float:
+    """Damp the slopes. Set the metric to H_uu or, where that is too flat, to a slope over a range. Return the gap."""
     table, width, m, last = job.table, job.width, job.m, job.nodes - 1
     gap = 0.0
     for i in range(m):
+        for j in range(last if job.box[3 * m + i] else 0):
+            pull = _damping(job, j, i)[1]
+            table[j * width + job.slopes + i] -= pull
+            table[(j + 1) * width + job.slopes + i] += pull
         steepness = largest = 0.0
         for j in range(job.nodes):
             steepness += abs(table[j * width + job.slopes + i])
@@ -147,6 +175,9 @@ def _precondition(job: Job, work: _Work) -> float:
             curvature = curvature if 0 < curvature < math.inf else 0.0
             support = 0.5 * (table[min(j + 1, last) * width] - table[max(j - 1, 0) * width])
             work.metric[j * m + i] = max(curvature, flattest * support)
+            step = table[min(j + 1, last) * width] - row[0]
+            coupled = job.box[2 * m + i] <= 1 and step > 1e-5 * reach
+            work.coupling[j * m + i] = flattest * reach * reach / step if coupled else 0.0
             low, high = max(job.box[i] - now, -span), min(job.box[m + i] - now, span)
             if curvature:
                 low, high = job.box[i] - now, job.box[m + i] - now
@@ -191,9 +222,11 @@ def _direction(work: _Work, pairs: int, gain: float) -> float:
         for at in range(size):
             direction[at] -= work.shares[age] * free[at] * change[at]
         if not scaled:
+            changes += _roughen(work, change, work.scratch)
             gain, scaled = product / changes if convex else min(4 * gain, 1e12), True
+    _roughen(work, direction, work.scratch)
     for at in range(size):
-        direction[at] *= gain / work.metric[at]
+        direction[at] = gain * (direction[at] + work.scratch[at]) / work.metric[at]
     for age in range(min(pairs, MEMORY) - 1, -1, -1):
         if work.products[age] > 0:
             first = (pairs - 1 - age) % MEMORY * size
@@ -204,6 +237,22 @@ def _direction(work: _Work, pairs: int, gain: float) -> float:
             for at in range(size):
                 direction[at] += along * free[at] * step[at]
     return gain
+
+
+@routine
+def _roughen(work: _Work, vector: Any, out: Any) -> float:
+    """With w = vector / metric, write -(coupling w')' between free neighbours to `out`, and return its product with w."""
+    total = 0.0
+    for at in range(work.size):
+        out[at] = 0.0
+    for at in range(work.size - work.m):
+        following = at + work.m
+        if work.coupling[at] * work.free[at] * work.free[following] > 0:
+            rise = vector[following] / work.metric[following] - vector[at] / work.metric[at]
+            out[at] -= work.coupling[at] * rise
+            out[following] += work.coupling[at] * rise
+            total += work.coupling[at] * rise * rise
+    return total
 
 
 @routine

@@ -11,7 +11,7 @@ from epictrl.controllers.optimal.residuals import Assessment, budget_sizes
 from epictrl.controllers.optimal.system import System, Trajectory
 from epictrl.simulation.law import Array
 
-_FIRST_CELLS = 24
+_FIRST_CELLS, _PROBE_NODES = 24, 201
 _FIRST_TARGET, _FIRST_SWEEPS = 1e-3, 300
 _SWEEPS_ON_A_GRID = 4000
 _MOST_GRIDS = 30
@@ -45,7 +45,7 @@ class Iteration:
     def __init__(self, system: System, tolerance: float, max_sweeps: int) -> None:
         self.system, self.problem, self.tolerance, self.max_sweeps = system, system.problem, tolerance, max_sweeps
         self.box = system.box
-        lower, upper, degrees = self.box
+        lower, upper, degrees = self.box[:3]
         if degrees.max() > 2:
             # sqrt(u) and u log(u) have no slope at the bound itself.
             margin = np.where((degrees > 2) & (upper > lower), 1e-16 * np.minimum(upper - lower, 1), 0)
@@ -54,6 +54,7 @@ class Iteration:
     def run(self, guess: Array | None) -> tuple[Attempt, Assessment]:
         """The last plan that its grid resolves, whether or not it meets the tolerance."""
         attempt, assessment = self._first(guess)
+        probe_nodes = max(2 * len(attempt.time), _PROBE_NODES)
         gap_target = self.tolerance * (0.01 if self.box[2].min() > 1 else 0.5)
         extra, stuck = 1, 0
         for level in range(_MOST_GRIDS):
@@ -66,6 +67,7 @@ class Iteration:
             if pieces.sum() >= self.system.most_nodes:
                 break
             finer = attempt.on(*subdivide(attempt.time, attempt.inputs, pieces))
+            self._damp(finer, probe_nodes)
             self._solve(finer, 0.2 * self.tolerance, _SWEEPS_ON_A_GRID)
             result = self._assess(finer)
             if result.step_error > _UNRESOLVED:
@@ -112,6 +114,24 @@ class Iteration:
                 handicap = len(scores) * _FIRST_TARGET * path.cost_size
                 scores.append((attempt.overrun, self._value(attempt, path) + handicap, len(scores), attempt))
         return [score[-1] for score in sorted(scores)]
+
+    def _damp(self, attempt: Attempt, nodes: int) -> None:
+        """Damp each linear input that lies inside its bounds by twice the cost's curvature along a sawtooth in it."""
+        if self.box[2].min() > 1:
+            return
+        problem, system = self.problem, self.system
+        time = np.linspace(0, problem.t_final, nodes)
+        inputs = np.column_stack([np.interp(time, attempt.time, values) for values in attempt.inputs.T])
+        inside = ((inputs > problem.lower) & (inputs < problem.upper) & (self.box[2] <= 1))[1:-1]
+        system.multipliers[:] = attempt.multipliers
+        slopes = system.integrate(time, inputs, job.ADJOINTS).slopes
+        for index in np.flatnonzero(inside.any(axis=0)):
+            toothed, depth = inputs.copy(), 1e-3 * np.abs(inputs[:, index]).max()
+            toothed[:, index] += depth * (-1.0) ** np.arange(len(time))
+            change = (system.integrate(time, toothed, job.ADJOINTS).slopes - slopes)[1:-1, index]
+            # Second differences keep the sawtooth's own part, and drop the smooth rest.
+            own = np.abs(np.convolve(change, [-0.25, 0.5, -0.25], "same"))[inside[:, index]]
+            self.box[3, index] = np.nan_to_num(np.quantile(own, 0.9) / (2 * depth * time[1] ** 3), posinf=0)
 
     def _value(self, attempt: Attempt, path: Trajectory) -> float:
         """The cost, with what is left or overrun of the budgets priced in."""

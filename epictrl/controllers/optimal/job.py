@@ -26,7 +26,7 @@ class Call(NamedTuple):
     """`point`, `out`, `box`, `budgets` and `params`, in this order."""
     table: Any
     extra: Any
-    """The anchors or, for a descent, its work space: [target, least scale, sweeps, history, vectors]."""
+    """The anchors or, for a descent, its work space: [target, least scale, reach, sweeps, history, vectors]."""
 
 
 class Job(NamedTuple):
@@ -59,7 +59,7 @@ class Job(NamedTuple):
     out: Any
     """Room for their results, twice."""
     box: Any
-    """Three rows: each input's lower bound, its upper bound, and the degree of H in it."""
+    """Four rows: each input's lower bound, its upper bound, the degree of H in it, and its damping (see `descent`)."""
     budgets: Any
     params: Any
     nodes: int

@@ -19,6 +19,8 @@ TINY = 1e-300
 
 # Native code cannot be interrupted, so a descent returns to Python after this many nodes times columns times sweeps.
 _WORK_AT_A_STRETCH = 100_000_000
+# A descent that is slow with a linear input is on a singular arc. It then takes turns with the metric for such arcs.
+_PLAIN_SWEEPS, _SINGULAR_SWEEPS, _REACH = 50, 400, 1 / 30
 
 
 @functools.lru_cache(maxsize=32)
@@ -45,7 +47,8 @@ class Trajectory:
         _, m, _, inputs, adjoints, parts, slopes, best = layout[:8]
         self.table, self.time, self.states = table, table[:, 0], table[:, 1:inputs]
         self.inputs, self.adjoints = table[:, inputs:adjoints], table[:, adjoints:parts]
-        self.parts, self.curvatures = table[:, parts:slopes], table[:, slopes + m : best]
+        self.parts = table[:, parts:slopes]
+        self.slopes, self.curvatures = table[:, slopes : slopes + m], table[:, slopes + m : best]
         self.minimisers, self.falls = table[:, best : best + m], table[:, best + m]
 
     @functools.cached_property
@@ -76,13 +79,13 @@ class System:
         self.problem, model = problem, problem.expressions
         n, m, k = len(model.states), len(model.inputs), len(model.budgets)
         columns = list(itertools.accumulate([1 + n, m, n, 1 + k, 2 * m, m + 1, 4 * n]))
-        out, box, budgets, params = itertools.accumulate([1 + 2 * n + m + k, 2 * (n + 2 * m + 1) + k, 3 * m, 4 * k])
+        out, box, budgets, params = itertools.accumulate([1 + 2 * n + m + k, 2 * (n + 2 * m + 1) + k, 4 * m, 4 * k])
         self._columns = [n, m, k, *columns]
         self._layout = np.array([*self._columns, *_compile(model), out, box, budgets, params], dtype=np.int64)
         self._numbers = numbers = np.concatenate([np.zeros(params), problem.params])
         self.multipliers = numbers[out - k : out]
-        self.box, self.budgets = numbers[box:budgets].reshape(3, m), numbers[budgets:params].reshape(4, k)
-        self.box[:] = problem.lower, problem.upper, model.degrees
+        self.box, self.budgets = numbers[box:budgets].reshape(4, m), numbers[budgets:params].reshape(4, k)
+        self.box[:3] = problem.lower, problem.upper, model.degrees
         self.most_nodes = most_nodes(n + m)
 
     @functools.cached_property
@@ -127,14 +130,16 @@ class System:
     def descend(self, time: Array, inputs: Array, target: float, sweeps: int) -> tuple[int, Trajectory, Array]:
         """Run `descent.descend` with the present `budgets`. Returns its outcome, the trajectory and the history."""
         path, histories, outcome = self._blank(time, inputs), [], EXHAUSTED
+        reach, phase = 0.0, _PLAIN_SWEEPS if self.box[2].min() <= 1 else sweeps
         while outcome == EXHAUSTED and sweeps:
-            stretch = min(sweeps, max(_WORK_AT_A_STRETCH // path.table.size, 25))
-            space = np.zeros(3 + 3 * stretch + (5 + 2 * MEMORY) * path.inputs.size + 2 * MEMORY)
-            space[:3] = target, self.least_scale, stretch
+            stretch = min(sweeps, phase, max(_WORK_AT_A_STRETCH // path.table.size, 25))
+            space = np.zeros(4 + 3 * stretch + (7 + 2 * MEMORY) * path.inputs.size + 2 * MEMORY)
+            space[:4] = target, self.least_scale, reach, stretch
             outcome = self._run(DESCENT, path, space)
-            history = space[3 : 3 + 3 * stretch].reshape(stretch, 3)
+            history = space[4 : 4 + 3 * stretch].reshape(stretch, 3)
             histories.append(history[: np.count_nonzero(history[:, 2])])
             sweeps -= stretch
+            reach, phase = (0.0, _PLAIN_SWEEPS) if reach else (_REACH * time[-1], _SINGULAR_SWEEPS)
         return outcome, path, np.concatenate(histories)
 
     def follow(self, time: Array, inputs: Array, tolerance: float, start: Array | None = None) -> Trajectory | None:
