@@ -1,7 +1,7 @@
 """The linear-quadratic regulator about a set point: u = u* + K (X - X*), continuous or sampled.
 
-K minimises the integral of xᵀQx + uᵀRu, in deviations from the set point, on the exact linearisation of the drift. With a
-period it minimises the same integral, between the samples too, over inputs that are held.
+K minimises the integral of xᵀQx + uᵀRu, in deviations from the set point, on the exact linearisation of the drift.
+With a period it minimises the same integral, between the samples too, over inputs that are held.
 """
 
 from collections.abc import Mapping, Sequence

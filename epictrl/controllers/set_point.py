@@ -174,7 +174,8 @@ def eliminate(
 def movable_states(plant: Plant, point: Mapping[str, float], keep: Collection[str] = ()) -> list[str]:
     """The live states, less one for each conserved total. Those to `keep`, then the infected, are the last to go."""
     live = live_states(plant)
-    gone = eliminate(exact_totals(plant), point, sorted(live[::-1], key=lambda n: (n in keep, n in plant.infected)))
+    order = sorted(live, key=lambda name: (name in keep, name in plant.infected, -live.index(name)))
+    gone = eliminate(exact_totals(plant), point, order)
     return [name for name in live if name not in gone]
 
 

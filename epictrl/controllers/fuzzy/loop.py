@@ -57,6 +57,14 @@ class Loop:
 
 
 @dataclass(frozen=True)
+class Signs:
+    """x_i >= 0 for each compartment i that is `empty` at the set point; and q_j has the sign `excess[j]`."""
+
+    empty: Sequence[int]
+    excess: Mapping[int, int]
+
+
+@dataclass(frozen=True)
 class Multipliers:
     """M(ζ) - c, as numbers or as a solver's variables."""
 
@@ -65,22 +73,32 @@ class Multipliers:
     constant: Any
 
 
-def forms(
-    vertex: Vertex, state: Any, one: Any, j: int, rate: Any, P: Any, theta: Any, multipliers: Sequence[Multipliers]
-) -> Iterator[Any]:
-    """The matrices of L V + 2aV - c + M(ζ) and θ L x_j² + x_j² - V - c′ + M′(ζ), which must be negative definite."""
-    pick, V = state[j : j + 1], state.T @ P @ state
-    cross = state.T @ P @ vertex.drift
-    growth = sum((noise.T @ P @ noise for noise in vertex.noises), cross + cross.T)
-    cross = pick.T @ vertex.drift[j : j + 1]
-    own_growth = sum((noise[j : j + 1].T @ noise[j : j + 1] for noise in vertex.noises), cross + cross.T)
-    for form, each in zip((growth + 2 * rate * V, theta * own_growth + pick.T @ pick - V), multipliers, strict=True):
+@dataclass(frozen=True)
+class Witness:
+    """V = ξᵀPξ falls at twice the decay rate. W = ξᵀQξ, which is at least x_j², follows it with the time constant θ."""
+
+    P: Any
+    Q: Any
+    theta: Any
+    multipliers: Sequence[Multipliers]
+
+
+def forms(vertex: Vertex, state: Any, one: Any, rate: Any, witness: Witness) -> Iterator[Any]:
+    """The matrices of L V + 2aV - c + M(ζ) and θ L W + W - V - c′ + M′(ζ), which must be negative definite."""
+
+    def growth(matrix: Any) -> Any:
+        cross = state.T @ (matrix @ vertex.drift)
+        return sum((noise.T @ matrix @ noise for noise in vertex.noises), cross + cross.T)
+
+    V, W = (state.T @ each @ state for each in (witness.P, witness.Q))
+    bare = (growth(witness.P) + 2 * rate * V, witness.theta * growth(witness.Q) + W - V)
+    for form, each in zip(bare, witness.multipliers, strict=True):
         tie = each.link @ vertex.link
         form = sum((each.facts[k] * fact for k, fact in enumerate(vertex.facts)), form + tie + tie.T)
         yield form - each.constant * (one.T @ one) if len(one) else form
 
 
-def closed_loop(controller: "FuzzySlidingMode", form: Deviations, passed: Sequence[Fraction]) -> Loop:
+def closed_loop(controller: "FuzzySlidingMode", form: Deviations, passed: Sequence[Fraction], signs: Signs) -> Loop:
     """The loop while the bounds pass at least the share `passed` of each input's command."""
     model = controller.model
     corners = _corners(model, form)
@@ -96,6 +114,9 @@ def closed_loop(controller: "FuzzySlidingMode", form: Deviations, passed: Sequen
     excess = identity(m)[:, cut] @ q if cut else 0
     switching = [rho * _product(s, w) - smoothing * w.T @ w] if rho else []
     switching += [rho**2 * one.T @ one - w.T @ w] if rho and forced else []
+    signed = [
+        signs.excess[j] * _product(q[[k]], x[[i]]) for k, j in enumerate(cut) if j in signs.excess for i in signs.empty
+    ]
     G, gains, links, modelled = map(rationals, (model.G, controller.K, controller.Y, model.G @ model.A))
 
     def vertex(matrices: Sequence[Exact], weights: Exact) -> Vertex:
@@ -110,7 +131,7 @@ def closed_loop(controller: "FuzzySlidingMode", form: Deviations, passed: Sequen
             drift=np.vstack([drift, G @ drift - (GA @ x + K @ y - excess)]),
             noises=[np.vstack([each, G @ each]) for each in noises],
             link=x - Y @ y,
-            facts=switching + bounds,
+            facts=switching + signed + bounds,
             command=command,
         )
 

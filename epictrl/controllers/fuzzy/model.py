@@ -100,10 +100,10 @@ class TakagiSugeno:
     @property
     def G(self) -> Array:
         """(BᵀB)⁻¹Bᵀ, which projects the state on the sliding variable."""
-        return np.linalg.solve(self.B.T @ self.B, self.B.T)
+        return np.linalg.solve(self.B.T @ self.B, self.B.T).astype(float)
 
     def weights(self, state: Mapping[str, ArrayLike]) -> Array:
-        """The memberships, rules first. A state that is left out is at the set point. Outside the sector they saturate."""
+        """The memberships, rules first, which saturate outside the sector. A state left out is at the set point."""
         for name in state.keys() - self.set_point.keys():
             raise unknown_name(name, self.set_point, "state")
         values = {symbol(name): np.asarray(value, float) for name, value in {**self.set_point, **state}.items()}

@@ -15,12 +15,13 @@ import numpy as np
 
 from epictrl.certificates.lmi import solve
 from epictrl.controllers.fuzzy.model import TakagiSugeno
-from epictrl.controllers.fuzzy.theorem import Unknowns, assemble, relaxed, theta
+from epictrl.controllers.fuzzy.theorem import Blocks, Unknowns, assemble, relaxed, theta
 from epictrl.simulation.law import Array
 
 _MOST_RULES_WITH_OWN_Y = 4
 _TRANSIENT_WEIGHT = 1e-3
 _EXCESS_PENALTY = 100.0
+_LEAST_SUM = 1e-6
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Units:
 
 @dataclass(frozen=True)
 class Solution:
-    """In the plant's units, with the solver's objective and the mean of |H x|² + p |u|² that it stands for."""
+    """The unknowns in the plant's units, and the solver's objective."""
 
     unknowns: Unknowns
     objective: float
@@ -75,10 +76,14 @@ class Program:
         def each_rule(make: Any, own: bool) -> list[Any]:
             return [make() for _ in range(rules)] if own else [make()] * rules
 
-        # With a common P and a constant B, a shared Y loses nothing as η falls, and needs r inequalities in place of r².
+        # With a common P and a constant B, a shared Y loses nothing as η falls, and needs r inequalities, not r².
         self.shared = phi is None and fixed is None and rules > _MOST_RULES_WITH_OWN_Y
-        self.P = each_rule(lambda: cp.Variable((n, n), symmetric=True), phi is not None)
-        self.X = -self.P[0] if phi is None else cp.Variable((n, n), symmetric=True)
+        # A large |Φ| pins each P_i + X near 0, so the variables are these sums, magnified.
+        common, magnified = cp.Variable((n, n), symmetric=True), max(1.0, -min(phi or [0.0]) / units.rate)
+        self._sums = [cp.Variable((n, n), symmetric=True) for _ in phi or ()]
+        self.X, self.P = -common, [common + each / magnified for each in self._sums] or [common] * rules
+        self.K: Any
+        self.Y: Any
         self.K, self.Y = fixed or (
             each_rule(lambda: cp.Variable((m, n)), True),
             each_rule(lambda: cp.Variable((n, n)), not self.shared),
@@ -98,7 +103,7 @@ class Program:
             return assemble(blocks | (extra(i, j) if extra else {}), cp.bmat, scales)
 
         negative = relaxed(matrix, len(self.A), shared=self.shared)
-        shifted = [each + self.X >> 0 for each in self.P] if phi else []
+        shifted = [each >> _LEAST_SUM * np.eye(len(self.B)) for each in self._sums]
         return shifted + [each + margin * np.eye(each.shape[0]) << 0 for each in negative]
 
     def widest_margin(self, *, normalised: bool = True) -> Solution | None:
@@ -119,16 +124,16 @@ class Program:
         self._price = cp.Parameter(nonneg=True)
         cost, transient, noise = cp.Variable((1, 1)), cp.Variable((n, n), symmetric=True), np.linalg.norm(self.d)
 
-        def extra(i: int, j: int) -> dict[Any, Any]:
+        def extra(i: int, j: int) -> Blocks:
             effort = self._price * self.K[j]
-            blocks = {("z", "x"): np.diag(weights) @ self.P[i], ("z", "z"): -np.eye(n)}
+            blocks: Blocks = {("z", "x"): np.diag(weights) @ self.P[i], ("z", "z"): -np.eye(n)}
             blocks |= {("u", "x"): effort, ("u", "slack"): self.eta * self.units.rate * effort, ("u", "u"): -np.eye(m)}
             if noise:
                 blocks |= {(k, "one"): each[:, None] / noise for k, each in enumerate(self.d)} | {("one", "one"): -cost}
             return blocks
 
-        self._constraints = self.inequalities(extra)
-        self._constraints += [cp.bmat([[transient, np.eye(n)], [np.eye(n), each]]) >> 0 for each in set(self.P)]
+        self._constraints, distinct = self.inequalities(extra), self.P if self.phi else self.P[:1]
+        self._constraints += [cp.bmat([[transient, np.eye(n)], [np.eye(n), each]]) >> 0 for each in distinct]
         # The mean of V over unit starts keeps P well conditioned, and is the whole cost where there is no noise.
         self._cost = cp.sum(cost) + _TRANSIENT_WEIGHT * cp.trace(transient) if noise else cp.trace(transient)
 
@@ -142,7 +147,7 @@ class Program:
         return self._solved(self._problems[False])
 
     def cheapest_near(self, last: Solution, price: float, cap: float, reach: float) -> Solution | None:
-        """The least cost with P within a factor 1 ± `reach` of the last, and K_i Y_i⁻¹, linearised there, under the cap.
+        """The least cost with P within 1 ± `reach` times the last, and K_i Y_i⁻¹, linearised there, under the cap.
 
         K_i Y_i⁻¹ is F_i + Δ_i to first order, where K_i - F_i Y_i = Δ_i Y_i⁰. The cap may be passed, at a steep price.
         """

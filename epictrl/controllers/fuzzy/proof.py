@@ -9,10 +9,17 @@ from typing import TYPE_CHECKING, Any
 import sympy as sp
 
 from epictrl.certificates.certificate import Certificate, NotProved
-from epictrl.certificates.exact import is_positive_definite, rational, rationals, round_down, round_up
+from epictrl.certificates.exact import (
+    is_positive_definite,
+    is_positive_semidefinite,
+    rational,
+    rationals,
+    round_down,
+    round_up,
+)
 from epictrl.certificates.intervals import Interval
 from epictrl.certificates.setting import Setting, describe
-from epictrl.controllers.fuzzy.loop import Loop, Multipliers, closed_loop, forms
+from epictrl.controllers.fuzzy.loop import Loop, Multipliers, Signs, Witness, closed_loop, forms
 from epictrl.controllers.fuzzy.sector import Deviations, Ranges, deviations
 from epictrl.errors import InputError
 from epictrl.model import Plant
@@ -35,6 +42,7 @@ class Subject:
     uncertain: Pairs
     centre: dict[str, Fraction]
     form: Deviations
+    signs: Signs
 
 
 def read_subject(controller: "FuzzySlidingMode", plant: Plant, evidence: Mapping[str, Any]) -> Subject:
@@ -52,9 +60,17 @@ def read_subject(controller: "FuzzySlidingMode", plant: Plant, evidence: Mapping
     point = {name: model.set_point.get(name, 0.0) for name in plant.states}
     exact = {name: sp.Rational(*value.as_integer_ratio()) for name, value in centre.items()}
     try:
-        return Subject(region, uncertain, centre, deviations(plant, model.states, point, exact, region, uncertain))
+        form = deviations(plant, model.states, point, exact, region, uncertain)
     except InputError as error:
         raise NotProved(str(error)) from None
+    empty = [i for i, name in enumerate(model.states) if plant.compartmental and centre[name] == 0]
+    excess = {
+        j: side
+        for j, name in enumerate(plant.inputs)
+        for side, end in zip((-1, 1), plant.bounds[name], strict=True)
+        if empty and math.isfinite(end) and centre[name] == rational(end)
+    }
+    return Subject(region, uncertain, centre, form, Signs(empty, excess))
 
 
 def read_ranges(plant: Plant, region: Any, uncertain: Any, sector: Ranges) -> tuple[Pairs, Pairs]:
@@ -69,9 +85,11 @@ def read_ranges(plant: Plant, region: Any, uncertain: Any, sector: Ranges) -> tu
 
 
 def check_state(loop: Loop, j: int, rate: Fraction, proof: Mapping[str, Any]) -> tuple[Fraction, Fraction]:
-    """(b, M) with E[x_j²; t < τ] <= b + (x_j(0)² + M |x(0)|²) exp(-2 rate t), or `NotProved`."""
+    """(b, M) with E[x_j²; t < τ] <= b + M |x(0)|² exp(-2 rate t), or `NotProved`."""
     state, first = loop.state, loop.vertices[0]
-    P, theta = rationals(proof["P"], (len(state), len(state))), rational(proof["theta"])
+    P, Q = (rationals(proof[name], (len(state), len(state))) for name in "PQ")
+    theta, excess = rational(proof["theta"]), Q.copy()
+    excess[j, j] -= 1
     multipliers = [
         Multipliers(
             link=rationals(each["link"], first.link.T.shape),
@@ -80,16 +98,16 @@ def check_state(loop: Loop, j: int, rate: Fraction, proof: Mapping[str, Any]) ->
         )
         for each in proof["multipliers"]
     ]
-    if not (rate > 0 and 0 <= 4 * rate * theta <= 1 and is_positive_definite(P)):
-        raise NotProved("The decay rate, θ or P is out of its range.")
+    if not (rate > 0 and 0 <= 4 * rate * theta <= 1 and is_positive_definite(P) and is_positive_semidefinite(excess)):
+        raise NotProved("The decay rate, θ, P or Q is out of its range.")
     if any(value < 0 for each in multipliers for value in (*each.facts, each.constant)):
         raise NotProved("A multiplier is negative.")
     for vertex in loop.vertices:
-        for form in forms(vertex, state, loop.parts["one"], j, rate, P, theta, multipliers):
+        for form in forms(vertex, state, loop.parts["one"], rate, Witness(P, Q, theta, multipliers)):
             if not is_positive_definite(-form):
                 raise NotProved("A matrix inequality of the proof fails in exact arithmetic.")
     slow, fast = multipliers
-    return fast.constant + slow.constant / (2 * rate), 2 * P.diagonal()[: len(loop.parts["x"])].sum()
+    return fast.constant + slow.constant / (2 * rate), (Q + 2 * P).diagonal()[: len(loop.parts["x"])].sum()
 
 
 def check(controller: "FuzzySlidingMode", plant: Plant, evidence: Mapping[str, Any]) -> Certificate:
@@ -98,18 +116,19 @@ def check(controller: "FuzzySlidingMode", plant: Plant, evidence: Mapping[str, A
     passed = list(rationals(evidence["passed"], (len(model.inputs),)))
     if not all(0 <= share <= 1 for share in passed):
         raise NotProved("The share of a command that the bounds pass must lie between 0 and 1.")
-    loop, rate = closed_loop(controller, subject.form, passed), rational(evidence["decay_rate"])
+    loop, rate = closed_loop(controller, subject.form, passed, subject.signs), rational(evidence["decay_rate"])
     proved = {name: check_state(loop, j, rate, evidence["states"][name]) for j, name in enumerate(model.states)}
     values: dict[str, Any] = {
         "bound": round_up(sum(square for square, _ in proved.values()) or 0.0),
         "spread": {name: _root_up(square) for name, (square, _) in proved.items()},
         "decay_rate": round_down(rate),
-        "overshoot": round_up(1 + sum(factor for _, factor in proved.values())),
+        "overshoot": round_up(sum(factor for _, factor in proved.values())),
     }
     limit = f"{values['bound']:.7g} + " if values["bound"] else ""
     claim = (
-        f"The mean square of the distance x of ({', '.join(model.states)}) from the set point, counted as 0 once a path "
-        f"has left the region, is at most {limit}{values['overshoot']:.7g} |x(0)|² exp(-2·{values['decay_rate']:.7g} t)."
+        f"The mean square of the distance x of ({', '.join(model.states)}) from the set point, counted as 0 once a "
+        f"path has left the region, is at most {limit}{values['overshoot']:.7g} |x(0)|² "
+        f"exp(-2·{values['decay_rate']:.7g} t)."
     )
     return Certificate(
         status="certified",
@@ -130,14 +149,20 @@ def _root_up(square: Fraction) -> float:
 def _assumptions(controller: "FuzzySlidingMode", plant: Plant, subject: Subject, passed: list[Fraction]) -> Any:
     inside = [describe(name, Interval.of(ends)) for name, ends in subject.region.items()]
     yield f"The region is {' and '.join(inside) or 'the whole state space'}."
-    for name, share in zip(plant.inputs, passed, strict=True):
+    for j, (name, share) in enumerate(zip(plant.inputs, passed, strict=True)):
         steady, (low, high) = subject.centre[name], plant.bounds[name]
         if math.isinf(low) and math.isinf(high):
             continue
-        if not share:
+        ends = [
+            steady + (rational(end) - steady) / share if share and math.isfinite(end) else side * math.inf
+            for side, end in ((-1, low), (1, high))
+        ]
+        if side := subject.signs.excess.get(j):
+            # The proof uses the sign of the excess, so it ends at the far bound.
+            ends[side < 0] = high if side < 0 else low
+        if ends == [-math.inf, math.inf]:
             yield f"The bounds of {name} are covered, however often they cut the command."
         else:
-            ends = [end if math.isinf(end) else steady + (rational(end) - steady) / share for end in (low, high)]
             allowed = describe(name, Interval.of(ends))
             yield f"A path also leaves the region when its command, before the bounds, breaks {allowed}."
     if plant.compartmental:
@@ -146,7 +171,8 @@ def _assumptions(controller: "FuzzySlidingMode", plant: Plant, subject: Subject,
         yield f"The start has the set point's conserved total: {name} = {expression_text(formula, plant.states)}."
     for name, (low, high) in subject.uncertain.items():
         yield f"{name} may have any value from {low!r} to {high!r}."
-    if any(value != rational(float(value)) for value in subject.centre.values()):
+    stored = {**controller.model.set_point, **controller.model.steady_input}
+    if any(value != rational(stored[name]) for name, value in subject.centre.items()):
         yield "The set point is the exact equilibrium, which the controller holds rounded to floating point."
     if controller.rho and not controller.smoothing:
         yield "Where s = 0, the sign of s may be any vector of length at most 1."

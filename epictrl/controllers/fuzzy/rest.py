@@ -1,6 +1,6 @@
 """The exact equilibrium that a set point in floats stands for.
 
-A set point that is off by one rounding error leaves a constant drift, and so a bound near 1e-25 where the true one is 0.
+A set point that is off by a rounding error leaves a constant drift, and so a bound near 1e-25 where the true one is 0.
 Most epidemic equilibria are rational in the parameters. Newton's method in fractions finds enough digits to name them.
 """
 

@@ -2,8 +2,8 @@
 
     dx = [A(X) x + B (u - u*) + r] dt + Σ_k (C_k(X) x + d_k) dW_k
 
-Each entry is affine in each of a few premises, such as S or I/(1 + a I). So within the sector the matrices are the blend
-of their values at the corners of the premises' box.
+Each entry is affine in each of a few premises, such as S or I/(1 + a I). So within the sector the matrices are the
+blend of their values at the corners of the premises' box.
 """
 
 import itertools
@@ -128,9 +128,9 @@ def _mend(error: NoSlope, sector: Ranges) -> str:
     chosen = f" in {', '.join(sector)}" if sector else " without a premise variable"
     if not error.missing:
         return ": it jumps, or its slope is infinite at the set point. Smooth it, or move the set point."
-    if error.term.is_Mul and len(error.missing) == 2 and all(each.is_Atom for each in error.term.args):
-        return f"{chosen}. Add a range for {' or '.join(error.missing)}."
-    return f"{chosen}. Add ranges for {', '.join(error.missing)}."
+    if error.term.is_Mul and len(error.missing) > 1:
+        return f"{chosen}: it multiplies other variables together. Add a range for {' or '.join(error.missing)}."
+    return f"{chosen}. Add a range for {' and '.join(error.missing)}."
 
 
 def takagi_sugeno(

@@ -83,7 +83,7 @@ def _weights(model: TakagiSugeno, units: Units, aims: Aims) -> Array:
 
 
 def _candidates(program: Program, aims: Aims) -> list[Solution]:
-    """Solutions, the preferred ones last. The price of effort brings the gains near the cap, and then they are polished."""
+    """Solutions, the best last. The price of effort brings the gains near the cap, and then they are polished."""
     first = program.cheapest(1.0)
     if first is None or aims.max_gain is None or (not aims.spread and largest_gain(first.unknowns) <= aims.max_gain):
         return [first] if first else []

@@ -44,7 +44,8 @@ def theta(A: Any, B: Any, C: Any, unknowns: Unknowns, i: int, j: int, rate: Any 
     first = M + M.T + 2 * rate * P[i] if rate else M + M.T
     for k, phi in enumerate(unknowns.phi or ()):
         first = first - phi * (P[k] + unknowns.X)
-    blocks = {("x", "x"): first, ("slack", "x"): P[i] - Y[i] + eta * M.T, ("slack", "slack"): -eta * (Y[i] + Y[i].T)}
+    blocks: Blocks = {("x", "x"): first, ("slack", "x"): P[i] - Y[i] + eta * M.T}
+    blocks["slack", "slack"] = -eta * (Y[i] + Y[i].T)
     for k, noise in enumerate(C[j]):
         blocks |= {(k, "x"): noise @ P[i], (k, k): -P[i]}
     return blocks
@@ -82,12 +83,12 @@ def holds_exactly(model: TakagiSugeno, found: Unknowns, rate: float = 0.0) -> bo
     A, B, C = map(rationals, (model.A, model.B, model.C))
     K, Y, P, X = map(rationals, arrays)
     exact = Unknowns(K, Y, P, X, rational(found.eta), found.phi and list(map(rational, found.phi)))
-    common = bool((P == P[0]).all())
+    common = all(np.array_equal(each, P[0]) for each in P)
     if not (all(is_positive_semidefinite(each + X) for each in P) if found.phi else common):
         return False
 
     def matrix(i: int, j: int) -> Any:
         return rationals(assemble(theta(A, B, C, exact, i, j, rational(rate)), np.block))
 
-    inequalities = relaxed(matrix, model.rules, shared=common and bool((Y == Y[0]).all()))
+    inequalities = relaxed(matrix, model.rules, shared=common and all(np.array_equal(each, Y[0]) for each in Y))
     return all(map(is_positive_definite, P)) and all(is_positive_definite(-each) for each in inequalities)
