@@ -64,6 +64,8 @@ class Iteration:
             # A gap that the descent itself left open is not the grid's fault.
             unfinished = attempt.outcome != job.CONVERGED and attempt.history[-1][-1, 1] > assessment.residual / 2
             pieces = extra * assessment.pieces(0.4 * self.tolerance, math.inf if unfinished else gap_target)
+            if attempt.outcome == job.EXHAUSTED:
+                pieces = np.minimum(pieces, 2 * extra)
             if pieces.sum() >= self.system.most_nodes:
                 break
             finer = attempt.on(*subdivide(attempt.time, attempt.inputs, pieces))
@@ -157,8 +159,10 @@ class Iteration:
         sizes, scale = budget_sizes(self.system, path), path.cost_size or 1.0
         budgets[:3] = caps, attempt.multipliers, 10 * scale / sizes**2
         misses, limit = np.full(len(caps), math.inf), attempt.sweeps + 2 * sweeps
+        suspect = False
         for _ in range(_MULTIPLIER_ROUNDS):
-            inner = max(target, min(1e-2 * misses.max(), 100 * target))
+            # Early rounds need little accuracy, but giving up on a budget needs a descent that was pressed hard.
+            inner = min(target, 1e-6) if suspect else max(target, min(1e-2 * misses.max(), 100 * target, 1e-2))
             path = self._descend(attempt, inner, sweeps)
             if attempt.outcome in (job.UNDEFINED, job.RUNAWAY):
                 break
@@ -167,7 +171,8 @@ class Iteration:
             excess, before = budgets[job.USED] - caps, misses
             misses = np.maximum(excess / sizes, np.abs(excess) * multipliers / scale)
             price = (multipliers * sizes)[excess > target * sizes].max(initial=0) / _HOPELESS_PRICE
-            attempt.overrun = bool(price > scale and price > self.system.unit(self.problem.x0, attempt.time))
+            hopeless = bool(price > scale and price > self.system.unit(self.problem.x0, attempt.time))
+            attempt.overrun, suspect = hopeless and suspect and attempt.outcome != job.EXHAUSTED, hopeless
             if attempt.overrun or max(misses.max(), inner) <= target or attempt.sweeps >= min(limit, self.max_sweeps):
                 break
             budgets[job.MULTIPLIER] = multipliers
