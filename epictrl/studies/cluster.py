@@ -11,6 +11,8 @@ from epictrl.model import checks
 MAX_WORKERS = 1024
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 10
+# A terminal sends Ctrl-C to the workers too, and each would die with a traceback of its own.
+_LEAVE_CTRL_C_TO_THE_STUDY = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
 
 
 @contextlib.contextmanager
@@ -34,6 +36,7 @@ def dask_executor(workers: int | None = None, scheduler: str | None = None) -> I
                     # Without a dashboard the scheduler still serves HTTP, and two runs would ask for one port.
                     scheduler_kwargs={"dashboard_address": f"{_LOOPBACK}:0"},
                     memory_limit=0,  # by default a worker is killed when it passes its even share of the memory
+                    preload=[_LEAVE_CTRL_C_TO_THE_STUDY],
                     silence_logs=logging.CRITICAL,
                 )
             )

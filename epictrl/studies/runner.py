@@ -61,6 +61,12 @@ class Runner:
         designs = sum(isinstance(each, Design) for each in strategies)
         proofs = sum(each is not None for each in strategies) * self.study.scoring.certify
         self._chooses_steps = "dt" not in self.study.scenario.simulation and "simulation.dt" not in self.study.sweep
+        # A step that fits a clock is the fastest. Among several clocks it would fit only one, and with each change of
+        # a period it would change the noise of every row; a round step stays the same.
+        one_clock = sum(each is not None for each in strategies) == 1 and not any(
+            "period" in key for key in self.study.sweep
+        )
+        self._kind_of_step = "own" if one_clock else "round"
         self._total = self.study.size * (len(strategies) * (1 + self._chooses_steps) + designs + proofs)
 
     def design(self) -> None:
@@ -145,7 +151,7 @@ class Runner:
         self, scenario: Scenario, controllers: Mapping[str, Any], entries: Mapping[str, Entry], featured: bool
     ) -> Iterator[Task]:
         steps = {name: self.outcomes.get(str(entries[name].step), {}) for name in controllers}
-        steps = {name: step.get("dt") for name, step in steps.items() if not isinstance(step, Failure)}
+        steps = {name: step.get(self._kind_of_step) for name, step in steps.items() if not isinstance(step, Failure)}
         settings = {
             **scenario.simulation,
             "dt": min(filter(None, steps.values()), default=scenario.simulation.get("dt")),

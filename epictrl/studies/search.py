@@ -157,7 +157,7 @@ class Search:
             except DesignError:
                 continue
             if scenario.has_noise and "dt" not in scenario.simulation:
-                steps.append(tasks.choose_step(scenario.plant, controller, scenario.simulation)["dt"])
+                steps.append(tasks.choose_step(scenario.plant, controller, scenario.simulation)["round"])
         return min(steps, default=scenario.simulation.get("dt"))
 
 

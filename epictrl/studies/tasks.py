@@ -41,11 +41,11 @@ def design_controller(plant: Plant, design: Design) -> dict[str, Any]:
 
 
 def choose_step(plant: Plant, controller: Controller | None, settings: Mapping[str, Any]) -> dict[str, float]:
-    """The simulator shortens its round step to fit the controller's clock. Undoing that gives points that differ in a
-    period the same step, and so the same noise and one baseline."""
+    """The simulator's own step, which fits the controller's clock, and the round one that it came from."""
     step = simulator.default_step(plant, controller, **settings)
     power = math.floor(math.log10(step))
-    return {"dt": min(value for digit in (1, 2, 5, 10) if (value := float(f"{digit}e{power}")) >= step * (1 - 1e-9))}
+    rounded = min(value for digit in (1, 2, 5, 10) if (value := float(f"{digit}e{power}")) >= step * (1 - 1e-9))
+    return {"own": step, "round": rounded}
 
 
 def certify_controller(plant: Plant, controller: Controller, region: Ranges | None, **conditions: Any) -> Any:

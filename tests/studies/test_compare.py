@@ -31,6 +31,12 @@ def test_strategies_share_their_step_and_their_noise(sir):
     np.testing.assert_allclose(results.runs["idle"].states["I"], results.runs["none"].states["I"], rtol=1e-12)
 
 
+def test_a_lone_controller_runs_as_simulate_runs_it(sir):
+    options = {"t_final": 40, "paths": 5}
+    run = ec.compare(sir, {"daily": SAMPLED.replace(period=0.024)}, certify=False, **options).runs["daily"]
+    assert run.metrics.equals(ec.simulate(sir, run.controller, **options).metrics)
+
+
 def test_the_baseline_can_be_chosen(sir):
     table = ec.compare(sir, {"none": None, "daily": SAMPLED}, t_final=2, paths=9, baseline="daily", certify=False).table
     assert table.loc["daily", "burden_diff"] == 0 < table.loc["none", "burden_diff"]

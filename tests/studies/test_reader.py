@@ -83,7 +83,7 @@ def test_groups_read_their_contacts_beside_the_study(tmp_path):
     assert plant.params["C[1,0]"] == 9
 
 
-def test_a_fit_gives_the_plant_and_the_uncertainty_and_edited_data_is_never_stale(tmp_path):
+def test_a_fit_gives_the_plant_and_the_uncertainty_and_edited_data_is_never_stale(tmp_path, monkeypatch):
     truth = load(tmp_path, TYPED).plant
     text = TYPED + SIMULATION + 'paths = 20\nuncertain = "fit"\n[controllers.none]\n[fit]\ndata = "cases.csv"\n'
     text += 'observe = {I = "ill"}\nestimate = {"β" = 0.4}\nx0 = {S = 9990, I = 10, R = 0}\nlikelihood = "poisson"\n'
@@ -95,7 +95,9 @@ def test_a_fit_gives_the_plant_and_the_uncertainty_and_edited_data_is_never_stal
         (tmp_path / "cases.csv").write_text("\n".join(["day;ill", *rows]))
         study = load(tmp_path, text)
         assert study.plant.params["β"] == pytest.approx(beta, rel=0.01)
-        peaks.append(study.run(tmp_path / "out").table.loc["none"])
+        with monkeypatch.context() as patch:
+            patch.setattr("epictrl.studies.figures._courses", lambda *_: ())  # only the fit's figure is wanted
+            peaks.append(study.run(tmp_path / "out").table.loc["none"])
     assert peaks[0]["peak_low"] < peaks[0]["peak_high"] < peaks[1]["peak_low"]
     assert "The fit" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert (tmp_path / "out" / "figures" / "fit.png").exists()

@@ -72,6 +72,14 @@ def test_an_edit_recomputes_only_what_it_changes(write_study, out, old, new, com
     assert_same(edited, ec.load_study(path).run())
 
 
+def test_at_the_default_step_an_edited_period_leaves_the_other_rows(write_study, out, simulated):
+    other = '[controllers.other]\ntype = "SampledFeedback"\ngain = 1\nperiod = 1\n'
+    ec.load_study(write_study(other, {"dt = 0.02": ""})).run(out)
+    simulated.clear()
+    ec.load_study(write_study(other, {"dt = 0.02": "", "period = 0.25": "period = 0.237"})).run(out)
+    assert [each.period for each in simulated if each] == [0.237]
+
+
 def test_designs_are_stored_too(write_study, out):
     study = ec.load_study(write_study('[controllers.lqr]\ntype = "LQR"\nset_point = {I = 0.1}\n'))
     first, second = study.run(out), study.run(out)

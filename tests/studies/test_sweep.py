@@ -15,11 +15,11 @@ SMALL = {"t_final": 2, "paths": 20, "certify": False}
 
 def test_a_sweep_is_one_tidy_table_of_comparisons(sir):
     over = {"daily.period": [0.1, 0.5], "plant.sigma": [0, 0.15]}
-    table = ec.sweep(sir, {"none": None, "daily": SAMPLED}, over, **SMALL).table
+    table = ec.sweep(sir, {"none": None, "daily": SAMPLED}, over, dt=0.01, **SMALL).table
     assert list(table.columns[:3]) == ["controller", "daily.period", "plant.sigma"]
     assert list(table["daily.period"]) == [0.1] * 4 + [0.5] * 4
     assert list(table["plant.sigma"]) == [0, 0, 0.15, 0.15] * 2
-    single = ec.compare(sir, {"none": None, "daily": SAMPLED.replace(period=0.5)}, **SMALL).table
+    single = ec.compare(sir, {"none": None, "daily": SAMPLED.replace(period=0.5)}, dt=0.01, **SMALL).table
     pd.testing.assert_frame_equal(table[-2:].drop(columns=list(over)), single.set_axis([6, 7]), check_exact=True)
 
 
