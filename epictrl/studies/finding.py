@@ -41,7 +41,10 @@ class Finding:
         ending = [row for row in rows if self.epidemic and row["extinct"] >= ENDED]
         random = self.epidemic and any(row["extinct_low"] < row["extinct_high"] for row in rows)
         share = f" on at least {ENDED:.0%} of the paths" * random
-        if ending:
+        if any(row["certificate"] == "none" for row in ending):
+            sentences.append(f"The outbreak ends even without control{share}.")
+            ending = []
+        elif ending:
             sentences.append(f"{_names(ending)} end{'s' * (len(ending) == 1)} the outbreak{share}.")
         elif self.epidemic and self.objective == "burden":
             sentences.append("No strategy reliably ends the outbreak within the simulated time.")

@@ -169,6 +169,14 @@ def test_the_finding_does_not_rank_what_chance_cannot_tell_apart(sir):
     assert "its interval overlaps that of “a”" in headline
 
 
+def test_the_finding_gives_no_credit_for_an_outbreak_that_ends_by_itself(sir):
+    controllers = {"none": None, "daily": ec.SampledFeedback(1, 0.1)}
+    results = ec.compare(sir.with_params(beta=0.01, sigma=0), controllers, t_final=80, certify=False)
+    first, second = Finding(results).headline()
+    assert first == "The outbreak ends even without control."
+    assert second.startswith("“daily” has the least burden")
+
+
 @pytest.mark.parametrize("rates", ["[-1, 1]", "[1]"])
 def test_a_failing_point_is_reported_and_shows_in_the_exit_status(tmp_path, command, rates):
     text = '[plant]\nequations = {x = "a*x^2"}\nparams = {a = 1}\n[simulation]\nx0 = {x = 1}\nt_final = 2\n'
