@@ -2,7 +2,7 @@
 
 CasADi gets Radau collocation with a control at each point, in SX, on the coarsest mesh whose cost is as close to the
 true one as the sweep's tolerance demands. It is timed whole, as the sweep is, and with its solver already built.
-python-control gets the settings that came closest in reasonable time; its error is shown beside its time.
+python-control runs its default method on 30 nodes, once. It is less accurate there, so its error is shown too.
 """
 
 import functools
@@ -19,7 +19,6 @@ from scipy.integrate import solve_ivp
 from timing import interleaved, print_ratios
 
 import epictrl as ec
-from epictrl.controllers.optimal import PontryaginSweep
 
 ACCURACY = 1e-6
 
@@ -85,7 +84,7 @@ CASES = {
 
 
 def sweep(case: Case, tolerance: float = ACCURACY) -> float:
-    return PontryaginSweep.design(case.plant, **case.arguments, tolerance=tolerance).cost
+    return ec.PontryaginSweep.design(case.plant, **case.arguments, tolerance=tolerance).cost
 
 
 def build_collocation(case: Case, cells: int) -> Callable[[], float]:
@@ -171,6 +170,7 @@ def report(name: str, case: Case) -> None:
 
 if __name__ == "__main__":
     if len(sys.argv) > 1:
+        assert ec.PontryaginSweep  # imported before the clock starts
         began = time.perf_counter()
         sweep(CASES[sys.argv[1]])
         print(time.perf_counter() - began)

@@ -1,4 +1,5 @@
 import json
+import sys
 
 import casadi as ca
 import numpy as np
@@ -105,6 +106,12 @@ def test_errors_name_the_cause(sir, arguments, error, message):
 def test_an_unbounded_problem_is_named(period):
     with pytest.raises(DesignError, match="unbounded: u has no lower bound"):
         design(integrator(None), "x", t_final=1, period=period)
+
+
+def test_a_missing_extra_is_named(sir, monkeypatch):
+    monkeypatch.setitem(sys.modules, "casadi", None)
+    with pytest.raises(ImportError, match=r"epictrl\[direct\]"):
+        design(sir(), "u", t_final=10)
 
 
 def test_casadi_computes_every_function_as_numpy_does():

@@ -11,8 +11,8 @@ This is the augmented Lagrangian. Its gradient is H_u with the multipliers nu, s
 Every test compares like with like, which makes the iterates independent of the units of states, cost and time.
 
 Two things help on singular arcs, where H_uu = 0 and the cost feels an input only through its integral. The inverse
-metric can gain the term -reach^2 d^2/dt^2, which undoes that integral. And the merit gains damping h^3 (rise of u)^2 / 2
-on each cell of length h, which is of the order of the scheme's own error: without it that error can reward an input
+metric can gain the term -reach^2 d^2/dt^2, which undoes that integral. And the merit gains, on each cell of length h,
+damping * h^3 (rise of u)^2 / 2. This is of the order of the scheme's own error, which could otherwise reward an input
 that chatters from node to node.
 """
 
@@ -40,7 +40,7 @@ _ROUNDING = 4e-15
 _RUNAWAY_INPUT = 1e30
 _TRIES_WITH_MEMORY, _TRIES = 12, 60
 # Where H is curved the gap is the square of the error in the input, so it is driven further.
-_CURVED_WEIGHT = 300.0
+_CURVED_WEIGHT = 3000.0
 
 
 class _Work(NamedTuple):
@@ -241,7 +241,7 @@ def _direction(work: _Work, pairs: int, gain: float) -> float:
 
 @routine
 def _roughen(work: _Work, vector: Any, out: Any) -> float:
-    """With w = vector / metric, write -(coupling w')' between free neighbours to `out`, and return its product with w."""
+    """With w = vector / metric, write -(coupling w')' over free neighbours to `out`; return its product with w."""
     total = 0.0
     for at in range(work.size):
         out[at] = 0.0

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from epictrl.controllers.optimal.casadi_model import casadi
 from epictrl.controllers.optimal.plan import _Plan, columns, read_guess, read_tolerance
 from epictrl.controllers.optimal.problem import Problem, read_statement
 from epictrl.controllers.optimal.refinement import Refinement
@@ -75,6 +76,7 @@ class DirectOptimal(_Plan):
         tolerance, most = read_tolerance(tolerance), checks.whole(max_iterations, "max_iterations", high=10**7)
         period = None if period is None else checks.positive(period, "period")
         first = read_guess(problem, guess)
+        casadi()
         with np.errstate(all="ignore"):
             system = System(problem)
             refinement = Refinement(system, period, tolerance, most)

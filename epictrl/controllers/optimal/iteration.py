@@ -92,7 +92,8 @@ class Iteration:
             if not runaways:
                 faults.check_plainly_bounded(self.system, time, guesses[0])
             ranked = self._rank(attempts)
-            for attempt in ranked:
+            # On the coarsest grids it is quicker to refine than to look for a start that they resolve.
+            for attempt in ranked if cells >= 4 * _FIRST_CELLS else ranked[:1]:
                 if (assessment := self._assess(attempt)).step_error <= _UNRESOLVED:
                     # A finer grid may resolve a better start, but some starts blow up on every grid.
                     if not patience or (attempt is ranked[0] and len(ranked) == len(attempts)):

@@ -22,7 +22,7 @@ _MOST_UNKNOWNS = 150_000
 
 
 class Audit:
-    """A solution's inputs integrated by Runge-Kutta steps, with the cost and every limit measured on that trajectory."""
+    """A solution's inputs integrated by Runge-Kutta steps, with the cost and every limit measured on the result."""
 
     def __init__(self, system: System, solution: Solution, tolerance: float) -> None:
         problem, model, mesh = system.problem, system.problem.expressions, solution.mesh
