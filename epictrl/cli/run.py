@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import os
 import shutil
 import sys
@@ -30,6 +31,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    # The libraries leave many lasting objects, which the collector would walk through again and again.
+    usual = gc.get_threshold()
+    gc.set_threshold(50_000)
+    try:
+        return _run(args)
+    finally:
+        gc.set_threshold(*usual)
+
+
+def _run(args: argparse.Namespace) -> int:
     from epictrl.model import checks
     from epictrl.studies.cluster import dask_executor
     from epictrl.studies.reader import load_study

@@ -101,7 +101,9 @@ def plot_updates(traces: Traces, ax: Axes | None = None) -> Axes:
         height = 0.76 / len(trace.updates)
         for row, times in enumerate(trace.updates):
             top = place - 0.38 + row * height
-            ax.vlines(times, top + 0.08 * height, top + 0.92 * height, color=style.colour(index), linewidth=0.5)
+            # One broken line is drawn far faster than a line for each tick.
+            ends = np.tile([top + 0.08 * height, top + 0.92 * height, np.nan], len(times))
+            ax.plot(np.repeat(times, 3), ends, color=style.colour(index), linewidth=0.5)
     ax.set_yticks(range(len(shown)), [style.literal(name) for _, name, _ in shown])
     ax.set(xlabel="time", ylim=(len(shown) - 0.5, -0.5))
     ax.set_xlim(min(trace.time[0] for trace in traces.values()), max(trace.time[-1] for trace in traces.values()))

@@ -25,7 +25,7 @@ def test_a_run_draws_states_with_bands_inputs_and_updates(run):
     np.testing.assert_array_equal(inputs.lines[0].get_ydata(), run.mean["u"])
     band = states.collections[1].get_paths()[0].vertices[:, 1]
     assert band.max() == pytest.approx(np.quantile(run.states["I"], 0.95, axis=0).max())
-    assert [segment[0, 0] for segment in updates.collections[0].get_segments()] == list(run.trigger_times[0])
+    assert list(updates.lines[0].get_xdata()[::3]) == list(run.trigger_times[0])
 
 
 def test_a_run_draws_on_the_axes_that_it_is_given(run):
