@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from epictrl.model.functions import NonSmooth
+from epictrl.model.functions import Floor, NonSmooth
 
 SMOOTH = {
     sp.exp: "exp",
@@ -58,6 +58,10 @@ class NumpyOps:
     def reciprocal(self, x: Any) -> Any:
         return self.number(sp.S.One) / x
 
+    def quotient(self, a: Any, b: Any) -> Any:
+        exact = isinstance(a, np.ndarray | float) and isinstance(b, np.ndarray | float)
+        return np.divide(a, b) if exact else self.product([a, self.reciprocal(b)])
+
     def above(self, x: Any) -> Any:
         return 1.0 * (x > 0)
 
@@ -98,6 +102,9 @@ class Evaluator:
             return self._ops.number(node)
         if node.is_Pow:
             return self._power(*node.args)
+        if isinstance(node, Floor) and (parts := sp.fraction(node.args[0]))[1] != 1:
+            # 49 times the reciprocal of 49 is just below 1.
+            return self._ops.floor(self._ops.quotient(*map(self, parts)))
         arguments = [self(arg) for arg in node.args]
         if node.is_Add:
             return self._ops.sum(arguments)

@@ -23,9 +23,12 @@ class NonSmooth(sp.Function):
 
     @classmethod
     def eval(cls, *args: sp.Expr) -> sp.Expr | None:
-        if all(arg.is_number and arg.is_comparable for arg in args):
-            return sp.S(cls.on_numbers(*args))
-        return None
+        if not all(arg.is_number and arg.is_comparable for arg in args):
+            return None
+        # SymPy can fail to compare irrational constants, or take long over it.
+        rounded = [arg if arg.is_Rational else sp.Rational(arg.evalf(20)) for arg in args]
+        result = sp.S(cls.on_numbers(*rounded))
+        return args[rounded.index(result)] if result in rounded else result
 
     @property
     def level(self) -> sp.Expr:

@@ -34,7 +34,7 @@ class Plant:
         states: The order of the states. By default, that of first appearance.
         definitions: Names for subexpressions, such as {"N": "S + I + R"}.
         x0: The default start.
-        demographic_noise: Give each flow a noise of its own with intensity sqrt(rate), for states in head counts.
+        demographic_noise: Make each flow a random count of individuals, for states in head counts.
         new_infections: Where the default is not yours: arrows such as ["S -> E"] or, with `equations`, the term of
             each infected state, such as {"I": "beta*S*I"}.
     """
@@ -183,7 +183,8 @@ class Plant:
                 raise InputError(f"The start is missing. Give x0 a value for each of {', '.join(self.states)}.")
             x0 = self._x0
         if not hasattr(x0, "items"):
-            if not isinstance(x0, Sequence | np.ndarray) or np.ndim(x0) != 1 or len(x0) != len(self.states):
+            x0 = x0.tolist() if isinstance(x0, np.ndarray) else x0
+            if not isinstance(x0, Sequence) or len(x0) != len(self.states):
                 raise InputError(f"x0 must give a value for each of {', '.join(self.states)}, not {shorten(x0)}.")
             x0 = dict(zip(self.states, x0, strict=True))
         given = checks.mapping(x0, "x0", "{'S': 0.99, 'I': 0.01}")

@@ -42,6 +42,7 @@ class Blueprint(NamedTuple):
     update: Named
     integrators: Named
     guard: sp.Expr | None
+    clocked: bool
     tables: tuple[sp.Symbol, ...]
     signals: Named
     averages: Named
@@ -65,13 +66,14 @@ def draw_up(
     drawn = [name for name in drawn if name not in plant.states]
     noises = plant.noises if plant.is_noisy_unless(drawn) else ()
     index = {name: k for k, name in enumerate(plant.states)}
-    noise_index = {name: k for k, name in enumerate(noises)}
+    white = len(noises) - len(plant.flows) * plant.demographic_noise
+    noise_index = {name: k for k, name in enumerate(noises[:white])}
     flows = [
         FlowForm(
             index.get(flow.source or ""),
             index.get(flow.target or ""),
             flow.rate,
-            tuple((noise_index[name], part) for name, part in flow.noise.items() if noises),
+            tuple((noise_index[name], part) for name, part in flow.noise.items() if name in noise_index),
             flow.new_infection,
         )
         for flow in plant.flows
@@ -91,7 +93,7 @@ def draw_up(
         infected=tuple(index[name] for name in plant.infected),
         compartmental=plant.compartmental,
         flows=tuple(flows),
-        white_noises=len(noises) - len(flows) * (plant.demographic_noise and bool(noises)),
+        white_noises=max(white, 0),
         noises=len(noises),
         plant_params=tuple(plant.param_values),
         drawn=tuple(map(symbol, drawn)),
@@ -103,6 +105,7 @@ def draw_up(
         update=tuple(law.update.items()),
         integrators=tuple(zip(law.integrators, rates, strict=True)),
         guard=law.guard,
+        clocked=law.clocked,
         tables=tuple(law.tables),
         signals=tuple(law.signals.items()),
         averages=tuple(law.averages.items()),

@@ -4,7 +4,7 @@ import numpy as np
 
 from epictrl.simulation import layout
 from epictrl.simulation.engine import Engine
-from epictrl.simulation.step_size import fastest_rate
+from epictrl.simulation.rates import rates_along
 
 _RAPID_SHARE, _RAPID_COUNT = 0.2, 10
 
@@ -18,7 +18,7 @@ def _long_step(engine: Engine) -> str | None:
     setup = engine.setup
     step = min(setup.dt, setup.t_final, setup.law.period or setup.dt)
     # The adaptive method's own cap is never too long; only a longer one that was asked for is worth a word.
-    if (setup.adaptive and step <= setup.t_final / 400) or step * (rate := fastest_rate(engine)) <= 1 + 1e-4:
+    if (setup.adaptive and step <= setup.t_final / 400) or step * (rate := rates_along(engine).fastest) <= 1 + 1e-4:
         return None
     outcome = "so the adaptive method took shorter ones" if setup.adaptive else "so the results may be far off"
     return (
@@ -53,9 +53,9 @@ def _rough_steps(engine: Engine) -> str | None:
     if not engine.setup.adaptive or not engine[layout.ROUGH].any():
         return None
     return (
-        "The integrator could not keep its tolerance: a rate switches back and forth without end, or is extremely "
-        f"stiff. It went on with steps of {layout.STEP_FLOOR * engine.setup.t_final:g}. Smooth the switch, or give "
-        "the law a period or two thresholds."
+        "The integrator could not keep its tolerance, as when a rate switches back and forth without end. It went on "
+        f"with steps of {layout.STEP_FLOOR * engine.setup.t_final:g}, so the results may be off. Smooth the switch, "
+        "or give the law a period or two thresholds."
     )
 
 

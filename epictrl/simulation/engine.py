@@ -12,7 +12,7 @@ from epictrl.model import TIME, NumpyOps, symbol
 from epictrl.simulation import layout
 from epictrl.simulation.kernel.phases import kernel_address
 from epictrl.simulation.law import Array
-from epictrl.simulation.loop import HISTORY_ORIGIN, Point
+from epictrl.simulation.loop import EXTINCT_BELOW, EXTINCT_SHARE, HISTORY_ORIGIN, Point
 from epictrl.simulation.randomness import draw_uncertain, normals, signed_seed
 from epictrl.simulation.recorder import Recorder
 from epictrl.simulation.setup import Setup
@@ -43,7 +43,7 @@ class Engine:
         edges = np.minimum(np.arange(groups + 1) * len(self._blocks) // groups * self._lanes, self.paths)
         self.recorder = Recorder(setup, np.diff(edges))
         self.callback = setup.law.callback() if setup.law.callback else None
-        self._timetable = Timetable(setup)
+        self.timetable = Timetable(setup)
         self._set_start()
 
     def __getitem__(self, row: sp.Symbol | int) -> Array:
@@ -90,7 +90,7 @@ class Engine:
         longest = min(
             self.recorder.most_steps, max(_WORK_PER_BLOCK // (self._loop.ring_row + len(self._loop.flows)), 1)
         )
-        for window in self._timetable:
+        for window in self.timetable:
             pauses = np.flatnonzero((window.reports >= 0) | ((window.ticks >= 0) & (self.callback is not None)))
             edges = np.union1d(pauses, [*range(0, len(window.rows), longest), len(window.rows)]).astype(int)
             paused = set(pauses.tolist())
@@ -145,7 +145,7 @@ class Engine:
             return
         path = int(failed_at.argmin())
         others = f", and so did {count - 1} more soon after" if count > 1 else ""
-        mend = "the rates are too stiff for the run's length" if self.setup.adaptive else "dt is too long"
+        mend = "it switches without end" if self.setup.adaptive else "dt is too long"
         raise SimulationError(
             f"Path {path} blew up at t = {failed_at[path]:.6g}{others}: a state became infinite or NaN. Either the "
             f"loop is unstable, a rate is undefined there (such as 0/0 or the root of a negative number), or {mend}."
@@ -154,9 +154,9 @@ class Engine:
     def _base_job(self) -> layout.Job:
         setup, loop, form = self.setup, self._loop, self._loop.blueprint
         columns = layout.FIRST_TABLE + 2 * len(form.tables)
-        levels = 1 + len(loop.levels) if setup.adaptive and loop.guard is not None and not setup.law.clocked else 0
+        levels = 1 + sum(map(len, loop.levels)) if setup.adaptive else 0
         scratch = (9 * form.noises + len(loop.outputs)) * self._lanes
-        scratch += (columns + 13 * (len(loop.variables) + 1) + 6 * levels) * setup.adaptive
+        scratch += (columns + (15 + len(loop.variables)) * (len(loop.variables) + 1) + 6 * levels) * setup.adaptive
         return layout.Job(
             kernel=kernel_address(loop),
             blocks=self._blocks,
@@ -181,8 +181,10 @@ class Engine:
             empty_row=loop.rows[loop.empty[0]] if loop.empty else 0,
             infected=np.isin(np.arange(len(form.states)), form.infected).astype(float),
             levels=levels,
+            triggered=int(setup.law.triggered),
             t_final=setup.t_final,
             max_step=setup.dt,
             dwell=float(setup.law.dwell),
-            extinct_below=setup.extinct_below,
+            extinct_below=setup.numbers[EXTINCT_BELOW],
+            extinct_share=setup.numbers[EXTINCT_SHARE],
         )

@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from epictrl.errors import warn
+from epictrl.errors import InputError, warn
 from epictrl.model import Plant
 from epictrl.model.plant import Start
 from epictrl.simulation.diagnosis import diagnose
@@ -57,7 +57,7 @@ def simulate(
         uncertain: Parameters or starts to draw for each path: a `Fit`, or for each name a SciPy distribution, a
             range (low, high) or an array with a value for each path. The controller keeps the nominal values.
         observation: What the controller sees.
-        extinct_below: The total infected at which the outbreak counts as over; by default a millionth of its start.
+        extinct_below: The total infected at which the outbreak counts as over; by default a millionth of its peak.
         threads: By default, all cores.
         progress: Called now and then with the share of the work that is done.
 
@@ -82,6 +82,8 @@ def simulate(
         extinct_below=extinct_below,
         threads=threads,
     )
+    if progress is not None and not callable(progress):
+        raise InputError("progress must be a function of the share that is done, such as print.")
     if dt is None:
         setup = dataclasses.replace(setup, dt=choose_step(setup))
         setup.check_size()

@@ -89,6 +89,11 @@ class Law:
         return self.period is not None or self.ticks is not None
 
     @property
+    def triggered(self) -> bool:
+        """Whether the guard is watched all the time."""
+        return self.guard is not None and not self.clocked
+
+    @property
     def continuous(self) -> bool:
         return not self.clocked and self.guard is None
 

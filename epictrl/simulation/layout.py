@@ -14,8 +14,8 @@ WIDTH = 8
 
 # The first rows of a block. The loop's own rows follow, beginning with its continuous variables.
 PEAK, PEAK_TIME, LAST_ABOVE, LIMITED, FAILED_AT, UPDATES, MIN_GAP, LAST_UPDATE, RAPID = range(9)
-NEXT_STEP, STEP_CREDIT, EVENT_CREDIT, ROUGH = range(9, 13)
-FIRST_ROW = 13
+NEXT_STEP, STEP_CREDIT, EVENT_CREDIT, ROUGH, EXPLICIT_STEP, TRIAL = range(9, 15)
+FIRST_ROW = 15
 
 # What a kernel can be asked to do.
 IDLE, UPDATE, LOOK, RECORD, STEP, RATES, WATCH = range(7)
@@ -70,10 +70,12 @@ class Job(NamedTuple):
     empty_row: int
     infected: Doubles
     levels: int
+    triggered: int
     t_final: float
     max_step: float
     dwell: float
     extinct_below: float
+    extinct_share: float
     # The rest is filled in for each stretch of the timetable.
     timetable: Doubles = _NO_DOUBLES
     steps: int = 0

@@ -8,13 +8,13 @@ import sympy as sp
 
 from epictrl.model import TIME, NumpyOps, symbol
 from epictrl.model.evaluation import Evaluator, subexpressions, symbols_in
-from epictrl.model.functions import Absolute, Floor, NonSmooth, Where, clip
+from epictrl.model.functions import Absolute, Floor, IsZero, NonSmooth, Where, clip
 from epictrl.simulation import layout
 from epictrl.simulation.blueprint import Blueprint, Named
-from epictrl.simulation.switches import TimeDependence
+from epictrl.simulation.switches import JUMPS, TimeDependence
 
-EXTINCT_BELOW, DWELL, RAPID_GAP, FRACTION, HISTORY_WIDTH, HISTORY_ORIGIN = (
-    symbol(f"loop:{name}") for name in ("extinct_below", "dwell", "rapid_gap", "fraction", "width", "origin")
+EXTINCT_BELOW, EXTINCT_SHARE, DWELL, RAPID_GAP, FRACTION, HISTORY_WIDTH, HISTORY_ORIGIN = (
+    symbol(f"loop:{name}") for name in ("below", "share", "dwell", "rapid_gap", "fraction", "width", "origin")
 )
 
 
@@ -30,8 +30,9 @@ class Loop:
         of_plant = [part for flow in form.flows for part in (flow.rate, *dict(flow.noise).values())]
         named = form.integrals + form.definitions + form.update + form.integrators + form.signals + form.averages
         everything = [*of_plant, *form.output, *(part for _, part in named), form.guard or 0]
-        fixed = {*form.plant_params, *form.law_params} - set(form.drawn)
-        self.time = TimeDependence(map(sp.S, everything), fixed)
+        numbers = {*form.plant_params, *form.law_params}
+        self.time = TimeDependence(map(sp.S, everything), numbers - set(form.drawn))
+        self.drawn_time = TimeDependence(of_plant, numbers) if form.drawn else self.time
 
         self.flows = [
             flow._replace(rate=self._ready(flow.rate), noise=tuple(self._each_ready(flow.noise).items()))
@@ -42,10 +43,11 @@ class Loop:
             name: clip(self._ready(command), low, high)
             for name, command, low, high in zip(form.inputs, form.output, self.lows, self.highs, strict=True)
         }
-        self.definitions, self.update = self._each_ready(form.definitions), self._each_ready(form.update)
+        self.definitions = self._each_ready(form.definitions)
+        self.update = {name: self._at_update(value) for name, value in form.update}
         self.integrators, self.signals = self._each_ready(form.integrators), self._each_ready(form.signals)
         self.averages = self._each_ready(form.averages)
-        self.guard = None if form.guard is None else self._ready(form.guard)
+        self.guard = None if form.guard is None else self._at_update(form.guard)
         self.infected = sp.Add(*(form.states[k] for k in form.infected))
         self.integrals = {
             "effort": sp.Add(*map(Absolute, form.inputs)),
@@ -65,7 +67,7 @@ class Loop:
         self.rows = {name: layout.FIRST_ROW + k for k, name in enumerate(stored)}
         self.ring_row = layout.FIRST_ROW + len(stored)
         self.constants = [*form.plant_params, *form.law_params, *self.lows, *self.highs]
-        self.constants += [EXTINCT_BELOW, DWELL, RAPID_GAP, FRACTION, HISTORY_WIDTH]
+        self.constants += [EXTINCT_BELOW, EXTINCT_SHARE, DWELL, RAPID_GAP, FRACTION, HISTORY_WIDTH]
         self.observed = {state: self._observed(k) for k, state in enumerate(form.states)}
 
         self.running = ["cases", *dict(form.integrals)]
@@ -80,6 +82,12 @@ class Loop:
 
     def _ready(self, expression: sp.Expr) -> sp.Expr:
         return sp.S(expression).xreplace(self.time.at_middle) if self.time.at_middle else sp.S(expression)
+
+    def _at_update(self, expression: sp.Expr) -> sp.Expr:
+        """A clock's update is at an instant, so it takes t as it is. An event looks just ahead, so that `t > 5`
+        fires at 5; but `t == 5` holds only at the instant."""
+        ahead = {node: later for node, later in self.time.at_middle.items() if not isinstance(node, IsZero)}
+        return sp.S(expression).xreplace({} if self.blueprint.clocked else ahead)
 
     def _each_ready(self, named: Named) -> dict[Any, sp.Expr]:
         return {name: self._ready(expression) for name, expression in named}
@@ -100,15 +108,20 @@ class Loop:
         return self.variables[len(self.dynamic) + self.totals.index(name)]
 
     @functools.cached_property
-    def levels(self) -> list[sp.Expr]:
-        """Functions one of which changes sign whenever the guard changes."""
-        if self.guard is None:
-            return []
-        parts = [self.guard]
+    def levels(self) -> tuple[list[sp.Expr], list[sp.Expr]]:
+        """Functions of which one changes sign wherever a rate jumps or the guard changes: the law's and the plant's."""
+        watched = [] if self.guard is None or self.blueprint.clocked else [self.guard]
+        of_law = self._levels_in(watched, NonSmooth)
+        of_law += self._levels_in([*self.applied.values(), *self.integrators.values()], JUMPS)
+        return list(dict.fromkeys(of_law)), self._levels_in([flow.rate for flow in self.flows], JUMPS)
+
+    def _levels_in(self, parts: list[sp.Expr], kinds: Any) -> list[sp.Expr]:
         for name, definition in reversed(self.definitions.items()):
-            parts += [definition] * (name in symbols_in(parts))
-        switches = [node for node in subexpressions(parts) if isinstance(node, NonSmooth)]
-        return list(dict.fromkeys(node.level for node in switches if not isinstance(node, Floor | Where)))
+            parts = parts + [definition] * (name in symbols_in(parts))
+        switches = [node for node in subexpressions(parts) if isinstance(node, kinds)]
+        levels = dict.fromkeys(node.level for node in switches if not isinstance(node, Floor | Where))
+        moving = {TIME, *self.dynamic, *self.applied, *self.definitions}
+        return [level for level in levels if moving.intersection(symbols_in([level]))]
 
 
 loop_of: Callable[[Blueprint], Loop] = functools.lru_cache(maxsize=256)(Loop)

@@ -8,13 +8,10 @@ series, good to 2e-10, because a call to the C library would take the lanes apar
 import math
 from collections.abc import Sequence
 
+from epictrl.simulation.native.series import MANTISSA_BITS, ONE_BITS, minus_log, polynomial
 from epictrl.simulation.native.vectors import DOUBLE, INTEGER, Emitter, Value
 
 _LOW = 0xFFFFFFFF
-_ONE = 0x3FF << 52
-_MANTISSA = (1 << 52) - 1
-_ROOT_HALF = 0x3FE6A09E667F3BCD
-_TWO_TO_52 = 0x433 << 52
 
 
 def philox(counter: Sequence[Value], key: Value) -> list[Value]:
@@ -30,37 +27,21 @@ def philox(counter: Sequence[Value], key: Value) -> list[Value]:
 
 def _half_square_radius(bits: Value) -> Value:
     """-log u, for a uniform u from the first 40 bits."""
-    return _minus_log((((bits >> 24) << 12) | _ONE).reinterpreted(DOUBLE) - (1 - 2.0**-41))
+    return minus_log((((bits >> 24) << 12) | ONE_BITS).reinterpreted(DOUBLE) - (1 - 2.0**-41))
 
 
 def _pair(emitter: Emitter, half_square_radius: Value, bits: Value) -> tuple[Value, Value]:
     """The last 22 bits give an angle within 45 degrees of the diagonal, and two more the coordinates' signs."""
     radius = emitter.sqrt(half_square_radius)
-    turn = (((bits << 30) & _MANTISSA) | _ONE).reinterpreted(DOUBLE) - (1.5 - 2.0**-23)
+    turn = (((bits << 30) & MANTISSA_BITS) | ONE_BITS).reinterpreted(DOUBLE) - (1.5 - 2.0**-23)
     square, scale = turn * turn, math.pi / 2
-    sin = turn * _series(square, [(-1) ** k * scale ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(6)])
-    cos = _series(square, [(-1) ** k * scale ** (2 * k) / math.factorial(2 * k) for k in range(6)])
+    sin = turn * polynomial(square, [(-1) ** k * scale ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(6)])
+    cos = polynomial(square, [(-1) ** k * scale ** (2 * k) / math.factorial(2 * k) for k in range(6)])
 
     def signed(size: Value, bit: int) -> Value:
         return (size.reinterpreted(INTEGER) ^ ((bits >> bit) << 63)).reinterpreted(DOUBLE)
 
     return signed(radius * (cos - sin), 22), signed(radius * (cos + sin), 23)
-
-
-def _minus_log(x: Value) -> Value:
-    """With x = m 2^e and m near 1, log x = e log 2 + 2 atanh((m - 1)/(m + 1))."""
-    bits = x.reinterpreted(INTEGER) + (_ONE - _ROOT_HALF)
-    exponent = ((bits >> 52) | _TWO_TO_52).reinterpreted(DOUBLE) - (2.0**52 + 1023)
-    mantissa = ((bits & _MANTISSA) + _ROOT_HALF).reinterpreted(DOUBLE)
-    z = (mantissa - 1) / (mantissa + 1)
-    return z * _series(z * z, [-2 / (2 * k + 1) for k in range(6)]) - exponent * math.log(2)
-
-
-def _series(x: Value, coefficients: Sequence[float]) -> Value:
-    total = x * coefficients[-1] + coefficients[-2]
-    for coefficient in reversed(coefficients[:-2]):
-        total = total * x + coefficient
-    return total
 
 
 def emit_normals(

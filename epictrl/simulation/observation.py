@@ -36,6 +36,8 @@ class Observation:
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        if self.noise > 100:
+            raise InputError(f"The observation's noise is relative, so {self.noise:g} is far too large. 10% is 0.1.")
         if not 0 < self.fraction <= 1:
             raise InputError(f"The observation's fraction must lie in (0, 1], not {self.fraction:g}. 40% is 0.4.")
 

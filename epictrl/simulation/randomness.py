@@ -69,23 +69,31 @@ def draw_uncertain(uncertain: Uncertain, plant: Plant, seed: int, paths: int) ->
     return {name: np.asarray(values, float) for name, values in draws.items()}
 
 
+def check_uncertain(uncertain: Uncertain, plant: Plant, paths: int) -> None:
+    """Refuse what cannot be drawn from."""
+    if not uncertain_names(uncertain, plant) or not isinstance(uncertain, Mapping):
+        return
+    for name, source in uncertain.items():
+        if isinstance(source, np.ndarray) and source.shape == (paths,) and source.dtype.kind in "fiu":
+            continue
+        if isinstance(source, tuple | list) and len(source) == 2:
+            checks.interval(source, f"the range of {name}")
+        elif not hasattr(source, "ppf") and not hasattr(source, "icdf"):
+            raise InputError(
+                f"uncertain[{name!r}] must be a SciPy distribution, a range (low, high), or a NumPy array with one "
+                f"value for each of the {paths} paths; not {shorten(source)}."
+            )
+
+
 def _draw(name: str, source: Any, z: Array) -> Array:
-    if isinstance(source, np.ndarray) and source.shape == z.shape and source.dtype.kind in "fiu":
+    if isinstance(source, np.ndarray):
         return source.astype(float)
     from scipy.special import ndtr
 
-    if isinstance(source, tuple | list) and len(source) == 2:
+    if isinstance(source, tuple | list):
         low, high = checks.interval(source, f"the range of {name}")
         return low + (high - low) * ndtr(z)
-    quantile = getattr(source, "ppf", None) or getattr(source, "icdf", None)
-    if quantile is None:
-        raise InputError(
-            f"uncertain[{name!r}] must be a SciPy distribution, a range (low, high), or a NumPy array with one value "
-            f"for each of the {len(z)} paths; not {shorten(source)}."
-        )
     try:
-        return np.asarray(quantile(ndtr(z)), float).reshape(z.shape)
+        return np.asarray((getattr(source, "ppf", None) or source.icdf)(ndtr(z)), float).reshape(z.shape)
     except (TypeError, ValueError) as error:
-        raise InputError(
-            f"Cannot draw {name} ({error}). Give a distribution of one value with its arguments."
-        ) from None
+        raise InputError(f"Cannot draw {name} ({error}). Give a distribution of one value, with arguments.") from None

@@ -10,6 +10,7 @@ from epictrl.model import symbol
 from epictrl.simulation import layout
 from epictrl.simulation.engine import Engine
 from epictrl.simulation.law import Array
+from epictrl.simulation.loop import EXTINCT_BELOW, EXTINCT_SHARE
 from epictrl.simulation.run import Named, Run
 from epictrl.simulation.setup import METRICS
 from epictrl.simulation.timetable import clock_ticks, listed_ticks
@@ -62,10 +63,11 @@ def _metrics(engine: Engine) -> dict[str, Any]:
     values |= {name: values[name] / setup.t_final for name in loop.averages}
     finals = {f"final_{name}": engine[symbol(name)] for name in plant.states}
     infected = sum(finals[f"final_{name}"] for name in plant.infected)
+    threshold = setup.numbers[EXTINCT_BELOW] + setup.numbers[EXTINCT_SHARE] * engine[layout.PEAK]
     values |= {
         "peak": engine[layout.PEAK],
         "peak_time": engine[layout.PEAK_TIME],
-        "extinction_time": np.where(infected <= setup.extinct_below, engine[layout.LAST_ABOVE], math.nan),
+        "extinction_time": np.where(infected <= threshold, engine[layout.LAST_ABOVE], math.nan),
         "limited": engine[layout.LIMITED].astype(np.int64),
     }
     if not plant.infected:

@@ -15,9 +15,18 @@ from epictrl.model import Plant, checks
 from epictrl.simulation import layout
 from epictrl.simulation.blueprint import draw_up
 from epictrl.simulation.law import Array, HasLaw, Law
-from epictrl.simulation.loop import DWELL, EXTINCT_BELOW, FRACTION, HISTORY_WIDTH, RAPID_GAP, Loop, loop_of
+from epictrl.simulation.loop import (
+    DWELL,
+    EXTINCT_BELOW,
+    EXTINCT_SHARE,
+    FRACTION,
+    HISTORY_WIDTH,
+    RAPID_GAP,
+    Loop,
+    loop_of,
+)
 from epictrl.simulation.observation import Observation
-from epictrl.simulation.randomness import Uncertain, uncertain_names
+from epictrl.simulation.randomness import Uncertain, check_uncertain, uncertain_names
 
 METHODS = ("heun", "euler", "milstein", "adaptive")
 METRICS = (
@@ -61,7 +70,7 @@ class Setup:
     integrals: Mapping[str, sp.Expr]
     uncertain: Uncertain
     observation: Observation
-    extinct_below: float
+    extinct_below: float | None
     threads: int
 
     @functools.cached_property
@@ -134,7 +143,8 @@ class Setup:
             **{name: checks.real(value, f"The law's {name}") for name, value in self.law.params.items()},
             **{name: low for name, (low, _) in zip(self.loop.lows, bounds, strict=True)},
             **{name: high for name, (_, high) in zip(self.loop.highs, bounds, strict=True)},
-            EXTINCT_BELOW: self.extinct_below,
+            EXTINCT_BELOW: self.extinct_below or 0.0,
+            EXTINCT_SHARE: _EXTINCT_SHARE if self.extinct_below is None else 0.0,
             DWELL: self.law.dwell * (1 - 1e-9),
             RAPID_GAP: 0.0 if self.law.clocked or self.law.dwell > rapid else rapid * 1.001,
             FRACTION: self.observation.fraction,
@@ -196,7 +206,7 @@ def read_setup(
     if asked_times is not None and asked_times[-1] > t_final * (1 + 1e-12):
         raise InputError(f"times reaches {asked_times[-1]:g}, past t_final = {t_final:g}. Cut times or raise t_final.")
     paths = checks.whole(paths, "paths", 1, MAX_PATHS)
-    infected = sum(abs(start[plant.states.index(name)]) for name in plant.infected)
+    check_uncertain(uncertain, plant, paths)
     setup = Setup(
         plant=plant,
         law=law,
@@ -211,9 +221,7 @@ def read_setup(
         integrals=_read_integrals(integrals, plant, law),
         uncertain=uncertain,
         observation=observation,
-        extinct_below=checks.non_negative(
-            _EXTINCT_SHARE * infected if extinct_below is None else extinct_below, "extinct_below"
-        ),
+        extinct_below=None if extinct_below is None else checks.non_negative(extinct_below, "extinct_below"),
         threads=_default_threads() if threads is None else checks.whole(threads, "threads", 1, 1024),
     )
     setup.check_size()

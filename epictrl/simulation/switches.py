@@ -17,7 +17,8 @@ from epictrl.simulation.law import Array
 
 MIDDLE_OF_STEP = symbol("clock:middle")
 MAX_SWITCHES = 1_000_000
-_SCAN_POINTS = 20_001
+JUMPS = (Above, AtLeast, IsZero, Sign, Floor)
+_SCAN_POINTS, _MOST_SCAN_POINTS = 20_001, 4_000_000
 _BISECTIONS = 60
 
 
@@ -26,38 +27,48 @@ class TimeDependence:
 
     def __init__(self, expressions: Iterable[sp.Expr], fixed: Collection[sp.Symbol]) -> None:
         timed: dict[sp.Expr, bool] = {}
-        rough: set[sp.Expr] = set()
         for node in subexpressions(expressions):
             if node.is_Symbol:
                 if node == TIME or node in fixed:
                     timed[node] = node == TIME
             elif all(arg in timed for arg in node.args):
                 timed[node] = any(timed[arg] for arg in node.args)
-                if timed[node] and (isinstance(node, NonSmooth) or rough.intersection(node.args)):
-                    rough.add(node)
         nodes = [node for node, varies in timed.items() if varies]
         self._switches = [node for node in nodes if isinstance(node, NonSmooth) and not isinstance(node, Where)]
-        self._curves = [node for node in nodes if node.is_Function and node not in rough]
-        jumps = [node for node in self._switches if isinstance(node, Above | AtLeast | IsZero | Sign | Floor)]
+        self._curves = [node for node in nodes if (node.is_Function or node.is_Pow) and not isinstance(node, NonSmooth)]
+        jumps = [node for node in self._switches if isinstance(node, JUMPS)]
         self.at_middle = {node: node.xreplace({TIME: MIDDLE_OF_STEP}) for node in jumps}
+
+    def _grid(self, values: Mapping[sp.Symbol, float], t_final: float) -> Array:
+        """Even times, enough of them for every sine and cosine."""
+        grid = np.linspace(0, t_final, _SCAN_POINTS)
+        phases = [node.args[0].diff(TIME) for node in self._curves if isinstance(node, sp.sin | sp.cos | sp.tan)]
+        speeds = [np.nan_to_num(np.abs(each), posinf=0).max() for each in evaluate(phases, {**values, TIME: grid})]
+        wanted = min(2 * max(speeds, default=0) * t_final, _MOST_SCAN_POINTS)
+        return np.linspace(0, t_final, int(wanted)) if wanted > _SCAN_POINTS else grid
 
     def switch_times(self, values: Mapping[sp.Symbol, float], t_final: float) -> Array:
         """Inner switches come first, and the scan for an outer one looks on both sides of them."""
         found = np.empty(0)
         for node in self._switches:
             sides = np.add.outer(found, [-1e-12 * t_final, 1e-12 * t_final]).ravel()
-            grid = np.unique(np.clip(np.append(np.linspace(0, t_final, _SCAN_POINTS), sides), 0, t_final))
+            grid = np.union1d(self._grid(values, t_final), np.clip(sides, 0, t_final))
             found = np.union1d(found, _switches_of(node, values, grid))
         return found
 
     def fastest_rate(self, values: Mapping[sp.Symbol, float], t_final: float) -> float:
-        """How fast the smooth functions of time vary: for sin(w t), w."""
+        """How fast the functions of time vary between their switches: for sin(w t), w."""
         if not self._curves:
             return 0.0
-        grid = np.linspace(0, t_final, _SCAN_POINTS)
-        curves = [each[np.isfinite(each)] for each in evaluate(self._curves, {**values, TIME: grid})]
-        steepness = [np.abs(np.diff(each)).max() / np.ptp(each) for each in curves if each.size and np.ptp(each)]
-        return float(2 * max(steepness, default=0) / grid[1])
+        grid = self._grid(values, t_final)
+        smooth = np.diff(np.searchsorted(self.switch_times(values, t_final), grid + 1e-12 * t_final)) == 0
+        steepness = 0.0
+        for curve in evaluate(self._curves, {**values, TIME: grid}):
+            finite = np.isfinite(curve)
+            if finite.any() and (size := np.ptp(curve[finite])):
+                steps = np.abs(np.diff(np.nan_to_num(curve)))[smooth & finite[1:] & finite[:-1]]
+                steepness = max(steepness, steps.max(initial=0) / size)
+        return float(2 * steepness / grid[1])
 
 
 def _switches_of(node: NonSmooth, values: Mapping[sp.Symbol, float], grid: Array) -> Array:

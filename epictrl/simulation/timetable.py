@@ -65,6 +65,15 @@ class Timetable:
         # Times this close are one: they differ only by rounding.
         self._slack = 1e-13 * setup.t_final
 
+    def telling_times(self, count: int) -> Array:
+        """Times at which rates may be extreme: between switches (`count` at most), and at each table's extremes."""
+        edges = np.union1d([0, self._setup.t_final], np.clip(self._cuts, 0, self._setup.t_final))
+        widths = np.where(np.diff(edges) > self._slack, np.diff(edges), math.inf)
+        times = ((edges[1:] + edges[:-1]) / 2)[np.argsort(widths)[: count * bool(self._cuts.size)]]
+        for table in self._setup.law.tables.values():
+            times = np.append(times, np.asarray(table.times)[[np.argmin(table.values), np.argmax(table.values)]])
+        return np.clip(times, 0, self._setup.t_final)
+
     def __iter__(self) -> Iterator[Window]:
         setup = self._setup
         if setup.adaptive:
@@ -114,6 +123,9 @@ class Timetable:
         nodes = np.sort(np.concatenate([base, [end], *(times for times, _ in marks.values())]))
         nodes = nodes[np.append(True, np.diff(nodes) > self._slack)]
         nodes[0], nodes[-1] = base[0], end
+        # To decimals, so that 3 * 0.1 is 0.3 where a law compares t with it.
+        nodes = np.round(nodes, 14 - math.ceil(math.log10(setup.t_final)))
+        nodes[-1] = end = end if last else nodes[-1]
 
         def rows_of(times: Array) -> Integers:
             return np.minimum(np.searchsorted(nodes, times + self._slack, side="right") - 1, len(nodes) - 2 + last)

@@ -58,12 +58,12 @@ def test_the_time_average_obeys_theorem_3_of_cai():
     assert agrees(*found.values(), 0)  # the drift of ln S
 
 
-def test_extinction_of_a_branching_diffusion():
-    """With births 1.5 I and deaths I, P(extinct by t) = exp(-2 r I0 / (v (1 - exp(-r t)))), r = 0.5, v = 2.5."""
+def test_extinction_of_a_birth_and_death_process():
+    """With births 1.5 I and deaths I, each of two lines has ended by t with chance (e - 1)/(1.5 e - 1), e = exp(t/2)."""
     plant = Plant(["-> I: 1.5*I", "I ->: I"], infected=["I"], x0=[2], demographic_noise=True)
     found = extinction(plant, t_final=6, paths=4000, dt=0.001, seed=4)
     times = np.linspace(1e-6, 6, 6001)
-    ended = np.exp(-0.8 / -np.expm1(-times / 2))
+    ended = (np.expm1(times / 2) / (1.5 * np.exp(times / 2) - 1)) ** 2
     assert agrees(found.probability, ended[-1])
     assert agrees(found.time, 6 - np.trapezoid(ended, times) / ended[-1])
 

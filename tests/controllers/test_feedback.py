@@ -41,6 +41,22 @@ def test_dwell_spaces_the_updates(lockdown_sir, method):
     assert run.warnings == ()
 
 
+@pytest.mark.parametrize("method", ["adaptive", "euler"])
+def test_an_update_reads_the_time_of_its_instant(lockdown_sir, method):
+    def run(law):
+        return ec.simulate(lockdown_sir, law, t_final=150, method=method, dt=0.3)
+
+    for period in (None, 0.1):
+        assert run(ec.Feedback({"u": "I"}, period=period, when="t % 49 == 0")).trigger_times[0].tolist() == [
+            0,
+            49,
+            98,
+            147,
+        ]
+    assert run(ec.Feedback({"u": "0.5*(t <= 14)"}, period=7)).metrics.effort[0] == pytest.approx(10.5)
+    assert run(ec.Feedback({"u": "0.5*(t <= 0.3)"}, period=0.1)).metrics.effort[0] == pytest.approx(0.2)
+
+
 def test_held_is_the_value_at_the_last_update():
     plant = ec.Plant(equations={"x": "2*t + 0*u"}, inputs=["u"], x0=[1])
     run = ec.simulate(plant, ec.Feedback({"u": "u + k*(x - held(x))"}, {"k": 10}, period=1), times=[0, 1, 2, 3.5])

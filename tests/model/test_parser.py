@@ -37,6 +37,8 @@ def value_of(text):
         ("sqrt(x)*exp(1)*log(y)*log10(100)", math.sqrt(2) * math.e * math.log(3) * 2),
         ("cos(2*pi*x) + tanh(y)", 1 + math.tanh(3)),
         ("(3*x)^0.1234567", 6**0.1234567),
+        ("max(sin(1)^2 + cos(1)^2, 1) + floor(exp(700))/exp(700) + floor(pi) + abs(-pi)", 5 + math.pi),
+        ("(x + 47) % 49", 0),
         ("x − y × 2", -4),
     ],
 )

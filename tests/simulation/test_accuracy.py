@@ -93,10 +93,28 @@ def test_the_default_method_has_weak_order_two():
     assert math.log2(bias[0] / bias[1]) == pytest.approx(2, abs=0.4)
 
 
-def test_demographic_noise_has_the_variance_of_the_death_process():
-    plant = ec.Plant(["I -> R: I"], demographic_noise=True)
-    run = ec.simulate(plant, x0=[1000, 0], times=[1], paths=40_000)
-    assert run.var["I"][0] == pytest.approx(1000 * math.exp(-1) * (1 - math.exp(-1)), rel=0.03)
+def test_robertsons_stiff_problem_matches_radau():
+    def rates(_, x):
+        a, b, c = x
+        return [-0.04 * a + 1e4 * b * c, 0.04 * a - 1e4 * b * c - 3e7 * b * b, 3e7 * b * b]
+
+    times = [1, 1e3, 1e5]
+    exact = solve_ivp(rates, (0, 1e5), [1, 0, 0], "Radau", times, rtol=1e-10, atol=1e-16).y
+    run = ec.simulate(ec.Plant(["A -> B: 0.04*A", "B -> A: 1e4*B*C", "B -> C: 3e7*B^2"]), x0=[1, 0, 0], times=times)
+    assert np.array([run.mean[name] for name in "ABC"]) == pytest.approx(exact, rel=1e-6)
+    assert run.warnings == ()
+
+
+def test_a_very_stiff_forced_state_with_an_event():
+    plant = ec.Plant(equations={"x": "-1e6*(x - cos(t)) - sin(t) + 0*u"}, inputs=["u"], x0=[1])
+    run = ec.simulate(plant, ec.Feedback({"u": "0"}, when="x*held(x) < 0"), t_final=20)
+    assert run.mean["x"] == pytest.approx(np.cos(run.time), abs=1e-7)
+    assert run.trigger_times[0][1:] == pytest.approx(np.pi * (np.arange(6) + 0.5), abs=1e-6)
+
+
+def test_an_outbreak_that_starts_from_none_can_end():
+    plant = ec.Plant(["-> I: t < 1", "I ->: I"], infected=["I"], x0=[0])
+    assert ec.simulate(plant, t_final=40).metrics.extinction_time[0] == pytest.approx(1 + math.log(1e6))
 
 
 def test_relative_trigger_times_without_noise():

@@ -1,10 +1,12 @@
 """Adaptive steps with located events, for one noise-free path at a time.
 
 No run hangs. Steps shorter than a floor, and events closer than one, draw on a credit; while it is spent the floor is
-enforced, and the run says so afterwards.
+enforced, and the run says so afterwards. When explicit steps stay short, implicit ones are tried, and kept while they
+are much longer.
 """
 
 from epictrl.simulation.drivers import dormand_prince as stepper
+from epictrl.simulation.drivers import rosenbrock
 from epictrl.simulation.drivers.dormand_prince import Work
 from epictrl.simulation.drivers.events import first_change, first_emptying, follow_infected
 from epictrl.simulation.drivers.shared import attend_to_law, copy, log_updates, next_group, record, stopped
@@ -14,6 +16,7 @@ from epictrl.simulation.layout import (
     END,
     EVENT_CREDIT,
     EVENT_FLOOR,
+    EXPLICIT_STEP,
     FAILED_AT,
     LAST_UPDATE,
     LIMITED,
@@ -24,6 +27,7 @@ from epictrl.simulation.layout import (
     START,
     STEP_CREDIT,
     STEP_FLOOR,
+    TRIAL,
     UPDATE,
     WATCH,
     Job,
@@ -32,6 +36,11 @@ from epictrl.simulation.native.intrinsics import flush_subnormals, offset, routi
 
 _RESOLUTION = 2e-14
 """The shortest step, and the precision of an event's time, as a share of the run's length."""
+
+_SHORT_STEP = 1e-5
+_SHORT_STEPS_BEFORE_TRIAL, _TRIAL_STEPS = 500, 40
+_COST_OF_LOCATING = 100
+"""In credit, when it leads to no update: a level that is only rounding noise must not be chased for long."""
 
 
 @routine
@@ -42,14 +51,28 @@ def _ready_at(job: Job, work: Work) -> float:
 
 @routine
 def _heed_guard(job: Job, work: Work, path: int, time: float) -> None:
-    """Update if the guard holds. If not, its levels are left in `work.out`."""
-    if time >= _ready_at(job, work):
+    """Update if the guard holds."""
+    if job.triggered and time >= _ready_at(job, work):
         stepper.evaluate(job, work, WATCH, time, work.out)
         if work.out[0] > 0:
             earned = (time - work.rows[LAST_UPDATE]) / (EVENT_FLOOR * job.t_final)
             work.rows[EVENT_CREDIT] = min(work.rows[EVENT_CREDIT] + earned - 1.001, CREDIT)
             stepper.evaluate(job, work, UPDATE, time, work.out)
             log_updates(job, work.rows, time, path, 1)
+
+
+@routine
+def _weigh_methods(job: Job, work: Work) -> None:
+    """`EXPLICIT_STEP` is 0 under the explicit method, and otherwise the step that it was left at."""
+    rows = work.rows
+    if rows[EXPLICIT_STEP]:
+        rows[TRIAL] = rows[TRIAL] + 1 if rows[NEXT_STEP] < 3 * rows[EXPLICIT_STEP] else 0
+        if rows[TRIAL] > _TRIAL_STEPS:
+            rows[EXPLICIT_STEP] = rows[TRIAL] = 0
+    elif rows[NEXT_STEP] < _SHORT_STEP * job.t_final:
+        rows[TRIAL] += 1
+        if rows[TRIAL] > _SHORT_STEPS_BEFORE_TRIAL:
+            rows[EXPLICIT_STEP], rows[TRIAL] = rows[NEXT_STEP], 0
 
 
 @routine
@@ -64,12 +87,17 @@ def _accepted_step(job: Job, work: Work, time: float, longest: float) -> float:
         shortest = (_RESOLUTION if rows[STEP_CREDIT] > 0 else STEP_FLOOR) * job.t_final
         wanted = min(max(rows[NEXT_STEP], shortest), job.max_step)
         step = longest if longest < 1.01 * wanted else wanted
-        error = stepper.attempt(job, work, time, step)
+        if rows[EXPLICIT_STEP] and rows[STEP_CREDIT] > 0:
+            rosenbrock.attempt(job, work, time, step)
+        else:
+            stepper.attempt(job, work, time, step)
+        error = stepper.error_ratio(job, work)
         rows[STEP_CREDIT] = max(rows[STEP_CREDIT] - 1, -1)
         factor = min(max(0.9 * (error + 1e-10) ** -0.2, 0.1), 5.0)
         rows[NEXT_STEP] = step * factor if error > 1 or step >= wanted else max(wanted, step * factor)
         if error <= 1 or min(step, wanted) <= shortest:
             break
+    _weigh_methods(job, work)
     rows[ROUGH] += error > 1 and rows[STEP_CREDIT] <= 0
     for k in range(job.states if job.empty_row and error > 1 else 0):
         if work.start[k] == 0 and work.now[k] < 0:
@@ -90,16 +118,16 @@ def _cross(job: Job, work: Work, path: int, time: float, end: float) -> bool:
     """Integrate from `time` to `end`. False if the path blew up or the run was stopped."""
     rows = work.rows
     while time < end:
-        ready = _ready_at(job, work) if job.levels else 0.0
+        ready = _ready_at(job, work) if job.triggered else 0.0
         stop = min(ready, end) if time < ready else end
         step = _accepted_step(job, work, time, stop - time)
         if not _is_finite(job, work):
             rows[FAILED_AT] = time + step
             return False
         rows[LIMITED] += work.slopes[job.variables]
-        stepper.prepare_dense(job, work, step)
-        share = first_emptying(job, work)
-        if job.levels and time >= ready and rows[STEP_CREDIT] > 0:
+        stepper.complete_dense(job, work)
+        share = whole = first_emptying(job, work)
+        if job.levels > 1 - job.triggered and rows[STEP_CREDIT] > 0:
             share = first_change(job, work, time, step, share, _RESOLUTION * job.t_final)
         follow_infected(job, work, time, step, share)
         stepper.move_to(job, work, share)
@@ -109,8 +137,10 @@ def _cross(job: Job, work: Work, path: int, time: float, end: float) -> bool:
         earned = 2 * arrived + share * step / (STEP_FLOOR * job.t_final)
         rows[STEP_CREDIT] = min(rows[STEP_CREDIT] + earned, CREDIT)
         time = stop if arrived else time + share * step
-        if job.levels and time < end:
+        if time < end:
             _heed_guard(job, work, path, time)
+        if share < whole and rows[LAST_UPDATE] < time:
+            rows[STEP_CREDIT] = max(rows[STEP_CREDIT] - _COST_OF_LOCATING, -1)
         if stopped(job):
             return False
     return True
@@ -123,7 +153,7 @@ def _advance_path(job: Job, group: int, path: int, earlier: int) -> None:
         clock = offset(job.timetable, row * job.columns)
         copy(clock, work.clock, job.columns)
         attend_to_law(job, work.rows, clock, work.out, path, 1)
-        if job.levels and clock[START] < clock[END]:
+        if clock[START] < clock[END]:
             _heed_guard(job, work, path, clock[START])
         if clock[RECORD_AT] >= 0:
             record(job, work.rows, clock, work.out, group, path, earlier)

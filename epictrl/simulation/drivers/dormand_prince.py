@@ -52,6 +52,9 @@ class Work(NamedTuple):
     """Seven stages, each the variables' rates and then whether a flow is limited."""
     dense: Pointer
     """Five coefficients for each variable, and for the total infected."""
+    error: Pointer
+    matrix: Pointer
+    """For implicit steps: a square matrix, and two more columns."""
     out: Pointer
 
 
@@ -59,8 +62,9 @@ class Work(NamedTuple):
 def work_for(job: Job, path: int) -> Work:
     rows, size = offset(job.blocks, path * job.rows), job.variables + 1
     start = offset(job.scratch, job.columns)
-    slopes, dense, out = offset(start, size), offset(start, 8 * size), offset(start, 13 * size)
-    return Work(rows, offset(rows, FIRST_ROW), job.scratch, start, slopes, dense, out)
+    slopes, dense, error = offset(start, size), offset(start, 8 * size), offset(start, 13 * size)
+    matrix, out = offset(start, 14 * size), offset(start, (14 + size) * size)
+    return Work(rows, offset(rows, FIRST_ROW), job.scratch, start, slopes, dense, error, matrix, out)
 
 
 @routine
@@ -70,17 +74,9 @@ def evaluate(job: Job, work: Work, phase: int, time: float, out: Pointer) -> Non
 
 
 @routine
-def _blend(slopes: Pointer, size: int, weights: Pointer, stages: int) -> float:
-    total = 0.0
-    for stage in range(stages):
-        total += weights[stage] * slopes[stage * size]
-    return total
-
-
-@routine
-def attempt(job: Job, work: Work, time: float, step: float) -> float:
-    """Step from `work.start`, whose slopes are known, into `work.now`. Returns the error as a multiple of the
-    tolerance, which is relative: one case among sixty million is followed as closely as the rest."""
+def attempt(job: Job, work: Work, time: float, step: float) -> None:
+    """Step from `work.start`, whose slopes are known, into `work.now`. Also gives each variable's error and the last
+    three coefficients of its dense output."""
     size = job.variables + 1
     for stage in range(1, 7):
         for k in range(job.variables):
@@ -89,11 +85,26 @@ def attempt(job: Job, work: Work, time: float, step: float) -> float:
                 total += _STAGES[stage, earlier] * work.slopes[earlier * size + k]
             work.now[k] = work.start[k] + step * total
         evaluate(job, work, RATES, time + _TIMES[stage] * step, offset(work.slopes, stage * size))
+    for k in range(job.variables):
+        curve, change = offset(work.dense, 5 * k), work.now[k] - work.start[k]
+        curve[2] = step * work.slopes[k] - change
+        curve[3] = change - step * work.slopes[6 * size + k] - curve[2]
+        error = bulge = 0.0
+        for stage in range(7):
+            error += _ERROR[stage] * work.slopes[stage * size + k]
+            bulge += _DENSE[stage] * work.slopes[stage * size + k]
+        work.error[k], curve[4] = step * error, step * bulge
+
+
+@routine
+def error_ratio(job: Job, work: Work) -> float:
+    """The error as a multiple of the tolerance, which is relative: one case among sixty million is followed as
+    closely as the rest."""
     largest = worst = 0.0
     for k in range(job.controlled):
         largest = max(largest, abs(work.now[k]))
     for k in range(job.variables):
-        error = abs(step * _blend(offset(work.slopes, k), size, _ERROR, 7))
+        error = abs(work.error[k])
         compartment = job.empty_row > 0 and k < job.states
         if compartment and work.start[k] == 0:
             error = max(error, -work.now[k])
@@ -110,21 +121,15 @@ def attempt(job: Job, work: Work, time: float, step: float) -> float:
 @routine
 def fall_back_on_euler(job: Job, work: Work, step: float) -> None:
     """Across a jump in the rates the stages can take an empty compartment below zero; its first slope never does."""
-    size = job.variables + 1
     for k in range(job.variables):
         work.now[k] = work.start[k] + step * work.slopes[k]
-        for stage in range(1, 7):
-            work.slopes[stage * size + k] = work.slopes[k]
+        work.dense[5 * k + 2] = work.dense[5 * k + 3] = work.dense[5 * k + 4] = 0.0
 
 
 @routine
-def prepare_dense(job: Job, work: Work, step: float) -> None:
-    size = job.variables + 1
+def complete_dense(job: Job, work: Work) -> None:
     for k in range(job.variables):
-        curve, change = offset(work.dense, 5 * k), work.now[k] - work.start[k]
-        curve[0], curve[1], curve[2] = work.start[k], change, step * work.slopes[k] - change
-        curve[3] = change - step * work.slopes[6 * size + k] - curve[2]
-        curve[4] = step * _blend(offset(work.slopes, k), size, _DENSE, 7)
+        work.dense[5 * k], work.dense[5 * k + 1] = work.start[k], work.now[k] - work.start[k]
     for order in range(5):
         total = 0.0
         for k in range(job.states):

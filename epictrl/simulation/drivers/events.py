@@ -36,11 +36,11 @@ def first_emptying(job: Job, work: Work) -> float:
 
 @routine
 def _changed(job: Job, work: Work, time: float, step: float, share: float, out: Pointer) -> bool:
-    """Whether the guard holds, or one of its levels has another sign than at the start (which is in `work.out`)."""
+    """Whether the guard or a level has another sign than at the start, which is in `work.out`."""
     move_to(job, work, share)
     evaluate(job, work, WATCH, time + share * step, out)
-    changed = out[0] > 0
-    for k in range(1, job.levels):
+    changed = False
+    for k in range(job.levels):
         changed |= ((out[k] > 0) != (work.out[k] > 0)) | ((out[k] < 0) != (work.out[k] < 0))
     return changed
 
@@ -58,13 +58,13 @@ def _turning_point(before: float, middle: float, after: float) -> float:
 
 @routine
 def first_change(job: Job, work: Work, time: float, step: float, end: float, resolution: float) -> float:
-    """Just past the first place before `end` where the guard may change, or `end`.
+    """Just past the first place before `end` where the guard or a rate may jump, or `end`.
 
     A level that dips through zero and back between two looks is caught at its turning point.
     """
     low, high, spacing = 0.0, -1.0, end / LOOKS
     spare = offset(work.out, (LOOKS + 1) * job.levels)
-    for look in range(1, LOOKS + 1):
+    for look in range(LOOKS + 1):
         latest = offset(work.out, look * job.levels)
         if _changed(job, work, time, step, look * spacing, latest):
             low, high = (look - 1) * spacing, look * spacing
@@ -101,6 +101,7 @@ def follow_infected(job: Job, work: Work, time: float, step: float, end: float) 
                 top = middle
     if value_at(curve, top) > work.rows[PEAK]:
         work.rows[PEAK], work.rows[PEAK_TIME] = value_at(curve, top), time + top * step
-    if curve[0] > job.extinct_below:
-        ended = value_at(curve, end) <= job.extinct_below
-        work.rows[LAST_ABOVE] = time + step * (_first_at_or_below(curve, job.extinct_below, end) if ended else end)
+    level = job.extinct_below + job.extinct_share * work.rows[PEAK]
+    if curve[0] > level:
+        ended = value_at(curve, end) <= level
+        work.rows[LAST_ABOVE] = time + step * (_first_at_or_below(curve, level, end) if ended else end)

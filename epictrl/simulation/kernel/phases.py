@@ -9,7 +9,7 @@ from epictrl.simulation import layout
 from epictrl.simulation.kernel.frame import Frame
 from epictrl.simulation.kernel.limits import limit
 from epictrl.simulation.kernel.schemes import increments
-from epictrl.simulation.loop import DWELL, EXTINCT_BELOW, RAPID_GAP, Loop, net_changes
+from epictrl.simulation.loop import DWELL, EXTINCT_BELOW, EXTINCT_SHARE, RAPID_GAP, Loop, net_changes
 from epictrl.simulation.native.cache import address_of
 from epictrl.simulation.native.vectors import Emitter, Value
 
@@ -20,9 +20,9 @@ _FITS_IN_REGISTERS = 16
 def kernel_address(loop: Loop) -> int:
     adaptive = loop.blueprint.method == "adaptive"
     phases: dict[int, Callable[[Frame], None]] = {layout.UPDATE: _update, layout.RECORD: _record}
-    phases |= {layout.RATES: _rates} if adaptive else {layout.STEP: _step}
+    phases |= {layout.RATES: _rates, layout.WATCH: _watch} if adaptive else {layout.STEP: _step}
     if loop.guard is not None:
-        phases |= {layout.LOOK: _look, layout.WATCH: _watch} if adaptive else {layout.LOOK: _look}
+        phases[layout.LOOK] = _look
 
     def body(emitter: Emitter, phase: Value, lanes: Value, *pointers: Value) -> None:
         for code, emit in phases.items():
@@ -115,7 +115,7 @@ def _step(frame: Frame) -> None:
         infected, peak = emitter.sum([new[k] for k in form.infected]), frame[layout.PEAK]
         frame[layout.PEAK_TIME] = emitter.select(peak < infected, frame.end, frame[layout.PEAK_TIME])
         frame[layout.PEAK] = emitter.maximum(infected, peak)
-        alive = was_infected > frame.constants[EXTINCT_BELOW]
+        alive = was_infected > frame.constants[EXTINCT_BELOW] + frame.constants[EXTINCT_SHARE] * peak
         frame[layout.LAST_ABOVE] = emitter.select(alive, frame.end, frame[layout.LAST_ABOVE])
 
 
@@ -155,7 +155,9 @@ def _rates(frame: Frame) -> None:
 
 
 def _watch(frame: Frame) -> None:
-    """Write the guard, and then its levels."""
-    point = frame.point(frame.start, {name: frame[name] for name in frame.loop.blueprint.states})
-    for row, expression in enumerate((frame.loop.guard, *frame.loop.levels)):
-        frame.write_scratch(row, point.law(expression))
+    """Write the guard, if it is watched, and then the levels."""
+    loop = frame.loop
+    point = frame.point(frame.start, {name: frame[name] for name in loop.blueprint.states})
+    guard = 0 if loop.guard is None or loop.blueprint.clocked else loop.guard
+    for row, value in enumerate((*map(point.law, (guard, *loop.levels[0])), *map(point.plant, loop.levels[1]))):
+        frame.write_scratch(row, value)

@@ -7,18 +7,20 @@ With drift f, intensities g_j, increments dW_j and L_r g the derivative of g alo
     heun      Platen's explicit scheme of weak order 2 (Kloeden and Platen 1992, section 15.1)
 
 Lévy areas are left out, so `milstein` and `heun` have strong order 1, and `heun` weak order 2, with one noise or with
-noises that commute; otherwise their orders are Euler's (1/2 strong, 1 weak). Demographic noise always takes Euler's
-increment, because sqrt(rate) has no derivative at an empty compartment.
+noises that commute; otherwise their orders are Euler's (1/2 strong, 1 weak). Demographic noise is drawn
+last, about the amount that the scheme gives.
 """
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
 from epictrl.model.evaluation import symbols_in
+from epictrl.simulation.kernel.demography import counted
 from epictrl.simulation.kernel.frame import Frame
 from epictrl.simulation.loop import Loop, Point, net_changes
 from epictrl.simulation.native.vectors import Value
 
+_FEW = 10
 _DIFFERENCE = 2.0**-12
 """Milstein's derivatives are central differences over this share of a typical increment."""
 
@@ -30,8 +32,25 @@ class Increments(NamedTuple):
 
 
 def increments(frame: Frame) -> Increments:
+    form, emitter, step = frame.loop.blueprint, frame.emitter, _scheme(frame)
+    if form.noises == form.white_noises:
+        return step
+    h, flows = frame.end - frame.start, []
+    for k, (flow, amount, rate) in enumerate(zip(form.flows, step.flows, frame.here.flow_rates(), strict=True)):
+        mean = rate * h if flow.noise else amount
+        source, target = (None if end is None else frame[form.states[end]] for end in (flow.source, flow.target))
+        if form.method == "heun" and source is not None and not flow.noise:
+            # A few individuals stay as they are until one leaves, so the rate at the start is the better one.
+            amount = mean = emitter.select(source < _FEW, rate * h, amount)
+        normal = frame.read_scratch(form.white_noises + k) * (frame.noise_scale / emitter.sqrt(h))
+        count = counted(emitter, mean, source, target, normal)
+        flows.append(count + (amount - mean) if flow.noise else count)
+    return step._replace(flows=flows)
+
+
+def _scheme(frame: Frame) -> Increments:
     loop, here, h = frame.loop, frame.here, frame.end - frame.start
-    brownian = [frame.read_scratch(j) * frame.noise_scale for j in range(loop.blueprint.noises)]
+    brownian = [frame.read_scratch(j) * frame.noise_scale for j in range(loop.blueprint.white_noises)]
     intensities = [here.intensities(j) for j in range(len(brownian))]
     drift = Increments(*([rate * h for rate in rates] for rates in _rates(here)))
     noise = [{k: g * dw for k, g in each.items()} for each, dw in zip(intensities, brownian, strict=True)]

@@ -148,6 +148,16 @@ class Emitter(NumpyOps):
             function.attributes.add("nounwind")
         return self.builder.call(module.globals[name], arguments)
 
+    def subroutine(self, body: Callable[..., Value], *arguments: Value) -> Value:
+        """`body(emitter, *arguments)`, whose code is emitted once however often it is called."""
+        codes, module = [self.spread(each).code for each in arguments], self.builder.module
+        if body.__name__ not in module.globals:
+            function = ir.Function(module, ir.FunctionType(codes[0].type, [each.type for each in codes]), body.__name__)
+            function.linkage = "internal"
+            inner = Emitter(ir.IRBuilder(function.append_basic_block()), self.width)
+            inner.builder.ret(body(inner, *(Value(inner, each) for each in function.args)).code)
+        return Value(self, self.builder.call(module.globals[body.__name__], codes))
+
     def constant(self, number: float, element: Any = DOUBLE) -> Value:
         return Value(self, ir.Constant(element, float(number) if element == DOUBLE else int(number)))
 
@@ -182,6 +192,9 @@ class Emitter(NumpyOps):
     def sum(self, terms: Sequence[Value]) -> Value:
         """Uniform terms come first, so that their part is computed once and outside the loop over lanes."""
         return functools.reduce(operator.add, sorted(terms, key=lambda term: not term.uniform) or [self.constant(0)])
+
+    def quotient(self, a: Value, b: Value) -> Value:
+        return a / b
 
     def fenced(self, x: Value) -> Value:
         """The same value, which the optimiser cannot see through."""

@@ -1,0 +1,34 @@
+"""Elementary functions as series, for where a call to the C library would take the lanes apart."""
+
+import math
+from collections.abc import Sequence
+
+from epictrl.simulation.native.vectors import DOUBLE, INTEGER, Emitter, Value
+
+ONE_BITS = 0x3FF << 52
+MANTISSA_BITS = (1 << 52) - 1
+_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+_TWO_TO_52_BITS = 0x433 << 52
+
+
+def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
+    total = x * coefficients[-1] + coefficients[-2]
+    for coefficient in reversed(coefficients[:-2]):
+        total = total * x + coefficient
+    return total
+
+
+def minus_log(x: Value) -> Value:
+    """For a positive normal number, to 2e-11. With x = m 2^e and m near 1, log x = e log 2 + 2 atanh((m-1)/(m+1))."""
+    bits = x.reinterpreted(INTEGER) + (ONE_BITS - _ROOT_HALF_BITS)
+    exponent = ((bits >> 52) | _TWO_TO_52_BITS).reinterpreted(DOUBLE) - (2.0**52 + 1023)
+    mantissa = ((bits & MANTISSA_BITS) + _ROOT_HALF_BITS).reinterpreted(DOUBLE)
+    z = (mantissa - 1) / (mantissa + 1)
+    return z * polynomial(z * z, [-2 / (2 * k + 1) for k in range(6)]) - exponent * math.log(2)
+
+
+def exponential(emitter: Emitter, x: Value) -> Value:
+    """For |x| < 700, to 1e-13 of itself. With x = e log 2 + r, exp x = 2^e exp r."""
+    exponent = emitter.floor(x * (1 / math.log(2)) + 0.5)
+    scale = ((exponent + (2.0**52 + 1023)).reinterpreted(INTEGER) << 52).reinterpreted(DOUBLE)
+    return scale * polynomial(x - exponent * math.log(2), [1 / math.factorial(k) for k in range(12)])

@@ -1,0 +1,95 @@
+"""How fast a closed loop moves, from its Jacobians along simulated paths. No measure depends on the states' units."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from epictrl.model import NumpyOps, symbol
+from epictrl.simulation.engine import Engine, shared_values
+from epictrl.simulation.law import Array
+from epictrl.simulation.loop import Point, net_changes
+from epictrl.simulation.setup import Setup
+
+_MOST_PATHS = 8
+_STIFF_GAP = 30
+_NUDGES = np.array([1e-6, 1e-5])
+
+
+class Rates(NamedTuple):
+    """Each is the median over paths, at its worst time."""
+
+    fastest: float
+    followed: float
+    """The fastest but for stiff modes: those that only decay, and far faster than another moves."""
+    oscillation: complex
+    """The eigenvalue of the oscillation that is typically the least damped for its speed, or 0."""
+
+
+def rates_at_start(engine: Engine) -> Rates:
+    return _rates(engine.setup, {name: engine[name][:, None] for name in engine.setup.loop.rows}, np.zeros(1))
+
+
+def rates_along(engine: Engine) -> Rates:
+    """Along the kept paths of a finished run: at times that crowd towards its start, and between its switches."""
+    setup, loop = engine.setup, engine.setup.loop
+    budget = max(min(2**14 // len(loop.dynamic) ** 2, 2**8), 4)
+    kept = engine.recorder.kept[:, : max(min(budget // 16, _MOST_PATHS), 1)]
+    count = budget // kept.shape[1]
+    spread = np.round(np.linspace(0, 1, count) ** 2 * (len(setup.times) - 1)).astype(int)
+    times = np.union1d(setup.times[spread], engine.timetable.telling_times(count))
+    nearest = np.maximum(np.searchsorted(setup.times, times, side="right") - 1, 0)
+    stored = {name: engine[name][: kept.shape[1], None] for name in (*loop.blueprint.drawn, *loop.errors)}
+    for (kind, name), values in zip(loop.outputs, kept, strict=True):
+        if kind in ("states", "inner"):
+            stored[symbol(name) if kind == "states" else name] = values[:, nearest]
+    for point in loop.seen:
+        stored |= {name: stored[loop.dynamic[k]] for name, k in zip(point, loop.blueprint.delayed, strict=True)}
+    return _rates(setup, stored, times)
+
+
+def _rates(setup: Setup, stored: dict[sp.Symbol, Array], times: Array) -> Rates:
+    drift, *noises = _jacobians(setup, stored, times)
+    modes = np.linalg.eigvals(drift)
+    sizes = np.abs(modes)
+    noise = sum(np.abs(each * np.swapaxes(each, -1, -2)).sum(axis=-1).max(axis=-1) for each in noises)
+    # Flows in opposite directions can cancel in the eigenvalues, but not on the diagonal.
+    fastest = np.maximum(sizes, np.abs(np.einsum("...ii->...i", drift))).max(axis=-1)
+    stiff = (np.abs(modes.imag) <= -modes.real) & (sizes > _STIFF_GAP * sizes.min(axis=-1, keepdims=True))
+    followed = np.where(stiff, 0, sizes).max(axis=-1)
+
+    strain = np.where(modes.imag > np.abs(modes.real), sizes**2 / (np.abs(modes.real) + 1 / setup.t_final), 0)
+    worst = np.take_along_axis(modes * (strain > 0), strain.argmax(axis=-1)[..., None], axis=-1).ravel()
+    typical = worst[np.argsort(strain.max(axis=-1).ravel())[len(worst) // 2]]
+    fastest, followed = (float(np.median(each + noise, axis=0).max()) for each in (fastest, followed))
+    return Rates(fastest, followed, complex(typical))
+
+
+def _jacobians(setup: Setup, stored: dict[sp.Symbol, Array], times: Array) -> list[Array]:
+    """Of the drift and of each white noise. `stored` holds arrays of (paths, times)."""
+    loop, size = setup.loop, len(setup.loop.dynamic)
+    centre = np.stack([stored[name] for name in loop.dynamic], axis=-1)
+    scale = np.abs(centre).max(axis=(0, 1))
+    nudges = np.outer(_NUDGES, np.where(scale > 0, scale, scale.max() or 1))
+    nudged = centre + np.vstack([np.zeros(size), *map(np.diag, nudges)])[:, None, None, :]
+    values = stored | {name: nudged[..., k] for k, name in enumerate(loop.dynamic)}
+
+    def jacobian(changes: dict[int, Any]) -> Array:
+        rates = np.zeros_like(nudged)
+        for k, change in changes.items():
+            rates[..., k] = change
+        near, far = np.split((rates[1:] - rates[0]) / nudges.reshape(-1, 1, 1, 1), 2)
+        # A slope that depends on the nudge is a jump or a root, which no step resolves.
+        return np.moveaxis(np.where(np.abs(near - far) < np.abs(near) / 2, near, 0), 0, -1)
+
+    with np.errstate(all="ignore"):
+        shared = shared_values(setup, times)
+        point = Point(loop, NumpyOps(), values.__getitem__, shared)
+        if setup.law.triggered:
+            # A trigger keeps its held values near fresh ones, so its gain sets a rate too.
+            fresh = values | {name: point.law(value) for name, value in loop.update.items()}
+            point = Point(loop, NumpyOps(), fresh.__getitem__, shared)
+        inner = dict(enumerate(point.integrator_rates(), len(loop.blueprint.states)))
+        drift = net_changes(loop, dict(enumerate(point.flow_rates()))) | inner
+        noises = [net_changes(loop, point.intensities(j)) for j in range(loop.blueprint.white_noises)]
+        return [jacobian(changes) for changes in (drift, *noises)]
