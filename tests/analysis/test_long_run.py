@@ -59,7 +59,7 @@ def test_the_time_average_obeys_theorem_3_of_cai():
 
 
 def test_extinction_of_a_birth_and_death_process():
-    """With births 1.5 I and deaths I, each of two lines has ended by t with chance (e - 1)/(1.5 e - 1), e = exp(t/2)."""
+    """With births 1.5 I and deaths I, each of two lines ends by t with chance (e - 1)/(1.5 e - 1), e = exp(t/2)."""
     plant = Plant(["-> I: 1.5*I", "I ->: I"], infected=["I"], x0=[2], demographic_noise=True)
     found = extinction(plant, t_final=6, paths=4000, dt=0.001, seed=4)
     times = np.linspace(1e-6, 6, 6001)
