@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from epictrl.certificates.box import Total
 from epictrl.certificates.certificate import NotProved
+from epictrl.certificates.coverage import attracts
 from epictrl.certificates.exact import rational, round_up
 from epictrl.certificates.intervals import Interval
 from epictrl.certificates.loop import Loop, share_of
@@ -34,7 +35,7 @@ def loops_to_try(
         if tight and (asked.region or not _starts_outside(plant, totals)):
             break
         loop = Loop(plant, gain, replace(asked, totals=totals), unaided=unaided) if totals else bare
-        if tight and not loop.attracts:
+        if tight and not attracts(loop):
             break
         loops.append(bare if bare_hull is not None and _hull(loop) == bare_hull else loop)
         yield loops[-1]

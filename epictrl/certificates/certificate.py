@@ -108,6 +108,7 @@ class Certificate:
             return [f"the evidence gives {rebuilt.status!r}. {rebuilt.reason}".strip()]
         pairs = {
             "claim": (self.claim, rebuilt.claim),
+            "reason": (self.reason, rebuilt.reason),
             "scope": (self.scope, rebuilt.scope),
             "assumptions": (list(self.assumptions), list(rebuilt.assumptions)),
         }

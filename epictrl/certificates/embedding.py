@@ -77,7 +77,10 @@ def unbounded(premise: Monomial, box: Box) -> NotProved:
     """The reason to give when a factor of a rate has no finite range."""
     factor = as_expression(premise)
     names = sorted(each.name for each in symbols_in([factor]) if not box.enclose(each).is_point)
+    mend = "for a closed population, give the plant an x0 that fixes its size"
+    if any(box.enclose(each).low == -math.inf for each in symbols_in([factor])):
+        mend = "if the states are compartments, write the plant with flows=, which keeps them from going negative"
     return NotProved(
         f"The factor {str(factor)[:80]} of a rate has no bound that follows from the plant. Give region= a range for "
-        f"{', '.join(names[:6])} or, for a closed population, give the plant an x0 that fixes its size."
+        f"{', '.join(names[:6])} or, {mend}."
     )

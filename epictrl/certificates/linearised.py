@@ -43,7 +43,12 @@ class Linearised:
         if not inside or (plant.compartmental and min(self.state.values()) < 0):
             raise NotProved("The witness lies outside the region.")
         nearby = tuple((name, Interval(x - 1, x + 1)) for name, x in self.state.items())
-        self.loop = loop = Loop(plant, gain, Setting(nearby, tuple(self.params.items())))
+        setting = Setting(nearby, tuple(self.params.items()))
+        loop = Loop(plant, gain, setting)
+        if not loop.linear_near_zero and plant.infected and min(self.state.values()) >= 0:
+            # An input of one sign is not clipped for as long as the cases are non-negative.
+            loop = Loop(plant, gain, setting, unaided=True)
+        self.loop = loop
         if not loop.linear_near_zero:
             raise NotProved("An input is clipped at the witness.")
         if any(self.state[name] == 0 for name in loop.outer_limits):
@@ -68,15 +73,27 @@ class Linearised:
         values = ", ".join(f"{name} = {number(float(value.low))}" for name, value in self.params.items())
         return text + (f", with {values}" if values else "")
 
+    def advice(self, usual: str) -> str:
+        """What to change, where this loop grows."""
+        if any(bound[:, len(self.loop.block) :].any() for bound in (*self.low, *self.high)):
+            return usual
+        return (
+            "No gain changes that: the input has no effect on a small outbreak. Let it remove cases, as in 'I -> R: u'."
+        )
+
 
 def _others(plant: Plant) -> list[str]:
     return [name for name in plant.states if plant.infected and name not in plant.infected]
 
 
+def resting_inputs(plant: Plant) -> dict[sp.Symbol, float]:
+    """The inputs under a command of 0."""
+    return {symbol(name): min(max(0, low), high) for name, (low, high) in plant.bounds.items()}
+
+
 def _at_rest(loop: Loop) -> Box:
     """The parameters, with the block at zero and the inputs that this commands."""
-    inputs = {symbol(name): min(max(0, low), high) for name, (low, high) in loop.plant.bounds.items()}
-    return loop.box.changed(inputs | dict.fromkeys(map(symbol, loop.block), 0))
+    return loop.box.changed(resting_inputs(loop.plant) | dict.fromkeys(map(symbol, loop.block), 0))
 
 
 def _require_smooth_equilibrium(loop: Loop, point: Box) -> None:

@@ -28,6 +28,7 @@ from epictrl.certificates.invariant import flows_over, net_change
 from epictrl.certificates.polynomials import (
     Polynomial,
     as_expression,
+    combine,
     expand,
     factor_out,
     monomial,
@@ -35,7 +36,7 @@ from epictrl.certificates.polynomials import (
     premises_of,
     value_range,
 )
-from epictrl.certificates.setting import Setting, describe, describe_totals
+from epictrl.certificates.setting import Setting, describe_totals
 from epictrl.model import TIME, Flow, Plant, functions, symbol
 from epictrl.model.evaluation import subexpressions, symbols_in
 
@@ -61,7 +62,7 @@ class Loop:
     """
 
     def __init__(self, plant: Plant, gain: NDArray[np.float64], setting: Setting, *, unaided: bool = False) -> None:
-        self.plant, self.setting = plant, setting
+        self.plant, self.setting, self.matrix = plant, setting, gain
         self.block = block_of(plant)
         if len(self.block) > MAX_BLOCK:
             raise TooLarge(f"it would be about {len(self.block)} states, past the limit of {MAX_BLOCK}")
@@ -137,7 +138,10 @@ class Loop:
     def tables(self) -> list[Table]:
         """[A B], and then [G_j H_j] for each noise that reaches the block."""
         if self.plant.demographic_noise:
-            raise NotProved("Demographic noise falls like the root of the state, so it has no linear bound near zero.")
+            raise NotProved(
+                "Demographic noise moves whole individuals, so it has no linear bound near zero, and the proofs do not "
+                "cover it. Certify the plant with demographic_noise=False for the limit of large counts."
+            )
         tables = [self._table(noise) for noise in (None, *self.plant.noises)]
         self.box = self.box.changed(
             {stand_in: self.box.enclose(slope) for stand_in, slope in self.slopes.items()} if self.slopes else {}
@@ -166,12 +170,13 @@ class Loop:
         if not rest:
             return {}
         term = sp.Add(*(sp.Rational(c.numerator, c.denominator) * as_expression(m) for m, c in rest.items()))
+        typed, term = term, self._with_totals_frozen(term)
         moving = [each for each in symbols_in([term]) if each in variables and not self.box.enclose(each).is_point]
         jumps = any(isinstance(node, _JUMPS) and node.has(*moving) for node in subexpressions([term]))
-        if jumps or value_range(rest, self.box.changed(dict.fromkeys(moving, 0))) != ZERO:
+        if jumps or expand(term, self.box.changed(dict.fromkeys(moving, 0))):
             hint = "" if self.plant.infected else " Name the states that are to die out in infected=."
             raise NotProved(
-                f"{what} has the term {str(term)[:80]}, which does not vanish smoothly with {self.subject}.{hint}"
+                f"{what} has the term {str(typed)[:80]}, which does not vanish smoothly with {self.subject}.{hint}"
             )
         result = {}
         for variable in moving:
@@ -181,6 +186,24 @@ class Loop:
                 raise unbounded(monomial(self.slopes[stand_in]), self.box)
             result[variable] = {monomial(stand_in): Fraction(1)}
         return result
+
+    def _with_totals_frozen(self, term: sp.Expr) -> sp.Expr:
+        """On the way from x to 0 a total falls below its least value. So each sum that holds one becomes a factor."""
+        floored = [total.symbols for total in self.setting.totals if total.range.low > 0]
+        sums = [node for node in subexpressions([term]) if node.is_Add and any(x <= set(node.args) for x in floored)]
+        frozen = {node: symbol(f"sum:{len(self.box.ranges) + k}") for k, node in enumerate(sums)}
+        if frozen:
+            self.box = self.box.changed({stand_in: self.box.enclose(node) for node, stand_in in frozen.items()})
+        return term.xreplace(frozen)
+
+    @functools.cached_property
+    def feedback(self) -> Table:
+        """F = B K."""
+        n = len(self.block)
+        table = np.empty((n, n), dtype=object)
+        for i, j in np.ndindex(n, n):
+            table[i, j] = combine((k, b) for k, b in zip(self.gain[:, j], self.tables[0][i, n:], strict=True) if b)
+        return table
 
     @functools.cached_property
     def _limits(self) -> list[tuple[Flow, str]]:
@@ -203,7 +226,7 @@ class Loop:
         return list(dict.fromkeys(end for _, end in self._limits if end not in self.block))
 
     @property
-    def _exits(self) -> list[str]:
+    def exits(self) -> list[str]:
         """The events at which the claim ends."""
         exits = ["the state leaves the region"] * bool(self.setting.region)
         exits += ["a command K x leaves its input's bounds"] * self.setting.unsaturated
@@ -212,7 +235,7 @@ class Loop:
 
     @property
     def scope(self) -> Scope:
-        return "region" if self._exits else "global"
+        return "region" if self.exits else "global"
 
     def hull(self, table: Table, box: Box | None = None) -> tuple[Exact, Exact]:
         """Lower and upper bounds on each entry, over the loop's box or another."""
@@ -234,44 +257,10 @@ class Loop:
             return f"the vector of {len(self.block)} {'infected ' if self.plant.infected else ''}states"
         return self.block[0] if len(self.block) == 1 else f"({', '.join(self.block)})"
 
-    @property
-    def attracts(self) -> bool:
-        """Whether every start reaches the invariant totals."""
-        return all(self.flows.balance(total.states).attracts(total) for total in self.setting.totals)
-
-    def assumptions(self, *extra: str) -> tuple[str, ...]:
-        """The sentences that say where the claim holds."""
-        setting, sign = self.setting, "non-negative " if self.non_negative else ""
-        limits = [describe(name, interval) for name, interval in setting.region] + describe_totals(setting.totals)
-        lines = []
-        if setting.region:
-            lines.append(f"The start is {sign or 'any state '}in the region {', '.join(limits)}.")
-        elif limits:
-            later = " Every other non-negative start enters it in finite time, and is covered from the next update on."
-            lines.append(
-                f"The start is non-negative with {', '.join(limits)}. The loop never leaves this set."
-                + (later if self.attracts else "")
-            )
-        else:
-            lines.append(f"Every {sign}start is {'admissible' if self._exits else 'covered'}.")
-        if self._exits:
-            stopped = " A mean counts such a path as 0 from then on." * self.noisy
-            lines.append(f"The claim holds only until {' or '.join(self._exits)}.{stopped}")
-        return (*lines, *extra, *common_assumptions(setting))
-
 
 def block_of(plant: Plant) -> tuple[str, ...]:
     """The states that a certificate is about."""
     return tuple(name for name in plant.states if name in plant.infected or not plant.infected)
-
-
-def common_assumptions(setting: Setting) -> tuple[str, ...]:
-    ranges = ", ".join(describe(name, interval) for name, interval in setting.uncertain)
-    return (
-        *([f"The parameters take any values with {ranges}."] if ranges else []),
-        "The controller sees the true state, with no delay or error.",
-        "The loop is the one in continuous time, input bounds and limited flows included, that simulate approximates.",
-    )
 
 
 def noise_reaches_block(plant: Plant, setting: Setting) -> bool:

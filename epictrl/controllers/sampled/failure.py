@@ -86,22 +86,25 @@ def check_refutation(linearised: Linearised, evidence: Mapping[str, Any], period
         factor = _growth_factor(linearised, rationals(evidence["weights"], (len(loop.block),)), period)
         mean, sense = ("the mean of ", " in mean square") if loop.noisy else ("", "")
         return (
-            f"{loop.subject} does not die out exponentially{sense}: {near}, {mean}a small outbreak grows by a factor "
-            f"of at least {factor!r} each period."
+            f"{loop.subject} does not die out at a uniform exponential rate{sense}: {near}, {mean}a small outbreak "
+            f"grows by a factor of at least {factor!r} each period."
         )
-    limited = loop.plant.compartmental and bool(loop.pushes)
+    # Equations have no limits, but an input that is linear only while x >= 0 acts as one.
+    limited = bool(loop.pushes) if loop.plant.compartmental else loop.non_negative
     if limited and (len(linearised.low) > 1 or not unaided):
         raise NotProved("A limited flow may end an outbreak that the linearised loop does not.")
     if not _moment_map(linearised).enclose(period).has_growing_mode():
         raise NotProved("The linearised loop is not shown to be unstable.")
     if limited:
         return (
-            f"{loop.subject} does not die out with cases non-negative unaided: {near}, the linearised loop is unstable "
-            "at this period, so small outbreaks grow or the held input empties a compartment."
+            f"{loop.subject} does not die out at a uniform exponential rate with cases non-negative unaided: {near}, "
+            "the linearised loop is unstable at this period, so small outbreaks grow or the held input empties a "
+            "compartment."
         )
     sense = " in mean square" if len(linearised.low) > 1 else ""
     return (
-        f"{loop.subject} does not tend to 0 exponentially{sense}: {near}, the loop is unstable{sense} at this period."
+        f"{loop.subject} does not tend to 0 at a uniform exponential rate{sense}: {near}, the loop is "
+        f"unstable{sense} at this period."
     )
 
 

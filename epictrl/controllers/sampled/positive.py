@@ -17,7 +17,6 @@ from epictrl.certificates.certificate import NotProved
 from epictrl.certificates.exact import rational, rationals, round_down, round_up
 from epictrl.certificates.intervals import ONE, End, Interval
 from epictrl.certificates.loop import Loop
-from epictrl.certificates.polynomials import combine
 
 # Where the slowest mode leaves some compartments empty, the last digits of the rate cost a huge overshoot.
 _SHARES_OF_BEST_RATE = (1 - 1e-10, 0.999, 0.99, 0.9, 0.5, 0.1, 0.01, 1e-4, 1e-6)
@@ -28,12 +27,9 @@ class Positive:
         n, drift = len(loop.block), loop.tables[0]
         if len(loop.tables) > 1:
             raise NotProved("Noise reaches the infected states, so they cannot be kept non-negative by comparison.")
-        feedback = np.empty((n, n), dtype=object)
-        for i, j in np.ndindex(n, n):
-            feedback[i, j] = combine((k, b) for k, b in zip(loop.gain[:, j], drift[i, n:], strict=True) if b)
         self.loop = loop
         self.a_low, self.a_high = loop.hull(drift[:, :n])
-        self.f_low, self.f_high = loop.hull(feedback)
+        self.f_low, self.f_high = loop.hull(loop.feedback)
         if loop.outer_limits:
             name = loop.outer_limits[0]
             raise NotProved(

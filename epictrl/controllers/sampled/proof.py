@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any
 
 from epictrl.certificates import mean_square
 from epictrl.certificates.certificate import Certificate, NotProved, TooLarge, searching
+from epictrl.certificates.coverage import WHAT_IS_REFUTED, common_assumptions, loop_assumptions, qualified
 from epictrl.certificates.linearised import Linearised, linearisations
-from epictrl.certificates.loop import common_assumptions
 from epictrl.certificates.mean_square import Proof
 from epictrl.certificates.setting import Setting, number
 from epictrl.controllers.gains import gain_matrix
@@ -89,10 +89,10 @@ def supported(controller: SampledFeedback, plant: Plant, evidence: Mapping[str, 
     common: dict[str, Any] = {"plant": plant, "controller": controller, "evidence": evidence}
     own, longest, limit, refutation = (evidence.get(key) for key in ("period", "longest", "limit", "refutation"))
     values: dict[str, float] = {}
-    assumptions = common_assumptions(setting)
+    assumptions = common_assumptions(plant, setting)
     if own or longest:
         prover = prover_for(plant, gain, setting, unaided)
-        assumptions = prover.loop.assumptions("Each gap between samples is fixed by the time that it begins.")
+        assumptions = loop_assumptions(prover.loop, "Each gap between samples is fixed by the time that it begins.")
         if longest:
             values["tau_star"] = max(prover.check_longest(longest), period if own else 0)
         if limit:
@@ -101,21 +101,24 @@ def supported(controller: SampledFeedback, plant: Plant, evidence: Mapping[str, 
         values |= prover.check(own, period)
         values |= mean_square.safe_radius(prover.loop, values["overshoot"])
         gaps = f"for every sequence of gaps up to {number(period)}"
-        claim = f"{mean_square.claim(prover.loop, values)} {gaps}{prover.addition}."
+        claim = qualified(prover.loop, f"{mean_square.claim(prover.loop, values)} {gaps}{prover.addition}")
         return Certificate(
             status="certified", claim=claim, scope=prover.loop.scope, assumptions=assumptions, values=values, **common
         )
-    advice = f"Periods up to tau_star = {number(values['tau_star'])} are certified." if longest else ""
+    advice = ""
+    if longest:
+        until = f", until {' or '.join(prover.loop.exits)}" if prover.loop.exits else ""
+        advice = f"Periods up to tau_star = {number(values['tau_star'])} are certified{until}."
     if refutation:
         linearised = Linearised(plant, gain, setting, refutation["witness"])
         claim = failure.check_refutation(linearised, refutation, period, unaided)
-        advice = advice or "Try a higher gain, or a shorter period."
+        advice = advice or linearised.advice("Try a higher gain, or a shorter period.")
         reason = f"The loop linearised at {linearised.place} is unstable. {advice}"
         return Certificate(
             status="refuted",
             claim=claim,
             scope="local",
-            assumptions=assumptions,
+            assumptions=(WHAT_IS_REFUTED, *assumptions),
             values=values,
             reason=reason,
             **common,

@@ -9,12 +9,17 @@ import scipy.optimize
 
 from epictrl.certificates import mean_square
 from epictrl.certificates.certificate import NotProved
+from epictrl.certificates.coverage import loop_assumptions, qualified
 from epictrl.certificates.embedding import embed_expanded
 from epictrl.certificates.exact import Exact, rational, rationals, round_down, round_up
 from epictrl.certificates.loop import Loop
 from epictrl.certificates.memo import remembered
 from epictrl.certificates.search import largest
 from epictrl.controllers.triggers.rule import WATCHED_ALWAYS, Finding, Method, Proof, Rule
+
+
+def _finding(loop: Loop, claim: str, values: Mapping[str, float]) -> Finding:
+    return Finding(qualified(loop, claim), loop.scope, loop_assumptions(loop, WATCHED_ALWAYS), values)
 
 
 class Quadratic(Method):
@@ -42,8 +47,8 @@ class Quadratic(Method):
     def check(self, proof: Mapping[str, Any], threshold: float) -> Finding:
         values = self.method.check(proof, self.rule.dwell, rational(threshold) * self.reach)
         values |= mean_square.safe_radius(self.loop, values["overshoot"])
-        claim = mean_square.claim(self.loop, values) + "."
-        return Finding(claim, self.loop.scope, self.loop.assumptions(WATCHED_ALWAYS), values)
+        claim = mean_square.claim(self.loop, values)
+        return _finding(self.loop, claim, values)
 
 
 class Logarithmic(Method):
@@ -90,8 +95,8 @@ class Logarithmic(Method):
             raise NotProved("The logarithm of the cases is not shown to fall.")
         values = {"decay_rate": rate}
         if len(tangent):
-            claim = f"{name} dies out exponentially, almost surely: limsup ln {name}(t) / t <= -{rate!r}."
+            claim = f"{name} dies out exponentially, almost surely: limsup ln {name}(t) / t <= -{rate!r}"
         else:
             values |= {"overshoot": 1.0, **mean_square.safe_radius(self.loop, 1.0)}
-            claim = mean_square.claim(self.loop, values) + "."
-        return Finding(claim, self.loop.scope, self.loop.assumptions(WATCHED_ALWAYS), values)
+            claim = mean_square.claim(self.loop, values)
+        return _finding(self.loop, claim, values)

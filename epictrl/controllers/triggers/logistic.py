@@ -15,9 +15,10 @@ from typing import Any
 import numpy as np
 
 from epictrl.certificates.certificate import NotProved
+from epictrl.certificates.coverage import common_assumptions
 from epictrl.certificates.exact import rational, round_down
 from epictrl.certificates.intervals import Interval
-from epictrl.certificates.loop import Loop, common_assumptions
+from epictrl.certificates.loop import Loop
 from epictrl.certificates.polynomials import value_range
 from epictrl.certificates.published import logistic_si
 from epictrl.certificates.setting import Setting
@@ -28,7 +29,7 @@ from epictrl.plants import logistic
 
 class _Logistic(Method):
     def __init__(self, rule: Rule, asked: Setting) -> None:
-        self.setting = Setting(uncertain=asked.uncertain)
+        self.plant, self.setting = rule.plant, Setting(uncertain=asked.uncertain)
         match = logistic_si(rule.plant, self.setting)
         if match is None or rule.dwell:
             raise NotProved("The loop is not that of Cai et al. (2023).")
@@ -57,7 +58,7 @@ class _Logistic(Method):
 
     def _assumptions(self, starts: str) -> tuple[str, ...]:
         constant = ["The parameters are constant in time."] if self.setting.uncertain else []
-        return (starts, WATCHED_ALWAYS, *constant, *common_assumptions(self.setting))
+        return (starts, WATCHED_ALWAYS, *constant, *common_assumptions(self.plant, self.setting))
 
     def _rate(self, threshold: float) -> tuple[str, dict[str, float]]:
         rate = round_down(self._removal(threshold) - self.exponent)

@@ -9,8 +9,10 @@ from typing import Any
 
 from epictrl.certificates.attempts import loops_to_try
 from epictrl.certificates.certificate import Certificate, NotProved, searching
-from epictrl.certificates.linearised import Linearised
-from epictrl.certificates.loop import Loop, block_of, common_assumptions, noise_reaches_block
+from epictrl.certificates.coverage import WHAT_IS_REFUTED, common_assumptions
+from epictrl.certificates.invariant import Flows
+from epictrl.certificates.linearised import Linearised, resting_inputs
+from epictrl.certificates.loop import Loop, block_of, noise_reaches_block
 from epictrl.certificates.quadratic import check_size
 from epictrl.certificates.setting import Setting, number
 from epictrl.controllers.base import Controller
@@ -26,10 +28,23 @@ def _stays_positive(rule: Rule) -> bool:
     return len(rule.plant.infected) == 1 and not rule.dwell
 
 
+def _stays_non_negative(rule: Rule, setting: Setting) -> bool:
+    """Several can be kept from it too, where the input is a multiple of one of them and drains no other."""
+    if _stays_positive(rule):
+        return True
+    plant, sums = rule.plant, watched_sums(rule.gain, rule.plant)
+    if plant.compartmental or not plant.infected or rule.dwell or [len(names) for names in sums] != [1]:
+        return False
+    loop = Loop(plant, rule.matrix, Setting(uncertain=setting.uncertain), unaided=True)
+    # The inputs vanish with the watched state.
+    idle = Flows(plant, loop.flows.box.changed(resting_inputs(plant)))
+    return loop.in_orthant and all((idle if (x,) in sums else loop.flows).stays_non_negative(x) for x in loop.block)
+
+
 def _method(name: str, rule: Rule, setting: Setting) -> Method:
     if name in (Volterra.name, Linearisation.name):
         return (Volterra if name == Volterra.name else Linearisation)(rule, setting)
-    loop = Loop(rule.plant, rule.matrix, setting, unaided=_stays_positive(rule))
+    loop = Loop(rule.plant, rule.matrix, setting, unaided=_stays_non_negative(rule, setting))
     return {Quadratic.name: Quadratic, Logarithmic.name: Logarithmic}[name](rule, loop)
 
 
@@ -49,7 +64,8 @@ def families(rule: Rule, asked: Setting, solver: str | None) -> Iterator[list[Me
     kinds: list[type[Quadratic | Logarithmic]] = [Quadratic]
     if _stays_positive(rule):
         kinds = [Quadratic, Logarithmic] if noise_reaches_block(rule.plant, asked) else [Logarithmic]
-    for loop in loops_to_try(rule.plant, rule.matrix, asked, unaided=_stays_positive(rule), sized=rule.power > 1):
+    unaided = _stays_non_negative(rule, asked)
+    for loop in loops_to_try(rule.plant, rule.matrix, asked, unaided=unaided, sized=rule.power > 1):
         try:
             family: list[Method] = [kind(rule, loop, solver) for kind in kinds]
         except NotProved as obstacle:
@@ -97,8 +113,9 @@ def supported(controller: Controller, rule: Rule, threshold: float, evidence: Ma
             status="refuted",
             claim=refutation.check(rule, threshold, linearised, witness),
             scope="local",
-            assumptions=(WATCHED_ALWAYS, *common_assumptions(setting)),
-            reason="The most that the law can remove is less than the growth of a small outbreak. Raise the gain.",
+            assumptions=(WHAT_IS_REFUTED, WATCHED_ALWAYS, *common_assumptions(rule.plant, setting)),
+            reason="The most that the law can remove is less than the growth of a small outbreak. "
+            + linearised.advice("Raise the gain."),
             **common,
         )
     own, loosest = evidence["own"], evidence["loosest"]

@@ -61,4 +61,5 @@ def check(rule: Rule, threshold: float, linearised: Linearised, evidence: Mappin
     if rate <= 0:
         raise NotProved("Small outbreaks are not shown to grow.")
     shown = round_down(rate * Fraction(999, 1000), 3)
-    return f"{loop.subject} does not die out exponentially{sense}: near {linearised.place}, {growing} {shown!r}."
+    failure = f"{loop.subject} does not die out at a uniform exponential rate{sense}"
+    return f"{failure}: near {linearised.place}, {growing} {shown!r}."
