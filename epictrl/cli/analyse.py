@@ -137,8 +137,8 @@ def _long_run(study: Study, say: Callable[[object], None]) -> Drawings:
 
 
 def _write(folder: Path, text: str, drawings: Drawings) -> None:
-    from epictrl.files import write_atomically
     from epictrl.reporting import style
+    from epictrl.studies.store import open_folder
 
     files: dict[str, str | bytes] = {"analysis.txt": text}
     for name, draw in drawings.items():
@@ -148,7 +148,10 @@ def _write(folder: Path, text: str, drawings: Drawings) -> None:
             image = io.BytesIO()
             ax.figure.savefig(image, format=kind, dpi=150)  # type: ignore[union-attr]
             files[f"analysis_{name}.{kind}"] = image.getvalue()
-    folder.mkdir(parents=True, exist_ok=True)
-    for name, content in files.items():
-        write_atomically(folder / name, content)
+    with open_folder(folder, journal="analysis.jsonl") as guarded:
+        for name in files:
+            guarded.require_free(name)
+        guarded.clear()
+        for name, content in files.items():
+            guarded.write(name, content)
     print(f"Wrote {', '.join(name for name in files if not name.endswith('.pdf'))} and PDF copies to {folder}")

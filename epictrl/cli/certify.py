@@ -14,12 +14,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--controller", action="append", metavar="NAME", help="only this one; may be repeated")
     parser.add_argument("--out", type=Path, metavar="DIR", help="save each certificate in this folder")
     parser.add_argument("--stress", action="store_true", help="also simulate each envelope from adverse starts")
-    parser.add_argument("--require", action="store_true", help="exit with status 1 unless all are certified")
+    parser.add_argument("--require", action="store_true", help="exit with status 1 unless all are certified stable")
 
 
 def run(args: argparse.Namespace) -> int:
     from epictrl.certificates.stress import has_envelope
     from epictrl.studies import load_study
+    from epictrl.studies.proofs import NECESSARY_CONDITIONS, proves_stability, subject
 
     study = load_study(args.study)
     controlled = [name for name, strategy in study.scenario.strategies.items() if strategy is not None]
@@ -42,7 +43,9 @@ def run(args: argparse.Namespace) -> int:
         if certificate is None:
             continue
         print(f"{name}: {textwrap.shorten(repr(certificate.controller), 100)}\n{certificate}", flush=True)
-        failed |= args.require and certificate.status != "certified"
+        if subject(certificate) == NECESSARY_CONDITIONS:
+            print("These are necessary conditions only, and no proof of stability or extinction.")
+        failed |= args.require and not proves_stability(certificate)
         if args.stress and has_envelope(certificate):
             test = certificate.stress_test()
             print(repr(test).strip("<>"))

@@ -16,6 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from epictrl.certificates.files import load_certificate
+    from epictrl.studies.proofs import NECESSARY_CONDITIONS, subject
 
     status = 0
     for path, certificate in [(path, load_certificate(path)) for path in args.files]:
@@ -28,6 +29,7 @@ def run(args: argparse.Namespace) -> int:
             report = f"claims nothing about this controller{figures}.\n{certificate.summary(published=False)}"
         else:
             what = "verified" if certificate.status == "certified" else "verified as a REFUTATION"
+            what += " as necessary conditions only" * (subject(certificate) == NECESSARY_CONDITIONS)
             report = f"{what}, for {certificate.controller!r:.200}.\n{certificate.summary(published=False)}"
         if faults or certificate.status == "inconclusive":
             status = 1

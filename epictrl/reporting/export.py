@@ -2,6 +2,7 @@
 
 import io
 import re
+import sys
 import unicodedata
 import warnings
 from collections.abc import Callable
@@ -39,7 +40,9 @@ def printable(text: object) -> str:
 
 def file_stem(text: str, is_free: Callable[[str], bool]) -> str:
     """A short name that every file system takes, numbered if need be until it is free."""
-    words = re.findall(r"\w+", unicodedata.normalize("NFKC", text).lower())
+    encoding = sys.getfilesystemencoding()  # under a legacy locale, some letters cannot name a file
+    letters = unicodedata.normalize("NFKC", text).lower().encode(encoding, "replace").decode(encoding)
+    words = re.findall(r"\w+", letters)
     base = "-".join(words).encode()[:60].decode(errors="ignore") or "unnamed"
     stem, number = f"{base}-1" if _DEVICES.fullmatch(base) else base, 1
     while not is_free(stem):

@@ -40,7 +40,7 @@ def plot_run(
     panels = [("state", lines)] + [("input", trace.inputs)] * bool(trace.inputs and run.controller is not None)
     count = len(panels) + bool(trace.updates)
     if ax is not None:
-        count = min(count, 1 if isinstance(ax, Axes) else int(np.size(ax)))
+        count = min(count, np.array(ax, dtype=object).size)
     axes = style.panels(count, ax, size=(6.4, 3.6 if count == 1 else 2.1))
     for each, (label, series) in zip(axes, panels, strict=False):
         for index, (name, rows) in enumerate(series.items()):
@@ -64,19 +64,27 @@ def overview_panels(traces: Traces) -> list[tuple[str, str]]:
 
 
 def plot_overview(
-    traces: Traces, ax: Axes | Sequence[Axes] | None = None, *, log: bool = False, capacity: float | None = None
+    traces: Traces,
+    ax: Axes | Sequence[Axes] | None = None,
+    *,
+    log: bool = False,
+    capacity: float | Mapping[str, float] | None = None,
 ) -> list[Axes]:
     """The infected and the inputs of every strategy. With too few axes, the later panels are left out."""
     panels = overview_panels(traces)
     if ax is not None:
-        panels = panels[: 1 if isinstance(ax, Axes) else int(np.size(ax))]
+        panels = panels[: np.array(ax, dtype=object).size]
     axes = style.panels(len(panels), ax, size=(7.2, 2.6))
     for index, (each, (group, name)) in enumerate(zip(axes, panels, strict=True)):
         plot_series(traces, group, name, each, log=log and index == 0)
-    if capacity is not None:
-        axes[0].axhline(capacity, color=style.GREY, linewidth=1, linestyle=":", label="capacity")
+    if capacity is not None and not isinstance(capacity, Mapping):  # only a plain number limits the infected
+        mark_capacity(axes[0], capacity)
     style.legend_above(axes[0])
     return _share_time_label(axes)
+
+
+def mark_capacity(ax: Axes, capacity: float) -> None:
+    ax.axhline(capacity, color=style.GREY, linewidth=1, linestyle=":", label="capacity")
 
 
 def plot_series(traces: Traces, group: str, name: str, ax: Axes | None = None, *, log: bool = False) -> Axes:

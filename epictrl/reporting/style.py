@@ -9,6 +9,7 @@ import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator
 
@@ -87,7 +88,7 @@ def panels(
     A ``detached`` figure is unknown to pyplot: it opens no window and needs no closing.
     """
     if ax is not None:
-        given = list(getattr(ax, "flat", ax)) if hasattr(ax, "__len__") else [ax]
+        given = list(np.array(ax, dtype=object).flat)
         if len(given) < count:
             raise InputError(f"This plot has {count} panels, but ax holds {len(given)} axes.")
         return given[:count]
@@ -136,7 +137,7 @@ def plain_decades(axis: Axis) -> None:
         axis.set_major_formatter(_decade)
 
 
-def _decade(value: float, _position: int) -> str:
+def _decade(value: float, _position: float) -> str:
     if value <= 0 or 1e-3 <= value <= 1e3:
         return f"{value:g}"
     digit, power = f"{value:.0e}".split("e")

@@ -4,12 +4,14 @@
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.lines import Line2D
+from matplotlib.ticker import EngFormatter
 
 from epictrl.reporting import style
 
@@ -31,7 +33,7 @@ def plot_scores(rows: pd.DataFrame, metric: str, names: Sequence[str], ax: Axes 
     """A bar for each strategy, with its interval and its value."""
     ax = style.axes(ax)
     colours = [style.colour(names.index(name)) for name in rows["controller"]]
-    look = {"color": colours, "height": 0.62, "error_kw": {"elinewidth": 0.8}}
+    look: dict[str, Any] = {"color": colours, "height": 0.62, "error_kw": {"elinewidth": 0.8}}
     bars = ax.barh(range(len(rows)), rows[metric].fillna(0), xerr=_errors(rows, metric), **look)
     texts = [f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}" for value in rows[metric]]
     texts = ["–" if text == "nan" else text for text in texts]
@@ -42,6 +44,8 @@ def plot_scores(rows: pd.DataFrame, metric: str, names: Sequence[str], ax: Axes 
     ax.set(xlabel=label(metric), ylim=(len(rows) - 0.4, -0.6))
     ax.margins(x=0.35)
     ax.locator_params(axis="x", nbins=4)
+    if rows[metric].abs().max() >= 1e4:  # head counts, whose ticks would run together or put "1e6" on the label
+        ax.xaxis.set_major_formatter(EngFormatter(sep=""))
     ax.grid(False, axis="y")
     return ax
 
@@ -55,7 +59,7 @@ def plot_front(
     ax.step(ordered[x], ordered[y], where="post", color=style.GREY, linewidth=1, label="Pareto front", zorder=1)
     for name, own in rows.groupby("controller", sort=False):
         index = names.index(str(name))
-        errors = {"xerr": _errors(own, x), "yerr": _errors(own, y)}
+        errors: dict[str, Any] = {"xerr": _errors(own, x), "yerr": _errors(own, y)}
         ax.errorbar(own[x], own[y], **errors, fmt="none", ecolor=style.colour(index), elinewidth=0.8)
         _points(ax, own[x], own[y], own["certificate"], index)
     ax.set(xlabel=label(x), ylabel=label(y), xscale=_scale(rows[x]), yscale=_scale(rows[y]))
@@ -117,7 +121,7 @@ def legend_handles(names: Sequence[str], *, markers: bool, lines: bool) -> list[
     """One legend for a whole figure."""
     handles = []
     for index, name in enumerate(names):
-        look = style.line_style(index) | ({} if lines else {"linestyle": "none"})
+        look: dict[str, Any] = style.line_style(index) | ({} if lines else {"linestyle": "none"})
         handles.append(Line2D([], [], marker=style.marker(index) if markers else "", label=style.literal(name), **look))
     return handles
 

@@ -16,6 +16,7 @@ from epictrl.studies.results import Results
 from epictrl.studies.runner import Progress
 from epictrl.studies.scenario import Scenario
 from epictrl.studies.scoring import Scoring
+from epictrl.studies.statistics import Capacity
 from epictrl.studies.study import Study, run_study
 
 
@@ -26,7 +27,7 @@ def compare(
     t_final: float | None = None,
     *,
     baseline: str | None = None,
-    capacity: float | None = None,
+    capacity: Capacity | None = None,
     confidence: float = 0.95,
     check_step: bool = False,
     certify: bool = True,
@@ -43,7 +44,8 @@ def compare(
     Args:
         controllers: By name, a controller, a `Design`, or None for no control.
         baseline: The strategy that the others are paired with. By default no control, or else the first.
-        capacity: A limit on the total infected; `exceedance` is the share of paths whose peak passes it.
+        capacity: A limit on the total infected, or limits by expression, such as {"H": 200}. `exceedance` is the
+            share of paths that ever pass one.
         confidence: The level of the intervals.
         check_step: Run again at half the step, and name the figures that move in `step_dependent`.
         certify, region: Whether to certify each controller, and over which box of states.

@@ -1,7 +1,7 @@
 """Which figures a study gets, each with its caption."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +14,10 @@ from epictrl.studies.arguments import parameters
 from epictrl.studies.finding import Finding
 from epictrl.studies.pareto import pareto_front
 from epictrl.studies.study import Study
+from epictrl.studies.wording import with_stability_marks
 
 _MOST_PANELS, _MOST_MAPS = 12, 6
-_FILLED = "A filled marker is certified."
+_FILLED = "A filled marker is certified stable."
 
 
 class Plot(NamedTuple):
@@ -61,8 +62,10 @@ def _courses(study: Study, finding: Finding, traces: dict[str, Trace]) -> Iterat
         count, rows = len(run_plots.overview_panels(traces)), finding.results.rows_at()
         scores = [name for name in dict.fromkeys([finding.objective, "effort", "updates"]) if rows[name].any()]
         height = max(2.7 * count, len(scores) * (0.7 + 0.18 * len(rows)))
-        figure = Figure(figsize=(10.2, height + 0.4), layout="constrained")
-        halves = figure.add_gridspec(1, 2, width_ratios=[2.7, 1])
+        # Long names beside the bars widen the figure, and leave the bars their room.
+        extra = 0.08 * max(0, max(len(style.literal(name)) for name in study.names) - 10)
+        figure = Figure(figsize=(10.2 + extra, height + 0.4), layout="constrained")
+        halves = figure.add_gridspec(1, 2, width_ratios=[7.45, 2.75 + extra])
         left, right = halves[0].subgridspec(count, 1), halves[1].subgridspec(len(scores) or 1, 1)
         courses = [style.tidy(figure.add_subplot(left[row])) for row in range(count)]
         run_plots.plot_overview(traces, courses, log=log, capacity=study.scoring.capacity)
@@ -76,11 +79,15 @@ def _courses(study: Study, finding: Finding, traces: dict[str, Trace]) -> Iterat
             run_plots.plot_series(
                 traces, group, name, ax, log=log and group == "states" and name in study.plant.infected
             )
+            if isinstance(limits := study.scoring.capacity, Mapping) and name in limits:
+                run_plots.mark_capacity(ax, limits[name])
         return _with_legend(axes, study, markers=False, lines=True)
 
     yield Plot("overview", "courses", f"What each strategy does, and its scores.{key}", overview)
     states = study.presentation.states or study.plant.states[:_MOST_PANELS]
     which = "Each state." if len(states) == len(study.plant.states) else "Some states; [report] states picks them."
+    if isinstance(study.scoring.capacity, Mapping) and study.scoring.capacity.keys() & set(states):
+        which += " A level grey line is a capacity."
     yield Plot("states", "courses", which + key, lambda: panels("states", states))
     if len(inputs := study.plant.inputs[:_MOST_PANELS]) >= len(run_plots.overview_panels(traces)):
         yield Plot("inputs", "courses", f"The inputs.{key}", lambda: panels("inputs", inputs))
@@ -94,7 +101,7 @@ def _courses(study: Study, finding: Finding, traces: dict[str, Trace]) -> Iterat
 
 def _fronts(study: Study, finding: Finding) -> Iterator[Plot]:
     own_keys = [key for key in study.sweep if study.scenario.owner(key) is not None]
-    rows = finding.results.rows_at(*own_keys).dropna(subset=finding.objective)
+    rows = with_stability_marks(finding.results.rows_at(*own_keys)).dropna(subset=finding.objective)
     costs = [name for name in ("effort", "updates") if name != finding.objective and rows[name].max() > 0]
 
     def draw() -> list[Axes]:
@@ -119,13 +126,13 @@ def _sweeps(study: Study, finding: Finding) -> Iterator[Plot]:
         return f" At {', '.join(others)}." if others else ""
 
     def curves(key: str) -> list[Axes]:
-        axes = _grid(len(metrics), 3, None)
+        axes, rows = _grid(len(metrics), 3, None), with_stability_marks(finding.results.rows_at(key))
         for ax, metric in zip(axes, metrics, strict=True):
-            table_plots.plot_curves(finding.results.rows_at(key), key, metric, study.names, ax)
+            table_plots.plot_curves(rows, key, metric, study.names, ax)
         return _with_legend(axes, study, markers=True, lines=True)
 
     def maps(name: str, x: str, y: str) -> list[Axes]:
-        rows = finding.results.rows_at(x, y)
+        rows = with_stability_marks(finding.results.rows_at(x, y))
         shown = metrics[: 1 if study.scenario.strategies[name] is None else 2]
         axes = _grid(len(shown), 2, (4.0, 3.2))
         for ax, metric in zip(axes, shown, strict=True):
@@ -139,7 +146,7 @@ def _sweeps(study: Study, finding: Finding) -> Iterator[Plot]:
     pairs = itertools.product(itertools.combinations(keys, 2), study.names)
     touched = ((pair, name) for pair, name in pairs if all(study.scenario.owner(key) in (None, name) for key in pair))
     for (x, y), name in itertools.islice(touched, _MOST_MAPS):
-        caption = f"{name} over {x} and {y}. A dot is certified, and a cross refuted.{held(x, y)}"
+        caption = f"{name} over {x} and {y}. A dot is certified stable, and a cross refuted.{held(x, y)}"
         yield Plot(f"map {name}", "sweeps", caption, lambda name=name, x=x, y=y: maps(name, x, y))  # type: ignore[misc]
 
 

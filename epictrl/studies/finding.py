@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+from rich.cells import cell_len, set_cell_size
 
 from epictrl.errors import unknown_name
 from epictrl.reporting.export import printable
-from epictrl.studies.wording import estimate, number, percent, verdict
+from epictrl.studies.proofs import NECESSARY_CONDITIONS, SET_POINT
+from epictrl.studies.wording import estimate, number, percent, verdict, with_stability_marks
 
 if TYPE_CHECKING:
     from epictrl.studies.results import Results
@@ -27,7 +29,7 @@ class Finding:
         self.unknown: list[str] = []
         report = self.record["report"]
         self.objective = (self._known([report["objective"]]) or ["burden" if self.epidemic else "effort"])[0]
-        usual = ["extinct", "exceedance", "peak", "burden", "cases"] if self.epidemic else []
+        usual = ["extinct", "exceedance", "overflow", "peak", "burden", "cases"] if self.epidemic else []
         usual += [*self.record["simulation"].get("integrals", ()), "effort", "updates", "averted_per_effort"]
         present = [name for name in (self.objective, *usual) if name in self.table and self.table[name].notna().any()]
         self.metrics = self._known(report["metrics"]) or sorted(set(present), key=[*usual, self.objective].index)
@@ -50,7 +52,7 @@ class Finding:
             sentences.append("No strategy reliably ends the outbreak within the simulated time.")
         if "exceedance" in self.table:
             within = [row for row in rows if row["exceedance"] <= 1 - ENDED]
-            where = f"within the capacity of {number(self.record['compare']['capacity'])}"
+            where = f"within the capacity of {_capacity(self.record['compare']['capacity'])}"
             verb = "stay" + "s" * (len(within) <= 1)
             sentences.append(f"{_names(within) or 'No strategy'} {verb} {where}{share}.")
         sentences.append(self._least(rows, self.objective, ""))
@@ -90,13 +92,15 @@ class Finding:
     def over_the_sweep(self) -> list[str]:
         """For each strategy, at how many points it works and is certified, and its best point."""
         sentences = []
-        for name, rows in self.table.groupby("controller", sort=False) if self.keys else ():
+        for name, rows in with_stability_marks(self.table).groupby("controller", sort=False) if self.keys else ():
             if self.objective not in rows or (rows := rows.dropna(subset=self.objective)).empty:
                 continue
             scores, parts = rows[self.objective], []
             if self.epidemic:
                 parts.append(f"ends the outbreak at {(rows['extinct'] >= ENDED).sum():,} of {len(rows):,} points")
-            if rows["certificate"].isin(_VERDICTS).any():
+            if plans := (rows["certificate"] == NECESSARY_CONDITIONS).sum():
+                parts.append(f"meets necessary conditions for optimality at {plans:,} (no proof of stability)")
+            elif rows["certificate"].isin(_VERDICTS).any():
                 parts.append(f"is certified at {(rows['certificate'] == 'certified').sum():,}")
             span = number(scores.min())
             if span != number(scores.max()):
@@ -134,11 +138,11 @@ class Finding:
         """The table as text, folded into blocks that fit `width`."""
         rows = self.distinct_rows()
         columns = [[printable(text) for text in each] for each in zip(*self.cells(rows[:most_rows]), strict=True)]
-        padded = [[text.ljust(max(map(len, column)) + 2) for text in column] for column in columns]
+        padded = [[set_cell_size(text, max(map(cell_len, column)) + 2) for text in column] for column in columns]
         labels = padded[: 1 + len(self.keys)]
         blocks = [list(labels)]
         for column in padded[len(labels) :]:
-            if len(blocks[-1]) > len(labels) and sum(len(each[0]) for each in (*blocks[-1], column)) > width:
+            if len(blocks[-1]) > len(labels) and sum(cell_len(each[0]) for each in (*blocks[-1], column)) > width:
                 blocks.append(list(labels))
             blocks[-1].append(column)
         text = "\n\n".join("\n".join("".join(line).rstrip() for line in zip(*block, strict=True)) for block in blocks)
@@ -205,9 +209,18 @@ _SCOPES = {"global": "", "region": " within a region", "local": " locally"}
 def _proved(row: pd.Series) -> str:
     if row["certificate"] != "certified":
         return _VERDICTS[row["certificate"]]
-    if math.isnan(row.get("decay_rate", math.nan)):
-        return "Certified, but with no rate of decay (read the claim)"
-    return "Certified" + _SCOPES.get(row["certificate_scope"], "")
+    if row["certificate_of"] == NECESSARY_CONDITIONS:
+        return "Checked against necessary conditions for optimality only, with no proof of stability or extinction"
+    words = "Certified" + _SCOPES.get(row["certificate_scope"], "")
+    if row["certificate_of"] == SET_POINT:
+        return f"{words} to come near its set point"
+    return words + ", with no rate of decay" * math.isnan(row.get("decay_rate", math.nan))
+
+
+def _capacity(capacity: float | dict[str, float]) -> str:
+    if not isinstance(capacity, dict):
+        return number(capacity)
+    return _joined([f"{number(limit)} for {text}" for text, limit in capacity.items()])
 
 
 def _strength(row: pd.Series) -> tuple[int, int]:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from epictrl.model import checks
 from epictrl.studies.arguments import check_keys, located
 
 MAX_POINTS = 100_000
+_MOST_PROBES = 50
 _RANGE_KEYS = ("start", "stop", "count", "step", "log")
 _EXAMPLE = "a list such as [0.5, 1, 2], or a range such as {start = 0.1, stop = 10, count = 5, log = true}"
 
@@ -28,6 +29,17 @@ def read_axes(sweep: object) -> dict[str, list[Any]]:
         if (points := math.prod(map(len, axes.values()))) > MAX_POINTS:
             raise InputError(f"[sweep]: {points:,} points are past the limit of {MAX_POINTS:,}. Sweep fewer values.")
     return axes
+
+
+def probes(values: Sequence[Any]) -> Sequence[Any]:
+    """The values that are checked before any work. Of many finite numbers, an even sample with both extremes will do:
+    what is allowed is nearly always an interval, and a value that fails later costs only its own rows."""
+    if len(values) <= _MOST_PROBES or not all(
+        type(value) in (int, float) and abs(value) < math.inf for value in values
+    ):
+        return values
+    ordered = sorted(values)
+    return [ordered[round(place)] for place in np.linspace(0, len(ordered) - 1, _MOST_PROBES)]
 
 
 def cell(value: Any) -> Any:
@@ -62,7 +74,9 @@ def _range(table: Mapping[str, Any]) -> list[float]:
         raise InputError("A logarithmic range needs a positive start and stop, and count in place of step.")
     if "step" in table:
         step = checks.positive(table["step"], "step")
-        steps = math.floor(min(abs(span) / step, 10 * MAX_POINTS) + 1e-9)
+        if abs(span) / step > MAX_POINTS:
+            raise InputError(f"With step = {step:g} the count is past the limit of {MAX_POINTS:,}. Lengthen it.")
+        steps = math.floor(abs(span) / step + 1e-9)
         count, stop = steps + 1, start + math.copysign(steps * step, span)
     else:
         count = table["count"]

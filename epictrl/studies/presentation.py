@@ -11,6 +11,9 @@ from epictrl.simulation.setup import METRICS
 from epictrl.studies.arguments import check_keys
 from epictrl.studies.design import Design
 from epictrl.studies.scenario import Scenario
+from epictrl.studies.scoring import Scoring
+
+_MORE_IS_BETTER = {"extinct": "burden", "averted_per_effort": "cases"}
 
 
 @dataclass(frozen=True)
@@ -20,7 +23,7 @@ class Presentation:
     states: Sequence[str] = ()
     log: bool = False
 
-    def checked(self, scenario: Scenario) -> "Presentation":
+    def checked(self, scenario: Scenario, scoring: Scoring) -> "Presentation":
         """The same options in plain types."""
         if not isinstance(self.log, bool):
             raise InputError(f"log must be true or false, not {shorten(self.log)}.")
@@ -28,14 +31,25 @@ class Presentation:
             raise InputError(f'objective must name a metric, as "peak" does, not {shorten(self.objective)}.')
         states, metrics = checks.texts(self.states, "states"), checks.texts(self.metrics, "metrics")
         check_keys(states, scenario.plant.states, "state")
-        # A design may bring metrics of its own, so with one the names can be held only against the finished table.
+        if self.objective in _MORE_IS_BETTER:
+            raise InputError(
+                f"The objective ranks strategies by the least, but more {self.objective} is better. "
+                f'Write objective = "{_MORE_IS_BETTER[self.objective]}".'
+            )
+        names = [*metrics, *filter(None, [self.objective])]
+        if "exceedance" in names and scoring.capacity is None:
+            raise InputError("exceedance needs a capacity. Give one under [compare].")
+        # A design may bring metrics of its own, so with one the names are checked again once it is designed.
         if not any(isinstance(each, Design) for each in scenario.strategies.values()):
-            check_keys([*metrics, *filter(None, [self.objective])], _metric_names(scenario), "metric")
+            check_keys(names, _metric_names(scenario, scoring), "metric")
         return dataclasses.replace(self, metrics=metrics, states=states)
 
 
-def _metric_names(scenario: Scenario) -> list[str]:
+def _metric_names(scenario: Scenario, scoring: Scoring) -> list[str]:
     laws = [each.law(scenario.plant) for each in scenario.strategies.values() if isinstance(each, Controller)]
-    names = [*METRICS, *checks.mapping(scenario.simulation.get("integrals"), "integrals", '{cost = "I^2"}')]
+    names = [
+        *METRICS,
+        *checks.mapping(scoring.measuring(scenario.simulation).get("integrals"), "integrals", '{cost = "I^2"}'),
+    ]
     names += [*(name for law in laws for name in law.averages), *(f"final_{name}" for name in scenario.plant.states)]
     return ["extinct", "exceedance", "averted_per_effort", *names, *(f"{name}_diff" for name in names)]

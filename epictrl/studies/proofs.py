@@ -12,6 +12,7 @@ from epictrl.model import Plant
 from epictrl.simulation.randomness import uncertain_names
 from epictrl.studies.scenario import Scenario
 
+CONVERGENCE, SET_POINT, NECESSARY_CONDITIONS = "convergence", "set point", "necessary conditions"
 _CENTRAL_SHARE = 0.95
 
 
@@ -46,6 +47,19 @@ def prove(
     narrower = f"{certificate.status}: {certificate.claim or certificate.reason}"
     reason = f"The certificate does not cover {', nor '.join(gaps)}. Taken {', '.join(premises)}, it is {narrower}"
     return Certificate.inconclusive(plant, controller, reason)
+
+
+def subject(certificate: Certificate) -> str:
+    """What the claim is about, since "certified" alone reads as a proof that the outbreak ends. Empty without one."""
+    if certificate.status == "inconclusive":
+        return ""
+    if "residual" in certificate.values:
+        return NECESSARY_CONDITIONS
+    return SET_POINT if "bound" in certificate.values else CONVERGENCE
+
+
+def proves_stability(certificate: Certificate) -> bool:
+    return certificate.status == "certified" and subject(certificate) != NECESSARY_CONDITIONS
 
 
 def _ranges(plant: Plant, uncertain: Any) -> tuple[dict[str, tuple[float, float]], list[str]]:

@@ -3,7 +3,7 @@
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -58,6 +58,15 @@ def _syntax_hint(line: str) -> str:
         return "Replace its no-break space by a plain one."
     if re.search(r"\b(None|True|False)\b", line):
         return "Write true and false in lower case, and inf for an open bound."
+    code = re.sub(r'"[^"]*"|\'[^\']*\'|#.*', "", line)
+    if re.search(r"= *-?\d+,\d", code):
+        return "Write numbers with a decimal point and no comma, as in 0.5 or 10000."
+    if re.search(r"\d *[/*^] *\d|\d%", code):
+        return "A number cannot hold arithmetic. Write its result, as in 0.25 for 1/4."
+    if re.search(r"(?<![\w.])\.\d", code):
+        return "Write a digit before the decimal point, as in 0.5."
+    if code.count("{") > code.count("}"):
+        return "A { table } must close on its own line. Join the lines, or give the table a [section] of its own."
     return 'Write each key once, as key = value, with text in "quotes" and numbers such as 0.5 or 1e4.'
 
 
@@ -74,16 +83,16 @@ def _read(document: dict[str, Any], path: Path, text: str) -> Study:
         raise InputError(
             f"format_version is {shorten(version)}, but this epictrl reads version {FORMAT_VERSION}. Upgrade epictrl."
         )
-    for key in document.keys() & set(simulation_keys()):
-        raise InputError(f"{key} is a key of [simulation]. Move it there; as a table it is [simulation.{key}].")
+    known = {"simulation": simulation_keys(), "compare": parameters(Scoring), "report": parameters(Presentation)}
+    _check_places(document, [*_TEXTS, *_TABLES], known)
     check_keys(document, ["format_version", *_TEXTS, *_TABLES])
     for key in _TEXTS:
         if not isinstance(document.get(key, ""), str):
             raise InputError(f"{key} must be text in quotes, not {shorten(document[key])}.")
     tables = {key: checks.mapping(document.get(key), key, f"a table that begins with [{key}]") for key in _TABLES}
-    known = {"simulation": simulation_keys(), "compare": parameters(Scoring), "report": parameters(Presentation)}
     for key, names in known.items():
         with located(f"[{key}]"):
+            _check_places(tables[key], names, known)
             check_keys(tables[key], names)
     axes = read_axes(tables["sweep"])
 
@@ -107,9 +116,19 @@ def _read(document: dict[str, Any], path: Path, text: str) -> Study:
     with located("[compare]"):
         scoring = Scoring(**tables["compare"]).checked(scenario)
     with located("[report]"):
-        presentation = Presentation(**tables["report"]).checked(scenario)
+        presentation = Presentation(**tables["report"]).checked(scenario, scoring)
     title, description = document.get("title", path.stem), document.get("description", "")
     return Study(scenario, scoring, axes, title, description, presentation, fit, path, text)
+
+
+def _check_places(table: Mapping[str, Any], own: Collection[str], sections: Mapping[str, Collection[str]]) -> None:
+    """Say where a key belongs that stands in the wrong section."""
+    for key in (key for key in table if key not in own):
+        if key in _TEXTS:
+            raise InputError(f"{key} belongs at the top of the file. Move it above the first [section].")
+        for name in (name for name, keys in sections.items() if key in keys):
+            as_table = f"; as a table it is [{name}.{key}]" if isinstance(table[key], dict) else ""
+            raise InputError(f"{key} is a key of [{name}]. Move it there{as_table}.")
 
 
 def _read_strategy(table: object, fit: Any, scoring: Mapping[str, Any]) -> Strategy:

@@ -23,7 +23,8 @@ from epictrl.studies.wording import number, verdict
 _UNFOLDED_ROWS, _MOST_ROWS = 24, 300
 _GLOSSARY = {
     "extinct": "The share of paths on which the infected have died out by the end.",
-    "exceedance": "The share of paths whose peak passes the capacity.",
+    "exceedance": "The share of paths that ever pass the capacity.",
+    "overflow": "The integral over time of the excess over the capacity, such as bed-days.",
     "peak": "The greatest total of infected.",
     "burden": "The integral of the infected over time.",
     "cases": "The new infections, in all.",

@@ -26,7 +26,9 @@ if TYPE_CHECKING:
 
     from epictrl.simulation import Run
 
-TEXT_COLUMNS = ("certificate", "certificate_scope", "certificate_note", "certificate_file", "warnings", "error")
+_PROOF_COLUMNS = ("certificate", "certificate_of", "certificate_scope", "certificate_note", "certificate_file")
+_MESSAGE_COLUMNS = ("warnings", "error")
+TEXT_COLUMNS = (*_PROOF_COLUMNS, *_MESSAGE_COLUMNS)
 _LAST_COLUMNS = ("tau_star", "decay_rate", "step_dependent", "continuous", "paths", "seed", "dt", "method")
 RESERVED_COLUMNS = ("controller", "format_version", "extinct", "exceedance", *TEXT_COLUMNS, *_LAST_COLUMNS)
 SUMMARY = ("summary", "latest")
@@ -126,7 +128,7 @@ def gather(runner: Runner, certificate_files: Mapping[str, str]) -> Results:
             row["certificate"] = "none" if study.scenario.strategies[name] is None else row.get("certificate", "")
             rows.append({**row, "certificate_file": certificate_files.get(str(entry.proof), "")})
     names = dict.fromkeys(name for row in rows for name in row)
-    last = [*TEXT_COLUMNS[:4], *(name for name in _LAST_COLUMNS if name in names), *TEXT_COLUMNS[4:]]
+    last = [*_PROOF_COLUMNS, *(name for name in _LAST_COLUMNS if name in names), *_MESSAGE_COLUMNS]
     table = _table(rows, swept=bool(study.sweep)).reindex(columns=[*(n for n in names if n not in last), *last])
     texts = [name for name in (*TEXT_COLUMNS, "step_dependent", "method") if name in table]
     table[texts] = table[texts].astype(object).where(table[texts].notna(), "").astype(str)

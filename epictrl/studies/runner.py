@@ -10,12 +10,13 @@ import functools
 import json
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from epictrl.controllers.base import Controller, controller_from_dict
 from epictrl.errors import InputError
 from epictrl.studies import tasks
+from epictrl.studies.arguments import located
 from epictrl.studies.design import Design
 from epictrl.studies.execution import Failure, Task, execute
 from epictrl.studies.fingerprints import Fingerprints
@@ -74,13 +75,28 @@ class Runner:
         names = [name for name, each in self.study.scenario.strategies.items() if isinstance(each, Design)]
         if not names:
             return
-        execute(self._design_batches(names), self.executor, self._start, self._finish)
-        for name in names:
-            outcomes = [
-                point[name].failure or self.outcomes[str(point[name].design)] for point in self.entries.values()
-            ]
-            if all(isinstance(each, Failure) and each.mistake for each in outcomes):
-                raise InputError(f"{section(name)}: {outcomes[0].cause}")
+        # The featured point goes first, so that a mistake is not kept waiting for a whole sweep of sound designs.
+        featured, *others = self.study.order()
+        execute(self._design_batches(names, [featured]), self.executor, self._start, self._finish)
+        suspects = [name for name in names if self._mistake(featured, name)]
+        execute(self._design_batches(suspects, others), self.executor, self._start, self._finish)
+        for name in suspects:
+            if all(self._mistake(index, name) for index in others):
+                raise InputError(f"{section(name)}: {self._mistake(featured, name)}")
+        for _, scenario, entries in self._points(names, [featured]):
+            designed = self._controllers(scenario, entries)
+            with located("[report]"):
+                self.study.presentation.checked(
+                    replace(scenario, strategies={**scenario.strategies, **designed}), self.study.scoring
+                )
+        sound = [name for name in names if name not in suspects]
+        execute(self._design_batches(sound, others), self.executor, self._start, self._finish)
+
+    def _mistake(self, index: int, name: str) -> str:
+        """What is wrong with a design's arguments at a point; empty if nothing is."""
+        entry = self.entries[index][name]
+        outcome = entry.failure or self.outcomes[str(entry.design)]
+        return outcome.cause if isinstance(outcome, Failure) and outcome.mistake else ""
 
     def evaluate(self) -> None:
         """Simulate and certify every point."""
@@ -91,8 +107,10 @@ class Runner:
         finally:
             tasks.forget_baselines()
 
-    def _points(self, names: list[str]) -> Iterator[tuple[int, Scenario, dict[str, Entry]]]:
-        for index in self.study.order():
+    def _points(
+        self, names: list[str], indices: list[int] | None = None
+    ) -> Iterator[tuple[int, Scenario, dict[str, Entry]]]:
+        for index in self.study.order() if indices is None else indices:
             entries = self.entries.setdefault(index, {name: Entry() for name in self.study.names})
             try:
                 scenario = self.study.scenario.at(self.study.point(index))
@@ -102,8 +120,8 @@ class Runner:
             else:
                 yield index, scenario, entries
 
-    def _design_batches(self, names: list[str]) -> Iterator[list[Task]]:
-        for _, scenario, entries in self._points(names):
+    def _design_batches(self, names: list[str], indices: list[int]) -> Iterator[list[Task]]:
+        for _, scenario, entries in self._points(names, indices if names else []):
             for name in names:
                 design = scenario.strategies[name].completed(scenario.simulation)  # type: ignore[union-attr]
                 entries[name].design = key = self._key(DESIGN, scenario.plant, design)
@@ -153,7 +171,7 @@ class Runner:
         steps = {name: self.outcomes.get(str(entries[name].step), {}) for name in controllers}
         steps = {name: step.get(self._kind_of_step) for name, step in steps.items() if not isinstance(step, Failure)}
         settings = {
-            **scenario.simulation,
+            **self.study.scoring.measuring(scenario.simulation),
             "dt": min(filter(None, steps.values()), default=scenario.simulation.get("dt")),
         }
         shared = self._key(scenario.plant, _affecting_numbers(settings))

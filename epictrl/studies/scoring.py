@@ -9,12 +9,13 @@ from epictrl.errors import InputError, shorten
 from epictrl.model import checks
 from epictrl.studies.arguments import check_keys
 from epictrl.studies.scenario import Scenario
+from epictrl.studies.statistics import OVERFLOW, Capacity
 
 
 @dataclass(frozen=True)
 class Scoring:
     baseline: str | None = None
-    capacity: float | None = None
+    capacity: Capacity | None = None
     confidence: float = 0.95
     check_step: bool = False
     certify: bool = True
@@ -34,8 +35,6 @@ class Scoring:
         confidence = checks.finite(self.confidence, "confidence")
         if not 0 < confidence < 1:
             raise InputError(f"confidence must lie between 0 and 1, as 0.95 does, not at {confidence:g}.")
-        if self.capacity is not None and not plant.infected:
-            raise InputError("capacity is a limit on the total infected. Give the plant its infected states.")
         if self.baseline is not None:
             check_keys([self.baseline], list(strategies), "baseline")
         region = checks.mapping(self.region, "region", "{S = [0, 5]}")
@@ -44,7 +43,29 @@ class Scoring:
         return dataclasses.replace(
             self,
             baseline=self.baseline or next(iter([*uncontrolled, *strategies]), None),
-            capacity=None if self.capacity is None else checks.positive(self.capacity, "capacity"),
+            capacity=None if self.capacity is None else _read_capacity(self.capacity, scenario),
             confidence=confidence,
             region={name: checks.interval(ends, f"the region of {name}") for name, ends in region.items()} or None,
         )
+
+    def measuring(self, simulation: Mapping[str, Any]) -> dict[str, Any]:
+        """The settings, with the integral of the excess where the capacity is not that of the total infected."""
+        if not isinstance(self.capacity, Mapping):
+            return dict(simulation)
+        excess = " + ".join(f"max(({text}) - {limit!r}, 0)" for text, limit in self.capacity.items())
+        return {**simulation, "integrals": {**simulation.get("integrals", {}), OVERFLOW: excess}}
+
+
+def _read_capacity(capacity: object, scenario: Scenario) -> Capacity:
+    if not isinstance(capacity, Mapping):
+        if not scenario.plant.infected:
+            raise InputError("capacity is a limit on the total infected. Give the plant its infected states.")
+        return checks.positive(capacity, "capacity")
+    limits = checks.mapping(capacity, "capacity", "{H = 200}")
+    if not limits:
+        raise InputError("capacity is empty. Give a number, or a limit such as {H = 200}.")
+    if OVERFLOW in checks.mapping(scenario.simulation.get("integrals"), "integrals", '{cost = "I^2"}'):
+        raise InputError(f"With this capacity the table has a column {OVERFLOW!r} of its own. Rename that integral.")
+    for text in limits:
+        scenario.plant.parse(text, "capacity")
+    return {text: checks.positive(limit, f"The capacity of {text}") for text, limit in limits.items()}

@@ -17,9 +17,10 @@ from epictrl.model import Plant, checks, evaluate, parse, symbol
 from epictrl.studies import tasks
 from epictrl.studies.arguments import located
 from epictrl.studies.design import Design
-from epictrl.studies.proofs import conditions, prove
+from epictrl.studies.proofs import conditions, prove, proves_stability
 from epictrl.studies.scenario import Scenario
 from epictrl.studies.scoring import Scoring
+from epictrl.studies.statistics import Capacity
 
 CERTIFIED = "certified"
 _NAME = "tuned"
@@ -55,7 +56,7 @@ class Search:
         objective: str,
         constraints: Sequence[str],
         settings: Mapping[str, Any],
-        capacity: float | None,
+        capacity: Capacity | None,
         confidence: float,
         region: Ranges | None,
     ) -> None:
@@ -66,7 +67,7 @@ class Search:
         self._objective, self._needs_proof = objective, CERTIFIED in wanted
         self._constraints = {text: _sides(text) for text in wanted if text != CERTIFIED}
         if capacity is None and "exceedance" in f"{objective}{wanted}":
-            raise InputError("exceedance needs capacity, the limit on the total infected. Give it.")
+            raise InputError("exceedance needs capacity. Give a limit on the total infected, or one such as {H = 200}.")
         self._formulas: list[sp.Expr] = []
         self._symbols: dict[str, sp.Symbol] = {}
         self.seed = checks.whole(self._scenario.simulation.get("seed", 0), "seed", 0)
@@ -86,7 +87,7 @@ class Search:
         return _INFEASIBLE + math.asinh(candidate.violation) if candidate.broken else math.asinh(candidate.objective)
 
     def score(self, values: dict[str, float], controller: Controller, seed: int) -> Candidate:
-        settings = {**self._scenario.simulation, "dt": self._dt, "seed": seed}
+        settings = {**self._scoring.measuring(self._scenario.simulation), "dt": self._dt, "seed": seed}
         case = tasks.Case("", self._scenario.plant, controller, settings)
         outcome = tasks.score_case(case, None, self._scoring, random=self._scenario.is_random)
         known = {name: value for name, value in {**outcome["columns"], **values}.items() if isinstance(value, float)}
@@ -110,7 +111,11 @@ class Search:
             return f"None of {len(self.tried)} candidates could be scored. {cause}"
         nearest = min(scored, key=lambda each: np.nan_to_num(each.violation, nan=math.inf))
         values = ", ".join(f"{name} = {value:.4g}" for name, value in nearest.values.items())
-        reason = f" {nearest.certificate.reason}" if nearest.certificate else ""
+        reason = (
+            f" {nearest.certificate.reason or 'Its certificate is not one of stability.'}"
+            if nearest.certificate
+            else ""
+        )
         return (
             f"None of {len(self.tried)} candidates meets the constraints. The nearest, {values}, breaks "
             f"{' and '.join(map(repr, nearest.broken))}.{reason} Widen the ranges or loosen the constraints."
@@ -128,7 +133,7 @@ class Search:
         if self._needs_proof:
             plant, region = self._scenario.plant, self._scoring.region
             candidate.certificate = prove(plant, controller, region, **conditions(self._scenario))
-            if candidate.certificate.status != CERTIFIED:
+            if not proves_stability(candidate.certificate):
                 candidate.broken, candidate.violation = [CERTIFIED], 1.0
                 return candidate
         self.best = candidate

@@ -20,7 +20,9 @@ from epictrl.errors import InputError
 Array = NDArray[np.float64]
 Metrics = Mapping[str, Array]
 Estimate = tuple[float, float, float]
+Capacity = float | Mapping[str, float]
 
+OVERFLOW = "overflow"
 UNDEFINED: Estimate = (math.nan, math.nan, math.nan)
 # These are averaged over the paths that have them, so they are not paired. Any other gap leaves the mean undefined.
 _PARTIAL = ("extinction_time", "min_gap")
@@ -70,7 +72,7 @@ def ratio_interval(above: Array, below: Array, confidence: float) -> Estimate:
 
 
 def summarise(
-    metrics: Metrics, baseline: Metrics | None, *, capacity: float | None, confidence: float, random: bool
+    metrics: Metrics, baseline: Metrics | None, *, capacity: Capacity | None, confidence: float, random: bool
 ) -> dict[str, float]:
     """Each figure with its `_low` and `_high`. Without randomness there is no sampling error, and the three agree."""
     figures = [(name, mean_interval(_defined(metrics, name), confidence)) for name in metrics]
@@ -90,7 +92,7 @@ def summarise(
     return row
 
 
-def step_dependent(metrics: Metrics, halved: Metrics, capacity: float | None) -> list[str]:
+def step_dependent(metrics: Metrics, halved: Metrics, capacity: Capacity | None) -> list[str]:
     """The metrics whose means move, when the step is halved, by over 1% and by more than chance explains.
 
     The two runs draw different noise, so their errors add. Chance is allowed one false alarm in a hundred checks,
@@ -111,9 +113,11 @@ def _defined(metrics: Mapping[str, NDArray[Any]], name: str) -> Array:
     return metrics[name][np.isfinite(metrics[name])] if name in _PARTIAL else metrics[name]
 
 
-def _events(metrics: Metrics, capacity: float | None) -> dict[str, NDArray[np.bool_]]:
+def _events(metrics: Metrics, capacity: Capacity | None) -> dict[str, NDArray[np.bool_]]:
     has_infected = math.isfinite(metrics["peak"][0])
     events = {"extinct": np.isfinite(metrics["extinction_time"])} if has_infected else {}
-    if capacity is not None:
+    if isinstance(capacity, Mapping):
+        events["exceedance"] = metrics[OVERFLOW] > 0
+    elif capacity is not None:
         events["exceedance"] = metrics["peak"] > capacity
     return events

@@ -23,6 +23,7 @@ from epictrl.files import write_atomically
 
 FORMAT_VERSION = 1
 STORE = ".store"
+_JOURNAL = "written.jsonl"
 
 
 class Store:
@@ -60,8 +61,8 @@ class Store:
 class Folder:
     """An output folder in which only files that epictrl wrote, and nobody changed since, are replaced or removed."""
 
-    def __init__(self, path: Path) -> None:
-        self.path, self._journal = path, path / STORE / "written.jsonl"
+    def __init__(self, path: Path, journal: str) -> None:
+        self.path, self._journal = path, path / STORE / journal
         self._written: dict[str, set[str]] = {}
         for line in self._journal.read_bytes().splitlines()[1:]:
             with contextlib.suppress(ValueError, TypeError):  # a line that a crash or a full disk cut short
@@ -113,8 +114,11 @@ _JOURNAL_HEAD = json.dumps({"format": "epictrl store", "format_version": FORMAT_
 
 
 @contextlib.contextmanager
-def open_folder(path: Path, on_wait: Callable[[], None] | None = None) -> Iterator[Folder]:
-    """Hold the folder for one run. A second run waits here; the system frees the lock of one that is killed."""
+def open_folder(path: Path, on_wait: Callable[[], None] | None = None, journal: str = _JOURNAL) -> Iterator[Folder]:
+    """Hold the folder for one run. A second run waits here; the system frees the lock of one that is killed.
+
+    A command with a `journal` of its own shares the folder, and neither clears the other's files.
+    """
     root = path / STORE
     try:
         root.mkdir(parents=True, exist_ok=True)
@@ -129,16 +133,17 @@ def open_folder(path: Path, on_wait: Callable[[], None] | None = None) -> Iterat
             on_wait()
         lock.acquire()
     try:
-        if not (root / "written.jsonl").exists():
-            write_atomically(root / "written.jsonl", _JOURNAL_HEAD)
-        yield Folder(path)
+        for name in (_JOURNAL, journal):
+            if not (root / name).exists():
+                write_atomically(root / name, _JOURNAL_HEAD)
+        yield Folder(path, journal)
     finally:
         lock.release()
 
 
 def _check_format(root: Path) -> None:
     names = [each.name for each in root.iterdir() if each.name != "lock" and each.suffix != ".tmp"]
-    journal = root / "written.jsonl"
+    journal = root / _JOURNAL
     if names and not (journal.is_file() and journal.read_bytes().startswith(_JOURNAL_HEAD.encode())):
         raise InputError(
             f"{root} is no result store of this version of epictrl. Remove it, or choose another output folder."

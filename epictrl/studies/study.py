@@ -22,6 +22,7 @@ from epictrl.model import Plant, checks
 from epictrl.studies.arguments import check_keys, located
 from epictrl.studies.design import Design
 from epictrl.studies.fingerprints import to_json, versions
+from epictrl.studies.grid import probes
 from epictrl.studies.presentation import Presentation
 from epictrl.studies.proofs import conditions, prove
 from epictrl.studies.results import RESERVED_COLUMNS, Results, gather
@@ -62,7 +63,7 @@ class Study:
         for key, values in self.sweep.items():
             with located(f"[sweep] {shorten(key)}"):
                 owner = self.scenario.owner(key)
-                for value in values:
+                for value in probes(values):
                     point = self.scenario.at({key: value})
                     if owner is not None and isinstance(controller := point.strategies[owner], Controller):
                         controller.law(point.plant)
@@ -179,10 +180,13 @@ class Study:
                 if isinstance(strategy, Controller):
                     with located(section(name)):
                         simulator.check_simulation(point.plant, strategy, **point.simulation)
-            for key in (key for key in self.sweep if key.startswith("simulation.")):
+            for key in (key for key in self.sweep if not key.startswith("plant.")):
+                owner = self.scenario.owner(key)
                 with located(f"[sweep] {shorten(key)}"):
-                    for other in (point.at({key: value}) for value in self.sweep[key]):
-                        simulator.check_simulation(other.plant, None, **other.simulation)
+                    for other in (point.at({key: value}) for value in probes(self.sweep[key])):
+                        touched = [other.strategies[owner]] if owner else [None, *other.strategies.values()]
+                        for each in (each for each in touched if not isinstance(each, Design)):
+                            simulator.check_simulation(other.plant, each, **other.simulation)
 
     @property
     def _file(self) -> str:

@@ -18,7 +18,7 @@ from epictrl.reporting.traces import Trace
 from epictrl.studies import statistics
 from epictrl.studies.design import Design
 from epictrl.studies.execution import with_warnings
-from epictrl.studies.proofs import prove
+from epictrl.studies.proofs import prove, subject
 from epictrl.studies.scoring import Scoring
 
 
@@ -52,6 +52,7 @@ def certify_controller(plant: Plant, controller: Controller, region: Ranges | No
     certificate = prove(plant, controller, region, **conditions)
     columns = {
         "certificate": certificate.status,
+        "certificate_of": subject(certificate),
         "certificate_scope": certificate.scope or "",
         "certificate_note": certificate.claim or certificate.reason,
     }

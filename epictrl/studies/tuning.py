@@ -22,6 +22,7 @@ from epictrl.model import Plant, checks
 from epictrl.model.plant import Start
 from epictrl.studies.design import Design
 from epictrl.studies.search import Search
+from epictrl.studies.statistics import Capacity
 
 MAX_EVALUATIONS = 100_000
 
@@ -60,7 +61,7 @@ def tune(
     t_final: float | None = None,
     *,
     constraints: Sequence[str] = (),
-    capacity: float | None = None,
+    capacity: Capacity | None = None,
     confidence: float = 0.95,
     region: Ranges | None = None,
     evaluations: int | None = None,
@@ -157,7 +158,7 @@ class Tuned:
         over: Ranges,
         objective: str,
         constraints: Sequence[str] = (),
-        capacity: float | None = None,
+        capacity: Capacity | None = None,
         confidence: float = 0.95,
         region: Ranges | None = None,
         evaluations: int | None = None,

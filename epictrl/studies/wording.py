@@ -4,14 +4,26 @@ import math
 
 import pandas as pd
 
+from epictrl.studies.proofs import NECESSARY_CONDITIONS, SET_POINT
+
 _SHARES = ("extinct", "exceedance")
 
 
 def verdict(row: pd.Series) -> str:
     if row["error"]:
         return "failed"
-    scope = f" ({row['certificate_scope']})" if row["certificate"] == "certified" and row["certificate_scope"] else ""
-    return "–" if row["certificate"] in ("none", "") else row["certificate"] + scope
+    if row["certificate"] != "certified":
+        return "–" if row["certificate"] in ("none", "") else row["certificate"]
+    if row["certificate_of"] == NECESSARY_CONDITIONS:
+        return "necessary conditions only"
+    limits = ", ".join(filter(None, [row["certificate_scope"], SET_POINT * (row["certificate_of"] == SET_POINT)]))
+    return f"certified ({limits})" if limits else "certified"
+
+
+def with_stability_marks(rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows with "certified" left only on proofs of stability, for counts and markers that have no room for more."""
+    plans = rows["certificate_of"] == NECESSARY_CONDITIONS
+    return rows.assign(certificate=rows["certificate"].mask(plans, NECESSARY_CONDITIONS))
 
 
 def estimate(row: pd.Series, metric: str) -> str:

@@ -62,3 +62,17 @@ def test_progress_rises_to_the_whole(write_study):
     ec.load_study(write_study('[sweep]\n"sampled.gain" = [1, 2]\n')).run(progress=lambda share, _: shares.append(share))
     assert shares == sorted(shares)
     assert shares[-1] == 1
+
+
+def test_analyse_shares_a_folder_and_spares_the_users_files(write_study, command, tmp_path, no_report):
+    path, out = write_study(), tmp_path / "out"
+    assert command("analyse", path, "--out", out, "--vary", "beta=0.1:0.3:3").status == 0
+    assert command("run", path, "--out", out).status == 0
+    assert (out / "analysis_threshold.png").exists()
+    assert command("analyse", path, "--out", out).status == 0
+    assert (out / "results.csv").exists()
+    assert not (out / "analysis_threshold.png").exists()
+    (out / "analysis.txt").write_text("my notes")
+    result = command("analyse", path, "--out", out)
+    assert (result.status, (out / "analysis.txt").read_text()) == (2, "my notes")
+    assert "left alone" in result.err

@@ -188,3 +188,15 @@ def test_a_failing_point_is_reported_and_shows_in_the_exit_status(tmp_path, comm
     table = ec.load_results(tmp_path).table
     assert list(table["error"] != "") == [False, True][-len(table) :]
     assert len(table) == 1 or table["final_x"][0] == pytest.approx(1 / 3)
+
+
+def test_a_file_name_fits_a_legacy_locale(monkeypatch):
+    assert file_stem("计划 Öl 2", lambda _: True) == "计划-öl-2"
+    monkeypatch.setattr("sys.getfilesystemencoding", lambda: "ascii")
+    assert file_stem("计划 Öl 2", lambda _: True) == "l-2"
+
+
+def test_wide_letters_keep_the_columns_in_line(sir):
+    result = ec.compare(sir, {"abcd": None, "计划": None}, t_final=1, paths=4, dt=0.02)
+    _, narrow, wide = str(result).splitlines()[:3]
+    assert wide.replace("计划", "abcd") == narrow

@@ -163,3 +163,12 @@ def test_fronts_are_taken_within_each_plant(decay):
     law = ec.Feedback({"u": "k*I"}, params={"k": 1})
     results = ec.sweep(decay, {"law": law}, {"plant.a": [0, 1], "law.k": [2, 3]}, **SMALL)
     assert results.pareto(["burden"])[["plant.a", "law.k"]].to_numpy().tolist() == [[0, 3], [1, 3]]
+
+
+def test_a_mistake_in_a_design_does_not_wait_for_the_others_sweeps(sir, monkeypatch):
+    built, build = [], ec.Design.build
+    monkeypatch.setattr(ec.Design, "build", lambda self, plant: built.append(self.kind) or build(self, plant))
+    recipes = {"sound": ec.Design(ec.LQR), "wrong": ec.Design(ec.PontryaginSweep, cost="J")}
+    with pytest.raises(ec.InputError, match=r"controllers\.wrong.*'J'"):
+        ec.sweep(sir, recipes, {"plant.beta": [0.25, 0.3, 0.35]}, **SMALL)
+    assert built.count(ec.LQR) == 1
