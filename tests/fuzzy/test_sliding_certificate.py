@@ -102,14 +102,51 @@ def test_uncertain_parameters_are_covered(sirs, sirs_controller, certificate):
 
 
 def test_removal_only_is_covered_by_the_claim_or_gets_none():
-    plant = plants.IsolationSIR()
+    plant = plants.IsolationSIR(sigma=0.05)
     endemic = FuzzySlidingMode.design(plant, {"S": 0.8})
     proof = endemic.certify(plant)
     assert any("bounds of u are covered" in each for each in proof.assumptions)
-    run = simulate(plant, endemic, t_final=60, paths=128, method="euler", dt=0.01)
-    assert late_rms(run, "I", 4 / 3).mean() < proof.values["spread"]["I"]
-    low = FuzzySlidingMode.design(plant, {"S": 1}, set_point={"I": 0.1})
-    assert "bounds will often cut" in low.certify(plant).reason
+    run = simulate(plant, endemic, endemic.set_point, 60, paths=128, method="euler", dt=0.01)
+    assert late_rms(run, "I", endemic.set_point["I"]).mean() < proof.values["spread"]["I"]
+    assert run.metrics["outside_sector"].mean() < 1e-3
+    noisier = plants.IsolationSIR()
+    assert "reaches past its range" in endemic.certify(noisier).reason
+    low = FuzzySlidingMode.design(noisier, {"S": 1}, set_point={"I": 0.1})
+    assert "bounds will often cut" in low.certify(noisier).reason
+
+
+def test_a_loop_that_diverges_is_not_certified_by_a_bound_wider_than_its_region():
+    plant = Plant(equations={"x": "-x + x^2 + u + d"}, params={"d": 0}, inputs={"u": (-0.1, 0.1)})
+    controller = FuzzySlidingMode.design(plant, {"x": 0.5}, set_point={"x": 0})
+    assert controller.certify(plant).verify()
+    # Past d = 0.35, dx/dt is positive whatever the state and the input.
+    assert "even if every path left" in controller.certify(plant.with_params(d=1)).reason
+    assert controller.certify(plant, uncertain={"d": (-1e200, 1e200)}).status == "inconclusive"
+
+
+def test_the_region_must_hold_the_set_point_of_unregulated_states_too():
+    plant = plants.IsolationSIR()
+    controller = FuzzySlidingMode.design(plant, {"S": (0, 5)}, set_point="disease_free")
+    idle = controller.replace(K=0 * controller.K)
+    assert "S = 5 lies outside the range" in idle.certify(plant, {"S": (0, 0.2)}).reason
+
+
+def test_the_proof_is_about_the_total_of_the_plants_own_start(sirs, sirs_controller, certificate):
+    larger = sirs.with_start({"S": 420, "I": 130, "R": 550})
+    proof = sirs_controller.certify(larger)
+    assert any("R = 1100 - S - I" in each for each in proof.assumptions)
+    run = simulate(larger, sirs_controller, t_final=200, paths=32, method="euler", dt=0.02)
+    assert certificate.values["spread"]["S"] < late_rms(run, "S", 400).mean() < proof.values["spread"]["S"]
+    assert not dataclasses.replace(certificate, plant=larger).verify()
+    assert sirs_controller.certify(sirs.with_start({"S": 420, "I": 130, "R": 950})).status == "inconclusive"
+
+
+def test_a_start_outside_the_region_is_named(sirs, sirs_controller, certificate):
+    far = sirs_controller.certify(sirs.with_start({"S": 990, "I": 10, "R": 0}))
+    assert [any("own start of S" in each for each in proof.assumptions) for proof in (far, certificate)] == [
+        True,
+        False,
+    ]
 
 
 def test_extinction_by_bounded_removal_names_the_bound_that_ends_the_claim():

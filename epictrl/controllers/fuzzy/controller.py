@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epictrl.certificates.certificate import Certificate, NotProved
+from epictrl.certificates.certificate import Certificate, NotProved, searching
 from epictrl.certificates.lmi import check_solver
 from epictrl.controllers.base import Controller, Ranges
 from epictrl.controllers.fuzzy import proof
@@ -219,7 +219,9 @@ class FuzzySlidingMode(Controller):
         solver = check_solver(solver)
         ranges, intervals = proof.read_ranges(plant, region, uncertain, self.model.sector)
         try:
-            certificate = proof.check(self, plant, find_evidence(self, plant, ranges, intervals, solver))
+            with searching():
+                evidence = find_evidence(self, plant, ranges, intervals, solver)
+            certificate = proof.check(self, plant, evidence)
         except NotProved as error:
             certificate = Certificate.inconclusive(plant, self, str(error))
         return replace(certificate, published=self._published())
@@ -237,10 +239,10 @@ class FuzzySlidingMode(Controller):
         return super().to_dict() | {"model": self.model.to_dict()}
 
     def _published(self) -> dict[str, Any]:
-        vanishes = "as it does here" if not self.model.d.any() else "which here it does not"
+        vanishes = "as it does" if not self.model.d.any() else "which it does not"
         published: dict[str, Any] = {
             "theorem_5_3": "Zhang and Wu (2023) claim that the mean square tends to 0. That needs the noise to vanish "
-            f"at the set point, {vanishes}."
+            f"at the set point, {vanishes} in the design's model."
         }
         return published | ({"eta": self.eta, "phi": list(self.phi) if self.phi else "any"} if self.eta else {})
 

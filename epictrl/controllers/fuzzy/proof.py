@@ -20,6 +20,7 @@ from epictrl.certificates.exact import (
 from epictrl.certificates.intervals import Interval
 from epictrl.certificates.setting import Setting, describe
 from epictrl.controllers.fuzzy.loop import Loop, Multipliers, Signs, Witness, closed_loop, forms
+from epictrl.controllers.fuzzy.model import TakagiSugeno
 from epictrl.controllers.fuzzy.sector import Deviations, Ranges, deviations
 from epictrl.errors import InputError
 from epictrl.model import Plant
@@ -54,13 +55,14 @@ def read_subject(controller: "FuzzySlidingMode", plant: Plant, evidence: Mapping
     for name, value in centre.items():
         if abs(value - rational(stored[name])) > ROUNDING * abs(value):
             raise NotProved(f"The evidence is about another set point of {name} than the controller's.")
+    # Unregulated states count too: with S held low enough, every disease dies out unaided.
+    for name, value in ({name: rational(value) for name, value in model.set_point.items()} | centre).items():
         low, high = {**region, **plant.bounds}.get(name, (-math.inf, math.inf))
         if (math.isfinite(low) and value < rational(low)) or (math.isfinite(high) and value > rational(high)):
-            raise NotProved(f"The set point {name} = {stored[name]:g} lies outside the range ({low:g}, {high:g}).")
-    point = {name: model.set_point.get(name, 0.0) for name in plant.states}
+            raise NotProved(f"The set point {name} = {float(value):g} lies outside the range ({low:g}, {high:g}).")
     exact = {name: sp.Rational(*value.as_integer_ratio()) for name, value in centre.items()}
     try:
-        form = deviations(plant, model.states, point, exact, region, uncertain)
+        form = deviations(plant, model.states, totals_from(model, plant), exact, region, uncertain)
     except InputError as error:
         raise NotProved(str(error)) from None
     empty = [i for i, name in enumerate(model.states) if plant.compartmental and centre[name] == 0]
@@ -71,6 +73,11 @@ def read_subject(controller: "FuzzySlidingMode", plant: Plant, evidence: Mapping
         if empty and math.isfinite(end) and centre[name] == rational(end)
     }
     return Subject(region, uncertain, centre, form, Signs(empty, excess))
+
+
+def totals_from(model: TakagiSugeno, plant: Plant) -> dict[str, float]:
+    """The state whose conserved totals the proof is about: the plant's own start, or else the set point."""
+    return plant.x0 or {name: model.set_point.get(name, 0.0) for name in plant.states}
 
 
 def read_ranges(plant: Plant, region: Any, uncertain: Any, sector: Ranges) -> tuple[Pairs, Pairs]:
@@ -124,6 +131,7 @@ def check(controller: "FuzzySlidingMode", plant: Plant, evidence: Mapping[str, A
         "decay_rate": round_down(rate),
         "overshoot": round_up(sum(factor for _, factor in proved.values())),
     }
+    _check_informative(subject, values["spread"])
     limit = f"{values['bound']:.7g} + " if values["bound"] else ""
     claim = (
         f"The mean square of the distance x of ({', '.join(model.states)}) from the set point, counted as 0 once a "
@@ -136,7 +144,7 @@ def check(controller: "FuzzySlidingMode", plant: Plant, evidence: Mapping[str, A
         controller=controller,
         claim=claim,
         scope="region",
-        assumptions=(*_assumptions(controller, plant, subject, passed), *_cautions(subject, values["spread"])),
+        assumptions=(*_assumptions(controller, plant, subject, passed), *_cautions(plant, subject)),
         values=values,
         evidence=evidence,
     )
@@ -168,7 +176,7 @@ def _assumptions(controller: "FuzzySlidingMode", plant: Plant, subject: Subject,
     if plant.compartmental:
         yield "A path also leaves the region when a compartment is empty and a flow out of it is limited."
     for name, formula in subject.form.eliminated.items():
-        yield f"The start has the set point's conserved total: {name} = {expression_text(formula, plant.states)}."
+        yield f"The start has this conserved total: {name} = {expression_text(formula, plant.states)}."
     for name, (low, high) in subject.uncertain.items():
         yield f"{name} may have any value from {low!r} to {high!r}."
     stored = {**controller.model.set_point, **controller.model.steady_input}
@@ -179,7 +187,19 @@ def _assumptions(controller: "FuzzySlidingMode", plant: Plant, subject: Subject,
     yield "The controller sees the true state at all times, and time is continuous."
 
 
-def _cautions(subject: Subject, spread: Mapping[str, float]) -> Any:
+def _check_informative(subject: Subject, spread: Mapping[str, float]) -> None:
+    """Paths count as 0 outside the region, so a bound as wide as the region is true even of a loop that diverges."""
+    for name, ends in subject.region.items():
+        if spread.get(name) and spread[name] >= max(abs(rational(end) - subject.centre[name]) for end in ends):
+            totals = "; and check that the plant's x0 has the set point's total" if subject.form.eliminated else ""
+            raise NotProved(
+                f"The best bound found on the spread of {name}, {spread[name]:.4g}, reaches past its range "
+                f"({ends[0]:g}, {ends[1]:g}), so it would hold even if every path left the region. Try a wider region, "
+                f"less noise or a design with spread=[{name!r}]{totals}."
+            )
+
+
+def _cautions(plant: Plant, subject: Subject) -> Any:
     for name, (low, high) in subject.region.items():
-        if spread.get(name, 0) > high - low:
-            yield f"The spread of {name} is wider than its range, so paths may leave the region soon."
+        if plant.x0 and not low <= plant.x0[name] <= high:
+            yield f"The plant's own start of {name} lies outside the region, so the claim says nothing of runs from it."

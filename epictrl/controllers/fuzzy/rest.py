@@ -11,7 +11,7 @@ import sympy as sp
 
 from epictrl.certificates.exact import rational
 from epictrl.controllers.fuzzy.model import TakagiSugeno
-from epictrl.controllers.fuzzy.proof import ROUNDING
+from epictrl.controllers.fuzzy.proof import ROUNDING, totals_from
 from epictrl.controllers.set_point import eliminate, exact_params, exact_totals
 from epictrl.model import Plant, symbol
 
@@ -21,10 +21,10 @@ _LARGEST_DENOMINATOR = 10**40
 
 def exact_rest(model: TakagiSugeno, plant: Plant) -> dict[str, str]:
     """Fractions for the states and inputs at which the drift is exactly 0; or nothing, if none are found or needed."""
-    point = {name: model.set_point.get(name, 0.0) for name in plant.states}
+    point = totals_from(model, plant)
     others = sorted((name for name in plant.states[::-1] if name not in model.states), key=model.sector.__contains__)
     known = exact_params(plant) | {symbol(n): each for n, each in eliminate(exact_totals(plant), point, others).items()}
-    stored = {name: point[name] for name in model.states} | dict(model.steady_input)
+    stored = {name: model.set_point[name] for name in model.states} | dict(model.steady_input)
     rates = sp.Matrix([plant.drift[plant.states.index(name)] for name in model.states]).xreplace(known)
     variables = [symbol(name) for name in stored]
     # A number of few digits was typed, or is exact already.
