@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import epictrl as ec
 from epictrl.controllers.base import controller_from_dict
-from epictrl.errors import InputError
+from epictrl.errors import DesignError, InputError
 
 
 def test_the_certificate_claims_necessary_conditions_and_survives_a_file(vaccination, treatment, tmp_path):
@@ -52,7 +52,29 @@ def test_an_edited_plan_is_not_verified(lockdown, edit):
 def test_smaller_residuals_than_the_true_ones_are_not_verified(lockdown):
     certificate = lockdown.certify(lockdown.plant)
     evidence = {"residuals": dict.fromkeys(certificate.evidence["residuals"], 1e-13)}
-    assert "above the stated" in dataclasses.replace(certificate, evidence=evidence).faults()[0]
+    for edit in (evidence, {"scale": 0.5}):
+        assert "above the stated" in dataclasses.replace(certificate, evidence=certificate.evidence | edit).faults()[0]
+
+
+def test_the_certificate_names_its_scale_and_a_start_that_it_does_not_cover(lockdown):
+    own, other = (lockdown.certify(each).assumptions for each in (lockdown.plant, lockdown.plant.with_start([1, 1, 0])))
+    assert any("at most 0.6." in each for each in own)
+    assert set(other) - set(own) == {"The plant's own x0 is another start, of which the claim says nothing."}
+
+
+def test_a_smooth_pulse_between_the_nodes_is_not_overlooked(sir):
+    plan = ec.PontryaginSweep.design(sir(), "I + u^2", t_final=60)
+    pulsed = ec.Plant(
+        ["S -> I: 0.5*(1 - u)*S*I + 0.1/w*S*exp(-((t - at)/w)^2)", "I -> R: 0.25*I"],
+        params={"w": 0.005, "at": plan.time[10] + (plan.time[11] - plan.time[10]) / 12},
+        inputs={"u": (0, 0.5)},
+        x0=plan.x0,
+    )
+    assert "does not resolve" in plan.certify(pulsed).reason
+    own = ec.PontryaginSweep.design(pulsed, "I + u^2", t_final=60)
+    assert own.certify(pulsed).verify() and own.cost > 1.01 * plan.cost
+    with pytest.raises(DesignError, match="does not resolve"):
+        ec.PontryaginSweep.design(pulsed.with_params(w=0.0005, at=5.1025), "I + u^2", t_final=60)
 
 
 def test_a_consistent_plan_that_is_not_optimal_is_not_certified(sir):

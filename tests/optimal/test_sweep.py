@@ -5,6 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import epictrl as ec
+from epictrl.controllers.optimal import iteration
 from epictrl.errors import DesignError, EpictrlWarning, InputError
 from epictrl.model.groups import stratify
 
@@ -250,3 +251,18 @@ def test_an_unbounded_problem_is_named(cost, terminal):
 def test_a_plan_that_would_empty_a_compartment_is_refused():
     with pytest.raises(DesignError, match=r"drives I below 0.*DirectOptimal"):
         design(ec.plants.IsolationSIR(), "I + u^2", [1.2, 0.6, 0.2], 10, bounds={"u": (0, 2)})
+
+
+def test_the_total_work_is_bounded_however_fine_the_grid(sir, monkeypatch):
+    def entries(plan):
+        return plan.history["nodes"].sum() * 25  # the columns of this problem's table
+
+    arguments = {"cost": "10*I^2 + 0.01*u", "t_final": 100, "guess": {"u": 0.2}}
+    whole = design(sir(), **arguments)
+    allowed = int(entries(whole) / 4 / iteration.DEFAULT_SWEEPS)
+    monkeypatch.setattr(iteration, "_ENTRIES_PER_SWEEP", allowed)
+    with pytest.warns(EpictrlWarning, match="did NOT converge"):
+        cut = design(sir(), **arguments)
+    assert whole.converged and not cut.converged
+    assert 0 < entries(cut) <= allowed * iteration.DEFAULT_SWEEPS + 25 * len(cut.time)
+    assert design(sir(), **arguments, max_iterations=10 * iteration.DEFAULT_SWEEPS).cost == whole.cost

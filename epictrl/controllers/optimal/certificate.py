@@ -1,7 +1,8 @@
 """The sweep's certificate: necessary conditions hold to stated residuals. It claims nothing more.
 
-The evidence is a bound on each residual. `check` trusts none of the plan's own figures: from its inputs, multipliers
-and start it integrates both equations afresh, and holds the stored states, adjoints and cost against the result.
+The evidence is a bound on each residual and on the scale of the cost. `check` trusts none of the plan's own figures:
+from its inputs, multipliers and start it integrates both equations afresh, and holds the stored states, adjoints and
+cost against the result.
 """
 
 import decimal
@@ -16,9 +17,10 @@ from epictrl.controllers.optimal.plan import _Plan, read_tolerance
 from epictrl.controllers.optimal.problem import Problem
 from epictrl.controllers.optimal.residuals import Assessment
 from epictrl.controllers.optimal.system import System
-from epictrl.controllers.optimal.validity import why_invalid
+from epictrl.controllers.optimal.validity import why_invalid, why_unresolved
 from epictrl.errors import InputError
-from epictrl.model import Plant
+from epictrl.model import TIME, Plant
+from epictrl.model.evaluation import symbols_in
 from epictrl.simulation.law import Array
 
 # Another machine rounds differently, so a stated bound leaves this much room.
@@ -27,21 +29,23 @@ _ROUNDING = 1e-11
 
 def certify(plan: _Plan, plant: Plant) -> Certificate:
     try:
-        residuals = _residuals(plan, plan._problem(plant))
+        residuals, scale = _residuals(plan, plan._problem(plant))
         round_up = decimal.Context(prec=2, rounding=decimal.ROUND_UP).create_decimal_from_float
         bounds = {name: float(round_up(1.001 * value + _ROUNDING)) for name, value in residuals.items()}
-        return check(plan, plant, {"residuals": bounds})
+        return check(plan, plant, {"residuals": bounds, "scale": float(round_up(1.001 * scale))})
     except (NotProved, InputError) as error:
         return Certificate.inconclusive(plant, plan, str(error))
 
 
 def check(plan: _Plan, plant: Plant, evidence: Mapping[str, Any]) -> Certificate:
     problem = plan._problem(plant)
-    residuals = _residuals(plan, problem)
+    residuals, scale = _residuals(plan, problem)
     bounds = {name: float(evidence["residuals"][name]) for name in residuals}
     for name, value in residuals.items():
         if not value <= bounds[name]:
             raise NotProved(f"The {name} residual is {value:.2g}, above the stated {bounds[name]:g}.")
+    if not scale <= (stated_scale := float(evidence["scale"])):
+        raise NotProved(f"The scale of the cost is {scale:.3g}, above the stated {stated_scale:g}.")
 
     statement = plan.statement
     aim = [f"the integral of {statement['cost']}"] if "cost" in statement else []
@@ -55,7 +59,12 @@ def check(plan: _Plan, plant: Plant, evidence: Mapping[str, Any]) -> Certificate
         f"The plant follows its drift, without noise, from {', '.join(f'{k} = {v:g}' for k, v in plan.x0.items())}.",
         f"The problem has {'; '.join(limits)}.",
         "The residuals are computed in floating point, by integrating again at a third of the plan's steps.",
+        f"The cost, minimum and slackness residuals are relative to the size of the cost, at most {stated_scale:g}.",
     ]
+    if plant.x0 not in (None, plan.x0):
+        assumptions.append("The plant's own x0 is another start, of which the claim says nothing.")
+    if TIME in symbols_in(problem.expressions.rates):
+        assumptions.append("No smooth pulse in time is so narrow that it vanishes at each of 20,001 even times.")
     if len(plant.inputs) > 1:
         assumptions.append("The Hamiltonian is minimised over each input in turn, with the others held.")
     if problem.expressions.degrees.max() > 2:
@@ -73,12 +82,12 @@ def check(plan: _Plan, plant: Plant, evidence: Mapping[str, Any]) -> Certificate
         scope="local",
         assumptions=tuple(assumptions),
         values={"cost": plan.cost, "residual": max(bounds.values()), "residuals": bounds},
-        evidence={"residuals": bounds},
+        evidence={"residuals": bounds, "scale": stated_scale},
     )
 
 
-def _residuals(plan: _Plan, problem: Problem) -> dict[str, float]:
-    """The plan's residuals on this problem, which are all within its tolerance."""
+def _residuals(plan: _Plan, problem: Problem) -> tuple[dict[str, float], float]:
+    """The plan's residuals on this problem, which are all within its tolerance, and the scale of its cost."""
     plant, tolerance, time = problem.plant, read_tolerance(plan.settings["tolerance"]), plan.time
     if plan.interpolation != "linear" or "period" in plan.settings or plan.statement.keys() & _DIRECT_ONLY:
         raise NotProved("The conditions are checked for continuous inputs, with no limits on the states.")
@@ -105,7 +114,10 @@ def _residuals(plan: _Plan, problem: Problem) -> dict[str, float]:
         )
     if reason := why_invalid(problem, result.fine.time, result.fine.states, result.fine.inputs, tolerance):
         raise NotProved(reason)
-    return result.residuals
+    with np.errstate(all="ignore"):
+        if reason := why_unresolved(result, tolerance):
+            raise NotProved(reason)
+    return result.residuals, result.scale
 
 
 _DIRECT_ONLY = {"constraints", "terminal_constraints", "peak"}

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from epictrl.controllers.optimal.grid import subdivide
 from epictrl.controllers.optimal.job import ADJOINTS, MINIMISERS
 from epictrl.controllers.optimal.problem import Problem
 from epictrl.controllers.optimal.residuals import Assessment
-from epictrl.controllers.optimal.system import System, Trajectory, largest
+from epictrl.controllers.optimal.system import System, Trajectory
 from epictrl.controllers.optimal.validity import why_invalid
 from epictrl.errors import DesignError
 from epictrl.simulation.law import Array
@@ -24,6 +23,8 @@ def unbounded(name: str, rising: bool) -> DesignError:
 
 def check_bounded(problem: Problem, path: Trajectory, among: Sequence[bool] | None = None) -> None:
     """Raise if somewhere on the path H has no minimum over an input."""
+    if not np.isinf(path.minimisers).any():
+        return
     for index, best in enumerate(path.minimisers.T):
         if (among is None or among[index]) and len(far := best[np.isinf(best)]):
             raise unbounded(problem.plant.inputs[index], far[0] > 0)
@@ -32,12 +33,11 @@ def check_bounded(problem: Problem, path: Trajectory, among: Sequence[bool] | No
 def check_plainly_bounded(system: System, time: Array, guess: Array) -> None:
     """Before any descent, look at the inputs whose curvature in H no adjoint or multiplier can change."""
     problem, model = system.problem, system.problem.expressions
-    if np.isfinite(problem.upper - problem.lower).all():
+    if problem.is_boxed:
         return
     system.multipliers[:] = 0
-    fine = system.integrate(*subdivide(time, np.tile(guess, (len(time), 1)), 3), MINIMISERS)
-    coarse = system.integrate(time, guess)
-    if (largest(fine.states[::3] - coarse.states) <= 0.05 * fine.sizes).all():
+    fine = system.thirds(system.integrate(time, guess), MINIMISERS)
+    if (fine.comparison[1] <= 0.05 * fine.sizes).all():
         check_bounded(problem, fine, model.curved_by_cost_alone)
 
 

@@ -69,8 +69,8 @@ def subdivide(time: Array, values: Array, pieces: int | NDArray[np.int64]) -> tu
         cell = np.repeat(np.arange(len(time)), counts)
         share = (np.arange(len(cell)) - (counts.cumsum() - counts)[cell]) / counts[cell]
     following = np.minimum(cell + 1, len(time) - 1)
-    start, first = time[cell], values[cell]
-    return start + share * (time[following] - start), first + share[:, None] * (values[following] - first)
+    start, first, last = time[cell], values.take(cell, axis=0), values.take(following, axis=0)
+    return start + share * (time[following] - start), first + share[:, None] * (last - first)
 
 
 def pieces_for(errors: Array, reduction: float, most: int = 8) -> NDArray[np.int64]:

@@ -15,6 +15,9 @@ _FIRST_CELLS, _PROBE_NODES = 24, 201
 _FIRST_TARGET, _FIRST_SWEEPS = 1e-3, 300
 _SWEEPS_ON_A_GRID = 4000
 _MOST_GRIDS = 30
+DEFAULT_SWEEPS = 20_000
+# A sweep on a fine grid costs a thousand on a coarse one, so all the table entries that are swept have a limit too.
+_ENTRIES_PER_SWEEP = 75_000
 _MULTIPLIER_ROUNDS = 40
 # A budget still overrun when it is priced at this many times the cost cannot be kept.
 _HOPELESS_PRICE = 1e7
@@ -44,9 +47,11 @@ class Attempt:
 class Iteration:
     def __init__(self, system: System, tolerance: float, max_sweeps: int) -> None:
         self.system, self.problem, self.tolerance, self.max_sweeps = system, system.problem, tolerance, max_sweeps
+        self.work_left = _ENTRIES_PER_SWEEP * max(max_sweeps, DEFAULT_SWEEPS)
         self.box = system.box
-        lower, upper, degrees = self.box[:3]
-        if degrees.max() > 2:
+        self.at_most_quadratic = max(self.box[2].tolist()) <= 2
+        if not self.at_most_quadratic:
+            lower, upper, degrees = self.box[:3]
             # sqrt(u) and u log(u) have no slope at the bound itself.
             margin = np.where((degrees > 2) & (upper > lower), 1e-16 * np.minimum(upper - lower, 1), 0)
             self.box[0], self.box[1] = lower + margin, upper - margin
@@ -55,11 +60,11 @@ class Iteration:
         """The last plan that its grid resolves, whether or not it meets the tolerance."""
         attempt, assessment = self._first(guess)
         probe_nodes = max(2 * len(attempt.time), _PROBE_NODES)
-        gap_target = self.tolerance * (0.01 if self.box[2].min() > 1 else 0.5)
+        gap_target = self.tolerance * (0.5 if self.system.has_linear_input else 0.01)
         extra, stuck = 1, 0
         for level in range(_MOST_GRIDS):
             faults.check_attainable(assessment, attempt.overrun, self.tolerance)
-            if (level and assessment.residual <= self.tolerance) or attempt.sweeps >= self.max_sweeps or stuck > 2:
+            if (level and assessment.residual <= self.tolerance) or self._spent(attempt) or stuck > 2:
                 break
             # A gap that the descent itself left open is not the grid's fault.
             unfinished = attempt.outcome != job.CONVERGED and attempt.history[-1][-1, 1] > assessment.residual / 2
@@ -84,11 +89,11 @@ class Iteration:
     def _first(self, guess: Array | None) -> tuple[Attempt, Assessment]:
         """The best result from no control, half and full control, on the first even grid that resolves it."""
         problem, jumps = self.problem, switch_times(self.problem)
-        guesses = [each.clip(self.box[0], self.box[1]) for each in problem.starts(guess)]
+        guesses = [np.minimum(np.maximum(each, self.box[0]), self.box[1]) for each in problem.starts(guess)]
         cells, patience, runaways = first_cells(problem, _FIRST_CELLS), 3, 0
         while True:
             time = with_slivers(grid_through(jumps, problem.t_final, cells), jumps)
-            attempts = [Attempt(time, np.tile(each, (len(time), 1)), np.zeros(len(problem.caps))) for each in guesses]
+            attempts = [Attempt(time, each[None].repeat(len(time), 0), np.zeros(len(problem.caps))) for each in guesses]
             if not runaways:
                 faults.check_plainly_bounded(self.system, time, guesses[0])
             ranked = self._rank(attempts)
@@ -120,7 +125,7 @@ class Iteration:
 
     def _damp(self, attempt: Attempt, nodes: int) -> None:
         """Damp each linear input that lies inside its bounds by twice the cost's curvature along a sawtooth in it."""
-        if self.box[2].min() > 1:
+        if not self.system.has_linear_input:
             return
         problem, system = self.problem, self.system
         time = np.linspace(0, problem.t_final, nodes)
@@ -138,17 +143,23 @@ class Iteration:
 
     def _value(self, attempt: Attempt, path: Trajectory) -> float:
         """The cost, with what is left or overrun of the budgets priced in."""
-        return float(path.totals[0] + attempt.multipliers @ (path.totals[1:] - self.problem.caps))
+        totals, caps = path.totals, self.problem.caps
+        return float(totals[0] + attempt.multipliers @ (totals[1:] - caps)) if len(caps) else totals.item(0)
 
     def _assess(self, attempt: Attempt) -> Assessment:
         self.system.multipliers[:] = attempt.multipliers
         return Assessment(self.system, attempt.time, attempt.inputs)
 
+    def _spent(self, attempt: Attempt) -> bool:
+        return attempt.sweeps >= self.max_sweeps or self.work_left <= 0
+
     def _descend(self, attempt: Attempt, target: float, sweeps: int) -> Trajectory:
-        sweeps = max(min(sweeps, self.max_sweeps - attempt.sweeps), 1)
+        entries = len(attempt.time) * self.system.width
+        sweeps = max(min(sweeps, self.max_sweeps - attempt.sweeps, self.work_left // entries + 1), 1)
         attempt.outcome, path, history = self.system.descend(attempt.time, attempt.inputs, target, sweeps)
         attempt.inputs = path.inputs
         attempt.history.append(history)
+        self.work_left -= entries * len(history)
         return path
 
     def _solve(self, attempt: Attempt, target: float, sweeps: int) -> Trajectory:
@@ -174,7 +185,7 @@ class Iteration:
             price = (multipliers * sizes)[excess > target * sizes].max(initial=0) / _HOPELESS_PRICE
             hopeless = bool(price > scale and price > self.system.unit(self.problem.x0, attempt.time))
             attempt.overrun, suspect = hopeless and suspect and attempt.outcome != job.EXHAUSTED, hopeless
-            if attempt.overrun or max(misses.max(), inner) <= target or attempt.sweeps >= min(limit, self.max_sweeps):
+            if attempt.overrun or max(misses.max(), inner) <= target or attempt.sweeps >= limit or self._spent(attempt):
                 break
             budgets[job.MULTIPLIER] = multipliers
             budgets[job.PENALTY] *= np.where(misses > np.maximum(0.3 * before, target), 4, 1)
@@ -182,7 +193,7 @@ class Iteration:
 
     def _escape(self, attempt: Attempt, assessment: Assessment) -> tuple[Attempt, Assessment]:
         """Where H is not convex, descent can rest in the wrong well. Jump to the deepest, at as many nodes as pays."""
-        if self.box[2].max() <= 2 and assessment.path.curvatures.min() >= 0:
+        if self.at_most_quadratic and assessment.path.curvatures.min() >= 0:
             return attempt, assessment
         for _ in range(20):
             best, falls = assessment.fine.minimisers[::3].clip(self.box[0], self.box[1]), assessment.fine.falls[::3]
@@ -191,7 +202,7 @@ class Iteration:
             nodes = np.flatnonzero(falls * self.problem.t_final > self.tolerance * assessment.scale)
             nodes = nodes[np.argsort(-falls[nodes])]
             value = self._value(attempt, assessment.path) - 1e-2 * self.tolerance * assessment.scale
-            while len(nodes) and attempt.sweeps < self.max_sweeps:
+            while len(nodes) and not self._spent(attempt):
                 trial = attempt.on(attempt.time, attempt.inputs.copy())
                 trial.inputs[nodes] = best[nodes]
                 self._solve(trial, 0.2 * self.tolerance, _FIRST_SWEEPS)

@@ -15,18 +15,16 @@ MEMORY = 12
 
 
 class Call(NamedTuple):
-    """A `Job`, packed into few arrays, because each one costs Python as much as crossing twenty cells."""
+    """A `Job`, packed so that it is bound to the driver once: binding costs Python as much as crossing 100 cells."""
 
-    task: int
-    nodes: int
-    stride: int
+    request: Any
+    """The task, the nodes, the stride, and the addresses of the table, of the anchors and of one more array. For a
+    descent that is the work space, [target, least scale, reach, sweeps, history, vectors]. Else it is 0, or a table
+    whose cells are to be split in three."""
     layout: Any
     """`Job`'s fields from `n` to `width`, the native functions' addresses, and where `out` to `params` start."""
     numbers: Any
     """`point`, `out`, `box`, `budgets` and `params`, in this order."""
-    table: Any
-    extra: Any
-    """The anchors or, for a descent, its work space: [target, least scale, reach, sweeps, history, vectors]."""
 
 
 class Job(NamedTuple):
@@ -40,6 +38,8 @@ class Job(NamedTuple):
         slopes       the integrals of H_u against the node's hat function, then those of H_uu
         best         the m inputs that minimise H, then how far H falls
         stages       the four Runge-Kutta stages of the cell
+
+    Two more rows follow the nodes, for `survey`.
     """
 
     n: int

@@ -1,5 +1,6 @@
 """An open-loop plan that a solver found, with the evidence for it."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Mapping, Sequence
@@ -90,8 +91,7 @@ class _Plan(Controller):
         curves = {}
         for what in ("inputs", "states", "adjoints", "history"):
             given = checks.mapping(getattr(self, what), what, "{'name': [...]}")
-            length = None if what == "history" else len(time)
-            curves[what] = {name: _numbers(values, f"{what}[{name!r}]", length) for name, values in given.items()}
+            curves[what] = _curves(given, what, None if what == "history" else len(time))
         self._set(
             plant=self.plant if isinstance(self.plant, Plant) else Plant(**self.plant),
             time=time,
@@ -188,6 +188,15 @@ class _Plan(Controller):
             lines.append(f"  integral of {text}: {used:.6g} of {cap:g}; one more unit would save {price:.4g}")
         residuals = ", ".join(f"{name} {value:.1e}" for name, value in self.residuals.items())
         return "\n".join([*lines, f"  residuals (tolerance {self.settings['tolerance']:g}): {residuals}"])
+
+
+def _curves(given: Mapping[str, Any], what: str, length: int | None) -> dict[str, Array]:
+    """The curves are checked as one table, and one by one only to name a fault."""
+    with contextlib.suppress(TypeError, ValueError):
+        table = np.array(list(given.values()), dtype=float)
+        if table.ndim == 2 and length in (None, table.shape[1]) and np.isfinite(table).all():
+            return dict(zip(given, table, strict=True))
+    return {name: _numbers(values, f"{what}[{name!r}]", length) for name, values in given.items()}
 
 
 def _numbers(values: Any, what: str, length: int | None = None) -> Array:

@@ -204,6 +204,11 @@ class Problem:
         return np.array([np.nan_to_num(np.abs(each)).max() or 1.0 for each in terms])
 
     @property
+    def is_boxed(self) -> bool:
+        """Whether every input has both bounds."""
+        return all(map(math.isfinite, (self.upper - self.lower).tolist()))
+
+    @functools.cached_property
     def rest(self) -> Array:
         """The admissible inputs nearest to doing nothing."""
         return np.minimum(np.maximum(self.lower, 0.0), self.upper)

@@ -17,7 +17,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from epictrl.controllers.optimal.grid import SLIVER, pieces_for, subdivide
+from epictrl.controllers.optimal.grid import SLIVER, pieces_for
 from epictrl.controllers.optimal.job import ADJOINTS, MINIMISERS
 from epictrl.controllers.optimal.system import TINY, System, Trajectory, largest
 from epictrl.simulation.law import Array
@@ -31,34 +31,38 @@ def budget_sizes(system: System, path: Trajectory) -> Array:
     return np.where(caps != 0, np.abs(caps), np.maximum(np.abs(path.parts[:, 1:]).sum(axis=0), 1.0))
 
 
+def _worst(ratios: Array) -> float:
+    """The largest, or NaN if any is. On short vectors this is quicker than `max`."""
+    return ratios.item(ratios.argmax())
+
+
 class Assessment:
     """The residuals of `inputs` at the system's present multipliers, with the given states and adjoints or its own."""
 
     def __init__(self, system: System, time: Array, inputs: Array, claimed: tuple[Array, Array] | None = None) -> None:
         self.system, self.multipliers = system, system.multipliers.copy()
         self.path = path = system.integrate(time, inputs, ADJOINTS)
-
-        self.fine = fine = system.integrate(*subdivide(time, inputs, 3), MINIMISERS)
+        self.fine = fine = system.thirds(path, MINIMISERS)
         self.scale = scale = max(fine.cost_size, system.least_scale)
-        self.gaps = np.convolve(fine.falls, _THREE_EIGHTHS, "valid")[::3] * (time[1:] - time[:-1]) / scale
         # An adjoint that is zero but for rounding is measured against a thousandth of the cost per unit of its state.
-        slight = max(1e-3 * scale, 100 * system.least_scale)
-        self.adjoint_sizes = np.maximum(largest(fine.adjoints), slight / fine.sizes) + TINY
-        state_error, adjoint_error = path.states - fine.states[::3], path.adjoints - fine.adjoints[::3]
+        slight, sizes = max(1e-3 * scale, 100 * system.least_scale), fine.sizes
+        self.adjoint_sizes = np.maximum(fine.adjoint_sizes, slight / sizes) + TINY
+        (gap, state_error, adjoint_error), final = fine.comparison, fine.adjoints[-1]
+        final_error = np.abs(path.adjoints[-1] - final)
         if claimed is not None:
             # The steps must be short enough whatever is claimed, or the finer integration would prove nothing.
-            state_error = np.maximum(np.abs(state_error), np.abs(claimed[0] - fine.states[::3]))
-            adjoint_error = np.maximum(np.abs(adjoint_error), np.abs(claimed[1] - fine.adjoints[::3]))
-        misfit = np.abs(adjoint_error) / self.adjoint_sizes
+            state_error = np.maximum(state_error, largest(claimed[0] - fine.states[::3]))
+            adjoint_error = np.maximum(adjoint_error, largest(claimed[1] - fine.adjoints[::3]))
+            final_error = np.maximum(final_error, np.abs(claimed[1][-1] - final))
         self.total_sizes = np.array([scale])
         if len(self.multipliers):
             self.total_sizes = np.append(scale, budget_sizes(system, fine))
         self.residuals = {
-            "state": float((largest(state_error) / fine.sizes).max()),
-            "adjoint": float(misfit.max()),
-            "transversality": float(misfit[-1].max()),
-            "cost": float((np.abs(path.totals - fine.totals) / self.total_sizes).max()),
-            "minimum": float(self.gaps.sum()),
+            "state": _worst(state_error / sizes),
+            "adjoint": _worst(adjoint_error / self.adjoint_sizes),
+            "transversality": _worst(final_error / self.adjoint_sizes),
+            "cost": _worst(np.abs(path.totals - fine.totals) / self.total_sizes),
+            "minimum": gap / scale,
         }
         if len(self.multipliers):
             self.overruns = (fine.totals[1:] - system.problem.caps) / self.total_sizes[1:]
@@ -83,15 +87,17 @@ class Assessment:
     def pieces(self, step_target: float, gap_target: float) -> NDArray[np.int64]:
         """Into how many pieces to split each cell, so that the step's error and the gap fall to these targets."""
         time = self.path.time
-        pieces = np.ones(len(time) - 1, dtype=np.int64)
+        steps = time[1:] - time[:-1]
+        pieces = np.ones(len(steps), dtype=np.int64)
         if self.residuals["minimum"] > gap_target and math.isfinite(self.residuals["minimum"]):
-            pieces = pieces_for(self.gaps, self.residuals["minimum"] / gap_target, most=32)
+            gaps = np.convolve(self.fine.falls, _THREE_EIGHTHS, "valid")[::3] * steps / self.scale
+            pieces = pieces_for(gaps, self.residuals["minimum"] / gap_target, most=32)
         if self.step_error > step_target:
             for errors, names in zip(self._local_errors(), (("state", "cost"), ("adjoint",)), strict=True):
                 reduction = max(self.residuals[name] for name in names) / step_target
                 if reduction > 1:
                     pieces = np.maximum(pieces, pieces_for(errors, reduction))
-        pieces[time[1:] - time[:-1] < 32 * SLIVER * time[-1]] = 1
+        pieces[steps < 32 * SLIVER * time[-1]] = 1
         return pieces
 
     def _local_errors(self) -> tuple[Array, Array]:
@@ -99,7 +105,8 @@ class Assessment:
         fine, states, adjoints = self.fine, self.fine.states[::3], self.fine.adjoints[::3]
         local = self.system.integrate(self.path.time, self.path.inputs, ADJOINTS, anchors=fine)
         # An outbreak that starts from one case in millions carries its early relative errors along.
-        floor = np.where(states[0] != 0, np.minimum(np.abs(states[0]), 0.1 * fine.sizes), 0.1 * fine.sizes)
+        tenth = 0.1 * fine.sizes
+        floor = np.where(states[0], np.minimum(np.abs(states[0]), tenth), tenth)
         weights = np.maximum(1 / np.maximum(np.abs(states[1:]), floor), np.abs(adjoints[1:]) / self.scale)
         parts = fine.parts[:-1].reshape(len(states) - 1, 3, -1).sum(axis=1)
         forward = (np.abs(local.states - states)[1:] * weights).max(axis=1)

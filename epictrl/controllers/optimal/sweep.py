@@ -15,16 +15,14 @@ from epictrl.certificates.certificate import Certificate
 from epictrl.controllers.base import Ranges
 from epictrl.controllers.optimal import certificate as proof
 from epictrl.controllers.optimal.conditions import Conditions
-from epictrl.controllers.optimal.iteration import Iteration
+from epictrl.controllers.optimal.iteration import DEFAULT_SWEEPS, Iteration
 from epictrl.controllers.optimal.plan import _Plan, columns, read_guess, read_tolerance
 from epictrl.controllers.optimal.problem import Problem, read_statement
 from epictrl.controllers.optimal.system import System
-from epictrl.controllers.optimal.validity import why_invalid
+from epictrl.controllers.optimal.validity import why_invalid, why_unresolved
 from epictrl.errors import DesignError, warn
 from epictrl.model import Plant, checks
 from epictrl.model.plant import Bounds, Start
-
-_MAX_ITERATIONS = 20_000
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -45,7 +43,7 @@ class PontryaginSweep(_Plan):
         params: Mapping[str, float] | None = None,
         guess: Mapping[str, float] | None = None,
         tolerance: float = 1e-6,
-        max_iterations: int = _MAX_ITERATIONS,
+        max_iterations: int = DEFAULT_SWEEPS,
     ) -> Self:
         """Minimise the integral of `cost` over [0, t_final], plus `terminal_cost`, along the plant's drift.
 
@@ -58,7 +56,7 @@ class PontryaginSweep(_Plan):
             params: Values of the cost's own parameters, such as weights.
             guess: A constant first guess of the inputs. By default no, half and full control are all tried.
             tolerance: The largest relative residual of any condition.
-            max_iterations: The limit on the number of sweeps.
+            max_iterations: The limit on the number of sweeps. Fewer are made if the grid is very fine.
 
         A plan that misses the tolerance comes with a warning and has `converged` False. An unbounded problem, or
         budgets that cannot be kept, raise `DesignError`.
@@ -74,8 +72,10 @@ class PontryaginSweep(_Plan):
             attempt, result = Iteration(system, tolerance, most).run(first)
             if reason := why_invalid(problem, result.fine.time, result.fine.states, result.fine.inputs, tolerance):
                 raise DesignError(reason)
+            converged = result.residual <= tolerance
+            if converged and (reason := why_unresolved(result, tolerance)):
+                raise DesignError(reason)
 
-        converged = result.residual <= tolerance
         if not converged:
             warn(
                 f"The sweep did NOT converge: after {attempt.sweeps:,} sweeps, on {len(attempt.time):,} nodes, the "
@@ -83,7 +83,7 @@ class PontryaginSweep(_Plan):
                 "far from optimal. Raise max_iterations or the tolerance, give another guess, or use DirectOptimal."
             )
         history = np.concatenate(attempt.history)
-        settings = {"tolerance": tolerance, "guess": guess, "max_iterations": None if most == _MAX_ITERATIONS else most}
+        settings = {"tolerance": tolerance, "guess": guess, "max_iterations": None if most == DEFAULT_SWEEPS else most}
         return cls(
             plant=plant,
             statement=statement,

@@ -1,21 +1,25 @@
 """The state and adjoint equations of a problem in native code, and their solutions for given inputs."""
 
+import ctypes
 import functools
 import itertools
 import math
+import struct
 
 import numpy as np
 import sympy as sp
 
 from epictrl.controllers.optimal.calculus import gradient
-from epictrl.controllers.optimal.grid import most_nodes, subdivide
+from epictrl.controllers.optimal.grid import most_nodes
 from epictrl.controllers.optimal.job import DESCENT, EXHAUSTED, MEMORY, STATES, Call
 from epictrl.controllers.optimal.problem import Expressions, Problem
 from epictrl.model.names import TIME
 from epictrl.simulation.law import Array
-from epictrl.simulation.native import compile_expressions, run_driver
+from epictrl.simulation.native import compile_expressions
+from epictrl.simulation.native.functions import bind_driver
 
 TINY = 1e-300
+_REQUEST = struct.Struct("6q")
 
 # Native code cannot be interrupted, so a descent returns to Python after this many nodes times columns times sweeps.
 _WORK_AT_A_STRETCH = 100_000_000
@@ -43,28 +47,69 @@ def _compile(model: Expressions) -> list[int]:
 class Trajectory:
     """The columns of a filled table, which `Job` describes. Those past the depth of the integration hold nothing."""
 
-    def __init__(self, table: Array, layout: list[int]) -> None:
-        _, m, _, inputs, adjoints, parts, slopes, best = layout[:8]
-        self.table, self.time, self.states = table, table[:, 0], table[:, 1:inputs]
-        self.inputs, self.adjoints = table[:, inputs:adjoints], table[:, adjoints:parts]
-        self.parts = table[:, parts:slopes]
-        self.slopes, self.curvatures = table[:, slopes : slopes + m], table[:, slopes + m : best]
-        self.minimisers, self.falls = table[:, best : best + m], table[:, best + m]
+    def __init__(self, nodes: int, columns: list[int]) -> None:
+        self._m, _, self._inputs, self._adjoints, self._parts, self._slopes, self._best, _, width = columns[1:]
+        self.table = table = np.empty((nodes + 2, width))
+        self.address = _address(table)
+        self.time, self.inputs = table[:-2, 0], table[:-2, self._inputs : self._adjoints]
 
-    @functools.cached_property
+    @property
+    def states(self) -> Array:
+        return self.table[:-2, 1 : self._inputs]
+
+    @property
+    def adjoints(self) -> Array:
+        return self.table[:-2, self._adjoints : self._parts]
+
+    @property
+    def parts(self) -> Array:
+        return self.table[:-2, self._parts : self._slopes]
+
+    @property
+    def slopes(self) -> Array:
+        return self.table[:-2, self._slopes : self._slopes + self._m]
+
+    @property
+    def curvatures(self) -> Array:
+        return self.table[:-2, self._slopes + self._m : self._best]
+
+    @property
+    def minimisers(self) -> Array:
+        return self.table[:-2, self._best : self._best + self._m]
+
+    @property
+    def falls(self) -> Array:
+        return self.table[:-2, self._best + self._m]
+
+    @property
     def totals(self) -> Array:
         """The cost, then what is used of each budget."""
-        return self.parts.sum(axis=0)
+        return self.table[-2, self._parts : self._slopes]
 
-    @functools.cached_property
-    def sizes(self) -> Array:
-        """The largest magnitude of each state."""
-        return largest(self.states) + TINY
-
-    @functools.cached_property
+    @property
     def cost_size(self) -> float:
         """The integral of |L|, plus |phi|."""
-        return float(np.abs(self.parts[:, 0]).sum())
+        return self.table.item(-2, 0)
+
+    @property
+    def sizes(self) -> Array:
+        """The largest magnitude of each state."""
+        return self.table[-2, 1 : self._inputs] + TINY
+
+    @property
+    def adjoint_sizes(self) -> Array:
+        return self.table[-2, self._adjoints : self._parts]
+
+    @property
+    def comparison(self) -> tuple[float, Array, Array]:
+        """After `System.thirds`: the integral of `falls`, and the most that each state and each adjoint changed."""
+        row = self.table[-1]
+        return row.item(0), row[1 : self._inputs], row[self._adjoints : self._parts]
+
+
+def _address(array: Array) -> int:
+    """`array.ctypes.data`, several times faster."""
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
 
 
 def largest(rows: Array) -> Array:
@@ -81,12 +126,18 @@ class System:
         columns = list(itertools.accumulate([1 + n, m, n, 1 + k, 2 * m, m + 1, 4 * n]))
         out, box, budgets, params = itertools.accumulate([1 + 2 * n + m + k, 2 * (n + 2 * m + 1) + k, 4 * m, 4 * k])
         self._columns = [n, m, k, *columns]
-        self._layout = np.array([*self._columns, *_compile(model), out, box, budgets, params], dtype=np.int64)
-        self._numbers = numbers = np.concatenate([np.zeros(params), problem.params])
+        layout = np.array([*self._columns, *_compile(model), out, box, budgets, params], dtype=np.int64)
+        numbers = np.concatenate([np.zeros(params), problem.params])
+        request = np.zeros(6, dtype=np.int64)
+        self._request, self._driver = (
+            request.data,
+            bind_driver(f"{__package__}.driver", "run", Call(request, layout, numbers)),
+        )
         self.multipliers = numbers[out - k : out]
         self.box, self.budgets = numbers[box:budgets].reshape(4, m), numbers[budgets:params].reshape(4, k)
         self.box[:3] = problem.lower, problem.upper, model.degrees
-        self.most_nodes = most_nodes(n + m)
+        self.has_linear_input = min(model.degrees.tolist()) <= 1
+        self.most_nodes, self.width = most_nodes(n + m), columns[-1]
 
     @functools.cached_property
     def least_scale(self) -> float:
@@ -104,13 +155,16 @@ class System:
         return size if 0 < size < math.inf else 1.0
 
     def _blank(self, time: Array, inputs: Array, start: Array | None = None) -> Trajectory:
-        path = Trajectory(np.empty((len(time), self._columns[-1])), self._columns)
-        path.time[:], path.inputs[:], path.states[0] = time, inputs, self.problem.x0 if start is None else start
+        path = Trajectory(len(time), self._columns)
+        start = self.problem.x0 if start is None else start
+        path.time[...], path.inputs[...], path.table[0, 1 : 1 + len(start)] = time, inputs, start
         return path
 
-    def _run(self, task: int, path: Trajectory, extra: Array, stride: int = 1) -> int:
-        call = Call(task, len(path.time), stride, self._layout, self._numbers, path.table, extra)
-        return run_driver(f"{__package__}.driver", "run", call)
+    def _run(self, task: int, path: Trajectory, anchors: Trajectory, extra: int = 0) -> int:
+        nodes = len(path.time)
+        stride = (len(anchors.time) - 1) // (nodes - 1)
+        _REQUEST.pack_into(self._request, 0, task, nodes, stride, path.address, anchors.address, extra)
+        return self._driver()
 
     def integrate(
         self,
@@ -123,19 +177,24 @@ class System:
     ) -> Trajectory:
         """Integrate from `start` (x0) at the present multipliers. Each cell starts anew from finer `anchors`."""
         path = self._blank(time, inputs, start)
-        known = (anchors or path).table
-        self._run(task, path, known, (len(known) - 1) // (len(time) - 1))
+        self._run(task, path, anchors or path)
+        return path
+
+    def thirds(self, coarse: Trajectory, task: int = STATES) -> Trajectory:
+        """Integrate the inputs of `coarse` again from its start, at a third of its steps."""
+        path = Trajectory(3 * len(coarse.time) - 2, self._columns)
+        self._run(task, path, path, coarse.address)
         return path
 
     def descend(self, time: Array, inputs: Array, target: float, sweeps: int) -> tuple[int, Trajectory, Array]:
         """Run `descent.descend` with the present `budgets`. Returns its outcome, the trajectory and the history."""
         path, histories, outcome = self._blank(time, inputs), [], EXHAUSTED
-        reach, phase = 0.0, _PLAIN_SWEEPS if self.box[2].min() <= 1 else sweeps
+        reach, phase = 0.0, _PLAIN_SWEEPS if self.has_linear_input else sweeps
         while outcome == EXHAUSTED and sweeps:
             stretch = min(sweeps, phase, max(_WORK_AT_A_STRETCH // path.table.size, 25))
             space = np.zeros(4 + 3 * stretch + (7 + 2 * MEMORY) * path.inputs.size + 2 * MEMORY)
-            space[:4] = target, self.least_scale, reach, stretch
-            outcome = self._run(DESCENT, path, space)
+            space[0], space[1], space[2], space[3] = target, self.least_scale, reach, stretch
+            outcome = self._run(DESCENT, path, path, _address(space))
             history = space[4 : 4 + 3 * stretch].reshape(stretch, 3)
             histories.append(history[: np.count_nonzero(history[:, 2])])
             sweeps -= stretch
@@ -146,8 +205,8 @@ class System:
         """The trajectory on cells split evenly until states and cost settle, or None if they never do."""
         coarse = self.integrate(time, inputs, start=start)
         while len(coarse.time) <= 2 * self.most_nodes:
-            fine = self.integrate(*subdivide(coarse.time, coarse.inputs, 3), start=start)
-            states = (largest(fine.states[::3] - coarse.states) / fine.sizes).max()
+            fine = self.thirds(coarse)
+            states = (fine.comparison[1] / fine.sizes).max()
             cost = abs(fine.totals[0] - coarse.totals[0]) / (fine.cost_size + self.least_scale)
             # A third of the step leaves 1/81 of the difference.
             if states + cost <= 20 * tolerance:

@@ -1,4 +1,4 @@
-"""Where a smooth theory of the drift stops describing the plant: limited flows, and rates that jump with the state."""
+"""Where a smooth theory of the drift stops describing the plant: limited flows, jumps, and unseen pulses."""
 
 import functools
 
@@ -6,7 +6,11 @@ import numpy as np
 import sympy as sp
 
 from epictrl.controllers.optimal.calculus import degree
+from epictrl.controllers.optimal.grid import subdivide
+from epictrl.controllers.optimal.job import ADJOINTS
 from epictrl.controllers.optimal.problem import Expressions, Problem
+from epictrl.controllers.optimal.residuals import Assessment
+from epictrl.controllers.optimal.system import largest
 from epictrl.model import symbol
 from epictrl.model.evaluation import subexpressions, symbols_in
 from epictrl.model.functions import Above, AtLeast, Floor, IsZero, NonSmooth, Sign
@@ -39,6 +43,30 @@ def why_jumps(problem: Problem, time: Array, states: Array, inputs: Array) -> st
                 "one of DirectOptimal's constraints."
             )
     return None
+
+
+def why_unresolved(result: Assessment, tolerance: float) -> str | None:
+    """Whether a smooth function of time, such as a narrow pulse, acts between the steps of both integrations."""
+    system, path, fine = result.system, result.path, result.fine
+    problem = system.problem
+    rate = problem.expressions.time_dependence.fastest_rate(problem.param_values, problem.t_final)
+    if not rate or (wanted := np.ceil(2 * rate * np.diff(path.time))).max() <= 3:
+        return None
+    if wanted.sum() <= 3 * system.most_nodes:
+        pieces = np.maximum(wanted, 3).astype(np.int64)
+        dense = system.integrate(*subdivide(path.time, path.inputs, pieces), ADJOINTS)
+        nodes = np.append(0, pieces.cumsum())
+        changes = [
+            largest(dense.states[nodes] - fine.states[::3]) / fine.sizes,
+            largest(dense.adjoints[nodes] - fine.adjoints[::3]) / result.adjoint_sizes,
+            np.abs(dense.totals - fine.totals) / result.total_sizes,
+        ]
+        if np.concatenate(changes).max() <= tolerance:
+            return None
+    return (
+        f"A rate or the cost varies within about {1 / rate:.1g} units of time, which the plan's grid does not resolve. "
+        "Write a narrow pulse with comparisons, as in '(5 <= t < 5.01)', or shorten the horizon."
+    )
 
 
 def drainable(problem: Problem) -> list[bool]:
