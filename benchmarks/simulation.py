@@ -25,7 +25,7 @@ def race(title, loop, dt, contenders, rounds):
     metrics = ours(loop, dt).metrics[["final_I", "effort"]]
     for name, (call, paths) in contenders.items():
         margin = 5 * metrics.std() * (1 / paths + 1 / PATHS) ** 0.5
-        if any(abs(metrics.mean() - call()) > margin):
+        if any(abs(metrics.mean() - list(call())) > margin):
             raise SystemExit(f"{name} disagrees: {call()} against {metrics.mean().tolist()}")
     calls = {"epictrl": lambda: ours(loop, dt)} | {name: call for name, (call, _) in contenders.items()}
     times = interleaved(calls, rounds)

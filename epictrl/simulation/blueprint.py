@@ -43,6 +43,7 @@ class Blueprint(NamedTuple):
     integrators: Named
     guard: sp.Expr | None
     clocked: bool
+    called_back: bool
     tables: tuple[sp.Symbol, ...]
     signals: Named
     averages: Named
@@ -106,6 +107,7 @@ def draw_up(
         integrators=tuple(zip(law.integrators, rates, strict=True)),
         guard=law.guard,
         clocked=law.clocked,
+        called_back=bool(law.commands),
         tables=tuple(law.tables),
         signals=tuple(law.signals.items()),
         averages=tuple(law.averages.items()),

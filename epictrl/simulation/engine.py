@@ -73,6 +73,8 @@ class Engine:
             point = self._point(0.0)
             for name, start in starts.items():
                 self[name] = point.law(start)
+            for name, row in loop.held_inputs.items():
+                self[row] = point.law(loop.applied[name])
             self[layout.PEAK] = point.plant(loop.infected)
         self[layout.FAILED_AT] = self[layout.MIN_GAP] = math.inf
         self[layout.LAST_UPDATE] = -math.inf
@@ -98,8 +100,15 @@ class Engine:
                 if first in paused:
                     self._pause(window, first)
                 self._advance(window.rows[first:end])
+        self._close_last_gap()
         if self._progress:
             self._progress(1.0)
+
+    def _close_last_gap(self) -> None:
+        loop, t_final = self._loop, self.setup.t_final
+        for name in loop.by_gaps:
+            rate = self._point(t_final).plant(loop.integrals[name])
+            self[loop.total(name)] = self[loop.total(name)] + rate * (t_final - self[layout.LAST_UPDATE])
 
     def _pause(self, window: Window, row: int) -> None:
         """Do what needs Python at the start of this row."""

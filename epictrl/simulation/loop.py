@@ -56,13 +56,19 @@ class Loop:
             **self._each_ready(form.integrals),
         }
 
+        # Inputs that change only at updates are stored then, and their effort is added a gap at a time.
+        steady = set(symbols_in(self.applied.values())) <= {*form.held, *numbers, *self.lows, *self.highs}
+        steady = steady and bool(self.update) and form.method != "adaptive" and not form.called_back
+        self.held_inputs = dict(zip(form.inputs, _family("applied", form.inputs), strict=True)) if steady else {}
+        self.by_gaps = ("effort", "energy") if steady else ()
+
         self.totals = ["cases", *self.integrals, *self.averages]
         self.dynamic = [*form.states, *self.integrators]
         self.variables = [*self.dynamic, *_family("total", self.totals)]
         self.errors = _family("error", form.erring)
         self.seen = [_family(f"seen{point}", form.delayed) for point in range(form.points)]
         self.empty = _family("empty", form.states) if form.method == "adaptive" and form.compartmental else []
-        stored = [*self.variables, *form.held, *form.drawn, *self.errors, *self.empty]
+        stored = [*self.variables, *form.held, *form.drawn, *self.errors, *self.empty, *self.held_inputs.values()]
         stored += [each for point in self.seen for each in point]
         self.rows = {name: layout.FIRST_ROW + k for k, name in enumerate(stored)}
         self.ring_row = layout.FIRST_ROW + len(stored)
@@ -145,6 +151,8 @@ class Point:
         def of_law(name: sp.Symbol) -> Any:
             if name in loop.observed:
                 return self.plant(loop.observed[name])
+            if name in loop.held_inputs:
+                return stored(loop.held_inputs[name])
             if name in loop.applied:
                 return self.law(loop.applied[name])
             if name in loop.definitions:

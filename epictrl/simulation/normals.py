@@ -2,13 +2,13 @@
 
 Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011) turns a counter into 128 bits, and Box-Muller turns each half into
 two normals: 40 bits for the radius, which reaches 7.5 sigma, and 24 for the angle. The logarithm, sine and cosine are
-series, good to 2e-10, because a call to the C library would take the lanes apart.
+series, good to 1e-9, because a call to the C library would take the lanes apart.
 """
 
 import math
 from collections.abc import Sequence
 
-from epictrl.simulation.native.series import MANTISSA_BITS, ONE_BITS, minus_log, polynomial
+from epictrl.simulation.native.series import MANTISSA_BITS, ONE_BITS, economised, minus_log, polynomial
 from epictrl.simulation.native.vectors import DOUBLE, INTEGER, Emitter, Value
 
 _LOW = 0xFFFFFFFF
@@ -34,9 +34,9 @@ def _pair(emitter: Emitter, half_square_radius: Value, bits: Value) -> tuple[Val
     """The last 22 bits give an angle within 45 degrees of the diagonal, and two more the coordinates' signs."""
     radius = emitter.sqrt(half_square_radius)
     turn = (((bits << 30) & MANTISSA_BITS) | ONE_BITS).reinterpreted(DOUBLE) - (1.5 - 2.0**-23)
-    square, scale = turn * turn, math.pi / 2
-    sin = turn * polynomial(square, [(-1) ** k * scale ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(6)])
-    cos = polynomial(square, [(-1) ** k * scale ** (2 * k) / math.factorial(2 * k) for k in range(6)])
+    taylor = [(-1) ** (k // 2) * (math.pi / 2) ** k / math.factorial(k) for k in range(16)]
+    cos, sin = (polynomial(turn * turn, economised(taylor[odd::2], 1 / 4, 5)) for odd in (0, 1))
+    sin = turn * sin
 
     def signed(size: Value, bit: int) -> Value:
         return (size.reinterpreted(INTEGER) ^ ((bits >> bit) << 63)).reinterpreted(DOUBLE)

@@ -43,6 +43,7 @@ def rates_along(engine: Engine) -> Rates:
     for (kind, name), values in zip(loop.outputs, kept, strict=True):
         if kind in ("states", "inner"):
             stored[symbol(name) if kind == "states" else name] = values[:, nearest]
+    stored |= {row: kept[loop.outputs.index(("inputs", u.name))][:, nearest] for u, row in loop.held_inputs.items()}
     for point in loop.seen:
         stored |= {name: stored[loop.dynamic[k]] for name, k in zip(point, loop.blueprint.delayed, strict=True)}
     return _rates(setup, stored, times)
@@ -89,6 +90,7 @@ def _jacobians(setup: Setup, stored: dict[sp.Symbol, Array], times: Array) -> li
             # A trigger keeps its held values near fresh ones, so its gain sets a rate too.
             fresh = values | {name: point.law(value) for name, value in loop.update.items()}
             point = Point(loop, NumpyOps(), fresh.__getitem__, shared)
+            fresh |= {row: point.law(loop.applied[name]) for name, row in loop.held_inputs.items()}
         inner = dict(enumerate(point.integrator_rates(), len(loop.blueprint.states)))
         drift = net_changes(loop, dict(enumerate(point.flow_rates()))) | inner
         noises = [net_changes(loop, point.intensities(j)) for j in range(loop.blueprint.white_noises)]

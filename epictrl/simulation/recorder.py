@@ -73,10 +73,13 @@ class Recorder:
         span = slice(self._recorded, int(last_indices[-1]) + 1)
         source = np.searchsorted(last_indices, np.arange(span.start, span.stop))
         self._recorded = span.stop
-        means, sizes = job.moments[..., 0], self._group_sizes[:, None, None]
+        means, sizes = job.moments[..., 0], self._group_sizes.astype(float)
         with np.errstate(all="ignore"):
-            mean = means[0] + ((means - means[0]) * sizes).sum(0) / self._paths
-            squares = (job.moments[..., 1] + sizes * (means - mean) ** 2).sum(0)
+            shifts = means - means[0]
+            shift = np.einsum("g,g...->...", sizes, shifts) / self._paths
+            shifts -= shift
+            mean = means[0] + shift
+            squares = job.moments[..., 1].sum(0) + np.einsum("g,g...,g...->...", sizes, shifts, shifts)
         self.mean[:, span], self.var[:, span] = mean[source].T, squares[source].T / max(self._paths - 1, 1)
         self.kept[:, :, span] = job.kept[source].transpose(1, 2, 0)
 

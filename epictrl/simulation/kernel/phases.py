@@ -45,10 +45,17 @@ def kernel_address(loop: Loop) -> int:
 
 def _update(frame: Frame, due: Value | None = None) -> None:
     """Update the held variables, in the lanes that are `due` or in all."""
-    emitter = frame.emitter
-    changes = {name: frame.here.law(value) for name, value in frame.loop.update.items()}
-    if frame.loop.guard is not None:
-        gap = frame.start - frame[layout.LAST_UPDATE]
+    loop, emitter = frame.loop, frame.emitter
+    changes = {name: frame.here.law(value) for name, value in loop.update.items()}
+    gap = frame.start - frame[layout.LAST_UPDATE]
+    if loop.held_inputs:
+        updated = frame.point(frame.start, changes)
+        changes |= {row: updated.law(loop.applied[name]) for name, row in loop.held_inputs.items()}
+        held_for = emitter.minimum(gap, frame.start)
+        for name in loop.by_gaps:
+            changes[loop.total(name)] = frame[loop.total(name)] + frame.here.plant(loop.integrals[name]) * held_for
+        changes[layout.LAST_UPDATE] = frame.start
+    if loop.guard is not None:
         changes |= {
             layout.UPDATES: frame[layout.UPDATES] + 1,
             layout.MIN_GAP: emitter.minimum(gap, frame[layout.MIN_GAP]),
@@ -92,7 +99,8 @@ def _step(frame: Frame) -> None:
     new = [frame[name] + changes[k] for k, name in enumerate(form.states)]
     inner = [frame[name] + change for name, change in zip(loop.integrators, integrators, strict=True)]
     for name, change in zip(loop.totals[1:], totals, strict=True):
-        frame[loop.total(name)] = frame[loop.total(name)] + change
+        if name not in loop.by_gaps:
+            frame[loop.total(name)] = frame[loop.total(name)] + change
 
     sizes = [*(new if form.compartmental else map(emitter.absolute, new)), *map(emitter.absolute, inner)]
     failed = ~(emitter.sum(sizes) < layout.BLOW_UP)

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+from numpy.polynomial import Chebyshev, Polynomial
+
 from epictrl.simulation.native.vectors import DOUBLE, INTEGER, Emitter, Value
 
 ONE_BITS = 0x3FF << 52
@@ -18,13 +20,20 @@ def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
     return total
 
 
+def economised(coefficients: Sequence[float], reach: float, terms: int) -> list[float]:
+    """The polynomial of fewer terms that is closest to this one on [0, reach], by Chebyshev's economisation."""
+    chebyshev = Polynomial(coefficients).convert(domain=[0, reach], kind=Chebyshev)
+    return chebyshev.truncate(terms).convert(kind=Polynomial).coef.tolist()
+
+
 def minus_log(x: Value) -> Value:
-    """For a positive normal number, to 2e-11. With x = m 2^e and m near 1, log x = e log 2 + 2 atanh((m-1)/(m+1))."""
+    """For x > 0, to 1e-9 of itself. With x = m 2^e and m near 1, log x = e log 2 + 2 atanh((m - 1)/(m + 1))."""
     bits = x.reinterpreted(INTEGER) + (ONE_BITS - _ROOT_HALF_BITS)
     exponent = ((bits >> 52) | _TWO_TO_52_BITS).reinterpreted(DOUBLE) - (2.0**52 + 1023)
     mantissa = ((bits & MANTISSA_BITS) + _ROOT_HALF_BITS).reinterpreted(DOUBLE)
     z = (mantissa - 1) / (mantissa + 1)
-    return z * polynomial(z * z, [-2 / (2 * k + 1) for k in range(6)]) - exponent * math.log(2)
+    series = economised([-2 / (2 * k + 1) for k in range(9)], (3 - 2 * math.sqrt(2)) ** 2, 4)
+    return z * polynomial(z * z, series) - exponent * math.log(2)
 
 
 def exponential(emitter: Emitter, x: Value) -> Value:
