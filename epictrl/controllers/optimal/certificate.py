@@ -13,6 +13,7 @@ import numpy as np
 
 from epictrl.certificates.certificate import Certificate, NotProved
 from epictrl.controllers.optimal.grid import SLIVER, switch_times
+from epictrl.controllers.optimal.job import ADJOINTS
 from epictrl.controllers.optimal.plan import _Plan, read_tolerance
 from epictrl.controllers.optimal.problem import Problem
 from epictrl.controllers.optimal.residuals import Assessment
@@ -103,7 +104,7 @@ def _residuals(plan: _Plan, problem: Problem) -> tuple[dict[str, float], float]:
         if not (system.multipliers >= 0).all():
             raise NotProved("A budget's multiplier is negative.")
         claimed = _table(plan.states, plant.states), _table(plan.adjoints, plant.states)
-        result = Assessment(system, time, inputs, claimed)
+        result = Assessment(system, system.integrate(time, inputs, ADJOINTS), claimed)
         totals = np.array([plan.cost, *(plan.used[text] for text in problem.budgets)])
         misstated = float((np.abs(totals - result.fine.totals) / result.total_sizes).max())
         result.residuals["cost"] = max(misstated, result.residuals["cost"])

@@ -65,8 +65,8 @@ def subdivide(time: Array, values: Array, pieces: int | NDArray[np.int64]) -> tu
         cell, part = np.divmod(np.arange((len(time) - 1) * pieces + 1), pieces)
         share = part / pieces
     else:
-        counts = np.append(pieces, 1)
-        cell = np.repeat(np.arange(len(time)), counts)
+        counts = np.concatenate((pieces, [1]))
+        cell = np.arange(len(time)).repeat(counts)
         share = (np.arange(len(cell)) - (counts.cumsum() - counts)[cell]) / counts[cell]
     following = np.minimum(cell + 1, len(time) - 1)
     start, first, last = time[cell], values.take(cell, axis=0), values.take(following, axis=0)
@@ -75,8 +75,8 @@ def subdivide(time: Array, values: Array, pieces: int | NDArray[np.int64]) -> tu
 
 def pieces_for(errors: Array, reduction: float, most: int = 8) -> NDArray[np.int64]:
     """The fewest pieces of each cell that divide the sum of these local errors by `reduction`, at order four."""
-    roots = errors**0.2
-    if not errors.sum() > 0:
+    roots, total = errors**0.2, errors.sum()
+    if not total > 0:
         return np.full(len(errors), 2)
-    pieces = roots * (reduction * roots.sum() / errors.sum()) ** 0.25
+    pieces = roots * (reduction * roots.sum() / total) ** 0.25
     return np.ceil(np.minimum(np.maximum(pieces, 1), most)).astype(np.int64)

@@ -35,6 +35,8 @@ class Attempt:
     history: list[Array] = field(default_factory=list)
     outcome: int = job.CONVERGED
     overrun: bool = False
+    path: Trajectory | None = None
+    """The last descent's table, if it ended with both passes done."""
 
     @property
     def sweeps(self) -> int:
@@ -148,7 +150,8 @@ class Iteration:
 
     def _assess(self, attempt: Attempt) -> Assessment:
         self.system.multipliers[:] = attempt.multipliers
-        return Assessment(self.system, attempt.time, attempt.inputs)
+        path = attempt.path or self.system.integrate(attempt.time, attempt.inputs, job.ADJOINTS)
+        return Assessment(self.system, path)
 
     def _spent(self, attempt: Attempt) -> bool:
         return attempt.sweeps >= self.max_sweeps or self.work_left <= 0
@@ -157,7 +160,7 @@ class Iteration:
         entries = len(attempt.time) * self.system.width
         sweeps = max(min(sweeps, self.max_sweeps - attempt.sweeps, self.work_left // entries + 1), 1)
         attempt.outcome, path, history = self.system.descend(attempt.time, attempt.inputs, target, sweeps)
-        attempt.inputs = path.inputs
+        attempt.inputs, attempt.path = path.inputs, path if attempt.outcome == job.CONVERGED else None
         attempt.history.append(history)
         self.work_left -= entries * len(history)
         return path

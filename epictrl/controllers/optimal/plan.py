@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epictrl.controllers.base import Controller, plain
+from epictrl.controllers.base import Controller, FrozenDict, frozen, plain
 from epictrl.controllers.optimal.grid import first_cells, grid_through, switch_times, with_slivers
 from epictrl.controllers.optimal.problem import Problem, read_statement
 from epictrl.controllers.optimal.system import System, Trajectory
@@ -88,16 +88,14 @@ class _Plan(Controller):
             raise InputError("A plan's time must start at 0 and increase. Make plans with design(plant, cost=...).")
         if self.interpolation not in ("linear", "constant"):
             raise unknown_name(self.interpolation, ("linear", "constant"), "interpolation")
-        curves = {}
         for what in ("inputs", "states", "adjoints", "history"):
             given = checks.mapping(getattr(self, what), what, "{'name': [...]}")
-            curves[what] = _curves(given, what, None if what == "history" else len(time))
+            object.__setattr__(self, what, _curves(given, what, None if what == "history" else len(time)))
         self._set(
             plant=self.plant if isinstance(self.plant, Plant) else Plant(**self.plant),
             time=time,
             cost=checks.finite(self.cost, "cost"),
             **{name: getattr(self, name) for name in ("statement", "settings", "used", "multipliers", "residuals")},
-            **curves,
         )
 
     @property
@@ -191,12 +189,13 @@ class _Plan(Controller):
 
 
 def _curves(given: Mapping[str, Any], what: str, length: int | None) -> dict[str, Array]:
-    """The curves are checked as one table, and one by one only to name a fault."""
+    """Frozen copies. They are checked as one table, and one by one only to name a fault."""
     with contextlib.suppress(TypeError, ValueError):
         table = np.array(list(given.values()), dtype=float)
         if table.ndim == 2 and length in (None, table.shape[1]) and np.isfinite(table).all():
-            return dict(zip(given, table, strict=True))
-    return {name: _numbers(values, f"{what}[{name!r}]", length) for name, values in given.items()}
+            table.flags.writeable = False
+            return FrozenDict(zip(given, table, strict=True))
+    return frozen({name: _numbers(values, f"{what}[{name!r}]", length) for name, values in given.items()})
 
 
 def _numbers(values: Any, what: str, length: int | None = None) -> Array:

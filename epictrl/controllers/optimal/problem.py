@@ -215,14 +215,16 @@ class Problem:
 
     def starts(self, guess: Array | None) -> list[Array]:
         """The constant inputs to start from: the user's, or no, half and full control, which find most local optima."""
-        guesses = self.part_way(np.array([[0], [0.5], [1]])) if guess is None else guess[None]
+        guesses = [self.part_way(share) for share in (0.0, 0.5, 1.0)] if guess is None else [guess]
         return list({each.tobytes(): each for each in guesses}.values())
 
-    def part_way(self, share: float | Array) -> Array:
+    def part_way(self, share: float) -> Array:
         """Inputs this far from `rest` towards the farther bound. An input whose farther side is open stays at rest."""
-        rest = self.rest
-        far = np.where(self.upper - rest >= rest - self.lower, self.upper, self.lower)
-        return rest + share * (np.where(np.isfinite(far), far, rest) - rest)
+        inputs = []
+        for low, rest, high in zip(self.lower.tolist(), self.rest.tolist(), self.upper.tolist(), strict=True):
+            far = high if high - rest >= rest - low else low
+            inputs.append(rest + share * (far - rest) if math.isfinite(far) else rest)
+        return np.array(inputs)
 
 
 def _read_bounds(plant: Plant, bounds: Mapping[str, Sequence[float | None]]) -> tuple[Array, Array]:

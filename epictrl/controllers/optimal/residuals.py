@@ -37,11 +37,10 @@ def _worst(ratios: Array) -> float:
 
 
 class Assessment:
-    """The residuals of `inputs` at the system's present multipliers, with the given states and adjoints or its own."""
+    """The residuals of a path with adjoints at the system's present multipliers, and of any `claimed` curves."""
 
-    def __init__(self, system: System, time: Array, inputs: Array, claimed: tuple[Array, Array] | None = None) -> None:
-        self.system, self.multipliers = system, system.multipliers.copy()
-        self.path = path = system.integrate(time, inputs, ADJOINTS)
+    def __init__(self, system: System, path: Trajectory, claimed: tuple[Array, Array] | None = None) -> None:
+        self.system, self.path, self.multipliers = system, path, system.multipliers.copy()
         self.fine = fine = system.thirds(path, MINIMISERS)
         self.scale = scale = max(fine.cost_size, system.least_scale)
         # An adjoint that is zero but for rounding is measured against a thousandth of the cost per unit of its state.
