@@ -53,10 +53,12 @@ class Analysis:
             return ""
         rates = self.growth
         if abs(rates.almost_sure) <= max(2 * rates.almost_sure_error, 1e-12):
-            return "The plant is at its threshold: the linearisation cannot tell whether a few cases spread."
+            return "The plant is at its threshold: the linearisation cannot tell whether a small outbreak grows."
         if rates.almost_sure > 0:
-            return "A few cases spread."
-        text = "A few cases die out" + (" because of the noise, though their mean grows." if rates.mean > 0 else ".")
+            return "A small outbreak grows."
+        text = "A small outbreak dies out" + (
+            " because of the noise, though its mean grows." if rates.mean > 0 else "."
+        )
         if any(each.stable and not each.disease_free for each in self.equilibria) and rates.mean < 0:
             text += " A large outbreak can still persist, since there is a stable endemic state."
         return text

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from epictrl.simulation import Run
 
 _MOST_LINES, _MOST_INPUT_PANELS, _LOG_DECADES = 7, 3, 6
+_FLAT_BELOW = 0.05
 Traces = Mapping[str, Trace]
 
 
@@ -27,7 +28,8 @@ def plot_run(
 
     Args:
         ax: Up to three axes, for the states, the inputs and the updates. With fewer, the later panels are left out.
-        states: The states to draw. By default all of them or, if they are many, the total infected.
+        states: The states to draw. By default all of them or, if they are many, the total infected. In a new
+            figure, those far smaller than the rest get a panel of their own.
         log: Put the states on a logarithmic axis.
     """
     trace = Trace.of(run)
@@ -37,13 +39,15 @@ def plot_run(
             raise unknown_name(name, trace.states, "state")
     crowded = len(trace.states) > _MOST_LINES and trace.totals
     lines = {name: trace.states[name] for name in chosen} or (trace.totals if crowded else trace.states)
-    panels = [("state", lines)] + [("input", trace.inputs)] * bool(trace.inputs and run.controller is not None)
+    panels = [("state", group) for group in ([lines] if chosen or log or ax is not None else _by_size(lines))]
+    panels += [("input", trace.inputs)] * bool(trace.inputs and run.controller is not None)
     count = len(panels) + bool(trace.updates)
     if ax is not None:
         count = min(count, np.array(ax, dtype=object).size)
     axes = style.panels(count, ax, size=(6.4, 3.6 if count == 1 else 2.1))
     for each, (label, series) in zip(axes, panels, strict=False):
-        for index, (name, rows) in enumerate(series.items()):
+        for name, rows in series.items():
+            index = list(lines if name in lines else series).index(name)
             _draw(each, trace.time, rows, index, name, log and each is axes[0])
         each.set_ylabel(label)
         if len(series) <= 2 * _MOST_LINES:
@@ -54,6 +58,14 @@ def plot_run(
         plot_updates({"updates": trace}, axes[-1])
         axes[-1].set(yticks=[], ylabel="updates, by path" if len(trace.updates) > 1 else "updates")
     return _share_time_label(axes)
+
+
+def _by_size(lines: Mapping[str, Array]) -> list[dict[str, Array]]:
+    """The lines in one group or, where some would lie flat on the axis of the others, in two."""
+    sizes = {name: np.nanmax(np.abs(rows)) for name, rows in lines.items()}
+    small = {name: rows for name, rows in lines.items() if sizes[name] < _FLAT_BELOW * max(sizes.values())}
+    large = {name: rows for name, rows in lines.items() if name not in small}
+    return [large, small] if small else [large]
 
 
 def overview_panels(traces: Traces) -> list[tuple[str, str]]:
@@ -129,6 +141,7 @@ def _draw(ax: Axes, time: Array, rows: Array, index: int, label: str, log: bool)
         ax.plot(time, np.where(bottomless, high, np.nan), color=style.colour(index), linewidth=0.5, alpha=0.5)
     ax.plot(time, mean, label=style.literal(label), marker="o" if len(time) == 1 else None, **style.line_style(index))
     ax.margins(x=0)
+    style.without_offset(ax.yaxis)
 
 
 def _logarithmic(ax: Axes, series: Sequence[Array]) -> None:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullLocator
+from matplotlib.ticker import EngFormatter, LogLocator, NullLocator
 
 from epictrl.errors import InputError
 
@@ -125,6 +125,13 @@ def legend_above(ax: Axes) -> None:
     """Put the legend over the axes, where it hides no data."""
     columns = legend_columns(ax.get_legend_handles_labels()[1], ax.bbox.width / ax.figure.dpi * 1.1)
     legend(ax, loc="lower left", bbox_to_anchor=(0, 1.02), ncols=columns, borderaxespad=0, columnspacing=1.4)
+
+
+def without_offset(axis: Axis) -> None:
+    """Write very large or small values out, since matplotlib's common factor would stand under the legend."""
+    size = np.abs(axis.get_data_interval()).max()
+    if axis.get_scale() == "linear":
+        axis.set_major_formatter(EngFormatter(sep="") if size >= 1e5 else "{x:.10g}")
 
 
 def plain_decades(axis: Axis) -> None:

@@ -47,3 +47,10 @@ def test_every_strategy_is_in_the_legend_as_written(sir):
     results = ec.compare(sir, {"_hidden": None, "$5 or $6": ec.SampledFeedback(2, 1)}, t_final=1, certify=False)
     infected, _ = results.plot()
     assert [text.get_text().strip() for text in infected.get_legend().get_texts()] == ["_hidden", r"\$5 or \$6"]
+
+
+def test_small_states_get_a_panel_of_their_own():
+    plant = ec.Plant(["S -> I: 0.3*S*I/1e7", "I -> S: 0.299*I"], infected=["I"], x0=[1e7, 100])
+    large, small = ec.simulate(plant, t_final=10).plot()
+    assert [[line.get_label() for line in ax.lines] for ax in (large, small)] == [["S"], ["I"]]
+    assert large.yaxis.get_major_formatter()(2e6) == "2M"
