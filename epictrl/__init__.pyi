@@ -20,7 +20,6 @@ from .analysis import stochastic_hopf as stochastic_hopf
 from .analysis import stochastic_r0 as stochastic_r0
 from .analysis import time_averages as time_averages
 from .certificates.certificate import Certificate as Certificate
-from .certificates.files import load_certificate as load_certificate
 from .certificates.stress import StressTest as StressTest
 from .controllers.base import Controller as Controller
 from .controllers.feedback import Feedback as Feedback
@@ -29,6 +28,7 @@ from .controllers.fuzzy import FuzzySlidingMode as FuzzySlidingMode
 from .controllers.fuzzy import TakagiSugeno as TakagiSugeno
 from .controllers.fuzzy import takagi_sugeno as takagi_sugeno
 from .controllers.linear_system import LinearSystem as LinearSystem
+from .controllers.loading import load_certificate as load_certificate
 from .controllers.lqr import LQR as LQR
 from .controllers.optimal import MPC as MPC
 from .controllers.optimal import DirectOptimal as DirectOptimal

@@ -1,11 +1,9 @@
 """Certificates as JSON files that hold the plant and the controller too."""
 
-import importlib
 import inspect
 import json
 import math
-import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, get_args
@@ -14,7 +12,7 @@ import numpy as np
 
 from epictrl.certificates.certificate import Certificate, Scope, Status
 from epictrl.errors import InputError, shorten, unknown_name
-from epictrl.files import read_text, write_atomically
+from epictrl.files import write_atomically
 from epictrl.model import Plant
 
 FORMAT = "epictrl certificate"
@@ -50,14 +48,9 @@ def write_certificate(certificate: Certificate, path: Path) -> Path:
     return path
 
 
-def load_certificate(path: str | os.PathLike[str]) -> Certificate:
-    """Read a file written by `Certificate.save`. Reading proves nothing: call `verify()` on the result."""
-    return certificate_from_text(read_text(path, limit=MAX_BYTES), str(path))
-
-
-def certificate_from_text(text: str, source: str = "") -> Certificate:
+def parse_certificate(text: str, source: str, build_controller: Callable[[dict[str, Any]], Any]) -> Certificate:
     try:
-        return _certificate(json.loads(text, object_pairs_hook=_decoded))
+        return _certificate(json.loads(text, object_pairs_hook=_decoded), build_controller)
     except json.JSONDecodeError as error:
         cause = f"line {error.lineno} is not JSON ({error.msg}). Give a file written by Certificate.save."
     except InputError as error:
@@ -67,7 +60,7 @@ def certificate_from_text(text: str, source: str = "") -> Certificate:
     raise InputError(f"{source or 'The certificate'}: {cause}")
 
 
-def _certificate(data: Any) -> Certificate:
+def _certificate(data: Any, build_controller: Callable[[dict[str, Any]], Any]) -> Certificate:
     if not isinstance(data, dict) or data.get("format") != FORMAT:
         raise InputError("this is not an epictrl certificate. Give a file written by Certificate.save.")
     if data.get("version") != VERSION:
@@ -87,12 +80,10 @@ def _certificate(data: Any) -> Certificate:
     for key in data["plant"]:
         if key not in arguments:
             raise unknown_name(key, arguments, "key", "the plant")
-    # Controllers build on this package, so their registry is looked up only now.
-    registry = importlib.import_module("epictrl.controllers.base")
     fields = {name: data[name] for name in _FIELDS}
     fields["assumptions"] = tuple(data["assumptions"])
     fields["plant"] = Plant(**data["plant"])
-    fields["controller"] = None if data["controller"] is None else registry.controller_from_dict(data["controller"])
+    fields["controller"] = None if data["controller"] is None else build_controller(data["controller"])
     return Certificate(**fields)
 
 

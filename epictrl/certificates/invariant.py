@@ -7,7 +7,7 @@ N <= L is invariant for each L >= b/d, and for d > 0 every start reaches N <= L 
 import functools
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
@@ -92,12 +92,16 @@ class Flows:
         crossing = [(effect, flow) for effect, flow in effects if effect]
         free, limited = [], ZERO
         for effect, flow in crossing:
-            if not self.limited_ends(flow):
+            if not (ends := self.limited_ends(flow)):
                 free.append((effect, flow))
             elif any(self.box.enclose(g) != ZERO for g in flow.noise.values()):
                 return _UNKNOWN
-            else:  # any share of it may pass
-                limited += self.box.enclose(effect * flow.rate) | ZERO
+            else:
+                # A term that is 0 whenever the flow is scaled passes whole; any share of the rest may pass.
+                terms = sp.Add.make_args(flow.rate)
+                whole = sp.Add(*(x for x in terms if all(self.when_empty(end).enclose(x) == ZERO for end in ends)))
+                free.append((effect, replace(flow, rate=whole)))
+                limited += self.box.enclose(effect * (flow.rate - whole)) | ZERO
         for noise in {name for _, flow in free for name in flow.noise}:
             if combine((effect, expand(flow.noise.get(noise, 0), self.box)) for effect, flow in free):
                 return _UNKNOWN

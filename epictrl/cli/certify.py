@@ -58,7 +58,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _free_path(folder: Path, name: str, taken: set[Path]) -> Path:
     """A path that holds nothing, or a certificate of an earlier run."""
-    from epictrl.certificates.files import load_certificate
+    from epictrl.controllers.loading import load_certificate
     from epictrl.reporting.export import file_stem
 
     def is_free(stem: str) -> bool:

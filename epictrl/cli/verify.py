@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from epictrl.certificates.files import load_certificate
+    from epictrl.controllers.loading import load_certificate
     from epictrl.studies.proofs import NECESSARY_CONDITIONS, subject
 
     status = 0

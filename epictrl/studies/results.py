@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from epictrl.certificates.certificate import Certificate
-from epictrl.certificates.files import certificate_from_text
 from epictrl.controllers.base import Controller
+from epictrl.controllers.loading import certificate_from_text
 from epictrl.errors import InputError
 from epictrl.model import checks
 from epictrl.reporting.traces import Trace

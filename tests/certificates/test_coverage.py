@@ -6,7 +6,8 @@ import math
 import pytest
 
 import epictrl as ec
-from epictrl.certificates.files import certificate_from_text, certificate_text
+from epictrl.certificates.files import certificate_text
+from epictrl.controllers.loading import certificate_from_text
 from epictrl.plants import IsolationSIR
 
 REMOVAL = {"u": (0, None)}
@@ -90,3 +91,11 @@ def test_equations_with_an_input_of_one_sign_are_refuted_as_flows_are(seir):
     weak, strong = (ec.SampledFeedback([[0, 0, gain, 0]], 1) for gain in (0.1, 0.5))
     assert weak.certify(plant).status == "refuted" and weak.certify(plant).verify()
     assert strong.certify(plant).values == strong.certify(seir).values
+
+
+def test_deaths_and_removal_typed_as_one_flow_keep_the_invariant_total():
+    flows = ["-> S: 1", "S -> I: 0.3*S*I", "I -> R: 0.1*I", "S ->: 0.2*S", "I ->: 0.2*I + u", "R ->: 0.2*R"]
+    plant = ec.Plant(flows, inputs=REMOVAL, infected=["I"], x0=[1.2, 0.6, 0.2])
+    certificate = ec.SampledFeedback(gain=5 / 3, period=0.25).certify(plant)
+    assert (certificate.status, certificate.scope) == ("certified", "global")
+    assert certificate.values["tau_star"] == pytest.approx(math.log(1 + 0.3 * 0.6) / 0.3, abs=1e-6)

@@ -10,8 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import epictrl as ec
-from epictrl.certificates.files import certificate_from_text, certificate_text
+from epictrl.certificates.files import certificate_text
 from epictrl.cli import main
+from epictrl.controllers.loading import certificate_from_text
 
 STUDY = """
 [plant]
