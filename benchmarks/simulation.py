@@ -5,6 +5,7 @@ All use Euler-Maruyama in float64 on one step. Run with --quick to leave out the
 
 import functools
 import sys
+import time
 
 import peers
 from timing import interleaved, print_ratios
@@ -13,6 +14,7 @@ import epictrl as ec
 
 PATHS, STEPS = 10_000, 4000
 SAMPLED = ec.plants.IsolationSIR(), ec.SampledFeedback(gain=peers.GAIN, period=peers.PERIOD)
+NOISE_ALONE = ec.Plant(equations={"x": "dW"}, x0=[0]), None
 TRIGGERED = ec.plants.LogisticSI(), ec.RelativeTrigger(gain=peers.TRIGGER_GAIN, threshold=peers.THRESHOLD)
 
 
@@ -20,17 +22,18 @@ def ours(loop, dt, **options):
     return ec.simulate(*loop, t_final=STEPS * dt, paths=PATHS, dt=dt, method="euler", **options)
 
 
-def race(title, loop, dt, contenders, rounds):
-    """A contender is (call, paths). One that runs its paths one by one is timed on a few, and scaled."""
-    metrics = ours(loop, dt).metrics[["final_I", "effort"]]
+def race(title, loop, dt, contenders):
+    """A contender is (call, paths). One that runs its paths one by one is timed once on a few, and scaled."""
+    metrics, scaled = ours(loop, dt).metrics[["final_I", "effort"]], {}
     for name, (call, paths) in contenders.items():
-        margin = 5 * metrics.std() * (1 / paths + 1 / PATHS) ** 0.5
-        if any(abs(metrics.mean() - list(call())) > margin):
-            raise SystemExit(f"{name} disagrees: {call()} against {metrics.mean().tolist()}")
-    calls = {"epictrl": lambda: ours(loop, dt)} | {name: call for name, (call, _) in contenders.items()}
-    times = interleaved(calls, rounds)
-    times |= {name: times[name] * PATHS / paths for name, (_, paths) in contenders.items()}
-    print_ratios(f"{title}: {PATHS * STEPS / times['epictrl'] / 1e6:.0f} million path-steps/s", times)
+        start, answer = time.perf_counter(), list(call())
+        if paths < PATHS:
+            scaled[name] = (time.perf_counter() - start) * PATHS / paths
+        if any(abs(metrics.mean() - answer) > 5 * metrics.std() * (1 / paths + 1 / PATHS) ** 0.5):
+            raise SystemExit(f"{name} disagrees: {answer} against {metrics.mean().tolist()}")
+    calls = {"epictrl": lambda: ours(loop, dt), "epictrl on dx = dW alone": lambda: ours(NOISE_ALONE, dt)}
+    times = interleaved(calls | {name: call for name, (call, _) in contenders.items() if name not in scaled}, 7)
+    print_ratios(f"{title}: {PATHS * STEPS / times['epictrl'] / 1e6:.0f} million path-steps/s", times | scaled)
 
 
 def plain(function, dt, paths=PATHS):
@@ -45,12 +48,12 @@ def main():
         contenders["diffrax"] = peers.sampled_diffrax(PATHS, STEPS, dt), PATHS
         contenders["sdeint (20 paths, scaled)"] = plain(peers.sampled_sdeint, dt, 20)
         contenders["python-control (10 paths, scaled)"] = plain(peers.sampled_python_control, dt, 10)
-    race("Sampled feedback", SAMPLED, dt, contenders, rounds=5)
+    race("Sampled feedback", SAMPLED, dt, contenders)
 
     contenders = {"NumPy": plain(peers.trigger_numpy, 0.001), "numba prange": plain(peers.trigger_numba, 0.001)}
     if not quick:
         contenders["JAX scan"] = peers.trigger_jax(PATHS, STEPS, 0.001), PATHS
-    race("Relative trigger", TRIGGERED, 0.001, contenders, rounds=5)
+    race("Relative trigger", TRIGGERED, 0.001, contenders)
 
     threads = {f"{n} thread(s)": functools.partial(ours, SAMPLED, dt, threads=n) for n in (1, 2)}
     print_ratios("Threads", interleaved(threads, 15), ours="2 thread(s)")

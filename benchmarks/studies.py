@@ -1,4 +1,4 @@
-"""What a study costs beyond its simulations, how that grows with the points, and the README's study end to end.
+"""What a study costs beyond its simulations, and how that grows with the points.
 
 Run it with `python benchmarks/studies.py`; add `--quick` for a tenth of the points.
 """
@@ -6,8 +6,6 @@ Run it with `python benchmarks/studies.py`; add `--quick` for a tenth of the poi
 import subprocess
 import sys
 import tempfile
-import time
-from pathlib import Path
 
 import numpy as np
 from timing import interleaved, print_ratios, seconds
@@ -17,7 +15,6 @@ import epictrl as ec
 PLANT = ec.plants.IsolationSIR()
 DAILY = ec.SampledFeedback(gain=5 / 3, period=0.024)
 SETTINGS = {"t_final": 40, "paths": 1000, "seed": 1}
-README_STUDY = Path(__file__).parents[1] / "designs" / "isolation.toml"
 
 
 def gains(points):
@@ -42,13 +39,8 @@ def bare(points, **options):
 
 
 def overhead(points):
-    for title, options in (("the default step", {}), ("dt = 0.01", {"dt": 0.01})):
-        calls = {
-            "simulate alone": lambda options=options: bare(points, **options),
-            "sweep": lambda options=options: sweep(points, **options),
-            "sweep with its store": lambda options=options: stored_sweep(points, **options),
-        }
-        print_ratios(f"{points} points by 1,000 paths, at {title}", interleaved(calls, rounds=3), "simulate alone")
+    calls = {"simulate alone": lambda: bare(points), "sweep with its store": lambda: stored_sweep(points)}
+    print_ratios(f"{points} points by 1,000 paths", interleaved(calls, rounds=2), "simulate alone")
 
 
 def measure_growth(points):
@@ -61,20 +53,6 @@ def measure_growth(points):
     print(f"  {points:>6} points{elapsed:>10.2f} s{1000 * elapsed / points:>8.1f} ms a point{peak:>8.0f} MiB at most")
 
 
-def commands():
-    def timed(*words):
-        start = time.perf_counter()
-        subprocess.run([sys.executable, "-m", "epictrl", *words], check=True, capture_output=True)
-        return time.perf_counter() - start
-
-    print("Commands, with a warm kernel cache (best of 3)")
-    print(f"  {'epictrl --help':<34}{min(timed('--help') for _ in range(3)):>10.2f} s")
-    with tempfile.TemporaryDirectory() as out:
-        fresh = min(timed("run", README_STUDY, "--out", f"{out}/{attempt}") for attempt in range(3))
-        print(f"  {'the README study, with its report':<34}{fresh:>10.2f} s")
-        print(f"  {'the same from its store':<34}{timed('run', README_STUDY, '--out', f'{out}/0'):>10.2f} s")
-
-
 if __name__ == "__main__":
     if "--growth" in sys.argv:
         measure_growth(int(sys.argv[-1]))
@@ -84,4 +62,3 @@ if __name__ == "__main__":
         print("Growth with the points", flush=True)
         for count in (size, 10 * size):
             subprocess.run([sys.executable, __file__, "--growth", str(count)], check=True)
-        commands()

@@ -13,6 +13,7 @@ from epictrl.simulation import layout
 from epictrl.simulation.kernel.phases import kernel_address
 from epictrl.simulation.law import Array
 from epictrl.simulation.loop import EXTINCT_BELOW, EXTINCT_SHARE, HISTORY_ORIGIN, Point
+from epictrl.simulation.native.functions import driver_address
 from epictrl.simulation.randomness import draw_uncertain, normals, signed_seed
 from epictrl.simulation.recorder import Recorder
 from epictrl.simulation.setup import Setup
@@ -20,7 +21,8 @@ from epictrl.simulation.switches import MIDDLE_OF_STEP
 from epictrl.simulation.timetable import Timetable, Window, table_at
 from epictrl.simulation.workers import aligned_zeros, run_on_threads
 
-_MOST_GROUPS = 64
+_DRIVERS = "epictrl.simulation.drivers"
+_MOST_GROUPS = 128
 _WORK_PER_BLOCK = 2**20
 """Steps times rows between two chances to stop: a few hundredths of a second."""
 
@@ -137,15 +139,18 @@ class Engine:
             if self._progress:
                 self._progress((start + share * (end - start)) / setup.t_final)
 
-        # How many events an adaptive stretch holds is known only afterwards; if they did not fit, it is run again.
-        saved = self._blocks.copy() if setup.adaptive and self.recorder.logs_events else None
-        module = f"epictrl.simulation.drivers.{'adaptive' if setup.adaptive else 'fixed'}"
+        # Only afterwards is it known whether an adaptive stretch needs the implicit method, or more room for its
+        # events. It is then run again.
+        saved = self._blocks.copy() if setup.adaptive else None
         while True:
-            job = self.recorder.prepare(self._job._replace(control=np.zeros(2, np.int64)), rows)
-            run_on_threads(module, job, setup.threads, report)
-            self._raise_if_blown_up()
-            if self.recorder.collect(job, rows) or saved is None:
-                return
+            job = self.recorder.prepare(self._job._replace(control=np.zeros(3, np.int64)), rows)
+            run_on_threads(f"{_DRIVERS}.{'adaptive' if setup.adaptive else 'fixed'}", job, setup.threads, report)
+            if job.control[2]:
+                self._job = self._job._replace(implicit=driver_address(f"{_DRIVERS}.rosenbrock", "attempt", job))
+            else:
+                self._raise_if_blown_up()
+                if self.recorder.collect(job, rows):
+                    return
             self._blocks[:] = saved
 
     def _raise_if_blown_up(self) -> None:
@@ -165,7 +170,7 @@ class Engine:
         columns = layout.FIRST_TABLE + 2 * len(form.tables)
         levels = 1 + sum(map(len, loop.levels)) if setup.adaptive else 0
         scratch = (9 * form.noises + len(loop.outputs)) * self._lanes
-        scratch += (columns + (15 + len(loop.variables)) * (len(loop.variables) + 1) + 6 * levels) * setup.adaptive
+        scratch += (3 + columns + (15 + len(loop.variables)) * (len(loop.variables) + 1) + 6 * levels) * setup.adaptive
         return layout.Job(
             kernel=kernel_address(loop),
             blocks=self._blocks,
@@ -174,7 +179,7 @@ class Engine:
             paths=self.paths,
             constants=np.array([setup.numbers[name] for name in loop.constants]),
             columns=columns,
-            control=np.zeros(2, np.int64),
+            control=np.zeros(3, np.int64),
             scratch=np.empty(scratch),
             delayed_rows=layout.FIRST_ROW + np.array(form.delayed, np.int64),
             delayed=len(form.delayed),

@@ -51,7 +51,8 @@ class Job(NamedTuple):
     constants: Doubles
     columns: int
     scratch: Doubles
-    # Threads take groups of blocks from `control[0]`, and stop when `control[1]` is set.
+    # Threads take groups of blocks from `control[0]`, and stop when `control[1]` is set. `control[2]` asks for the
+    # implicit method.
     control: Integers
     # The delayed states' rows, their ring of past values, and the `points` slots of it that the law sees.
     delayed_rows: Integers
@@ -76,6 +77,8 @@ class Job(NamedTuple):
     dwell: float
     extinct_below: float
     extinct_share: float
+    implicit: int = 0
+    """The address of the implicit method, which is compiled only when a run asks for it."""
     # The rest is filled in for each stretch of the timetable.
     timetable: Doubles = _NO_DOUBLES
     steps: int = 0

@@ -14,7 +14,7 @@ from epictrl.simulation.law import Array, Table
 from epictrl.simulation.layout import Integers
 from epictrl.simulation.setup import Setup
 
-_WINDOW_ROWS = 4096
+_WINDOW_ROWS = 8192
 _SHARP_KINK = 0.01
 
 

@@ -6,7 +6,6 @@ are much longer.
 """
 
 from epictrl.simulation.drivers import dormand_prince as stepper
-from epictrl.simulation.drivers import rosenbrock
 from epictrl.simulation.drivers.dormand_prince import Work
 from epictrl.simulation.drivers.events import first_change, first_emptying, follow_infected
 from epictrl.simulation.drivers.shared import attend_to_law, copy, log_updates, next_group, record, stopped
@@ -32,7 +31,9 @@ from epictrl.simulation.layout import (
     WATCH,
     Job,
 )
-from epictrl.simulation.native.intrinsics import flush_subnormals, offset, routine
+from epictrl.simulation.native.intrinsics import call, flush_subnormals, offset, routine
+
+SHORT_LOOPS = True
 
 _RESOLUTION = 2e-14
 """The shortest step, and the precision of an event's time, as a share of the run's length."""
@@ -71,7 +72,9 @@ def _weigh_methods(job: Job, work: Work) -> None:
             rows[EXPLICIT_STEP] = rows[TRIAL] = 0
     elif rows[NEXT_STEP] < _SHORT_STEP * job.t_final:
         rows[TRIAL] += 1
-        if rows[TRIAL] > _SHORT_STEPS_BEFORE_TRIAL:
+        if rows[TRIAL] > _SHORT_STEPS_BEFORE_TRIAL and not job.implicit:
+            job.control[1] = job.control[2] = 1
+        elif rows[TRIAL] > _SHORT_STEPS_BEFORE_TRIAL:
             rows[EXPLICIT_STEP], rows[TRIAL] = rows[NEXT_STEP], 0
 
 
@@ -88,7 +91,8 @@ def _accepted_step(job: Job, work: Work, time: float, longest: float) -> float:
         wanted = min(max(rows[NEXT_STEP], shortest), job.max_step)
         step = longest if longest < 1.01 * wanted else wanted
         if rows[EXPLICIT_STEP] and rows[STEP_CREDIT] > 0:
-            rosenbrock.attempt(job, work, time, step)
+            job.scratch[1], job.scratch[2] = time, step
+            call(job.implicit, (job,))
         else:
             stepper.attempt(job, work, time, step)
         error = stepper.error_ratio(job, work)
@@ -148,7 +152,7 @@ def _cross(job: Job, work: Work, path: int, time: float, end: float) -> bool:
 
 @routine
 def _advance_path(job: Job, group: int, path: int, earlier: int) -> None:
-    work = stepper.work_for(job, path)
+    work, job.scratch[0] = stepper.work_for(job, path), path
     for row in range(job.steps):
         clock = offset(job.timetable, row * job.columns)
         copy(clock, work.clock, job.columns)

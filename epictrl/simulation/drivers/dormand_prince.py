@@ -61,10 +61,11 @@ class Work(NamedTuple):
 @routine
 def work_for(job: Job, path: int) -> Work:
     rows, size = offset(job.blocks, path * job.rows), job.variables + 1
-    start = offset(job.scratch, job.columns)
+    clock = offset(job.scratch, 3)
+    start = offset(clock, job.columns)
     slopes, dense, error = offset(start, size), offset(start, 8 * size), offset(start, 13 * size)
     matrix, out = offset(start, 14 * size), offset(start, (14 + size) * size)
-    return Work(rows, offset(rows, FIRST_ROW), job.scratch, start, slopes, dense, error, matrix, out)
+    return Work(rows, offset(rows, FIRST_ROW), clock, start, slopes, dense, error, matrix, out)
 
 
 @routine

@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from epictrl.simulation.drivers.dormand_prince import Work, evaluate
+from epictrl.simulation.drivers.dormand_prince import Work, evaluate, work_for
 from epictrl.simulation.drivers.shared import Pointer, copy
 from epictrl.simulation.layout import RATES, Job
 from epictrl.simulation.native.intrinsics import offset, routine
+
+SHORT_LOOPS = True
 
 _GAMMA = 0.25
 _TIMES = np.array([0, 0.386, 0.21, 0.63, 1, 1])
@@ -90,8 +92,9 @@ def _linearise(job: Job, work: Work, time: float, step: float) -> None:
 
 
 @routine
-def attempt(job: Job, work: Work, time: float, step: float) -> None:
-    """As `dormand_prince.attempt`."""
+def attempt(job: Job) -> int:
+    """As `dormand_prince.attempt`. It is a driver of its own, so the path, time and step come in the scratch."""
+    work, time, step = work_for(job, int(job.scratch[0])), job.scratch[1], job.scratch[2]
     size, stride = job.variables, job.variables + 1
     minus_time_slope, pivots = offset(work.matrix, size * size), offset(work.matrix, size * stride)
     stages = offset(work.slopes, stride)
@@ -117,3 +120,4 @@ def attempt(job: Job, work: Work, time: float, step: float) -> None:
         for stage in range(5):
             curve[2] += _DENSE[0, stage] * stages[stage * stride + k]
             curve[3] += _DENSE[1, stage] * stages[stage * stride + k]
+    return 0

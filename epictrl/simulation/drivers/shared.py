@@ -54,12 +54,12 @@ def log_updates(job: Job, rows: Pointer, time: float, first_path: int, lanes: in
 @reordering_routine
 def _merge_moments(values: Pointer, count: int, earlier: int, moments: Pointer) -> None:
     """Chan's update of a mean and a sum of squared deviations, which keeps a small variance about a large mean."""
-    total = 0.0
+    # About the first value, which is near enough the mean for one pass to do.
+    first, total, squares = values[0], 0.0, 0.0
     for k in range(count):
-        total += values[k]
-    mean, squares = total / count, 0.0
-    for k in range(count):
-        squares += (values[k] - mean) * (values[k] - mean)
+        total += values[k] - first
+        squares += (values[k] - first) * (values[k] - first)
+    mean, squares = first + total / count, max(squares - total * total / count, 0.0)
     shift, weight = mean - moments[0], count / (earlier + count)
     moments[0] += shift * weight
     moments[1] += squares + shift * shift * earlier * weight

@@ -69,12 +69,13 @@ def _read_field(context: Any, builder: Any, job: _JobType, pointer: Any, name: s
 
 
 def driver_code(module: str, name: str, fields: Fields) -> bytes:
-    """Compile `int64 f(job*)`."""
-    driver = getattr(importlib.import_module(module), name)
-    return _object_code(lambda job: driver(job), numba.int64(_JobType(fields)))
+    """Compile `int64 f(job*)`. A module whose loops are short sets `SHORT_LOOPS`, and compiles faster for it."""
+    source = importlib.import_module(module)
+    driver, short_loops = getattr(source, name), getattr(source, "SHORT_LOOPS", False)
+    return _object_code(lambda job: driver(job), numba.int64(_JobType(fields)), widen_loops=not short_loops)
 
 
-def _object_code(function: Callable[..., Any], signature: Any) -> bytes:
+def _object_code(function: Callable[..., Any], signature: Any, *, widen_loops: bool = False) -> bytes:
     compiled = numba.cfunc(signature, **OPTIONS)(function)
     # Lift the ban on optimising (see OPTIONS). A list of attributes may not be left empty, so another stands in.
     module = llvm.parse_assembly(
@@ -88,7 +89,8 @@ def _object_code(function: Callable[..., Any], signature: Any) -> bytes:
     # With all callers known, LLVM sees that nothing raises and drops the calls into numba's runtime.
     machine = target_machine()
     tuning = llvm.create_pipeline_tuning_options(speed_level=2)
-    tuning.loop_vectorization, tuning.slp_vectorization = True, False
+    tuning.loop_vectorization = tuning.loop_interleaving = tuning.loop_unrolling = widen_loops
+    tuning.slp_vectorization = False
     builder = llvm.create_pass_builder(machine, tuning)
     builder.getModulePassManager().run(module, builder)
     foreign = [each.name for each in module.functions if each.name.startswith(("numba_", "NRT_", "Py", "_Py"))]

@@ -52,18 +52,22 @@ def compile_expressions(
     return NativeFunction(address, (len(variables), len(parameters), len(outputs)))
 
 
-def bind_driver(module: str, name: str, job: Any) -> Callable[[], int]:
-    """Compile or load the driver and return its call on `job`."""
-    kinds = tuple(map(_kind, job))
-    fields = tuple(zip(job._fields, kinds, strict=True))
+def driver_address(module: str, name: str, job: Any) -> int:
+    """Compile or load the driver for jobs like this one."""
+    fields = tuple(zip(job._fields, map(_kind, job), strict=True))
 
     def compile_code() -> bytes:
         from epictrl.simulation.native.compiler import driver_code
 
         return driver_code(module, name, fields)
 
-    function = _DRIVER(address_of(module, (name, fields), compile_code))
-    layout = "".join({"int": "q", "float": "d"}.get(kind, "P") for kind in kinds)
+    return address_of(module, (name, fields), compile_code)
+
+
+def bind_driver(module: str, name: str, job: Any) -> Callable[[], int]:
+    """The driver's call on `job`."""
+    function = _DRIVER(driver_address(module, name, job))
+    layout = "".join({"int": "q", "float": "d"}.get(_kind(each), "P") for each in job)
     packed = struct.pack(layout, *(each.ctypes.data if isinstance(each, np.ndarray) else each for each in job))
 
     def run(job: Any = job) -> int:  # the default argument keeps the job's arrays alive

@@ -23,7 +23,7 @@ def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
 def economised(coefficients: Sequence[float], reach: float, terms: int) -> list[float]:
     """The polynomial of fewer terms that is closest to this one on [0, reach], by Chebyshev's economisation."""
     chebyshev = Polynomial(coefficients).convert(domain=[0, reach], kind=Chebyshev)
-    return chebyshev.truncate(terms).convert(kind=Polynomial).coef.tolist()
+    return [float(each.real) for each in chebyshev.truncate(terms).convert(kind=Polynomial).coef]
 
 
 def minus_log(x: Value) -> Value:
