@@ -26,13 +26,15 @@ def race(title, loop, dt, contenders):
     """A contender is (call, paths). One that runs its paths one by one is timed once on a few, and scaled."""
     metrics, scaled = ours(loop, dt).metrics[["final_I", "effort"]], {}
     for name, (call, paths) in contenders.items():
+        if paths < PATHS:
+            call.func(1, 10, dt)  # so that its imports are not timed
         start, answer = time.perf_counter(), list(call())
         if paths < PATHS:
             scaled[name] = (time.perf_counter() - start) * PATHS / paths
         if any(abs(metrics.mean() - answer) > 5 * metrics.std() * (1 / paths + 1 / PATHS) ** 0.5):
             raise SystemExit(f"{name} disagrees: {answer} against {metrics.mean().tolist()}")
     calls = {"epictrl": lambda: ours(loop, dt), "epictrl on dx = dW alone": lambda: ours(NOISE_ALONE, dt)}
-    times = interleaved(calls | {name: call for name, (call, _) in contenders.items() if name not in scaled}, 7)
+    times = interleaved(calls | {name: call for name, (call, _) in contenders.items() if name not in scaled}, 5)
     print_ratios(f"{title}: {PATHS * STEPS / times['epictrl'] / 1e6:.0f} million path-steps/s", times | scaled)
 
 
