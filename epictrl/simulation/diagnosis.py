@@ -5,6 +5,7 @@ import numpy as np
 from epictrl.simulation import layout
 from epictrl.simulation.engine import Engine
 from epictrl.simulation.rates import rates_along
+from epictrl.simulation.setup import FEWEST_STEPS
 
 _RAPID_SHARE, _RAPID_COUNT = 0.2, 10
 
@@ -18,7 +19,10 @@ def _long_step(engine: Engine) -> str | None:
     setup = engine.setup
     step = min(setup.dt, setup.t_final, setup.law.period or setup.dt)
     # The adaptive method's own cap is never too long; only a longer one that was asked for is worth a word.
-    if (setup.adaptive and step <= setup.t_final / 400) or step * (rate := rates_along(engine).fastest) <= 1 + 1e-4:
+    if setup.adaptive and step <= setup.t_final / FEWEST_STEPS:
+        return None
+    rate = rates_along(engine).fastest
+    if step * rate <= 1 + 1e-4:
         return None
     outcome = "so the adaptive method took shorter ones" if setup.adaptive else "so the results may be far off"
     return (

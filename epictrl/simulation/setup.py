@@ -49,6 +49,9 @@ MAX_BYTES = 8 * 2**30
 MAX_CUTS = 10**5
 """How many samples may fall inside one step."""
 
+FEWEST_STEPS = 400
+"""A run takes at least this many steps, unless `dt` is given."""
+
 _DEFAULT_KEEP = 100
 _DEFAULT_RECORDS = 250
 _EXTINCT_SHARE = 1e-6
@@ -98,7 +101,7 @@ class Setup:
         if self.asked_times is not None:
             return self.asked_times
         if self.adaptive:
-            return np.linspace(0, self.t_final, 401)
+            return np.linspace(0, self.t_final, FEWEST_STEPS + 1)
         stride = max(self.base_steps // _DEFAULT_RECORDS, 1)
         return np.append(np.arange(0, self.base_steps, stride) * self.dt, self.t_final)
 
@@ -214,7 +217,7 @@ def read_setup(
         t_final=t_final,
         paths=paths,
         seed=checks.whole(seed, "seed", 0, 2**64 - 1),
-        dt=t_final / 400 if dt is None else checks.positive(dt, "dt"),
+        dt=t_final / FEWEST_STEPS if dt is None else checks.positive(dt, "dt"),
         method=_read_method(method, plant.is_noisy_unless(uncertain_names(uncertain, plant))),
         asked_times=asked_times,
         keep=min(paths, _DEFAULT_KEEP if keep is None else checks.whole(keep, "keep", 0)),

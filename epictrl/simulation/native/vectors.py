@@ -16,7 +16,7 @@ from llvmlite import ir
 
 from epictrl.model import NumpyOps
 
-DOUBLE, INTEGER, MASK = ir.DoubleType(), ir.IntType(64), ir.IntType(1)
+DOUBLE, INTEGER = ir.DoubleType(), ir.IntType(64)
 _LANE_INDEX = ir.IntType(32)
 
 Operand: TypeAlias = "Value | float"
