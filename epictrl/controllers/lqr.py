@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from epictrl.analysis import linearize
 from epictrl.controllers.base import Controller
 from epictrl.controllers.gains import check_gain, linear_output
+from epictrl.controllers.rehearsal import arguments_checked
 from epictrl.controllers.set_point import (
     SetPoint,
     chosen_states,
@@ -92,6 +93,7 @@ class LQR(Controller):
         full = sp.Matrix([formulas.get(name, symbol(name)) for name in plant.states])
         basis = np.array(full.jacobian([symbol(name) for name in kept]), dtype=float)
         linear = linearize(plant, point, steady)
+        arguments_checked()
         gain = np.zeros((len(plant.inputs), len(plant.states)))
         gain[:, rows] = _optimal_gain(
             linear.A[rows] @ basis, linear.B[rows], basis.T @ state_weights @ basis, input_weights, period

@@ -19,6 +19,7 @@ from epictrl.controllers.fuzzy.search import find_evidence
 from epictrl.controllers.fuzzy.sector import Sector, takagi_sugeno
 from epictrl.controllers.fuzzy.synthesis import Aims, synthesise
 from epictrl.controllers.fuzzy.theorem import holds_exactly
+from epictrl.controllers.rehearsal import arguments_checked
 from epictrl.controllers.set_point import SetPoint
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.model import Plant, checks
@@ -173,6 +174,7 @@ class FuzzySlidingMode(Controller):
         )
         if K is not None:
             return controller
+        arguments_checked()
         found = synthesise(model, aims, controller.eta, controller.phi, solver)
         return controller.replace(K=found.K, Y=found.Y, P=found.P, eta=found.eta)
 

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from epictrl.certificates.certificate import Certificate, NotProved
 from epictrl.controllers.base import Controller, Ranges
 from epictrl.controllers.gains import Gain, check_gain, gain_matrix, linear_output
+from epictrl.controllers.rehearsal import arguments_checked
 from epictrl.errors import DesignError, InputError
 from epictrl.model import Plant, checks, symbol
 from epictrl.simulation.law import Array, Law, law_symbol
@@ -120,9 +121,9 @@ class SampledFeedback(Controller):
         asked, solver = Setting.asked(plant, region, uncertain), lmi.check_solver(solver)
         try:
             shape = _direction(plant, direction, region, uncertain)
-            for multiple in design.least_multiple(
-                plant, gain_matrix(shape, plant), asked, period, rate, unaided, solver
-            ):
+            matrix = gain_matrix(shape, plant)
+            arguments_checked()
+            for multiple in design.least_multiple(plant, matrix, asked, period, rate, unaided, solver):
                 controller = cls(multiple * shape, period)
                 found = controller.certify(
                     plant, region, uncertain=uncertain, solver=solver, tau_star=False, unaided=unaided

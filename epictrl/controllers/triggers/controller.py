@@ -12,6 +12,7 @@ import sympy as sp
 from epictrl.certificates.certificate import Certificate, NotProved
 from epictrl.controllers.base import Controller, Ranges
 from epictrl.controllers.gains import check_gain, gain_matrix, linear_output
+from epictrl.controllers.rehearsal import arguments_checked
 from epictrl.controllers.triggers.watched import watched_sums
 from epictrl.errors import DesignError
 from epictrl.model import Plant, checks, symbol
@@ -108,6 +109,7 @@ class _Trigger(Controller):
 
         draft = cls(gain, 1.0, dwell)
         rule, asked, solver = draft._rule(plant), Setting.asked(plant, region, uncertain), lmi.check_solver(solver)
+        arguments_checked()
         try:
             return draft.replace(threshold=proof.loosest_threshold(rule, asked, solver))
         except NotProved as obstacle:
