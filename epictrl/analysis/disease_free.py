@@ -44,19 +44,23 @@ def missing_start(system: System) -> InputError:
 
 @functools.lru_cache(maxsize=4)
 def carriers_of(system: System) -> Mask:
-    """The infected states, and any state that only they fill and that relapses into them."""
+    """The infected states, and those left off that list which they fill and which lead to more cases: the latent,
+    the relapsing, vectors, a pathogen in water."""
     if not system.infected.any():
         raise InputError("The plant has no infected compartments. Name them, as in infected=['E', 'I'].")
     probe = system.probes(1)[0]
-    slopes = system.jacobian(probe * ~system.infected)[1]
-    relapsing = ~system.infected & (slopes[system.infected] > 0).any(axis=0)
-    if relapsing.any():
-        wider = system.infected | relapsing
+    wider, susceptible = system.infected, np.zeros_like(system.infected)
+    while True:
         values, slopes = system.jacobian(probe * ~wider)
-        filled = (slopes[np.ix_(relapsing, system.infected)] > 0).any(axis=1).all()
-        if filled and not values[wider].any() and (slopes[np.ix_(~wider, wider)] < 0).any():
-            return wider
-    return system.infected
+        feeding = ~wider & (slopes[wider] > 0).any(axis=0)
+        # Of two states whose meeting makes cases, the one that it drains is the susceptible one.
+        susceptible |= feeding & ((slopes < 0) & (slopes.T >= 0) & feeding).any(axis=1)
+        if not (feeding & ~susceptible).any():
+            break
+        wider = wider | (feeding & ~susceptible)
+    filled = reachable((slopes > 0) & wider)[np.ix_(wider, system.infected)].any(axis=1).all()
+    spreads = filled and not values[wider].any() and (slopes[np.ix_(~wider, wider)] < 0).any()
+    return wider if spreads else system.infected
 
 
 def find_disease_free(system: System, start: Array | None, guess: int = 0) -> Array:

@@ -46,10 +46,12 @@ class Invasion:
 
     @functools.cached_property
     def incidence(self) -> list[sp.Expr]:
-        """Each state's new infections. A relapse from a state that was not listed as infected is none."""
+        """Each state's new infections. A move from a carrier that was not listed as infected is none."""
         plant = self.system.plant
-        relapsed = self.system.named(self.carriers & ~self.system.infected)
-        new = [flow for flow in plant.flows if flow.new_infection and flow.source not in relapsed]
+        unlisted = self.system.named(self.carriers & ~self.system.infected)
+        if unlisted and "new_infections" not in (arguments := plant.to_dict()):
+            plant = Plant(**{**arguments, "infected": self.names})
+        new = [flow for flow in plant.flows if flow.new_infection and flow.source not in unlisted]
         return self.system.closed([sp.Add(*(flow.rate for flow in new if flow.target == name)) for name in self.names])
 
     @functools.cached_property

@@ -17,7 +17,7 @@ from epictrl.analysis.invasion import invade
 from epictrl.analysis.reproduction import r0, stochastic_r0, with_noise
 from epictrl.errors import InputError, shorten, unknown_name, warn
 from epictrl.model import Plant, checks
-from epictrl.model.plant import Start
+from epictrl.model.plant import Start, check_plant
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -69,15 +69,17 @@ def scan_threshold(
     level: float | None = None,
     **options: Any,
 ) -> ThresholdScan:
-    """Evaluate a quantity over the values of one or two parameters.
+    """Evaluate a quantity over the values of one or two parameters or constant inputs.
 
     The quantity is "R0", "R_S", a growth rate ("mean", "mean_square", "almost_sure"), or a function of a plant such
     as `lambda each: each.thresholds()["R0_s"]`. The `options` go to `r0`, `stochastic_r0` or `growth_rates`.
     """
     grid = {name: _axis(values, name) for name, values in checks.mapping(over, "over", "{'beta': [0.1, 0.2]}").items()}
+    known = [*check_plant(plant).params, *(() if callable(quantity) else plant.inputs)]
     for name in grid:
-        if name not in plant.params:
-            raise unknown_name(name, plant.params, "parameter")
+        if name not in known:
+            raise unknown_name(name, known, "parameter")
+    fixed_inputs = checks.mapping(options.pop("inputs", None), "inputs", "{'u': 0.3}")
     shape = tuple(map(len, grid.values()))
     if len(shape) not in (1, 2) or math.prod(shape) > MAX_POINTS:
         raise InputError(f"Scan one or two parameters, over at most {MAX_POINTS:,} points in all.")
@@ -89,7 +91,9 @@ def scan_threshold(
 
     values, failures = [], []
     for point in itertools.product(*grid.values()):
-        varied = plant.with_params(dict(zip(grid, point, strict=True)))
+        here = dict(zip(grid, point, strict=True))
+        options["inputs"] = fixed_inputs | {name: here.pop(name) for name in plant.inputs if name in grid}
+        varied = plant.with_params(here)
         try:
             values.append(quantity(varied) if callable(quantity) else _GENERAL[quantity][0](varied, x0, **options))
         except InputError as error:

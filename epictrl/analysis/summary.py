@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 import sympy as sp
 
+from epictrl.analysis.disease_free import carriers_of
 from epictrl.analysis.equilibria import Equilibrium, equilibria
 from epictrl.analysis.formula import formula_of
 from epictrl.analysis.growth import GrowthRates, growth_rates
@@ -73,7 +74,8 @@ class Analysis:
         ranked = sorted(self.elasticities.items(), key=lambda item: -round(abs(item[1]), 9))
         rows.append(("Elasticities of R0", _listing([f"{name} {value:+.3g}" for name, value in ranked if value])))
         if self.stochastic_r0 is not None:
-            remark = " (a heuristic, with several infected states)" if len(self.plant.infected) > 1 else ""
+            several = carriers_of(System(self.plant, time=0.0)).sum() > 1
+            remark = " (a heuristic, with several infected states)" if several else ""
             rows.append(("R_S, with noise", f"{self.stochastic_r0:.7g}{remark}"))
         if (rates := self.growth) is not None:
             sure = f"{rates.almost_sure:.6g}"

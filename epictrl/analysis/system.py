@@ -12,10 +12,11 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from epictrl.analysis.dual import Array, differentiate
-from epictrl.errors import InputError, shorten, unknown_name
+from epictrl.errors import InputError, unknown_name
 from epictrl.model import TIME, Plant, checks, evaluate, symbol
 from epictrl.model.evaluation import symbols_in
 from epictrl.model.functions import Maximum, Minimum
+from epictrl.model.plant import check_plant
 
 Inputs = Mapping[str, float | str]
 Mask = NDArray[np.bool_]
@@ -26,9 +27,7 @@ class System:
     a continuous feedback law."""
 
     def __init__(self, plant: Plant, inputs: Inputs | None = None, time: float | None = None) -> None:
-        if not isinstance(plant, Plant):
-            raise InputError(f"Expected a Plant, not {shorten(plant)}. Make one, as in plants.IsolationSIR().")
-        self.plant, self.names = plant, plant.states
+        self.plant, self.names = check_plant(plant), plant.states
         self.symbols = [symbol(name) for name in plant.states]
         self.infected = np.isin(plant.states, plant.infected)
         self.constants, self.laws = read_inputs(plant, inputs)

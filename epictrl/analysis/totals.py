@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from epictrl.analysis.dual import Array
-from epictrl.analysis.system import Inputs, Mask, System
+from epictrl.analysis.system import Inputs, Mask, System, reachable
 from epictrl.model import Plant
 
 _TOLERANCE = 1e-11
@@ -16,7 +16,12 @@ def conserved_totals(
 ) -> list[dict[str, float]]:
     """A basis of the weighted sums of states that the drift leaves unchanged at these parameter values."""
     system = System(plant, inputs, time)
-    return [{name: w for name, w in system.state(row).items() if w} for row in totals_of(system)]
+    totals = totals_of(system)
+    # Fixed branching shares, as of cases into deaths, add totals that hide the population in the echelon form.
+    for overlapping in np.unique(reachable(np.abs(totals) @ np.abs(totals).T > 0), axis=0) if len(totals) else ():
+        if np.isin(population := totals[overlapping].sum(axis=0).round(9), (0, 1)).all():
+            totals[np.argmax(overlapping)] = population
+    return [{name: w for name, w in system.state(row).items() if w} for row in totals]
 
 
 def totals_of(system: System, among: Mask | None = None) -> Array:

@@ -34,8 +34,11 @@ class Flow:
 def split_arrow(text: str) -> tuple[str | None, str | None]:
     """The source and the target of "S -> I"."""
     ends = [end.strip() for end in re.split("->|→", text)]
-    if len(ends) != 2 or not any(ends):
-        raise InputError(f"Cannot read the flow {shorten(text)}. Write 'S -> I: rate', '-> S: rate' or 'I ->: rate'.")
+    if len(ends) != 2 or not any(ends) or any(re.search(r"[-+<=]|^0$", end) for end in ends):
+        raise InputError(
+            f"Cannot read the flow {shorten(text)}. Write 'S -> I: rate', '-> S: rate' or 'I ->: rate', "
+            "with one arrow and at most one compartment at each end."
+        )
     source, target = (check_name(end, "compartment") if end else None for end in ends)
     if source == target:
         raise InputError(f"The flow {shorten(text)} leads from {source} to itself. Remove it, or correct one end.")
@@ -45,6 +48,10 @@ def split_arrow(text: str) -> tuple[str | None, str | None]:
 def split_flow(text: str) -> tuple[str | None, str | None, str]:
     """The source, the target and the rate's text of "S -> I: beta*S*I"."""
     arrow, colon, rate = text.partition(":")
+    if not colon and "=" in text:
+        raise InputError(f"{shorten(text)} is no flow. Give equations as equations={{'S': '-beta*S*I', ...}}.")
+    if re.search("->|→", rate):
+        raise InputError(f"{shorten(text)} holds more than one flow. Give them as a list; is a comma missing?")
     if not colon or not rate.strip():
         raise InputError(f"The flow {shorten(text)} has no rate. Write it after a colon, as in 'S -> I: beta*S*I'.")
     return *split_arrow(arrow), rate.strip()

@@ -26,6 +26,7 @@ _SPELLINGS = {
     **{"**": "^", "−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "≠": "!="},
     **{"&": "and", "&&": "and", "|": "or", "||": "or"},
 }
+_DIFFERENTIAL = re.compile(r"dt|d[BWw]_?\w?")
 _END = ("end", "")
 
 Calls = Mapping[str, Callable[[sp.Expr], sp.Expr]]
@@ -202,11 +203,18 @@ class _Parser:
             return symbol(word)
         if word in ("pi", "π"):
             return sp.pi
-        raise unknown_name(word, self.names, where=f"{self.where}, {shorten(self.text)}")
+        unknown = unknown_name(word, self.names, where=f"{self.where}, {shorten(self.text)}")
+        if not self.noises:
+            raise unknown
+        if _DIFFERENTIAL.fullmatch(word):
+            raise self.error(f"{word} is unknown; write the rate without dt, and name its noises dW, or dW1 and dW2")
+        raise InputError(f"{unknown} A new name must be declared in params, inputs or definitions.")
 
     def call(self, word: str) -> sp.Expr:
         if word not in self.functions:
             if word in self.names:
+                if self.tokens[-1][1] == "t":
+                    raise self.error(f"{word} is not a function; write {word} alone, as a plant has no delays")
                 raise self.error(f"{word} is not a function; write {word}*(...) for a product")
             raise unknown_name(word, self.functions, "function", f"{self.where}, {shorten(self.text)}")
         arguments = [self.nested(self.choice)]

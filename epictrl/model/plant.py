@@ -170,8 +170,12 @@ class Plant:
         names: Mapping[str, sp.Expr] | None = None,
         calls: Calls | None = None,
     ) -> sp.Expr:
-        """Parse noise-free text in the plant's states, inputs, parameters, definitions and `t`, and in `names`."""
-        expression = parse(text, {**self._structure.names, **(names or {})}, where, calls=calls)
+        """Parse noise-free text in the plant's states, inputs, parameters, definitions and `t`, and in `names`.
+
+        `infected` is the total infected and `incidence` the rate of new infections, unless those names are taken.
+        """
+        known = {**self._structure.totals, **self._structure.names, **(names or {})}
+        expression = parse(text, known, where, calls=calls)
         if any(is_noise(each.name) for each in symbols_in([expression])):
             raise InputError(f"A definition used in {where} holds a noise. Write that part without it.")
         return expression
@@ -216,10 +220,13 @@ class Plant:
         other._bounds = self._bounds | bounds
         return other
 
-    def with_start(self, x0: Start) -> Self:
-        """The same plant with another default start."""
+    def with_start(self, x0: Start | None = None, **changes: float) -> Self:
+        """The same plant with another default start: a whole `x0`, or `changes` to some states, as in I=10."""
+        given = x0
+        if changes:
+            given = dict(zip(self.states, self.start(x0).tolist(), strict=True)) | changes
         other = copy.copy(self)
-        other._x0 = dict(zip(self.states, self.start(x0).tolist(), strict=True))
+        other._x0 = dict(zip(self.states, self.start(given).tolist(), strict=True))
         return other
 
     def to_dict(self) -> dict[str, Any]:
@@ -249,6 +256,11 @@ class Plant:
 
         return plant_to_control(self)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self.__dict__.get("_params", ()):
+            raise AttributeError(f"A plant is immutable. Make a changed copy with plant.with_params({name}=...).")
+        super().__setattr__(name, value)
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Plant) and self.to_dict() == other.to_dict()
 
@@ -274,6 +286,12 @@ class Plant:
         from epictrl.model.display import plant_latex
 
         return f"$${plant_latex(self)}$$"
+
+
+def check_plant(plant: Any) -> Plant:
+    if not isinstance(plant, Plant):
+        raise InputError(f"Expected a Plant, not {shorten(plant)}. Make one, as in plants.IsolationSIR().")
+    return plant
 
 
 def _read_params(params: Mapping[str, float]) -> dict[str, float]:

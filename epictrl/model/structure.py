@@ -83,6 +83,15 @@ class Structure:
         return [sp.Add(*terms[state]) for state in self.states]
 
     @functools.cached_property
+    def totals(self) -> dict[str, sp.Expr]:
+        """The sums that rules, costs and integrals can use by name."""
+        sums = {
+            "infected": sp.Add(*map(symbol, self.source.infected)),
+            "incidence": sp.Add(*(flow.rate for flow in self.flows if flow.new_infection)),
+        }
+        return {name: total for name, total in sums.items() if total != 0}
+
+    @functools.cached_property
     def drift(self) -> sp.ImmutableMatrix:
         return sp.ImmutableMatrix(self._net([flow.rate for flow in self.flows]))
 

@@ -166,3 +166,10 @@ def test_seasonal_rates_must_be_frozen():
     with pytest.raises(InputError, match="depend on t"):
         equilibria(plant)
     assert equilibria(plant, time=0)[1].state["S"] == approx(0.4)
+
+
+def test_the_population_is_listed_though_branching_shares_conserve_more():
+    plant = Plant(["S -> I: S*I", "I -> H: 0.01*I", "I -> R: 0.2*I", "H -> D: 0.015*H", "H -> R: 0.085*H"])
+    population, other = conserved_totals(plant)
+    assert population == dict.fromkeys("SIHRD", 1)
+    assert other == approx({"H": 1, "R": -0.05, "D": (1 + 0.05 * 0.85) / 0.15})

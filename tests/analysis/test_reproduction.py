@@ -7,7 +7,15 @@ import sympy as sp
 from pytest import approx
 
 from epictrl import plants
-from epictrl.analysis import disease_free_state, next_generation, r0, r0_formula, r0_sensitivities, stochastic_r0
+from epictrl.analysis import (
+    disease_free_state,
+    next_generation,
+    r0,
+    r0_formula,
+    r0_sensitivities,
+    scan_threshold,
+    stochastic_r0,
+)
 from epictrl.analysis.budget import within_budget
 from epictrl.errors import EpictrlWarning, InputError
 from epictrl.model import Plant
@@ -178,3 +186,36 @@ def test_r_s_crosses_one_with_the_almost_sure_exponent():
 def test_a_plant_without_an_r0_says_why(arguments, message):
     with pytest.raises(InputError, match=message):
         r0(Plant(**{"infected": ["I"], **arguments}), [0.9, 0.1])
+
+
+CHOLERA = ["S -> I: S*B/(100 + B)", "-> B: 10*I", "B ->: B/2"]
+MALARIA = ["S -> I: 0.2*S*Z", "X -> Y: 0.3*X*I", "Y -> Z: Y/10", "-> X: 0.2", *(f"{x} ->: {x}/10" for x in "XYZ")]
+
+
+@pytest.mark.parametrize(
+    ("flows", "carriers", "expected"),
+    [
+        (["S -> E: S*I/2", "E -> F: E/3", "F -> I: F/2", "I -> R: I/5"], "EFI", 2.5),
+        ([*CHOLERA, "I -> R: I/8"], "IB", 1.6),
+        ([*CHOLERA, "I -> S: I/8"], "IB", 1.6),
+        ([*MALARIA, "I -> S: I/5"], "IYZ", 3**0.5),
+    ],
+)
+def test_the_latent_vectors_and_water_count_though_only_the_ill_are_listed(flows, carriers, expected):
+    plant = Plant(flows, infected=["I"])
+    plant = plant.with_start(dict.fromkeys(plant.states, 0), S=0.9, I=0.1)
+    found = next_generation(plant)
+    assert (found.infected, found.r0) == (tuple(carriers), approx(expected))
+    assert float(r0_formula(plant)) == approx(expected)
+    assert disease_free_state(plant)["S"] == approx(1)
+
+
+def test_spillover_does_not_make_the_susceptible_carriers():
+    plant = Plant([*MALARIA, "I -> S: I/5", "S -> I: S/1000"], infected=["I"], x0=[1, 0, 2, 0, 0])
+    with pytest.raises(InputError, match="no disease-free state"):
+        r0(plant)
+
+
+def test_the_least_constant_input_that_stops_an_outbreak():
+    plant = Plant(["S -> I: (1 - u)*S*I/2", "I -> S: (0.1 + v)*I"], inputs=["u", "v"], infected=["I"], x0=[1, 0])
+    assert scan_threshold(plant, {"u": [0, 0.5, 1]}, inputs={"v": 0.1}).crossings == approx([0.6])

@@ -47,6 +47,23 @@ def test_with_params_leaves_the_original():
         plant.with_params(sigm=0)
 
 
+def test_a_parameter_cannot_be_set_in_place():
+    with pytest.raises(AttributeError, match="with_params"):
+        sir().beta = 1
+
+
+def test_with_start_keeps_the_states_not_named():
+    plant = sir(x0=[1, 2, 3])
+    assert plant.with_start(I=5).x0 == {"S": 1, "I": 5, "R": 3}
+    with pytest.raises(ec.InputError, match="start is missing"):
+        sir().with_start(I=5)
+
+
+def test_totals_have_names_unless_the_plant_takes_them():
+    assert sir(infected=["I", "R"]).parse("infected + incidence") == I + R + beta * S * I / (S + I + R)
+    assert sir(definitions={"N": "1", "infected": "2*I"}).parse("infected") == 2 * I
+
+
 def test_survives_json_pickle_and_repr():
     plant = sir(x0=[1, 2, 3], demographic_noise=True, new_infections=["S -> I"])
     assert ec.Plant(**json.loads(json.dumps(plant.to_dict(), allow_nan=False))) == plant
@@ -64,6 +81,13 @@ def test_survives_json_pickle_and_repr():
         ({"flows": ["S -> I: S*(dW > 0)", "I -> R: I"]}, "not linear in its noises"),
         ({"flows": ["S -> I"]}, "no rate"),
         ({"flows": ["S - I: 1"]}, "Write 'S -> I: rate'"),
+        ({"flows": ["S + I -> R: 1"]}, "one compartment at each end"),
+        ({"flows": ["S -> I: S*II -> R: I"]}, "comma missing"),
+        ({"flows": ["dS/dt = -S*I"]}, "equations="),
+        ({"flows": ["S -> I: k*S*I", "I -> R: I"]}, "declared in params"),
+        ({"flows": ["S -> I: S*I*dt", "I -> R: I"]}, "without dt"),
+        ({"flows": ["S -> I: S*I*dB1", "I -> R: I"]}, "name its noises dW"),
+        ({"flows": ["S -> I: S*I(t - 5)", "I -> R: I"]}, "no delays"),
         ({"flows": ["S -> S: 1"]}, "to itself"),
         ({"flows": ["t -> I: 1"]}, "is time"),
         ({"flows": None}, "either flows"),
