@@ -42,6 +42,11 @@ class Feedback(Controller):
         inputs = checks.mapping(self.inputs, "A feedback law", "{'u': 'k*I'}")
         if not inputs:
             raise InputError("The feedback law is empty. Give an input's expression, as in {'u': 'k*I'}.")
+        for name, text in inputs.items():
+            if callable(text):
+                raise InputError(f"The law for {name} must be text such as 'k*I'. For a function, use PythonFeedback.")
+            if not isinstance(text, str):
+                checks.finite(text, f"The law for {name} (if not text)")
         params = checks.mapping(self.params, "params", "{'k': 2}")
         params = {
             check_name(name, "parameter"): checks.finite(k, f"The parameter {name}") for name, k in params.items()

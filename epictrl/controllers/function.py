@@ -55,7 +55,14 @@ class PythonFeedback(Controller):
             raise InputError("The plant has no input for the function to set. Add one, as in inputs={'u': (0, 1)}.")
 
         def sample(time: float, state: Array, /) -> Array:
-            result = self.function(float(time), dict(zip(plant.states, state.T.copy(), strict=True)))
+            try:
+                result = self.function(float(time), dict(zip(plant.states, state.T.copy(), strict=True)))
+            except Exception as error:
+                error.add_note(
+                    f"PythonFeedback called function(t, x) at t = {time:g}. x maps {shorten(plant.states)} to arrays "
+                    "with an entry for each path, so choose with np.where, not with `if`."
+                )
+                raise
             return _read_commands(result, plant.inputs, len(state), time)
 
         return sampled_law(plant, self.period, lambda: sample)
@@ -72,7 +79,10 @@ def _read_commands(result: Any, inputs: tuple[str, ...], paths: int, time: float
     for name, value in result.items():
         if name not in inputs:
             raise unknown_name(name, inputs, "input", "what the function returned")
-        values = np.asarray(value)
+        try:
+            values = np.asarray(value)
+        except ValueError:  # a ragged list
+            values = np.asarray(None)
         if values.dtype.kind not in "biuf" or values.shape not in ((), (paths,)):
             raise InputError(
                 f"The function must give {name} one number, or one for each of the {paths:,} paths, "

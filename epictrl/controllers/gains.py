@@ -16,6 +16,8 @@ Gain = float | ArrayLike
 
 def check_gain(gain: Any, what: str = "gain") -> float | Array:
     """A float, or a two-dimensional array. A flat list is one row."""
+    if isinstance(gain, Mapping):
+        raise InputError(f"{what} must be a number or a matrix (inputs by states). For a law by names, use Feedback.")
     if not isinstance(gain, Sequence | np.ndarray) or isinstance(gain, str) or getattr(gain, "ndim", 1) == 0:
         return checks.finite(gain, what)
     entries = np.array(gain, dtype=object, ndmin=2)

@@ -1,13 +1,11 @@
 """An open-loop plan of held values."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from epictrl.controllers.base import Controller
+from epictrl.controllers.base import Controller, plain
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.model import Plant, checks
 from epictrl.simulation.law import Law, Table, law_symbol
@@ -18,7 +16,8 @@ class Schedule(Controller):
     """Inputs that are held from each given time on. An input is 0 before its first time.
 
     Args:
-        inputs: For each input, its (time, value) pairs in order of time; or one value for the whole run.
+        inputs: For each input, its (time, value) pairs in order of time, also as a dict or a pandas Series; or one
+            value for the whole run.
     """
 
     inputs: Mapping[str, Any]
@@ -42,10 +41,9 @@ class Schedule(Controller):
 
 
 def _read_switches(name: str, switches: Any) -> list[tuple[float, float]]:
-    pairs = switches.tolist() if isinstance(switches, np.ndarray) else switches
-    if not isinstance(pairs, Sequence):
-        pairs = [(0, pairs)]
-    if not pairs or not all(isinstance(pair, Sequence) and len(pair) == 2 for pair in pairs):
+    given = switches.items() if hasattr(switches, "items") else plain(switches)
+    pairs = [plain(pair) for pair in given] if isinstance(given, Iterable) else [(0, given)]
+    if not pairs or not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
         raise InputError(f"The schedule of {name} must be a list of (time, value) pairs, not {shorten(switches)}.")
     what = f"in the schedule of {name}"
     result = [(checks.non_negative(t, f"A time {what}"), checks.finite(u, f"A value {what}")) for t, u in pairs]

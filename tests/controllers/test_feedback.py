@@ -1,5 +1,7 @@
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import stats
 from scipy.integrate import solve_ivp
 
 import epictrl as ec
@@ -70,6 +72,18 @@ def test_a_lockdown_on_a_schedule(lockdown_sir):
     assert ec.simulate(lockdown_sir, None, t_final=100).metrics.cases[0] == pytest.approx(0.790203, abs=1e-6)
 
 
+def test_a_schedule_from_a_dict_a_series_or_arrays():
+    times, values = np.array([0, 10]), np.array([0.1, 0.3])
+    forms = [{0: 0.1, 10: 0.3}, pd.Series(values, times), zip(times, values, strict=True), list(np.c_[times, values])]
+    assert {ec.Schedule({"u": form}) for form in forms} == {ec.Schedule({"u": [(0, 0.1), (10, 0.3)]})}
+
+
+def test_a_function_written_for_one_path_is_told_of_the_arrays(lockdown_sir):
+    rule = ec.PythonFeedback(lambda t, x: 0.5 if x["I"] > 0.05 else 0, period=7)
+    with pytest.raises(ValueError, match=r"np\.where"):
+        ec.simulate(lockdown_sir, rule, t_final=14, paths=2, uncertain={"I": stats.uniform(0, 0.1)})
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [
@@ -78,6 +92,9 @@ def test_a_lockdown_on_a_schedule(lockdown_sir):
         (lambda: ec.Schedule({"u": [(0, float("nan"))]}), "NaN"),
         (lambda: ec.Feedback({"u": "I"}, period=0), "period must be positive"),
         (lambda: ec.Feedback({"u": "I"}, dwell=1), "needs when="),
+        (lambda: ec.Feedback({"u": abs}), "use PythonFeedback"),
+        (lambda: ec.Feedback({"u": None}), "must be a number"),
+        (lambda: ec.SampledFeedback({"I": 3}, period=1), "use Feedback"),
         (lambda: ec.Feedback("k*I"), "must map names"),
         (lambda: ON_OFF.replace(perod=1), "Did you mean 'period'"),
     ],
