@@ -97,12 +97,12 @@ def read_dates(
 
 def to_index(stamps: Sequence[Stamp]) -> pd.DatetimeIndex:
     """Daily or sparser rows keep the date as written and lose the hour; denser ones keep their times."""
-    written = pd.DatetimeIndex([time for time, _ in stamps]).as_unit("us")
+    written = pd.DatetimeIndex([time for time, _ in stamps], dtype="datetime64[us]")
     if written.normalize().nunique() > written.nunique() * 2 / 3:
         return written.normalize()
     if len({offset for _, offset in stamps}) == 1:
         return written
-    return pd.DatetimeIndex([time - offset for time, offset in stamps]).as_unit("us")
+    return pd.DatetimeIndex([time - offset for time, offset in stamps], dtype="datetime64[us]")
 
 
 def read_formatted(cell: str, date_format: str) -> Stamp | None:

@@ -18,8 +18,9 @@ from epictrl.data.timeline import Timeline, moment, ordered, time_unit_of
 from epictrl.data.times import show_time
 from epictrl.data.uncertainty import Spread, spread_at
 from epictrl.data.unknowns import check_all_used, read_unknowns
-from epictrl.errors import InputError, shorten, unknown_name, warn
+from epictrl.errors import InputError, unknown_name, warn
 from epictrl.model import Plant, checks
+from epictrl.model.plant import check_plant
 from epictrl.model.rewriting import without_noise
 from epictrl.simulation.law import HasLaw
 
@@ -68,8 +69,7 @@ def fit(
         time_unit: The plant's unit of time, for a table of dates: "hour", "day", "week", "month" or "year".
         interval: The time over which each incidence was counted. Default: the usual gap between rows.
     """
-    if not isinstance(plant, Plant):
-        raise InputError(f"fit needs a Plant first, not {shorten(plant)}.")
+    check_plant(plant)
     if not isinstance(likelihood, str) or likelihood not in LIKELIHOODS:
         raise unknown_name(likelihood, LIKELIHOODS, "likelihood")
     if not 0 < checks.finite(level, "level") < 1:
@@ -83,7 +83,7 @@ def fit(
     check_all_used(unknowns, drift, [quantity.expression for quantity in quantities])
     timeline, series, notes = _select(quantities, table, t0, start, end, time_unit, interval)
     if LIKELIHOODS[likelihood].counts_only:
-        notes += _check_counts(series, timeline)
+        notes += _check_counts(series, timeline) + _running_totals(series, plant)
     if (count := sum(len(each.counts) for each in series)) <= len(unknowns.names):
         raise InputError(f"{count} count(s) cannot determine {len(unknowns.names)} value(s). Fit a longer range.")
     if not max(each.ends[-1] for each in series) > 0:
@@ -150,6 +150,17 @@ def _check_counts(series: list[Series], timeline: Timeline) -> list[str]:
     return notes
 
 
+def _running_totals(series: list[Series], plant: Plant) -> list[str]:
+    """Columns such as deaths so far that are observed as if each row were a fresh count."""
+    sinks = set(plant.states) - {flow.source for flow in plant.flows} if plant.compartmental else set()
+    return [
+        f"The column {each.quantity.column!r} never falls, and nothing leaves {state}. If it is a running total, "
+        f"observe 'cumulative({state})': as it stands, the intervals are far too narrow."
+        for each in series
+        if (state := each.quantity.text.strip()) in sinks and len(each.counts) > 9 and np.diff(each.counts).min() >= 0
+    ]
+
+
 def _rivals(best: Optimum, others: list[Optimum], spread: Spread) -> list[str]:
     """A second maximum that is nearly as likely, and that the intervals would hide."""
     for other in others:
@@ -170,6 +181,11 @@ def _misfits(best: Optimum, series: list[Series], timeline: Timeline, likelihood
             notes.append(
                 f"The plant predicts no count in {column!r} on {show_time(timeline.labels(each.ends[impossible])[0])}, "
                 "but the table has one. Move t0 back, or estimate the start."
+            )
+        elif (found := np.abs(each.counts).sum()) > 10 * (predicted := np.abs(mean).sum()) + 10:
+            notes.append(
+                f"The column {column!r} adds up to {found:.4g}, but the fitted plant predicts only {predicted:.4g}, "
+                "so the estimates mean little. Check that the start and the table are in the same units."
             )
         elif likelihood == "poisson":
             scatter = float(np.sum((each.counts - mean) ** 2 / mean))

@@ -23,6 +23,7 @@ from epictrl.data.times import show_time
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.model import Plant, checks, symbol
 from epictrl.model.flows import split_arrow, split_flow
+from epictrl.model.parser import names_in
 from epictrl.model.rewriting import as_text
 from epictrl.simulation.law import Array
 
@@ -58,6 +59,8 @@ def read_quantities(plant: Plant, observe: Any, table: pd.DataFrame, extra: Coll
         raise InputError("observe is empty. Say what a column counts, as in {'I': 'in_bed'}.")
     quantities: list[Quantity] = []
     for text, name in given.items():
+        if text in table.columns and name in plant.states and name not in table.columns:
+            raise InputError(f"observe maps an expression to its column. Turn it round: {{{name!r}: {text!r}}}.")
         column = table.columns[find_column(name, list(table.columns))]
         if not pd.api.types.is_numeric_dtype(table[column]):
             raise InputError(f"The column {column!r} holds text, not counts. Observe another one.")
@@ -66,6 +69,8 @@ def read_quantities(plant: Plant, observe: Any, table: pd.DataFrame, extra: Coll
         rest, kinds, tallies = _take_calls(text, plant, f"tally_{len(quantities)}_")
         if len(kinds) > 1:
             raise InputError(f"{shorten(text)} mixes new() with cumulative(), but a column is one or the other.")
+        if "incidence" in set(names_in(rest)) - {*plant.states, *plant.params, *plant.definitions, *extra}:
+            raise InputError("incidence is a rate at one instant. For the new infections of each row, observe 'new()'.")
         names = {name: symbol(name) for name in extra} | {tally.name: tally for tally in tallies}
         expression = plant.parse(rest, f"what {column!r} counts", names=names)
         quantities.append(Quantity(text, column, kinds.pop() if kinds else "prevalence", expression, tallies))

@@ -50,7 +50,7 @@ def _from_parts(layout: Layout, lines: Sequence[int]) -> pd.DatetimeIndex | None
                 days.append(date.fromisocalendar(year, second, 1) if "week" in parts else date(year, second, day))
             except (ValueError, OverflowError):
                 raise InputError(f"line {line}: its {' and '.join(parts)} do not make a date. Correct them.") from None
-        return pd.DatetimeIndex(days).as_unit("us")
+        return pd.DatetimeIndex(days, dtype="datetime64[us]")
     return None
 
 

@@ -125,6 +125,8 @@ def _read_guesses(plant: Plant, estimate: Any, start: Mapping[str, Any]) -> dict
     if not guesses:
         raise InputError("estimate is empty. Give each value to estimate a first guess, as in {'beta': 1.0}.")
     for name in guesses:
+        if isinstance(guesses[name], list | tuple):
+            raise InputError(f"Give {name} one first guess in estimate, and its range in bounds=.")
         if name in (*plant.inputs, *plant.definitions, "t"):
             raise InputError(f"{name!r} is no parameter or state, so it cannot be estimated. Make it a parameter.")
     return {name: checks.finite(guess, f"The guess for {name}") for name, guess in guesses.items()}

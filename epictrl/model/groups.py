@@ -193,7 +193,10 @@ def _mixed_rates(
                 terms.append(own * noise * (1 if load == 1 else symbol(carried[load][1])))
         rates.append(as_text(sp.Add(*terms)))
     if not carried:
-        raise InputError("No rate of new infections holds an infected state, so there is nothing for groups to mix.")
+        raise InputError(
+            "No rate of new infections holds an infected state, so there is nothing for groups to mix. "
+            "List every state that holds infection in infected=, the latent ones too."
+        )
     return rates, carried
 
 

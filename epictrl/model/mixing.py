@@ -7,7 +7,7 @@ from collections.abc import Collection, Sequence
 
 import sympy as sp
 
-from epictrl.errors import InputError
+from epictrl.errors import InputError, warn
 from epictrl.model.evaluation import symbols_in
 from epictrl.model.flows import Flow
 from epictrl.model.plant import Plant
@@ -29,6 +29,12 @@ def split_rate(
         factors = sp.Mul.make_args(term)
         if not _names(term) & set(plant.infected):
             carried = sp.S.One
+            met = {name for f in factors if not _is_divisor(f) for name in _names(f)} & set(plant.states)
+            if unlisted := ", ".join(sorted(met - {flow.source})) if flow.source else "":
+                warn(
+                    f"In the flow {flow.arrow}, infection by {unlisted} stays inside each group, since only the "
+                    "infected states mix. To let it cross groups, add it to infected=."
+                )
         elif mixing:
             carried = next((each for each in mixing if _divides(each, term)), None)
             if carried is None:

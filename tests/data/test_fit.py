@@ -281,3 +281,21 @@ def test_the_plot_shows_the_counts_in_their_band(likelihood):
 def test_bad_arguments(options, message):
     with pytest.raises(InputError, match=message):
         fit(**{"table": counted(0), "observe": {"I": "ill"}, **options})
+
+
+def test_mistakes_that_would_give_confident_nonsense():
+    plant = ec.Plant(["I -> D: k*I"], params={"k": 0.1}, infected=["I"], x0=[1000, 0])
+    dead = 1000 * (1 - np.exp(-0.1 * np.arange(20)))
+    table = pd.DataFrame({"dead": dead.round(), "ill": (1000 - dead).round()}, index=np.arange(20.0))
+    with pytest.warns(ec.EpictrlWarning, match=r"observe 'cumulative\(D\)'"):
+        ec.fit(plant, table, {"D": "dead"}, ["k"], starts=1)
+    with pytest.warns(ec.EpictrlWarning) as caught:
+        ec.fit(plant.with_start(I=1), table, {"I": "ill"}, ["k"], starts=1)
+    assert any("same units" in str(each.message) for each in caught)
+    for observe, estimate, message in [
+        ({"incidence": "ill"}, ["k"], "rate at one instant"),
+        ({"ill": "I"}, ["k"], "Turn it round"),
+        ({"I": "ill"}, {"k": (0, 1)}, "range in bounds"),
+    ]:
+        with pytest.raises(ec.InputError, match=message):
+            ec.fit(plant, table, observe, estimate)

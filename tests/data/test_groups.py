@@ -208,3 +208,9 @@ def test_optimal_doses_go_to_the_group_that_spreads():
     given = ec.simulate(plant, plan, t_final=60, integrals={"first": "v[0]*S[0]", "all": doses}).metrics.iloc[0]
     assert given["all"] == pytest.approx(0.3, rel=1e-3)
     assert given["first"] > 0.25
+
+
+def test_a_spreader_that_is_not_listed_as_infected_is_warned_of():
+    plant = ec.Plant(["S -> I: S*(I + A/2)/1000", "I -> A: I/3", "A -> R: A/5"], infected=["I"])
+    with pytest.warns(EpictrlWarning, match="infection by A stays inside"):
+        two_groups(plant)
