@@ -1,9 +1,10 @@
 """Table 1 and Figures 1 and 2 of Zhang and Wu (2023): the amplitude's density, and the plant with no control."""
 
-import epictrl as ec
-from epictrl.reporting import style
+import matplotlib.pyplot as plt
 
-left, right = style.panels(2, columns=2, size=(4.8, 3.5), share_x=False)
+import epictrl as ec
+
+fig, (left, right) = plt.subplots(1, 2, figsize=(9.6, 3.5), layout="constrained")
 
 print("mu3   r*      P(r*)/c1")
 for mu3 in (0.1, 0.2, 0.3, 0.4):
@@ -15,8 +16,8 @@ left.set_title("Figure 1, normalised")
 
 plant = ec.plants.AlertSEIR()
 run = ec.simulate(plant, t_final=30, seed=1)
-for k, (name, endemic) in enumerate(plant.thresholds()["endemic"].items()):
-    right.plot(run.time, run.states[name][0] - endemic, label=f"{name} − {name}*", **style.line_style(k))
+for name, endemic in plant.thresholds()["endemic"].items():
+    right.plot(run.time, run.states[name][0] - endemic, label=f"{name} − {name}*")
 right.set(title="Figure 2", xlabel="time", ylabel="offset from the endemic state")
-style.legend(right, ncols=2)
-left.figure.savefig("paper_alertness.png", dpi=150)
+right.legend(ncols=2)
+fig.savefig("paper_alertness.png", dpi=150)

@@ -1,9 +1,9 @@
 """Figures 1 to 9 of Pitchaimani and Rajasekar (2018). The paper gives no horizons; these let each run settle."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import epictrl as ec
-from epictrl.reporting import style
 
 PATHS, STEP = 10_000, 0.01
 # Figure: Pi, alpha, beta, mu, r, and the horizon. The first two have no noise.
@@ -19,7 +19,8 @@ FIGURES = {
     9: (0.5, 0.05, 0.15, 0.15, 0.05, 60),
 }
 
-panels = iter(style.panels(16, columns=4, size=(3.4, 2.5), share_x=False))
+fig, axes = plt.subplots(4, 4, figsize=(13.6, 10), layout="constrained")
+panels = iter(axes.flat)
 for number, (Pi, alpha, beta, mu, r, t_final) in FIGURES.items():
     rates = {"Pi": Pi, "alpha": alpha, "beta": beta, "mu": mu, "r": r}
     times = np.linspace(0, t_final, 401 if number <= 2 else 101)
@@ -32,8 +33,8 @@ for number, (Pi, alpha, beta, mu, r, t_final) in FIGURES.items():
         curves = {"mean": run.mean, "variance": run.var}
     for kind, values in curves.items():
         ax = next(panels)
-        for k, name in enumerate(plant.states):
-            ax.plot(times, values[name], label=name, **style.line_style(k))
+        for name in plant.states:
+            ax.plot(times, values[name], label=name)
         ax.set(title=f"Figure {number}: $R_0$ = {plant.thresholds()['R0']:.4g}", xlabel="time", ylabel=kind)
-style.legend(ax.figure.axes[0])
-ax.figure.savefig("paper_treatment.png", dpi=110)
+axes[0, 0].legend()
+fig.savefig("paper_treatment.png", dpi=110)

@@ -72,3 +72,16 @@ def test_the_reference_lists_every_public_name_with_its_arguments():
         assert row, name
         if inspect.isfunction(function := getattr(ec, name)):
             assert set(inspect.signature(function).parameters) <= set(re.findall(r"\w+", row[0])), name
+
+
+def test_what_the_reference_promises_of_a_class_exists():
+    rows = re.findall(r"^\| `(\w+)(.*)", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), re.M)
+    classes = [(kind, text) for name, text in rows if inspect.isclass(kind := getattr(ec, name, None))]
+    assert len(classes) > 20
+    for kind, text in classes:
+        assert set(re.findall(r"`\.(\w+)`", text)) <= {*dir(kind), *getattr(kind, "__dataclass_fields__", ())}, kind
+
+
+@each([*ROOT.glob("examples/*.py"), *PAGES])
+def test_users_are_shown_only_public_names(path):
+    assert not re.search(r"^\s*(from|import) epictrl\.", path.read_text(encoding="utf-8"), re.M)

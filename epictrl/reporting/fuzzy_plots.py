@@ -1,14 +1,12 @@
-"""Figures of a fuzzy sliding-mode controller: its schedule of gains, and a run about its set point."""
+"""The figure of a fuzzy sliding-mode controller's schedule of gains."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from epictrl.errors import InputError
-from epictrl.model import checks
 from epictrl.reporting import style
 
 if TYPE_CHECKING:
@@ -40,29 +38,3 @@ def plot_schedule(controller: FuzzySlidingMode, ax: Sequence[Axes] | None = None
         panel.axvline(model.set_point[name], color=style.GREY, linewidth=0.8)
     bottom.set_xlabel(style.literal(f"{name} (sector shaded, set point marked)"))
     return [top, bottom]
-
-
-def plot_deviations(
-    run: Any, controller: FuzzySlidingMode | None = None, ax: Sequence[Axes] | None = None, *, path: int = 0
-) -> list[Axes]:
-    """One path's deviations from the set point, its inputs and its sliding variable: Zhang and Wu's Figures 2 and 3.
-
-    The set point is that of `controller`, which is by default the run's own.
-    """
-    model = getattr(controller or run.controller, "model", None)
-    if model is None:
-        raise InputError("This run has no sliding-mode controller to take the set point from. Pass one as controller.")
-    path = checks.whole(path, "path", 0)
-    if path >= len(run.states[model.states[0]]):
-        raise InputError(f"The run did not keep path {path}. Simulate with keep={path + 1} or more.")
-    series = [(f"{name} − {name}*", run.states[name][path] - model.set_point[name]) for name in model.states]
-    if run.controller is not None:
-        series += [(name, values[path]) for name, values in {**run.inputs, **run.signals}.items()]
-    made = style.panels(len(series), ax, columns=2, size=(4.2, 1.9))
-    for k, (panel, (label, values)) in enumerate(zip(made, series, strict=True)):
-        panel.axhline(0, color=style.GREY, linewidth=0.8)
-        panel.plot(run.time, values, color=style.BLUE if k < len(model.states) else style.VERMILION, linewidth=0.8)
-        panel.set_ylabel(style.literal(label))
-    for panel in made[-2:]:
-        panel.set_xlabel("time")
-    return made

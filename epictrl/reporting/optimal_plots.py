@@ -42,6 +42,7 @@ def plot_plan(
     _draw(bottom, plan.time, {name: plan.adjoints[name] for name in names})
     for panel, label in zip(panels, ("states", "inputs", "adjoints"), strict=True):
         panel.set_ylabel(label)
+        style.without_offset(panel.yaxis)
         style.legend(panel, loc="upper left", bbox_to_anchor=(1, 1))
     idle = f", against {plan.cost_without_control:.6g} with no control"
     top.set_title(f"{'' if plan.converged else 'NOT CONVERGED. '}Cost {plan.cost:.6g}{idle}", fontsize=10, loc="left")

@@ -40,14 +40,15 @@ def plot_run(
     crowded = len(trace.states) > _MOST_LINES and trace.totals
     lines = {name: trace.states[name] for name in chosen} or (trace.totals if crowded else trace.states)
     panels = [("state", group) for group in ([lines] if chosen or log or ax is not None else _by_size(lines))]
-    panels += [("input", trace.inputs)] * bool(trace.inputs and run.controller is not None)
+    if trace.inputs and run.controller is not None:
+        panels += [("input", group) for group in ([trace.inputs] if ax is not None else _by_size(trace.inputs))]
     count = len(panels) + bool(trace.updates)
     if ax is not None:
         count = min(count, np.array(ax, dtype=object).size)
     axes = style.panels(count, ax, size=(6.4, 3.6 if count == 1 else 2.1))
     for each, (label, series) in zip(axes, panels, strict=False):
         for name, rows in series.items():
-            index = list(lines if name in lines else series).index(name)
+            index = list(lines if name in lines else trace.inputs).index(name)
             _draw(each, trace.time, rows, index, name, log and each is axes[0])
         each.set_ylabel(label)
         if len(series) <= 2 * _MOST_LINES:
@@ -60,10 +61,10 @@ def plot_run(
     return _share_time_label(axes)
 
 
-def _by_size(lines: Mapping[str, Array]) -> list[dict[str, Array]]:
+def _by_size(lines: Mapping[str, Array]) -> Sequence[Mapping[str, Array]]:
     """The lines in one group or, where some would lie flat on the axis of the others, in two."""
     sizes = {name: np.nanmax(np.abs(rows)) for name, rows in lines.items()}
-    small = {name: rows for name, rows in lines.items() if sizes[name] < _FLAT_BELOW * max(sizes.values())}
+    small = {name: rows for name, rows in lines.items() if 0 < sizes[name] < _FLAT_BELOW * max(sizes.values())}
     large = {name: rows for name, rows in lines.items() if name not in small}
     return [large, small] if small else [large]
 

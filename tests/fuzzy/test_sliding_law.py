@@ -5,7 +5,6 @@ from scipy.integrate import solve_ivp
 from epictrl import Feedback, InputError, Plant, plants, simulate
 from epictrl.controllers.fuzzy import FuzzySlidingMode, takagi_sugeno
 from epictrl.model import evaluate, symbol
-from epictrl.reporting.fuzzy_plots import plot_deviations
 
 
 @pytest.fixture(scope="module")
@@ -145,13 +144,10 @@ def test_a_controller_for_another_plant_is_refused(printed, sirs):
         simulate(sirs, printed, t_final=1)
 
 
-def test_plots_draw_the_gains_and_the_deviations(runs, printed):
+def test_the_plot_draws_the_gains(printed):
     from matplotlib import pyplot
 
     pyplot.switch_backend("agg")
     line = printed.plot()[1].lines[2]
     assert line.get_ydata()[60] == pytest.approx(printed.gain()[0, 2])
-    panels = plot_deviations(runs["printed"])
-    assert [panel.get_ylabel() for panel in panels] == ["S − S*", "E − E*", "I − I*", "R − R*", "u", "s"]
-    assert [panel.lines[1].get_ydata()[0] for panel in panels[:4]] == pytest.approx([3, 2, 5, 4])
     pyplot.close("all")

@@ -54,3 +54,9 @@ def test_small_states_get_a_panel_of_their_own():
     large, small = ec.simulate(plant, t_final=10).plot()
     assert [[line.get_label() for line in ax.lines] for ax in (large, small)] == [["S"], ["I"]]
     assert large.yaxis.get_major_formatter()(2e6) == "2M"
+
+
+def test_a_small_input_gets_a_panel_of_its_own():
+    plant = ec.Plant(equations={"x": "u + v + w"}, inputs=["u", "v", "w"], x0=[1])
+    _, large, small = ec.simulate(plant, ec.Feedback({"u": 1, "v": 0.002}), t_final=1).plot()
+    assert [[line.get_label() for line in ax.lines] for ax in (large, small)] == [["u", "w"], ["v"]]
