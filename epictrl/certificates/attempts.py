@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from epictrl.certificates.box import Total
 from epictrl.certificates.certificate import NotProved
-from epictrl.certificates.coverage import attracts
+from epictrl.certificates.coverage import attracts, start_total
 from epictrl.certificates.exact import rational, round_up
 from epictrl.certificates.intervals import Interval
 from epictrl.certificates.loop import Loop, share_of
@@ -51,13 +51,8 @@ def _hull(loop: Loop) -> list[list[list[Fraction]]] | None:
         return None
 
 
-def _start_total(plant: Plant, states: tuple[str, ...]) -> Fraction | None:
-    start = plant.x0
-    return None if start is None else sum((rational(start[name]) for name in states), Fraction(0))
-
-
 def _starts_outside(plant: Plant, totals: tuple[Total, ...]) -> bool:
-    return any((_start_total(plant, total.states) or 0) > total.range.high for total in totals)
+    return any((start_total(plant, total.states) or 0) > total.range.high for total in totals)
 
 
 def _totals(bare: Loop, *, tight: bool, sized: bool) -> tuple[Total, ...]:
@@ -75,9 +70,14 @@ def _totals(bare: Loop, *, tight: bool, sized: bool) -> tuple[Total, ...]:
             if options:
                 best = min(options, key=lambda total: total.range.high)
                 chosen[best.states] = best
+    for whole in () if bare.setting.region else bare.flows.populations():
+        # Classes that do not feed each other, as two of susceptibles, still cannot both hold everyone.
+        joined = tuple(name for name in whole if any(name in states for states in chosen))
+        if joined and joined not in chosen and (total := _total(bare, joined, tight)):
+            chosen[joined] = total
     divisors = [set(node.base.args) for node in subexpressions(rates) if node.is_Pow and node.exp.is_negative]
     for states in bare.flows.populations():
-        total, start = _total(bare, states, tight), _start_total(plant, states)
+        total, start = _total(bare, states, tight), start_total(plant, states)
         if total and any(total.symbols <= divisor for divisor in divisors):
             low = min(bare.flows.balance(states).floor, total.range.high if start is None else start)
             chosen[states] = Total(states, Interval(Fraction(0) if tight else low, total.range.high))
@@ -112,6 +112,6 @@ def _total(bare: Loop, states: tuple[str, ...], tight: bool) -> Total | None:
     if tight and level:
         high = rational(round_up(level * _JUST_ABOVE, 4))
     else:
-        sizes = (level, _start_total(bare.plant, counted), *wanted)
+        sizes = (level, start_total(bare.plant, counted), *wanted)
         high = max(size for size in sizes if isinstance(size, Fraction))
     return Total(states, Interval(Fraction(0), high)) if high else None

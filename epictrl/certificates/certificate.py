@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from epictrl.certificates.headline import headline
 from epictrl.errors import InputError
 
 if TYPE_CHECKING:
@@ -133,15 +134,14 @@ class Certificate:
         return stress_test(self, t_final, paths=paths, seed=seed)
 
     def __repr__(self) -> str:
-        scope = f" ({self.scope})" if self.scope else ""
-        return f"<Certificate {self.status}{scope}: {self.claim or self.reason}>"
+        return f"<Certificate {headline(self)}: {self.claim or self.reason}>"
 
     def __str__(self) -> str:
         return self.summary()
 
     def summary(self, *, published: bool = True) -> str:
         """The certificate as text. `published` is the one part of it that `verify` does not check."""
-        lines = [self.status + (f" ({self.scope})" if self.scope else "")]
+        lines = [headline(self)]
         lines += [_paragraph(text, "  ") for text in (self.claim, self.reason) if text]
         if self.assumptions:
             lines += ["assumptions", *(_paragraph(text, "  - ") for text in self.assumptions)]

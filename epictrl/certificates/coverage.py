@@ -8,7 +8,7 @@ from epictrl.certificates.exact import rational
 from epictrl.certificates.intervals import End, Interval
 from epictrl.certificates.loop import Loop
 from epictrl.certificates.polynomials import value_range
-from epictrl.certificates.setting import Setting, describe, describe_totals, number
+from epictrl.certificates.setting import NamedRanges, Setting, describe, describe_totals, number
 from epictrl.model import Plant
 
 WHAT_IS_REFUTED = (
@@ -37,7 +37,11 @@ def _lower_bounds(loop: Loop) -> list[End]:
 
 def qualified(loop: Loop, claim: str) -> str:
     """The claim as a sentence that is true when it is read alone."""
-    return f"Until {' or '.join(loop.exits)}, {claim}." if loop.exits else f"{claim}."
+    limits = [f"until {' or '.join(loop.exits)}"] if loop.exits else []
+    if _enters_later(loop):
+        limits.insert(0, f"with t = 0 at the first update where {', '.join(describe_totals(loop.setting.totals))}")
+    lead = " and ".join(limits)
+    return f"{lead[0].upper()}{lead[1:]}, {claim}." if lead else f"{claim}."
 
 
 def loop_assumptions(loop: Loop, *extra: str) -> tuple[str, ...]:
@@ -55,6 +59,8 @@ def loop_assumptions(loop: Loop, *extra: str) -> tuple[str, ...]:
         )
     else:
         lines.append(f"Every {sign}start is {'admissible' if loop.exits else 'covered'}.")
+    if _has_wrong_sign(loop) or (_starts_outside_totals(loop) and not setting.region and not attracts(loop)):
+        lines.append("The plant's own x0 is not such a start, so the claim says nothing of it.")
     if loop.exits:
         stopped = " A mean counts such a path as 0 from then on." * loop.noisy
         lines.append(f"The claim holds only until {' or '.join(loop.exits)}.{stopped}")
@@ -63,25 +69,50 @@ def loop_assumptions(loop: Loop, *extra: str) -> tuple[str, ...]:
     return (*lines, *extra, *common_assumptions(loop.plant, setting))
 
 
+def _has_wrong_sign(loop: Loop) -> bool:
+    signed = loop.plant.states if loop.in_orthant else loop.block if loop.non_negative else ()
+    return (x0 := loop.plant.x0) is not None and any(x0[name] < 0 for name in signed)
+
+
+def _starts_outside_totals(loop: Loop) -> bool:
+    starts = ((start_total(loop.plant, total.states), total.range) for total in loop.setting.totals)
+    return any(start is not None and start not in interval for start, interval in starts)
+
+
+def _enters_later(loop: Loop) -> bool:
+    """Whether the plant's own start is covered only from the time at which it reaches the invariant totals."""
+    return not loop.setting.region and _starts_outside_totals(loop) and attracts(loop)
+
+
+def start_total(plant: Plant, states: tuple[str, ...]) -> Fraction | None:
+    start = plant.x0
+    return None if start is None else sum((rational(start[name]) for name in states), Fraction(0))
+
+
 def _ends_at_once(loop: Loop) -> bool:
-    if (x0 := loop.plant.x0) is None:
+    if (x0 := loop.plant.x0) is None or _enters_later(loop):
         return False
     start, setting = {name: rational(value) for name, value in x0.items()}, loop.setting
     ranges = [(start[name], interval) for name, interval in setting.region]
-    ranges += [(sum((start[x] for x in t.states), Fraction(0)), t.range) for t in setting.totals if setting.region]
     if setting.unsaturated:
         commands = loop.gain @ [start[name] for name in loop.block]
         ranges += [(v, Interval.of(ends)) for v, ends in zip(commands, loop.plant.bounds.values(), strict=True) if v]
     emptied = len(loop.block) > 1 and any(start[name] == 0 for name in loop.outer_limits)
-    return emptied or any(value not in interval for value, interval in ranges)
+    outside = bool(setting.region) and _starts_outside_totals(loop)
+    return emptied or outside or any(value not in interval for value, interval in ranges)
+
+
+def values_left_out(plant: Plant, uncertain: NamedRanges) -> list[str]:
+    """To follow the sentence that gives the parameters' ranges."""
+    own = [(name, plant.params[name], interval) for name, interval in uncertain]
+    return [f"The plant's own {name} = {number(x)} is not among them." for name, x, r in own if rational(x) not in r]
 
 
 def common_assumptions(plant: Plant, setting: Setting) -> tuple[str, ...]:
     ranges = ", ".join(describe(name, interval) for name, interval in setting.uncertain)
-    left_out = [name for name, interval in setting.uncertain if rational(plant.params[name]) not in interval]
     return (
         *([f"The parameters take any values with {ranges}."] if ranges else []),
-        *(f"The plant's own {name} = {number(plant.params[name])} is not among them." for name in left_out),
+        *values_left_out(plant, setting.uncertain),
         "The controller sees the true state, with no delay or error.",
         "The loop is the one in continuous time, input bounds and limited flows included, that simulate approximates.",
     )

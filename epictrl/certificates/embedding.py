@@ -7,7 +7,7 @@ product over the premises of (high - p)/(high - low) or (p - low)/(high - low). 
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
@@ -19,11 +19,14 @@ from numpy.typing import NDArray
 from epictrl.certificates.box import Box
 from epictrl.certificates.certificate import NotProved, TooLarge
 from epictrl.certificates.exact import Exact, rational
-from epictrl.certificates.intervals import Interval
-from epictrl.certificates.polynomials import Monomial, as_expression, expand, premises_of
+from epictrl.certificates.intervals import End, Interval
+from epictrl.certificates.polynomials import Monomial, as_expression, bounded_sums, expand, premises_of
 from epictrl.model.evaluation import symbols_in
 
 MAX_PREMISES = 8
+_FEW_VERTICES = 32
+
+Corner = tuple[End, ...]
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ class Embedding:
     """Attributes:
     premises: The factors that vary. They may hold symbols that the box fixes.
     bounds: The range of each premise.
-    vertices: The matrices at each corner, in the order of `itertools.product` over (low, high).
+    vertices: The matrices at each corner, in the order of `itertools.product` over (low, high), unless `joint`.
     """
 
     premises: tuple[sp.Expr, ...]
@@ -45,8 +48,8 @@ def embed(matrices: Sequence[sp.MatrixBase], box: Box) -> Embedding:
     return embed_expanded([table.reshape(each.shape) for table, each in zip(tables, matrices, strict=True)], box)
 
 
-def embed_expanded(tables: Sequence[NDArray[Any]], box: Box) -> Embedding:
-    """As `embed`, for arrays of polynomials."""
+def embed_expanded(tables: Sequence[NDArray[Any]], box: Box, *, joint: bool = False) -> Embedding:
+    """As `embed`, for arrays of polynomials. With `joint`, corners at which a sum passes its bound are cut off."""
     factors = {term: premises_of(term, box) for table in tables for entry in table.flat for term in entry}
     ranges = {premise: box.product(premise) for premises in factors.values() for premise in premises}
     varying = [premise for premise, interval in ranges.items() if not interval.is_point]
@@ -69,8 +72,35 @@ def embed_expanded(tables: Sequence[NDArray[Any]], box: Box) -> Embedding:
         )
 
     bounds = tuple(ranges[premise] for premise in varying)
-    corners = itertools.product(*((interval.low, interval.high) for interval in bounds))
+    corners = list(itertools.product(*((interval.low, interval.high) for interval in bounds)))
+    if joint:
+        sums = bounded_sums(factors.values(), box)
+        places = [({k for k, each in enumerate(varying) if each in members}, most) for members, most in sums]
+        cut = _cut_off(corners, bounds, places)
+        # A cut can leave more vertices than it takes, and each costs the solver an inequality.
+        corners = cut if len(cut) <= max(len(corners), _FEW_VERTICES) else corners
     return Embedding(tuple(map(as_expression, varying)), bounds, tuple(map(vertex, corners)))
+
+
+def _cut_off(
+    corners: list[Corner], bounds: Sequence[Interval], sums: Iterable[tuple[set[int], Fraction]]
+) -> list[Corner]:
+    """The vertices of the box's part in which the entries at each set of places sum to at most their bound: the
+    corners that lie in it, and the points where an edge leaves it. That holds for sets which do not overlap."""
+    used: set[int] = set()
+    for places, most in sums:
+        if places & used or sum(bounds[k].low for k in places) > most:
+            continue
+        used |= places
+        kept = []
+        for corner in corners:
+            if (excess := sum(corner[k] for k in places) - most) <= 0:
+                kept.append(corner)
+            else:
+                lowered = (k for k in sorted(places) if corner[k] - excess >= bounds[k].low)
+                kept += [(*corner[:k], corner[k] - excess, *corner[k + 1 :]) for k in lowered]
+        corners = list(dict.fromkeys(kept))
+    return sorted(corners)
 
 
 def unbounded(premise: Monomial, box: Box) -> NotProved:

@@ -6,7 +6,7 @@ What is relied on in cvxpy, Clarabel and SCS:
   entry. So a margin times the identity is subtracted here, and maximised.
 - Variables hold values under "optimal_inaccurate" and "user_limit", and a failed solve raises and leaves the old ones.
 - cvxpy starts from the last solution of the same problem unless told not to, which would make results depend on order.
-- SCS stops at residuals of 1e-5 by default, which is more than most margins.
+- cvxpy stops SCS at residuals of 1e-5 by default, which is more than most margins.
 - SCS catches Ctrl-C itself, and cvxpy reports that as an ordinary failure.
 """
 
@@ -64,11 +64,20 @@ def solve(problem: Any, solver: str | None = None) -> bool:
                 problem.solve(solver=name, warm_start=False, **SOLVERS[name])
     except BaseException as error:
         # A panic in Clarabel's Rust code is no Exception, and its class cannot be imported.
-        if isinstance(error, Exception) or type(error).__name__ == "PanicException":
-            return False
-        raise
+        if not (isinstance(error, Exception) or type(error).__name__ == "PanicException"):
+            raise
+        _require_installed(name)
+        return False
     solved = problem.status in ("optimal", "optimal_inaccurate", "user_limit")
     return solved and all(each.value is not None and np.isfinite(each.value).all() for each in problem.variables())
+
+
+def _require_installed(name: str) -> None:
+    """A broken installation must not pass for a problem that has no solution."""
+    import cvxpy as cp
+
+    if name not in cp.installed_solvers():
+        raise ImportError(f"cvxpy cannot import the solver {name}. Run: pip install --upgrade {name.lower()}")
 
 
 def _solve_with_scs(problem: Any) -> None:

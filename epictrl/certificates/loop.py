@@ -19,9 +19,9 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from epictrl.certificates.box import Box
+from epictrl.certificates.box import Box, Total
 from epictrl.certificates.certificate import NotProved, Scope, TooLarge
-from epictrl.certificates.embedding import unbounded
+from epictrl.certificates.embedding import embed_expanded, unbounded
 from epictrl.certificates.exact import Exact, rational, rationals
 from epictrl.certificates.intervals import EVERYTHING, NON_NEGATIVE, ONE, ZERO, End, Interval
 from epictrl.certificates.invariant import flows_over, net_change
@@ -143,9 +143,7 @@ class Loop:
                 "cover it. Certify the plant with demographic_noise=False for the limit of large counts."
             )
         tables = [self._table(noise) for noise in (None, *self.plant.noises)]
-        self.box = self.box.changed(
-            {stand_in: self.box.enclose(slope) for stand_in, slope in self.slopes.items()} if self.slopes else {}
-        )
+        self.box = self.box.changed({stand_in: self._slope_range(slope) for stand_in, slope in self.slopes.items()})
         return tables[:1] + [table for table in tables[1:] if any(table.flat)]
 
     def _table(self, noise: str | None) -> Table:
@@ -174,7 +172,9 @@ class Loop:
         moving = [each for each in symbols_in([term]) if each in variables and not self.box.enclose(each).is_point]
         jumps = any(isinstance(node, _JUMPS) and node.has(*moving) for node in subexpressions([term]))
         if jumps or expand(term, self.box.changed(dict.fromkeys(moving, 0))):
+            others = sorted({each.name for each in symbols_in([typed])}.intersection(self.plant.states) - {*self.block})
             hint = "" if self.plant.infected else " Name the states that are to die out in infected=."
+            hint += f" If {others[0]} holds infection too, add it to infected=." if others and not moving else ""
             raise NotProved(
                 f"{what} has the term {str(typed)[:80]}, which does not vanish smoothly with {self.subject}.{hint}"
             )
@@ -182,10 +182,14 @@ class Loop:
         for variable in moving:
             stand_in = symbol(f"slope:{len(self.slopes)}")
             self.slopes[stand_in] = term.diff(variable)
-            if not self.box.enclose(self.slopes[stand_in]).is_bounded:
+            if not self._slope_range(self.slopes[stand_in]).is_bounded:
                 raise unbounded(monomial(self.slopes[stand_in]), self.box)
             result[variable] = {monomial(stand_in): Fraction(1)}
         return result
+
+    def _slope_range(self, slope: sp.Expr) -> Interval:
+        """Between x and 0, where a total may be below its least value. Differentiating can bring such a sum about."""
+        return Box(self.box.ranges, (Total(t.states, t.range | ZERO) for t in self.box.totals)).enclose(slope)
 
     def _with_totals_frozen(self, term: sp.Expr) -> sp.Expr:
         """On the way from x to 0 a total falls below its least value. So each sum that holds one becomes a factor."""
@@ -195,6 +199,12 @@ class Loop:
         if frozen:
             self.box = self.box.changed({stand_in: self.box.enclose(node) for node, stand_in in frozen.items()})
         return term.xreplace(frozen)
+
+    @functools.cached_property
+    def vertices(self) -> tuple[tuple[Exact, ...], ...]:
+        """Values of the `tables` in whose convex hull they always lie."""
+        tables = self.tables  # this adds the slopes to the box
+        return embed_expanded(tables, self.box, joint=self.setting.joint).vertices
 
     @functools.cached_property
     def feedback(self) -> Table:

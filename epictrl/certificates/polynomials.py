@@ -8,7 +8,7 @@ import functools
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from fractions import Fraction
 
 import sympy as sp
@@ -123,11 +123,21 @@ def value_range(polynomial: Polynomial, box: Box) -> Interval:
         return functools.reduce(Interval.__or__, sums)
 
     result = over([{}], shared)
-    for total in box.totals:
-        members = {monomial(each) for each in total.symbols}.intersection(counts)
-        jointly_affine = all(len(members.intersection(premises)) <= 1 for _, premises in terms)
-        if len(members) > 1 and jointly_affine and total.range.is_bounded:
-            empty, full = dict.fromkeys(members, ZERO), Interval.of(total.range.high)
-            simplex: list[Mapping[Monomial, Interval]] = [empty, *({**empty, each: full} for each in members)]
-            result &= over(simplex, [each for each in shared if each not in members])
+    for members, most in bounded_sums([premises for _, premises in terms], box):
+        empty, full = dict.fromkeys(members, ZERO), Interval.of(most)
+        simplex: list[Mapping[Monomial, Interval]] = [empty, *({**empty, each: full} for each in members)]
+        result &= over(simplex, [each for each in shared if each not in members])
     return result
+
+
+def bounded_sums(terms: Collection[list[Monomial]], box: Box) -> Iterator[tuple[set[Monomial], Fraction]]:
+    """Sets of non-negative premises of the terms, each with a bound on its sum: states of one total, or shares of one
+    whole, such as S/N and V/N. No term holds two of a set, so the terms are jointly affine in it."""
+    premises = {premise for term in terms for premise in term}
+    found = [({*map(monomial, t.symbols)}, rational(t.range.high)) for t in box.totals if t.range.is_bounded]
+    for whole in {base for premise in premises for base, power in premise if power == -1 and base.is_Add}:
+        if all(box.enclose(part).low >= 0 for part in whole.args):
+            found.append(({times(monomial(part), monomial(whole, -1)) for part in whole.args}, Fraction(1)))
+    for members, most in found:
+        if len(members & premises) > 1 and all(len(members.intersection(term)) <= 1 for term in terms):
+            yield members & premises, most

@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from epictrl.certificates.certificate import NotProved, TooLarge
-from epictrl.certificates.embedding import embed_expanded
 from epictrl.certificates.exact import Exact, identity, is_positive_definite, zeros
 from epictrl.certificates.lmi import Conditions, Matrix
 from epictrl.certificates.loop import Loop
@@ -47,10 +46,9 @@ class HeldSystem:
         check_size(n, held)
         if not np.array_equal(command @ measure, loop.gain):
             raise ValueError("the gain is not the product of its factors")
-        tables = loop.tables
         vertices = [
             [np.block([[m[:, :n], m[:, n:] @ command], [zeros(held, n + held)]]) for m in matrices]
-            for matrices in embed_expanded(tables, loop.box).vertices
+            for matrices in loop.vertices
         ]
         unit = identity(n + held)
         held_edges = [

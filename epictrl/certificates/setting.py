@@ -22,12 +22,14 @@ class Setting:
     uncertain: Ranges of parameters.
     totals: Ranges of sums of states. With no region, they must be invariant.
     unsaturated: Claim nothing once a command leaves its input's bounds.
+    joint: The vertices use that factors such as S/N and V/N cannot all be at their largest. Not all files' proofs do.
     """
 
     region: NamedRanges = ()
     uncertain: NamedRanges = ()
     totals: tuple[Total, ...] = ()
     unsaturated: bool = False
+    joint: bool = True
 
     @classmethod
     def asked(cls, plant: Plant, region: Any, uncertain: Any) -> "Setting":
@@ -51,7 +53,7 @@ class Setting:
             known = total.states and len(set(total.states).intersection(plant.states)) == len(total.states)
             if not known or total.range.low < 0 or not total.range.is_bounded:
                 raise ValueError("a total must name distinct states of the plant, and have a range from 0 or more")
-        return cls(asked.region, asked.uncertain, totals, bool(data["unsaturated"]))
+        return cls(asked.region, asked.uncertain, totals, bool(data["unsaturated"]), bool(data.get("joint")))
 
     def to_dict(self) -> dict[str, Any]:
         def floats(ranges: NamedRanges) -> dict[str, list[float | None]]:
@@ -62,6 +64,7 @@ class Setting:
             "uncertain": floats(self.uncertain),
             "totals": [{"states": list(t.states), "range": [str(t.range.low), str(t.range.high)]} for t in self.totals],
             "unsaturated": self.unsaturated,
+            "joint": self.joint,
         }
 
     def parameters(self, plant: Plant) -> Box:

@@ -8,12 +8,13 @@ import mpmath
 import numpy as np
 import pytest
 import sympy as sp
+from scipy.optimize import linprog
 
 from epictrl.certificates import exact
 from epictrl.certificates.balls import Ball
 from epictrl.certificates.box import Box, Total
 from epictrl.certificates.certificate import NotProved
-from epictrl.certificates.embedding import embed
+from epictrl.certificates.embedding import embed, embed_expanded
 from epictrl.certificates.intervals import Interval
 from epictrl.certificates.polynomials import expand, value_range
 from epictrl.model import evaluate, parse, symbol
@@ -122,3 +123,20 @@ def test_a_ball_holds_the_exponential():
 def test_a_growing_mode_is_told_from_a_rotation(modulus, grows):
     matrix = exact.rationals([[0.6, 0.8], [-0.8, 0.6]]) * modulus
     assert Ball.between(matrix, matrix).has_growing_mode() is grows
+
+
+def test_vertices_cut_by_totals_span_all_that_the_totals_allow():
+    random, names = np.random.default_rng(3), "abcd"
+    for trial in range(30):
+        low, high = random.integers(0, 3, 4), random.integers(3, 9, 4)
+        # The second total overlaps the first in every other trial, and the cut may then be wider than it need be.
+        sets = [names[:3], names[2:]] if trial % 2 else [names[:2], names[2:]]
+        most = random.integers(6, 12, 2).tolist()
+        totals = [Total(tuple(each), Interval.of((0, size))) for each, size in zip(sets, most, strict=True)]
+        box = Box({symbol(x): (a, b) for x, a, b in zip(names, low.tolist(), high.tolist(), strict=True)}, totals)
+        table = np.array([expand(symbol(name), box) for name in names], dtype=object)
+        vertices = np.array([each for (each,) in embed_expanded([table], box, joint=True).vertices], dtype=float)
+        rows = [[name in each for name in names] for each in sets]
+        for direction in random.normal(size=(8, 4)):
+            best = -linprog(-direction, rows, most, bounds=np.column_stack([low, high])).fun
+            assert best - 1e-9 <= (vertices @ direction).max() <= (math.inf if trial % 2 else best + 1e-9)

@@ -1,5 +1,6 @@
 """A certificate says no more than is true of the simulated loop, and covers plants typed in ordinary ways."""
 
+import dataclasses
 import json
 import math
 
@@ -55,6 +56,7 @@ def test_a_claim_that_can_end_says_so_itself():
     ]:
         assert cert.claim.startswith("Until") and cert.verify()
         assert any("own x0" in line for line in cert.assumptions) == vacuous
+        assert str(cert).splitlines()[0] == "certified (region)" + ", but NOT for the plant's own start" * vacuous
     assert "until" in controller.replace(period=0.6).certify(plant.with_bounds(u=(0, 1))).reason
 
 
@@ -99,3 +101,63 @@ def test_deaths_and_removal_typed_as_one_flow_keep_the_invariant_total():
     certificate = ec.SampledFeedback(gain=5 / 3, period=0.25).certify(plant)
     assert (certificate.status, certificate.scope) == ("certified", "global")
     assert certificate.values["tau_star"] == pytest.approx(math.log(1 + 0.3 * 0.6) / 0.3, abs=1e-6)
+
+
+def test_a_total_that_only_the_slope_of_a_rate_holds_is_not_taken_at_its_least_value():
+    """Recovery has the slope N = 1 in I, but on the way from 0 the total is less: per case it is 1 - I/2."""
+    plant = closed("0.01*S*I/N", "max(S*I + I^2/2 + R*I, -1) + u").with_start([0, 1, 0])
+    controller = ec.SampledFeedback(0.1, 0.1)
+    rate = controller.certify(plant).values["decay_rate"]
+    assert ec.simulate(plant, controller, t_final=0.1).metrics["final_I"][0] <= math.exp(-rate * 0.1)
+
+
+def test_a_start_that_is_covered_only_later_or_never_is_named():
+    plant, controller = IsolationSIR(sigma=0).with_start([40, 0.1, 0]), ec.SampledFeedback(5 / 3, 0.25)
+    assert ec.simulate(plant, controller, t_final=1).metrics["peak"][0] > 1
+    later = controller.certify(plant)
+    assert later.claim.startswith("With t = 0 at the first update where S <= 5.005, I dies out") and later.verify()
+
+    sir = closed("0.5*S*I")
+    assert not dataclasses.replace(controller.certify(sir), plant=sir.with_start([999, 1, 0])).verify()
+    equations = ec.Plant(equations={"I": "0.1*I - u"}, inputs=REMOVAL, infected=["I"], x0=[-1])
+    assert "NOT for the plant's own start" in repr(controller.certify(equations))
+    elsewhere = controller.certify(IsolationSIR(sigma=0), uncertain={"beta": (0.1, 0.2)})
+    assert str(elsewhere).startswith("certified (global), but NOT for the plant's own parameter values\n")
+
+
+def test_a_plan_is_not_headed_as_a_proof():
+    plant = ec.plants.TreatmentSIR()
+    cert = ec.PontryaginSweep.design(plant, "S + I + u^2/2", t_final=10, bounds={"u": (0, 0.9)}).certify(plant)
+    assert cert.verify() and str(cert).startswith("necessary conditions only") and "certified" not in repr(cert)
+
+
+def two_susceptible_classes(incidence, deaths):
+    flows = [f"S -> I: 0.5*S*{incidence}", f"V -> I: 0.4*V*{incidence}", "I -> R: 0.2*I + u", f"I ->: {deaths}*I"]
+    definitions, start = {"N": "S + V + I + R"}, {"S": 0.9, "V": 0.09, "I": 0.01, "R": 0}
+    return ec.Plant(flows, definitions=definitions, inputs=REMOVAL, infected=["I"], x0=start)
+
+
+@pytest.mark.parametrize(("incidence", "deaths"), [("I", 0), ("I/N", 0.05)])
+def test_two_susceptible_classes_are_not_both_taken_at_their_largest(incidence, deaths):
+    """The worst case is a population all in S, where a small outbreak grows at 0.3 - deaths."""
+    plant = two_susceptible_classes(incidence, deaths)
+    for controller, removal in [(ec.SampledFeedback(0.5, 0.1), 0.5), (ec.RelativeTrigger(0.5, 0.1), 0.45)]:
+        cert = controller.certify(plant)
+        assert cert.verify() and cert.values["decay_rate"] == pytest.approx(removal - 0.3 + deaths)
+
+
+def test_a_proof_over_the_whole_box_still_verifies():
+    """Files without "joint" in their setting hold such proofs."""
+    cert = ec.RelativeTrigger(1, 0.1).certify(two_susceptible_classes("I", 0))
+    setting = {key: value for key, value in cert.evidence["setting"].items() if key != "joint"}
+    whole = cert.controller.check(
+        dataclasses.replace(cert, evidence={"setting": setting, "loosest": None, "own": cert.evidence["own"]})
+    )
+    assert whole.verify() and whole.values["decay_rate"] == pytest.approx(0.9 + 0.2 - 0.5 - 0.4)
+
+
+def test_reasons_name_the_mend(seir):
+    unmarked = ec.Plant(**seir.to_dict() | {"infected": ["I"]})
+    assert "If E holds infection too, add it to infected=" in ec.SampledFeedback(0.5, 1).certify(unmarked).reason
+    late = ec.SampledFeedback(5 / 3, 0.6).certify(IsolationSIR(sigma=0), tau_star=False)
+    assert "only for periods up to 0.551715" in late.reason

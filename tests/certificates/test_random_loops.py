@@ -54,7 +54,7 @@ def test_random_seir_plants(seir, sigma, count):
         on_e = round(random.uniform(0.01, 0.3), 2)
         plant = seir.with_params(beta=beta, onset=onset, gamma=gamma, sigma=sigma)
         controller = ec.SampledFeedback([[0, on_e, on_i, 0]], period)
-        cert = controller.certify(plant, tau_star=False)
+        cert = controller.certify(plant, tau_star=False, unaided=True)
         a, f = np.array([[-onset, beta], [onset, -gamma]]), np.array([[0, 0], [-on_e, -on_i]])
         growth = radius(second_moment_map(a, f, np.array([[0, sigma], [0, 0]]), period))
         if cert.status == "refuted":

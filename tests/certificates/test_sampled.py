@@ -84,9 +84,22 @@ def test_seir_without_noise(seir):
 
 def test_a_gain_that_drains_an_empty_compartment(seir):
     controller = ec.SampledFeedback(0.5, 1)
-    assert "unaided" in controller.certify(seir).reason
-    cert = controller.certify(seir, unaided=False, tau_star=False)
-    assert cert.status == "certified" and "non-negative" not in cert.claim and cert.stress_test().passed
+    assert "unaided=False" in controller.certify(seir, unaided=True).reason
+    cert = controller.certify(seir, tau_star=False)
+    assert cert.verify() and cert.status == "certified" and "non-negative" not in cert.claim
+    assert cert.claim == controller.certify(seir, unaided=False, tau_star=False).claim and cert.stress_test().passed
+    assert "non-negative" in ec.SampledFeedback(0.2, 0.5).certify(seir).claim
+    assert ec.SampledFeedback(0.01, 1).certify(seir).status == "refuted"
+
+
+def test_isolation_that_works_by_emptying_a_compartment_is_not_refuted():
+    """Counting the isolated makes the linearised loop unstable, but only by taking I below 0."""
+    flows = ["S -> I: 0.5*S*I", "I -> Q: u", "I -> R: 0.2*I", "Q -> R: 0.1*Q"]
+    plant = ec.Plant(flows, inputs={"u": (0, None)}, infected=["I", "Q"], x0=[0.99, 0.01, 0, 0])
+    controller = ec.SampledFeedback(0.6, 0.3)
+    assert ec.simulate(plant, controller, t_final=100).metrics["final_Q"][0] < 1e-5
+    cert = controller.certify(plant)
+    assert cert.status == "inconclusive" and "I in proportion to Q" in cert.reason and "matrix gain" in cert.reason
 
 
 def test_negative_cases_may_not_cancel_an_untreated_epidemic():

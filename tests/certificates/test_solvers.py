@@ -75,6 +75,13 @@ def test_a_solver_that_fails(monkeypatch):
     assert CONTROLLER.replace(period=0.1).certify(PLANT, tau_star=False).status == "certified"
 
 
+def test_a_solver_that_is_not_installed_is_no_verdict(monkeypatch):
+    monkeypatch.setitem(lmi.SOLVERS, "CLARABEL", {"no_such_option": 1})
+    monkeypatch.setattr(cp, "installed_solvers", lambda: ["SCS"])
+    with pytest.raises(ImportError, match="pip install --upgrade clarabel"):
+        CONTROLLER.certify(PLANT)
+
+
 def test_a_solver_that_says_optimal_wrongly(monkeypatch):
     honest = cp.Problem.solve
 

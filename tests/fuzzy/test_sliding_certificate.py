@@ -215,3 +215,20 @@ def test_a_solver_that_fails_or_lies_gives_inconclusive(sirs, sirs_controller, m
     for solve in (lambda *_: False, lying):
         monkeypatch.setattr(witnesses, "solve", solve)
         assert sirs_controller.certify(sirs).status == "inconclusive"
+
+
+def test_a_start_at_which_the_claim_has_already_ended_is_named(sirs, sirs_controller):
+    def headline(controller, plant, **options):
+        return str(controller.certify(plant, **options)).splitlines()[0].removeprefix("certified (region)")
+
+    bounded, far = sirs.with_bounds(u=(-5, 5)), {"S": 420, "I": 400, "R": 180}
+    assert abs(simulate(sirs, sirs_controller, far, t_final=0.1).inputs["u"][0, 0]) > 40
+    assert headline(sirs_controller, bounded.with_start({"S": 400, "I": 120, "R": 480})) == ""
+    assert headline(sirs_controller, bounded.with_start(far)) == ", but NOT for the plant's own start"
+    assert headline(sirs_controller, sirs, uncertain={"b": (0.501, 0.502)}).endswith("own parameter values")
+
+    flows = ["S -> I: 0.5*S*I", "I -> R: (0.2 + 0.1*dW)*I + u"]
+    plant = Plant(flows, inputs={"u": (0, None)}, infected=["I"], x0=[0.9, 0.05, 0.05])
+    ending = FuzzySlidingMode.design(plant, {"S": (0, 1)}, set_point="disease_free")
+    assert headline(ending, plant) == ""
+    assert headline(ending, plant.with_start([0.9, 0.1, 0])).endswith("own start")

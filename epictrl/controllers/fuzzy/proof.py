@@ -1,14 +1,16 @@
 """The exact check of a sliding-mode certificate, and the claim that follows. docs/sliding-mode.md has the proof."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
+from epictrl.certificates.box import Box
 from epictrl.certificates.certificate import Certificate, NotProved
+from epictrl.certificates.coverage import values_left_out
 from epictrl.certificates.exact import (
     is_positive_definite,
     is_positive_semidefinite,
@@ -17,13 +19,13 @@ from epictrl.certificates.exact import (
     round_down,
     round_up,
 )
-from epictrl.certificates.intervals import Interval
+from epictrl.certificates.intervals import EVERYTHING, Interval
 from epictrl.certificates.setting import Setting, describe
 from epictrl.controllers.fuzzy.loop import Loop, Multipliers, Signs, Witness, closed_loop, forms
 from epictrl.controllers.fuzzy.model import TakagiSugeno
 from epictrl.controllers.fuzzy.sector import Deviations, Ranges, deviations
 from epictrl.errors import InputError
-from epictrl.model import Plant
+from epictrl.model import TIME, Plant, symbol
 from epictrl.model.display import expression_text
 
 if TYPE_CHECKING:
@@ -144,7 +146,7 @@ def check(controller: "FuzzySlidingMode", plant: Plant, evidence: Mapping[str, A
         controller=controller,
         claim=claim,
         scope="region",
-        assumptions=(*_assumptions(controller, plant, subject, passed), *_cautions(plant, subject)),
+        assumptions=(*_assumptions(controller, plant, subject, passed), *_cautions(controller, plant, subject, passed)),
         values=values,
         evidence=evidence,
     )
@@ -154,13 +156,10 @@ def _root_up(square: Fraction) -> float:
     return round_up(Fraction(math.isqrt(math.ceil(square * 10**200)) + 1, 10**100)) if square else 0.0
 
 
-def _assumptions(controller: "FuzzySlidingMode", plant: Plant, subject: Subject, passed: list[Fraction]) -> Any:
-    inside = [describe(name, Interval.of(ends)) for name, ends in subject.region.items()]
-    yield f"The region is {' and '.join(inside) or 'the whole state space'}."
+def _command_ranges(plant: Plant, subject: Subject, passed: list[Fraction]) -> Iterator[Interval]:
+    """For each input, the commands that the proof covers."""
     for j, (name, share) in enumerate(zip(plant.inputs, passed, strict=True)):
         steady, (low, high) = subject.centre[name], plant.bounds[name]
-        if math.isinf(low) and math.isinf(high):
-            continue
         ends = [
             steady + (rational(end) - steady) / share if share and math.isfinite(end) else side * math.inf
             for side, end in ((-1, low), (1, high))
@@ -168,17 +167,25 @@ def _assumptions(controller: "FuzzySlidingMode", plant: Plant, subject: Subject,
         if side := subject.signs.excess.get(j):
             # The proof uses the sign of the excess, so it ends at the far bound.
             ends[side < 0] = high if side < 0 else low
-        if ends == [-math.inf, math.inf]:
+        yield Interval.of(ends)
+
+
+def _assumptions(controller: "FuzzySlidingMode", plant: Plant, subject: Subject, passed: list[Fraction]) -> Any:
+    inside = [describe(name, Interval.of(ends)) for name, ends in subject.region.items()]
+    yield f"The region is {' and '.join(inside) or 'the whole state space'}."
+    for name, allowed in zip(plant.inputs, _command_ranges(plant, subject, passed), strict=True):
+        if allowed != EVERYTHING:
+            limits = describe(name, allowed)
+            yield f"A path also leaves the region when its command, before the bounds, breaks {limits}."
+        elif any(map(math.isfinite, plant.bounds[name])):
             yield f"The bounds of {name} are covered, however often they cut the command."
-        else:
-            allowed = describe(name, Interval.of(ends))
-            yield f"A path also leaves the region when its command, before the bounds, breaks {allowed}."
     if plant.compartmental:
         yield "A path also leaves the region when a compartment is empty and a flow out of it is limited."
     for name, formula in subject.form.eliminated.items():
         yield f"The start has this conserved total: {name} = {expression_text(formula, plant.states)}."
     for name, (low, high) in subject.uncertain.items():
         yield f"{name} may have any value from {low!r} to {high!r}."
+    yield from values_left_out(plant, tuple((name, Interval.of(ends)) for name, ends in subject.uncertain.items()))
     stored = {**controller.model.set_point, **controller.model.steady_input}
     if any(value != rational(stored[name]) for name, value in subject.centre.items()):
         yield "The set point is the exact equilibrium, which the controller holds rounded to floating point."
@@ -199,7 +206,32 @@ def _check_informative(subject: Subject, spread: Mapping[str, float]) -> None:
             )
 
 
-def _cautions(plant: Plant, subject: Subject) -> Any:
-    for name, (low, high) in subject.region.items():
-        if plant.x0 and not low <= plant.x0[name] <= high:
-            yield f"The plant's own start of {name} lies outside the region, so the claim says nothing of runs from it."
+def _cautions(controller: "FuzzySlidingMode", plant: Plant, subject: Subject, passed: list[Fraction]) -> list[str]:
+    """Why the plant's own start has left the region at t = 0 already, if it has."""
+    if (start := plant.x0) is None:
+        return []
+    outside = [name for name, (low, high) in subject.region.items() if not low <= start[name] <= high]
+    causes = [f"The plant's own start of {name} lies outside the region" for name in outside]
+    if not causes:
+        # At the start s = 0, so the command is the equivalent control alone.
+        model, inputs = controller.model, {}
+        gain = controller.gain({name: start[name] for name in model.set_point})
+        steps = gain @ [start[name] - model.set_point[name] for name in model.states]
+        for name, step, allowed in zip(plant.inputs, steps, _command_ranges(plant, subject, passed), strict=True):
+            command, (low, high) = model.steady_input[name] + float(step), plant.bounds[name]
+            inputs[name] = min(max(command, low), high)
+            if command not in allowed:
+                causes.append(f"At the plant's own start the command for {name} is already outside that range")
+        limited = _limited_at(plant, start | inputs)
+        causes += [f"At the plant's own start {name} is empty and a flow out of it is limited" for name in limited]
+    return [f"{cause}, so the claim says nothing of runs from it." for cause in causes]
+
+
+def _limited_at(plant: Plant, values: Mapping[str, float]) -> Iterator[str]:
+    """The empty compartments that the drift or a noise would take below 0 from these states and inputs."""
+    point = Box({symbol(name): value for name, value in {**plant.params, **values}.items()} | {TIME: 0})
+    for i, name in enumerate(plant.states):
+        if plant.compartmental and values[name] == 0:
+            noisy = any(Fraction(0) not in point.enclose(each) for each in plant.diffusion[i, :])
+            if noisy or point.enclose(plant.drift[i]).high < 0:
+                yield name

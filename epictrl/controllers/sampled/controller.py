@@ -56,7 +56,7 @@ class SampledFeedback(Controller):
         uncertain: Ranges | None = None,
         solver: str | None = None,
         tau_star: bool = True,
-        unaided: bool = True,
+        unaided: bool | None = None,
         epsilon: float | None = None,
     ) -> Certificate:
         """Prove that the infected states die out or, if none is marked, that the state tends to 0.
@@ -69,7 +69,8 @@ class SampledFeedback(Controller):
             uncertain: Ranges of parameters, or a `Fit`. The claim holds for all values in them.
             solver: "CLARABEL" or "SCS".
             tau_star: Pass False to skip the search for `tau_star` and `tau_fail`.
-            unaided: Without noise, demand that cases stay non-negative with no flow limited.
+            unaided: Without noise, demand that cases stay non-negative with no flow limited. By default that is
+                demanded, and then dropped if it fails for a gain that drains one compartment in proportion to another.
             epsilon: The ε of the paper's bounds under `published`. By default the paper's, 0.8.
         """
         from epictrl.certificates import lmi, published
@@ -84,7 +85,7 @@ class SampledFeedback(Controller):
         if epsilon is not None and not 0 < checks.finite(epsilon, "epsilon") < 1:
             raise InputError(f"epsilon must lie strictly between 0 and 1, not {epsilon}.")
         try:
-            evidence = proof.find_evidence(self, plant, asked, unaided=bool(unaided), solver=solver, tau_star=tau_star)
+            evidence = proof.find_evidence(self, plant, asked, unaided, solver, tau_star)
             certificate = proof.supported(self, plant, evidence)
         except NotProved as obstacle:
             certificate = Certificate.inconclusive(plant, self, str(obstacle))

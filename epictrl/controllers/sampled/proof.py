@@ -19,7 +19,7 @@ from epictrl.certificates.mean_square import Proof
 from epictrl.certificates.setting import Setting, number
 from epictrl.controllers.gains import gain_matrix
 from epictrl.controllers.sampled import failure
-from epictrl.controllers.sampled.provers import Prover, prover_for, provers_to_try
+from epictrl.controllers.sampled.provers import Comparison, Prover, crossed_drain, prover_for, provers_to_try
 from epictrl.model import Plant
 
 if TYPE_CHECKING:
@@ -28,9 +28,36 @@ if TYPE_CHECKING:
 
 @searching()
 def find_evidence(
-    controller: SampledFeedback, plant: Plant, asked: Setting, *, unaided: bool, solver: str | None, tau_star: bool
+    controller: SampledFeedback, plant: Plant, asked: Setting, unaided: bool | None, solver: str | None, tau_star: bool
 ) -> dict[str, Any]:
     """Raises `NotProved` where there is nothing to report."""
+    attempt = functools.partial(_evidence, controller, plant, asked, solver=solver, tau_star=tau_star)
+    if unaided is not None:
+        return attempt(bool(unaided))
+    strict, refusal = None, None
+    try:
+        if (strict := attempt(True)).get("period"):
+            return strict
+    except NotProved as obstacle:
+        refusal = obstacle
+    if drain := crossed_drain(plant, gain_matrix(controller.gain, plant), asked):
+        # Such a gain leans on the flow's limit by design, so that is no fault of the period.
+        try:
+            return attempt(False)
+        except NotProved as obstacle:
+            if not (strict and (strict.get("longest") or isinstance(obstacle, TooLarge))):
+                raise NotProved(
+                    f"The gain drains {drain}, so the proof must let that flow be limited. {obstacle} Or give a matrix "
+                    "gain whose rows read only what their inputs remove."
+                ) from None
+    if strict is None:
+        raise NotProved(str(refusal))
+    return strict
+
+
+def _evidence(
+    controller: SampledFeedback, plant: Plant, asked: Setting, unaided: bool, *, solver: str | None, tau_star: bool
+) -> dict[str, Any]:
     gain, period = gain_matrix(controller.gain, plant), controller.period
     witnesses = functools.cache(lambda: list(linearisations(plant, gain, asked)))
     evidence: dict[str, Any] = {"setting": asked.to_dict(), "unaided": unaided}
@@ -66,19 +93,26 @@ def _search(provers: Iterable[Prover], period: float, tau_star: bool) -> tuple[P
             # The solver may miss a period and yet find a longer one, which covers it.
             gap = prover.gap_of(longest)
             return prover, prover.at_period(gap) if period <= gap < math.inf else None, longest
-    raise NotProved(_why_none(tried[0], tau_star))
+    raise NotProved(_why_none(tried[0], period, tau_star))
 
 
-def _why_none(prover: Prover, searched: bool) -> str:
+def _why_none(prover: Prover, period: float, searched: bool) -> str:
     if (rate := prover.method.best_rate()) <= 0:
         bounds = " and within its bounds" if prover.loop.saturates else ""
         return (
             f"Even applied continuously{bounds}, the feedback leaves a growth rate of {-rate + 0.0:.4g} in the worst "
             "case that the proof must cover. Raise the gain, or narrow region=."
         )
+    if isinstance(prover, Comparison) and period > (gap := prover.gap_of({})):
+        return (
+            f"Cases are shown to stay non-negative unaided only for periods up to {gap:.6g}. Shorten the period, lower "
+            "the gain, or pass unaided=False for a proof that lets the flow be limited."
+        )
+    mends = ["shorten the period"] * (not searched)
+    mends += ["raise the gain against the noise" if prover.loop.noisy else "change the gain", "narrow region="]
     return (
         f"No Lyapunov function was found that passes the check, for {'any' if searched else 'this'} period. "
-        "Raise the gain against the noise, narrow region=, or try another solver=."
+        f"{', '.join(mends).capitalize()}, or try another solver=."
     )
 
 

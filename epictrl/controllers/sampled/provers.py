@@ -1,5 +1,6 @@
 """The two proofs for sampled feedback behind one interface: by comparison without noise, and by a clock with it."""
 
+import contextlib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ from epictrl.certificates.exact import identity, round_down
 from epictrl.certificates.loop import Loop, block_of, noise_reaches_block
 from epictrl.certificates.mean_square import MeanSquare, Proof
 from epictrl.certificates.memo import remembered
+from epictrl.certificates.polynomials import value_range
 from epictrl.certificates.quadratic import check_size
 from epictrl.certificates.search import largest
 from epictrl.certificates.setting import Setting
@@ -89,6 +91,17 @@ Prover = Comparison | Clock
 def by_comparison(plant: Plant, setting: Setting, unaided: bool) -> bool:
     """Without noise, extinction includes that cases stay non-negative unaided."""
     return unaided and bool(plant.compartmental or plant.infected) and not noise_reaches_block(plant, setting)
+
+
+def crossed_drain(plant: Plant, gain: Array, asked: Setting) -> str | None:
+    """In words, where the gain drains one compartment in proportion to another, as a plain gain on SEIR does."""
+    if plant.compartmental and len(block_of(plant)) > 1 and by_comparison(plant, asked, True):
+        with contextlib.suppress(NotProved):
+            loop = next(loops_to_try(plant, gain, asked))
+            for (i, j), entry in np.ndenumerate(loop.feedback):
+                if i != j and value_range(entry, loop.box).low < 0:
+                    return f"{loop.block[i]} in proportion to {loop.block[j]}"
+    return None
 
 
 def prover_for(plant: Plant, gain: Array, setting: Setting, unaided: bool) -> Prover:

@@ -10,7 +10,6 @@ import scipy.optimize
 from epictrl.certificates import mean_square
 from epictrl.certificates.certificate import NotProved
 from epictrl.certificates.coverage import loop_assumptions, qualified
-from epictrl.certificates.embedding import embed_expanded
 from epictrl.certificates.exact import Exact, rational, rationals, round_down, round_up
 from epictrl.certificates.loop import Loop
 from epictrl.certificates.memo import remembered
@@ -63,8 +62,7 @@ class Logarithmic(Method):
         if rule.dwell or len(loop.block) > 1 or not loop.plant.infected:
             raise NotProved("This proof is for one infected state and no dwell time.")
         self.loop, self.setting, self.reach = loop, loop.setting, rule.reach(loop)
-        tables = loop.tables
-        self.vertices = [np.vstack(matrices) for matrices in embed_expanded(tables, loop.box).vertices]
+        self.vertices = [np.vstack(matrices) for matrices in loop.vertices]
 
     def _corners(self, threshold: float) -> Exact:
         """A row (a, g_1, g_2, ...) for each vertex and each end of the range of I(t_k)/I."""
