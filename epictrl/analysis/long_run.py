@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -142,7 +142,7 @@ class Extinction:
 
     probability: Estimate
     time: Estimate
-    times: Array
+    times: Array = field(repr=False)
     t_final: float
 
     def plot(self, ax: Axes | None = None) -> Axes:

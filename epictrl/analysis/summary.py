@@ -19,7 +19,7 @@ from epictrl.analysis.hopf import HopfReduction, stochastic_hopf
 from epictrl.analysis.invasion import invade
 from epictrl.analysis.reproduction import split, stochastic_r0
 from epictrl.analysis.sensitivity import derivatives_of
-from epictrl.analysis.system import System
+from epictrl.analysis.system import Inputs, System
 from epictrl.analysis.totals import conserved_totals
 from epictrl.errors import EpictrlWarning, InputError
 from epictrl.model import Plant, symbol
@@ -99,9 +99,12 @@ class Analysis:
         )
 
 
-def analyse(plant: Plant, x0: Start | None = None, *, time: float | None = None) -> Analysis:
+def analyse(
+    plant: Plant, x0: Start | None = None, *, inputs: Inputs | None = None, time: float | None = None
+) -> Analysis:
     """Equilibria, R0 with its formula and elasticities, R_S, growth rates and, where it applies, the Hopf reduction."""
-    System(plant, time=0.0 if time is None else time).start(x0)  # a mistake in the arguments is no finding
+    System(plant, inputs, time=0.0 if time is None else time).start(x0)  # a mistake in the arguments is no finding
+    fixed: dict[str, Any] = {"inputs": inputs, "time": time}
     notes: list[str] = []
 
     def attempt(compute: Callable[..., Result], *arguments: Any, **options: Any) -> Result | None:
@@ -111,35 +114,35 @@ def analyse(plant: Plant, x0: Start | None = None, *, time: float | None = None)
             notes.append(str(error))
             return None
 
-    rests = attempt(equilibria, plant, x0, time=time)
+    rests = attempt(equilibria, plant, x0, **fixed)
     if rests == []:
         notes.append("No equilibrium was found.")
-    invasion = attempt(invade, plant, x0, time=time)
+    invasion = attempt(invade, plant, x0, **fixed)
     parts = invasion and attempt(split, invasion)
     slopes = parts and attempt(derivatives_of, invasion)
     relative = slopes[1] * list(plant.params.values()) / slopes[0] if slopes else np.zeros(0)
-    growth = attempt(growth_rates, plant, x0, time=time) if invasion else None
+    growth = attempt(growth_rates, plant, x0, **fixed) if invasion else None
     noisy = parts and growth and invasion and invasion.G.any()
     return Analysis(
         plant=plant,
-        totals=attempt(conserved_totals, plant, time=time) or [],
+        totals=attempt(conserved_totals, plant, **fixed) or [],
         equilibria=rests or [],
         r0=parts.r0 if parts else None,
         formula=formula_of(invasion) if invasion and parts else None,
         elasticities=dict(zip(plant.params, relative.tolist(), strict=False)),
-        stochastic_r0=attempt(stochastic_r0, plant, x0, time=time) if noisy else None,
+        stochastic_r0=attempt(stochastic_r0, plant, x0, **fixed) if noisy else None,
         growth=growth,
-        hopf=_valid_hopf(plant, rests or [], time),
+        hopf=_valid_hopf(plant, rests or [], fixed),
         notes=tuple(dict.fromkeys([*notes, *(growth.notes if growth else ())])),
     )
 
 
-def _valid_hopf(plant: Plant, rests: list[Equilibrium], time: float | None) -> HopfReduction | None:
+def _valid_hopf(plant: Plant, rests: list[Equilibrium], fixed: dict[str, Any]) -> HopfReduction | None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EpictrlWarning)
         for each in rests:
             try:
-                if each.eigenvalues.imag.any() and (reduction := stochastic_hopf(plant, at=each, time=time)).valid:
+                if each.eigenvalues.imag.any() and (reduction := stochastic_hopf(plant, at=each, **fixed)).valid:
                     return reduction if reduction.most_likely != 0 else None
             except InputError:
                 continue

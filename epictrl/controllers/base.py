@@ -15,6 +15,7 @@ import numpy as np
 from epictrl.certificates.certificate import Certificate
 from epictrl.errors import InputError, unknown_name
 from epictrl.model import Plant
+from epictrl.model.plant import check_plant
 from epictrl.simulation.law import Law
 
 Ranges = Mapping[str, tuple[float, float]]
@@ -88,7 +89,7 @@ class Controller:
 
     def certify(self, plant: Plant, region: Ranges | None = None, *, uncertain: Ranges | None = None) -> Certificate:
         """What can be proved of the closed loop, over `region` and for all parameter values in `uncertain`."""
-        self.law(plant)
+        self.law(check_plant(plant))
         return Certificate.inconclusive(plant, self, f"epictrl has no proof method for {type(self).__name__}.")
 
     def check(self, certificate: Certificate) -> Certificate:

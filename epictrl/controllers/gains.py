@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from epictrl.errors import InputError, shorten
 from epictrl.model import Plant, checks
+from epictrl.model.plant import check_plant
 from epictrl.simulation.law import Array, law_symbol
 
 Gain = float | ArrayLike
@@ -28,7 +29,7 @@ def check_gain(gain: Any, what: str = "gain") -> float | Array:
 
 def gain_matrix(gain: float | Array, plant: Plant, what: str = "gain") -> Array:
     """K, inputs by states."""
-    shape = (len(plant.inputs), len(plant.states))
+    shape = (len(check_plant(plant).inputs), len(plant.states))
     wanted = f"a {shape[0]} by {shape[1]} matrix (rows {', '.join(plant.inputs)}; columns {', '.join(plant.states)})"
     if not plant.inputs:
         raise InputError("The plant has no input to control. Add one with inputs= and use it in a rate.")

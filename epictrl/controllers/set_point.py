@@ -9,11 +9,11 @@ import sympy as sp
 
 from epictrl.analysis import Equilibrium, disease_free_state, equilibria
 from epictrl.analysis.dual import differentiate
-from epictrl.errors import DesignError, InputError, shorten, unknown_name
+from epictrl.errors import DesignError, InputError, unknown_name
 from epictrl.model import TIME, Plant, checks, symbol
 from epictrl.model.display import expression_text
 from epictrl.model.evaluation import symbols_in
-from epictrl.model.plant import Start
+from epictrl.model.plant import Start, check_plant
 from epictrl.simulation.law import Array
 
 SetPoint = str | Mapping[str, float] | Equilibrium | None
@@ -33,8 +33,7 @@ def find_set_point(plant: Plant, wanted: SetPoint = None, x0: Start | None = Non
 
     What is not given is solved for, and `x0` fixes the conserved totals.
     """
-    if not isinstance(plant, Plant):
-        raise InputError(f"Expected a Plant, not {shorten(plant)}.")
+    check_plant(plant)
     if not plant.inputs:
         raise InputError("The plant has no input to control. Add one with inputs= and use it in a rate.")
     for name, rate in zip(plant.states, plant.drift, strict=True):

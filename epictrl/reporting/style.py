@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator, NullLocator
 
-from epictrl.errors import InputError
+from epictrl.errors import InputError, shorten
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,7 +71,7 @@ def tidy(ax: Axes) -> Axes:
 
 def axes(ax: Axes | None = None, *, size: tuple[float, float] = (6.4, 4.0)) -> Axes:
     """The caller's axes as they are, or styled ones in a new pyplot figure."""
-    return ax if ax is not None else panels(1, size=size)[0]
+    return panels(1, ax, size=size)[0]
 
 
 def panels(
@@ -89,6 +89,8 @@ def panels(
     """
     if ax is not None:
         given = list(np.array(ax, dtype=object).flat)
+        if not all(hasattr(each, "plot") for each in given):
+            raise InputError(f"ax must be matplotlib axes, not {shorten(ax)}. Name the others, as in states=.")
         if len(given) < count:
             raise InputError(f"This plot has {count} panels, but ax holds {len(given)} axes.")
         return given[:count]

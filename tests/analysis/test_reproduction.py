@@ -8,6 +8,7 @@ from pytest import approx
 
 from epictrl import plants
 from epictrl.analysis import (
+    analyse,
     disease_free_state,
     next_generation,
     r0,
@@ -219,3 +220,9 @@ def test_spillover_does_not_make_the_susceptible_carriers():
 def test_the_least_constant_input_that_stops_an_outbreak():
     plant = Plant(["S -> I: (1 - u)*S*I/2", "I -> S: (0.1 + v)*I"], inputs=["u", "v"], infected=["I"], x0=[1, 0])
     assert scan_threshold(plant, {"u": [0, 0.5, 1]}, inputs={"v": 0.1}).crossings == approx([0.6])
+
+
+def test_the_summary_under_a_constant_input():
+    plant = Plant(["S -> I: (1 - u)*S*I/2", "I -> S: I/10"], inputs=["u"], infected=["I"], x0=[1, 0])
+    found = analyse(plant, inputs={"u": 0.6})
+    assert [found.r0, found.growth.mean, found.equilibria[1].state["I"]] == approx([2, 0.1, 0.5])

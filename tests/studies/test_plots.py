@@ -60,3 +60,8 @@ def test_a_small_input_gets_a_panel_of_its_own():
     plant = ec.Plant(equations={"x": "u + v + w"}, inputs=["u", "v", "w"], x0=[1])
     _, large, small = ec.simulate(plant, ec.Feedback({"u": 1, "v": 0.002}), t_final=1).plot()
     assert [[line.get_label() for line in ax.lines] for ax in (large, small)] == [["u", "w"], ["v"]]
+
+
+def test_a_state_in_the_place_of_the_axes(run):
+    with pytest.raises(ec.InputError, match="states="):
+        run.plot("I")
