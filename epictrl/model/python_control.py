@@ -12,7 +12,8 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from epictrl.errors import InputError, unknown_name
-from epictrl.model.evaluation import evaluate, symbols_in
+from epictrl.model.calculus import gradient
+from epictrl.model.evaluation import evaluate
 from epictrl.model.names import TIME, symbol
 
 if TYPE_CHECKING:
@@ -42,12 +43,11 @@ class _Drift:
 
     @functools.cached_property
     def _derivatives(self) -> dict[tuple[int, int], sp.Expr]:
-        column = {variable: j for j, variable in enumerate(self.variables)}
         return {
-            (i, column[variable]): rate.diff(variable)
+            (i, j): slope
             for i, rate in enumerate(self.plant.drift)
-            for variable in symbols_in([rate])
-            if variable in column
+            for j, slope in enumerate(gradient(rate, self.variables))
+            if slope != 0
         }
 
     def _values(self, t: float, x: Array, u: Array, params: Mapping[str, float]) -> dict[sp.Symbol, Any]:

@@ -3,8 +3,8 @@ import pytest
 import sympy as sp
 
 import epictrl as ec
-from epictrl.controllers.optimal.calculus import degree, gradient
 from epictrl.model import evaluate, symbol
+from epictrl.model.calculus import degree, gradient
 from epictrl.model.functions import Maximum, Minimum
 
 

@@ -108,6 +108,19 @@ def test_an_unbounded_problem_is_named(period):
         design(integrator(None), "x", t_final=1, period=period)
 
 
+def test_an_options_file_in_the_working_folder_is_not_read(tmp_path, monkeypatch):
+    (tmp_path / "ipopt.opt").write_text("max_iter 0\n")
+    monkeypatch.chdir(tmp_path)
+    assert design(integrator(), "u^2", terminal_cost="(x - 1)^2", t_final=1).cost == pytest.approx(0.5, rel=1e-5)
+
+
+def test_a_plant_of_many_states_gets_the_sweeps_cost(sir):
+    contacts = np.full((5, 5), 0.1) + np.diag(np.linspace(0.2, 0.8, 5))
+    plant = ec.stratify(sir(), 5, contacts, rows="participants", shared=["u"], x0={"S": 0.99, "I": 0.01, "R": 0})
+    problem = {"cost": "infected + u^2", "t_final": 10, "guess": {"u": 0.2}}
+    assert design(plant, **problem).cost == pytest.approx(ec.PontryaginSweep.design(plant, **problem).cost, rel=1e-5)
+
+
 def test_a_missing_extra_is_named(sir, monkeypatch):
     monkeypatch.setitem(sys.modules, "casadi", None)
     with pytest.raises(ImportError, match=r"epictrl\[direct\]"):

@@ -3,6 +3,8 @@
 On each cell the state is a cubic that meets the dynamics at three points. Each constraint and budget has a slack: held
 at 0 in an ordinary solve, and given a high price in an elastic one, which then finds the least violation. Times, the
 start, parameters and all scales are parameters of the program, so one program serves every step of an MPC.
+
+CasADi turns Ctrl-C into an ordinary failure of the solve, so building and solving both heed interrupts.
 """
 
 import math
@@ -13,8 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epictrl.controllers.optimal.casadi_model import PLACES, casadi, cell_model
+from epictrl.controllers.optimal.kinks import removable
 from epictrl.controllers.optimal.system import System, Trajectory, largest
 from epictrl.controllers.optimal.validity import drainable
+from epictrl.interrupts import heeding_interrupts
 from epictrl.simulation.law import Array
 
 SLACK_TOLERANCE = 1e-6
@@ -22,16 +26,18 @@ SLACK_TOLERANCE = 1e-6
 _IPOPT = {
     "print_level": 0,
     "sb": "yes",
+    # By default a file ipopt.opt in the working folder overrides all of these.
+    "option_file_name": "",
     "tol": 1e-8,
     # The program is scaled here. IPOPT's own scaling looks only at the first point.
     "nlp_scaling_method": "none",
     # By default IPOPT widens each bound by 1e-8, where a rate such as sqrt(u) is undefined.
     "bound_relax_factor": 0.0,
     "mu_strategy": "adaptive",
-    # A budget is a dense row, which the ordering QAMD sets aside.
-    "mumps_pivot_order": 6,
     "mumps_permuting_scaling": 0,
 }
+# MUMPS's orderings. QAMD sets a budget's dense row aside, but fills in between cells where these hold many states.
+_QAMD, _METIS, _MOST_STATES_FOR_QAMD = 6, 5, 12
 # From the last plan, start near the bounds and with a small barrier; the defaults would throw that plan away.
 _WARM = {
     "mu_strategy": "monotone",
@@ -73,8 +79,8 @@ class Solution:
     adjoints: Array
     multipliers: Array
     objective: float
-    used: Array
-    """Of each budget, in each cell."""
+    parts: Array
+    """Each cell's share of the cost, then of each budget."""
     slack: float
     status: str
     solved: bool
@@ -84,33 +90,48 @@ class Solution:
 class Program:
     """The program for meshes with these `ends`. It is not safe to share between threads."""
 
+    @heeding_interrupts()
     def __init__(self, system: System, ends: NDArray[np.int64], max_iterations: int, *, reused: bool = False) -> None:
         ca, self.system, model = casadi(), system, system.problem.expressions
-        self.model = cells = cell_model(model)
+        self.kinks = removable(system.problem)
+        self.model = cells = cell_model(model, self.kinks)
         n, m, count, limits = len(model.states), len(model.inputs), len(ends), len(model.constraints)
         finals = len(model.budgets) + len(model.terminal_constraints)
         has_peak = int(model.peak is not None)
         self._shapes = [(n, 3 * count), (m, int(ends.max()) + 1), (limits, count), (finals, 1), (has_peak, 1)]
-        unknowns = X, U, slack, final_slack, peak = [ca.MX.sym("w", *shape) for shape in self._shapes]
-        sizes = (count + 1, n, len(model.params), len(model.budgets), m, len(cells.watched), finals, 2)
-        given = time, x0, params, caps, input_scale, watch_scale, final_scale, prices = [
+        self._shapes.append((3 * len(self.kinks), count))
+        unknowns = X, U, slack, final_slack, peak, Z = [ca.MX.sym("w", *shape) for shape in self._shapes]
+        sizes = (
+            count + 1,
+            n,
+            len(model.params),
+            len(model.budgets),
+            m,
+            len(cells.watched),
+            finals,
+            2,
+            3 * len(self.kinks),
+        )
+        given = time, x0, params, caps, input_scale, watch_scale, final_scale, prices, kink_scale = [
             ca.MX.sym("p", k) for k in sizes
         ]
         state_scale = ca.MX.sym("scale", n, 3 * count)
 
         states = ca.horzcat(x0, X * state_scale)
         inputs = U * ca.repmat(input_scale, 1, U.shape[1])
-        defects, parts, watched = cells.cell.map(count)(
+        arguments = (
             time[:-1].T,
             ca.diff(time).T,
             ca.reshape(states[:, (3 * np.arange(count)[:, None] + np.arange(4)).ravel().tolist()], 4 * n, count),
             ca.reshape(inputs[:, ends.ravel().tolist()], 2 * m, count),
             params,
         )
+        all_cells, kink_scales = cells.cell.map(count), ca.repmat(kink_scale, 1, count)
+        defects, parts, watched, levels = all_cells(*arguments, Z * kink_scales)
         terminal_cost, terminal_excess, terminal_slopes = cells.end(time[-1], states[:, -1], params)
         totals = ca.sum2(parts)
-        objective = totals[0] + terminal_cost + (peak * watch_scale[-1] if has_peak else 0)
-        excess = []
+        at_end = terminal_cost + (peak * watch_scale[-1] if has_peak else 0)
+        excess = [ca.vec(levels / kink_scales - Z)] if self.kinks else []
         if len(cells.rows):
             allowed = ca.vertcat(slack, ca.repmat(peak, 1, count))[cells.rows.tolist(), :]
             excess.append(ca.vec(watched / ca.repmat(watch_scale[cells.rows.tolist(), :], 1, count) - allowed))
@@ -119,13 +140,14 @@ class Program:
             excess.append(ca.vertcat(*overruns, terminal_excess) / final_scale - final_slack)
         # The objective is of the order of the number of cells, so each cell's terms are of order one.
         firmness = np.append(np.full(len(model.budgets), _BUDGET_FIRMNESS), np.ones(len(model.terminal_constraints)))
-        merit = prices[0] * objective + prices[1] * (
+        merit = prices[0] * (totals[0] + at_end) + prices[1] * (
             ca.sum1(ca.vec(slack)) + count * ca.dot(ca.DM(firmness), final_slack)
         )
         w, p = ca.veccat(*unknowns), ca.veccat(*given, state_scale)
         program = {"x": w, "p": p, "f": merit, "g": ca.vertcat(ca.vec(defects) / ca.vec(state_scale), *excess)}
+        ordering = _QAMD if n <= _MOST_STATES_FOR_QAMD else _METIS
         options = {
-            "ipopt": {**_IPOPT, **(_WARM if reused else {}), "max_iter": max_iterations},
+            "ipopt": {**_IPOPT, **(_WARM if reused else {}), "max_iter": max_iterations, "mumps_pivot_order": ordering},
             "expand": reused and count * cells.cell.n_instructions() < _LARGEST_EXPANDED,
             "error_on_fail": False,
             "print_time": False,
@@ -137,8 +159,11 @@ class Program:
         self._floors = (
             np.where(drainable(system.problem), 0.0, -0.1) if system.problem.plant.compartmental else -math.inf
         )
-        self._report = ca.Function("report", [w, p], [objective, parts, terminal_slopes])
+        if self.kinks:  # under a budget that is not used up, nothing presses the positive parts down
+            parts = all_cells(*arguments, ca.fmax(levels, 0))[1]
+        self._report = ca.Function("report", [w, p], [ca.sum2(parts)[0] + at_end, parts, terminal_slopes])
 
+    @heeding_interrupts()
     def solve(
         self, mesh: Mesh, knots: Array, x0: Array, caps: Array, *, cost_weight: float = 1.0, slack_price: float = 0.0
     ) -> Solution:
@@ -163,19 +188,22 @@ class Program:
             (1.0 if slack_price else 1e-3) * system.unit(x0, mesh.time) * (not has_peak),
         )
         prices = [cost_weight * count / scale, slack_price]
-        scales = [input_scale, watch_scale, final_scale, np.array(prices), state_scale.ravel()]
+        levels = [kink.level for kink in self.kinks]
+        kink_scale = problem.term_sizes(levels, places, states, np.maximum(np.abs(inputs), input_scale))
+        positive = (problem.along(levels, places, states, inputs)[inner] / kink_scale).clip(0).reshape(count, -1)
+        scales = [input_scale, watch_scale, final_scale, np.array(prices), np.tile(kink_scale, 3), state_scale.ravel()]
         p = np.concatenate([mesh.time, x0, problem.params, caps, *scales])
 
         fixed_start = has_peak and np.count_nonzero(self.model.rows == len(watch_scale) - 1) == 3
         most_slack = math.inf if slack_price else 0.0
-        start = self._pack(states[inner] / state_scale, knots / input_scale, 0, 0, peaks.max(axis=0))
-        lower = self._pack(self._floors, problem.lower / input_scale, 0, 0, peaks[0] if fixed_start else -math.inf)
-        upper = self._pack(math.inf, problem.upper / input_scale, most_slack, most_slack, math.inf)
+        start = self._pack(states[inner] / state_scale, knots / input_scale, 0, 0, peaks.max(axis=0), positive)
+        lower = self._pack(self._floors, problem.lower / input_scale, 0, 0, peaks[0] if fixed_start else -math.inf, 0)
+        upper = self._pack(math.inf, problem.upper / input_scale, most_slack, most_slack, math.inf, math.inf)
         lowest = np.where(np.arange(self._solver.numel_in("lbg")) < state_scale.size, 0.0, -math.inf)
         result = self._solver(x0=start, p=p, lbx=lower, ubx=upper, lbg=lowest, ubg=0)
         stats = self._solver.stats()
 
-        X, U, slack, final_slack, _ = self._unpack(result["x"].full().ravel())
+        X, U, slack, final_slack, *_ = self._unpack(result["x"].full().ravel())
         objective, parts, terminal_slopes = self._report(result["x"], p)
         # With CasADi's signs the Lagrangian is f + lam_g . g, so an active upper limit has a positive multiplier.
         duals = result["lam_g"].full().ravel() / (prices[0] or 1.0)
@@ -191,10 +219,10 @@ class Program:
             adjoints=np.vstack([self.model.start_weights @ defect_duals, final_adjoints]),
             multipliers=multipliers[: len(caps)],
             objective=float(objective),
-            used=parts.full().T[:, 1:],
+            parts=parts.full().T,
             slack=float(max(slack.max(initial=0), final_slack.max(initial=0))),
             status=stats["return_status"],
-            # `success` alone also covers Feasible_Point_Found, and IPOPT's "acceptable" level is 100 times `tol`.
+            # `success` alone also covers Feasible_Point_Found. IPOPT's "acceptable" level is an error of 1e-6.
             solved=stats["return_status"] in ("Solve_Succeeded", "Solved_To_Acceptable_Level"),
             history=np.nan_to_num(np.column_stack([costs, residuals, np.full(len(costs), count + 1)])),
         )

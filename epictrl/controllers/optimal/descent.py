@@ -23,11 +23,20 @@ from epictrl.controllers.optimal.job import (
     CAP,
     CONVERGED,
     EXHAUSTED,
+    GAIN,
+    HISTORY,
+    LEAST_SCALE,
     MEMORY,
     MULTIPLIER,
+    PAIRS,
     PENALTY,
+    REACH,
     RUNAWAY,
     STALLED,
+    START,
+    STOP,
+    SWEEPS,
+    TARGET,
     UNDEFINED,
     USED,
     Job,
@@ -67,8 +76,8 @@ def descend(job: Job, space: Any) -> int:
 
     The history gets a row (cost, relative gap, nodes) for each sweep. On return `job.point` holds the multipliers nu.
     """
-    target, least_scale, reach, sweeps, history = space[0], space[1], space[2], int(space[3]), offset(space, 4)
-    size, at = job.nodes * job.m, offset(history, 3 * sweeps)
+    target, least_scale, reach, history = space[TARGET], space[LEAST_SCALE], space[REACH], offset(space, HISTORY)
+    size, at = job.nodes * job.m, offset(history, 3 * int(space[SWEEPS]))
     steps, products = offset(at, 7 * size), offset(at, (7 + 2 * MEMORY) * size)
     work = _Work(
         size,
@@ -85,9 +94,9 @@ def descend(job: Job, space: Any) -> int:
         products,
         offset(products, MEMORY),
     )
-    pairs, gain = 0, 1.0
+    pairs, gain = int(space[PAIRS]), space[GAIN]
     merit, cost, scale = _merit(job, least_scale)
-    for sweep in range(sweeps):
+    for sweep in range(int(space[START]), int(space[STOP])):
         backward(job)
         gap = _precondition(job, work, reach) / scale
         history[3 * sweep], history[3 * sweep + 1], history[3 * sweep + 2] = cost, gap, job.nodes
@@ -114,6 +123,7 @@ def descend(job: Job, space: Any) -> int:
             return STALLED
         if not pairs:
             gain *= length
+    space[PAIRS], space[GAIN] = pairs, gain
     return EXHAUSTED
 
 

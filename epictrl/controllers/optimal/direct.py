@@ -7,11 +7,13 @@ from typing import Self
 import numpy as np
 
 from epictrl.controllers.optimal.casadi_model import casadi
+from epictrl.controllers.optimal.kinks import why_rough
 from epictrl.controllers.optimal.plan import _Plan, columns, read_guess, read_tolerance
 from epictrl.controllers.optimal.problem import Problem, read_statement
 from epictrl.controllers.optimal.refinement import Refinement
 from epictrl.controllers.optimal.system import System
 from epictrl.controllers.optimal.validity import why_jumps
+from epictrl.controllers.rehearsal import arguments_checked
 from epictrl.errors import DesignError, warn
 from epictrl.model import Plant, checks
 from epictrl.model.plant import Bounds, Start
@@ -77,6 +79,7 @@ class DirectOptimal(_Plan):
         period = None if period is None else checks.positive(period, "period")
         first = read_guess(problem, guess)
         casadi()
+        arguments_checked()
         with np.errstate(all="ignore"):
             system = System(problem)
             refinement = Refinement(system, period, tolerance, most)
@@ -85,14 +88,17 @@ class DirectOptimal(_Plan):
             if path is not None and (reason := why_jumps(problem, path.time, path.states, path.inputs)):
                 raise DesignError(reason)
 
+        inputs = solution.knots[np.append(mesh.ends[:, 0], mesh.ends[-1, 1])]
         worst = max(audit.residuals, key=audit.residuals.__getitem__)
         converged = solution.solved and bool(audit.residuals[worst] <= tolerance)
         if not converged:
             cause = f"the {worst} residual is {audit.residuals[worst]:.1e}, above the tolerance {tolerance:g}"
+            advice = why_rough(problem, mesh.time, solution.states, inputs, by_collocation=True)
             warn(
                 f"Collocation did NOT converge: on {len(mesh.time):,} nodes, "
                 f"{cause if solution.solved else 'IPOPT ended with ' + solution.status}. The plan may be far from "
-                "optimal, or break its constraints. Raise max_iterations or the tolerance, or give another guess."
+                "optimal, or break its constraints. "
+                + (advice or "Raise max_iterations or the tolerance, or give another guess.")
             )
         settings = {"period": period, "tolerance": tolerance, "guess": guess}
         settings["max_iterations"] = None if most == _MAX_ITERATIONS else most
@@ -101,7 +107,7 @@ class DirectOptimal(_Plan):
             statement=statement,
             settings={name: value for name, value in settings.items() if value is not None},
             time=mesh.time,
-            inputs=columns(plant.inputs, solution.knots[np.append(mesh.ends[:, 0], mesh.ends[-1, 1])]),
+            inputs=columns(plant.inputs, inputs),
             interpolation="linear" if refinement.linear else "constant",
             states=columns(plant.states, solution.states),
             adjoints=columns(plant.states, solution.adjoints),

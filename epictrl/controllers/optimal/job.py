@@ -10,21 +10,10 @@ CONVERGED, STALLED, EXHAUSTED, UNDEFINED, RUNAWAY = range(5)
 """How a descent ends."""
 CAP, MULTIPLIER, PENALTY, USED = range(4)
 """The rows of `Job.budgets`."""
+TARGET, LEAST_SCALE, REACH, SWEEPS, START, STOP, PAIRS, GAIN, HISTORY = range(9)
+"""The head of a descent's work space. It makes sweeps START to STOP of SWEEPS; PAIRS and GAIN let it go on later."""
 MEMORY = 12
 """The steps that the quasi-Newton matrix remembers."""
-
-
-class Call(NamedTuple):
-    """A `Job`, packed so that it is bound to the driver once: binding costs Python as much as crossing 100 cells."""
-
-    request: Any
-    """The task, the nodes, the stride, and the addresses of the table, of the anchors and of one more array. For a
-    descent that is the work space, [target, least scale, reach, sweeps, history, vectors]. Else it is 0, or a table
-    whose cells are to be split in three."""
-    layout: Any
-    """`Job`'s fields from `n` to `width`, the native functions' addresses, and where `out` to `params` start."""
-    numbers: Any
-    """`point`, `out`, `box`, `budgets` and `params`, in this order."""
 
 
 class Job(NamedTuple):
@@ -42,6 +31,15 @@ class Job(NamedTuple):
     Two more rows follow the nodes, for `survey`.
     """
 
+    task: int
+    nodes: int
+    table: Any
+    anchors: Any
+    """Each cell starts from every `stride`th row of this table. To integrate, it is `table` itself."""
+    stride: int
+    has_extra: int
+    extra: Any
+    """A descent's work space, or a table whose cells are to be split in three."""
     n: int
     m: int
     k: int
@@ -62,8 +60,3 @@ class Job(NamedTuple):
     """Four rows: each input's lower bound, its upper bound, the degree of H in it, and its damping (see `descent`)."""
     budgets: Any
     params: Any
-    nodes: int
-    table: Any
-    anchors: Any
-    """Each cell starts from every `stride`th row of this table. To integrate, it is `table` itself."""
-    stride: int

@@ -17,9 +17,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
-from epictrl.controllers.optimal.calculus import degree
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.model import Plant, checks, symbol
+from epictrl.model.calculus import degree
 from epictrl.model.evaluation import evaluate, symbols_in
 from epictrl.model.functions import Above, AtLeast, Minimum
 from epictrl.model.names import TIME, check_name
@@ -104,9 +104,7 @@ class Expressions:
         self.adjoints = [law_symbol(f"adjoint:{name}") for name in plant.states]
         self.multipliers = [law_symbol(f"multiplier:{k}") for k in range(len(texts.budgets))]
 
-        totals = {"infected": sp.Add(*map(symbol, plant.infected)), "incidence": sp.Add(*plant.incidence.values())}
-        names = {name: total for name, total in totals.items() if total != 0 and name not in taken}
-        parse = functools.partial(plant.parse, names=names | {name: symbol(name) for name in texts.params})
+        parse = functools.partial(plant.parse, names={name: symbol(name) for name in texts.params})
         self.drift: list[sp.Expr] = list(plant.drift)
         self.cost = parse(texts.cost, "the cost")
         self.terminal_cost = parse(texts.terminal_cost, "the terminal cost")

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from epictrl.controllers.optimal import faults
 from epictrl.controllers.optimal.collocation import SLACK_TOLERANCE, Mesh, Program, Solution
 from epictrl.controllers.optimal.grid import first_cells, grid_through, subdivide, switch_times
+from epictrl.controllers.optimal.kinks import removable, why_rough
 from epictrl.controllers.optimal.system import TINY, System, largest
 from epictrl.controllers.optimal.validity import drainable
 from epictrl.errors import DesignError, InputError
@@ -28,7 +29,7 @@ class Audit:
         problem, model, mesh = system.problem, system.problem.expressions, solution.mesh
         self.solution, cells = solution, len(mesh.ends)
         self.path = path = system.follow(mesh.places, mesh.spread(solution.knots), 0.01 * tolerance)
-        self.cost, self.used, self.peak = solution.objective, solution.used.sum(axis=0), None
+        self.cost, self.used, self.peak = solution.objective, solution.parts[:, 1:].sum(axis=0), None
         self.residuals = {"state": 1e300}
         self.breaches: list[str] = []
         self.cell_excess, self.scale = np.zeros(cells), abs(solution.objective) + TINY
@@ -58,6 +59,9 @@ class Audit:
         misfit = largest(path.states[3 * stride :: 4 * stride] - solution.states[1:])
         self.residuals["state"] = float((misfit / np.maximum(path.sizes, 1e-6 * path.sizes.max())).max())
         self.residuals["cost"] = abs(self.cost - solution.objective) / self.scale
+        if self.residuals["cost"] > tolerance:  # the quadrature is poor in a cell that holds a kink
+            errors = np.abs(np.add.reduceat(path.parts[:-1, 0], 4 * stride * np.arange(cells)) - solution.parts[:, 0])
+            self.cell_excess = np.maximum(self.cell_excess, errors * cells / self.scale)
 
         for limit, values, size in zip(model.constraints, excess.T, sizes, strict=True):
             if values.max() > tolerance:
@@ -77,7 +81,7 @@ class Refinement:
         model, self.jumps = self.problem.expressions, switch_times(self.problem)
         # Lines ring where the best input jumps or rides a constraint; elsewhere they converge much faster.
         rough = period or model.constraints or model.peak is not None or len(self.jumps) or model.degrees.min() <= 1
-        self.linear = not rough
+        self.linear = not (rough or removable(self.problem))
         self.most_cells = _MOST_UNKNOWNS // (3 * len(model.states) + len(model.inputs))
         self.history: list[Array] = []
 
@@ -168,10 +172,12 @@ class Refinement:
         path = self.system.integrate(*subdivide(mesh.places, mesh.spread(guess), 16))
         if not np.isfinite(path.totals).all():
             return faults.undefined(self.problem, path)
-        return DesignError(
-            f"IPOPT found no plan ({solution.status}). Check that the cost and the rates are smooth and defined "
-            "for all inputs within the bounds, and that no outflow empties a compartment; or give another guess=."
+        inputs = solution.knots[np.append(mesh.ends[:, 0], -1)]
+        advice = why_rough(self.problem, mesh.time, solution.states, inputs, by_collocation=True) or (
+            "Check that the cost and the rates are smooth and defined for all inputs within the bounds, and that no "
+            "outflow empties a compartment; or give another guess=."
         )
+        return DesignError(f"IPOPT found no plan ({solution.status}). {advice}")
 
     def _pieces(self, audit: Audit, *, sharpen: bool) -> NDArray[np.int64]:
         """Halve the cells where the inputs vary or a limit is missed, and cut finer where the inputs jump."""

@@ -9,6 +9,7 @@ from epictrl.controllers.optimal.casadi_model import cell_model
 from epictrl.controllers.optimal.collocation import SLACK_TOLERANCE, Mesh, Program
 from epictrl.controllers.optimal.problem import Problem
 from epictrl.controllers.optimal.system import System
+from epictrl.interrupts import heeding_interrupts
 from epictrl.simulation.law import Array
 
 FLAGS = ("infeasible", "failed")
@@ -72,11 +73,12 @@ class Replanner:
             if count
         ]
 
+    @heeding_interrupts()
     def _first_memory(self, time: float, x: Array) -> _Memory:
         """Half control as the plan so far, and cells about as short as the plant's fastest time scale."""
         problem, half = self.problem, self.problem.part_way(0.5)
         slopes = (
-            cell_model(problem.expressions).jacobians(time, x, u, problem.params)[0] for u in (problem.rest, half)
+            cell_model(problem.expressions, ()).jacobians(time, x, u, problem.params)[0] for u in (problem.rest, half)
         )
         rate = max(np.abs(np.linalg.eigvals(np.nan_to_num(each.full(), posinf=0, neginf=0))).max() for each in slopes)
         cells = max(min(self.period * rate, _MOST_CELLS // self.count), _FEWEST_CELLS / self.count)
@@ -93,7 +95,7 @@ class Replanner:
         for guess in (memory.moves, np.tile(self.problem.rest, (self.count, 1))):
             solution = self._programs[cells].solve(mesh, guess, x, memory.remaining, slack_price=_SLACK_PRICE)
             if solution.solved:
-                moves, used = solution.knots, solution.used[:cells].sum(axis=0)
+                moves, used = solution.knots, solution.parts[:cells, 1:].sum(axis=0)
                 break
         else:
             moves = memory.moves

@@ -16,10 +16,12 @@ from epictrl.controllers.base import Ranges
 from epictrl.controllers.optimal import certificate as proof
 from epictrl.controllers.optimal.conditions import Conditions
 from epictrl.controllers.optimal.iteration import DEFAULT_SWEEPS, Iteration
+from epictrl.controllers.optimal.kinks import why_rough
 from epictrl.controllers.optimal.plan import _Plan, columns, read_guess, read_tolerance
 from epictrl.controllers.optimal.problem import Problem, read_statement
 from epictrl.controllers.optimal.system import System
 from epictrl.controllers.optimal.validity import why_invalid, why_unresolved
+from epictrl.controllers.rehearsal import arguments_checked
 from epictrl.errors import DesignError, warn
 from epictrl.model import Plant, checks
 from epictrl.model.plant import Bounds, Start
@@ -67,6 +69,7 @@ class PontryaginSweep(_Plan):
         problem = Problem(plant, statement, x0, t_final)
         tolerance, most = read_tolerance(tolerance), checks.whole(max_iterations, "max_iterations", high=10**7)
         first = read_guess(problem, guess)
+        arguments_checked()
         with np.errstate(all="ignore"):
             system = System(problem)
             attempt, result = Iteration(system, tolerance, most).run(first)
@@ -77,12 +80,14 @@ class PontryaginSweep(_Plan):
                 raise DesignError(reason)
 
         if not converged:
+            advice = why_rough(problem, attempt.time, result.path.states, attempt.inputs, by_collocation=False)
             warn(
                 f"The sweep did NOT converge: after {attempt.sweeps:,} sweeps, on {len(attempt.time):,} nodes, the "
                 f"{result.worst} residual is {result.residual:.1e}, above the tolerance {tolerance:g}. The plan may be "
-                "far from optimal. Raise max_iterations or the tolerance, give another guess, or use DirectOptimal."
+                "far from optimal. "
+                + (advice or "Raise max_iterations or the tolerance, give another guess, or use DirectOptimal.")
             )
-        history = np.concatenate(attempt.history)
+        history = np.fmin(np.concatenate(attempt.history), 1e300)  # a gap can be infinite or undefined on the way
         settings = {"tolerance": tolerance, "guess": guess, "max_iterations": None if most == DEFAULT_SWEEPS else most}
         return cls(
             plant=plant,

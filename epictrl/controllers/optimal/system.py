@@ -5,30 +5,34 @@ import functools
 import itertools
 import math
 import struct
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
-from epictrl.controllers.optimal.calculus import gradient
 from epictrl.controllers.optimal.grid import most_nodes
-from epictrl.controllers.optimal.job import DESCENT, EXHAUSTED, MEMORY, STATES, Call
+from epictrl.controllers.optimal.job import DESCENT, EXHAUSTED, HISTORY, MEMORY, START, STATES, STOP, Job
 from epictrl.controllers.optimal.problem import Expressions, Problem
+from epictrl.model.calculus import gradient
 from epictrl.model.names import TIME
 from epictrl.simulation.law import Array
 from epictrl.simulation.native import compile_expressions
-from epictrl.simulation.native.functions import bind_driver
+from epictrl.simulation.native.functions import driver_address
 
 TINY = 1e-300
-_REQUEST = struct.Struct("6q")
+_REQUEST = struct.Struct("7q")
+"""The fields of `Job` that change from call to call."""
 
 # Native code cannot be interrupted, so a descent returns to Python after this many nodes times columns times sweeps.
-_WORK_AT_A_STRETCH = 100_000_000
+_WORK_AT_A_STRETCH = 5_000_000
 # A descent that is slow with a linear input is on a singular arc. It then takes turns with the metric for such arcs.
 _PLAIN_SWEEPS, _SINGULAR_SWEEPS, _REACH = 50, 400, 1 / 30
 
 
 @functools.lru_cache(maxsize=32)
-def _compile(model: Expressions) -> list[int]:
+def _compile(model: Expressions) -> NDArray[np.int64]:
     """The addresses of the functions RATES, SLOPES and END."""
     weights = [*model.adjoints, sp.S.One, *model.multipliers]
     hamiltonian = sp.Add(*(weight * rate for weight, rate in zip(weights, model.rates, strict=True)))
@@ -41,7 +45,15 @@ def _compile(model: Expressions) -> list[int]:
         [*slopes, *curvatures, hamiltonian if model.degrees.max() > 2 else sp.S.Zero],
         [model.terminal_cost, *gradient(model.terminal_cost, model.states)],
     )
-    return [compile_expressions(each, point, model.params).address for each in outputs]
+    return np.array([compile_expressions(each, point, model.params).address for each in outputs], dtype=np.int64)
+
+
+@functools.cache
+def _driver() -> Callable[[int], int]:
+    """`driver.run`, on the address of a job's fields. Binding a job anew for each call would outlast a short pass."""
+    kinds: list[Any] = [0 if kind is int else np.empty(0) for kind in Job.__annotations__.values()]
+    address = driver_address(f"{__package__}.driver", "run", Job(*kinds)._replace(code=np.empty(0, np.int64)))
+    return ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)(address)
 
 
 class Trajectory:
@@ -107,7 +119,7 @@ class Trajectory:
         return row.item(0), row[1 : self._inputs], row[self._adjoints : self._parts]
 
 
-def _address(array: Array) -> int:
+def _address(array: NDArray[Any]) -> int:
     """`array.ctypes.data`, several times faster."""
     return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
 
@@ -126,13 +138,11 @@ class System:
         columns = list(itertools.accumulate([1 + n, m, n, 1 + k, 2 * m, m + 1, 4 * n]))
         out, box, budgets, params = itertools.accumulate([1 + 2 * n + m + k, 2 * (n + 2 * m + 1) + k, 4 * m, 4 * k])
         self._columns = [n, m, k, *columns]
-        layout = np.array([*self._columns, *_compile(model), out, box, budgets, params], dtype=np.int64)
-        numbers = np.concatenate([np.zeros(params), problem.params])
-        request = np.zeros(6, dtype=np.int64)
-        self._request, self._driver = (
-            request.data,
-            bind_driver(f"{__package__}.driver", "run", Call(request, layout, numbers)),
-        )
+        self._numbers = numbers = np.concatenate([np.zeros(params), problem.params])
+        self._code, self._driver = _compile(model), _driver()
+        arrays = [_address(numbers) + 8 * start for start in (0, out, box, budgets, params)]
+        self._job = np.array([*[0] * 7, *self._columns, _address(self._code), *arrays], dtype=np.int64)
+        self._request, self._job_address = self._job.data, _address(self._job)
         self.multipliers = numbers[out - k : out]
         self.box, self.budgets = numbers[box:budgets].reshape(4, m), numbers[budgets:params].reshape(4, k)
         self.box[:3] = problem.lower, problem.upper, model.degrees
@@ -163,8 +173,8 @@ class System:
     def _run(self, task: int, path: Trajectory, anchors: Trajectory, extra: int = 0) -> int:
         nodes = len(path.time)
         stride = (len(anchors.time) - 1) // (nodes - 1)
-        _REQUEST.pack_into(self._request, 0, task, nodes, stride, path.address, anchors.address, extra)
-        return self._driver()
+        _REQUEST.pack_into(self._request, 0, task, nodes, path.address, anchors.address, stride, extra != 0, extra)
+        return self._driver(self._job_address)
 
     def integrate(
         self,
@@ -191,13 +201,16 @@ class System:
         path, histories, outcome = self._blank(time, inputs), [], EXHAUSTED
         reach, phase = 0.0, _PLAIN_SWEEPS if self.has_linear_input else sweeps
         while outcome == EXHAUSTED and sweeps:
-            stretch = min(sweeps, phase, max(_WORK_AT_A_STRETCH // path.table.size, 25))
-            space = np.zeros(4 + 3 * stretch + (7 + 2 * MEMORY) * path.inputs.size + 2 * MEMORY)
-            space[0], space[1], space[2], space[3] = target, self.least_scale, reach, stretch
-            outcome = self._run(DESCENT, path, path, _address(space))
-            history = space[4 : 4 + 3 * stretch].reshape(stretch, 3)
+            count, done = min(sweeps, phase), 0
+            space = np.zeros(HISTORY + 3 * count + (7 + 2 * MEMORY) * path.inputs.size + 2 * MEMORY)
+            space[:HISTORY] = target, self.least_scale, reach, count, 0, 0, 0, 1
+            while outcome == EXHAUSTED and done < count:
+                space[START], done = done, min(done + _WORK_AT_A_STRETCH // path.table.size + 1, count)
+                space[STOP] = done
+                outcome = self._run(DESCENT, path, path, _address(space))
+            history = space[HISTORY : HISTORY + 3 * count].reshape(count, 3)
             histories.append(history[: np.count_nonzero(history[:, 2])])
-            sweeps -= stretch
+            sweeps -= count
             reach, phase = (0.0, _PLAIN_SWEEPS) if reach else (_REACH * time[-1], _SINGULAR_SWEEPS)
         return outcome, path, np.concatenate(histories)
 
