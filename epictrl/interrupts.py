@@ -1,0 +1,36 @@
+"""Ctrl-C is never lost inside a library."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Iterator
+from types import FrameType
+
+
+@contextlib.contextmanager
+def heeding_interrupts() -> Iterator[None]:
+    """End with `KeyboardInterrupt` if one was raised inside, whatever became of it.
+
+    A callback from native code swallows it, an import turns it into another error, and a solver takes it for a reason
+    to give up. What such a block returns must not pass for a result.
+    """
+    usual = signal.getsignal(signal.SIGINT)
+    if not callable(usual) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    raised: list[KeyboardInterrupt] = []
+
+    def note(number: int, frame: FrameType | None) -> None:
+        try:
+            usual(number, frame)
+        except KeyboardInterrupt as interrupt:
+            raised.append(interrupt)
+            raise
+
+    try:
+        signal.signal(signal.SIGINT, note)
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
+        if raised:
+            raise raised[0] from None
