@@ -50,6 +50,15 @@ def _unmarked_encoding(data: bytes) -> str:
     return "utf-16-be" if head[0::2].count(0) > len(head) / 4 else "utf-8"
 
 
+def make_folder(path: Path) -> None:
+    """Make the folder and its parents, unless they are there."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except (FileExistsError, NotADirectoryError):
+        blocked = next(each for each in (path, *path.parents) if os.path.lexists(each))
+        raise InputError(f"{blocked} is a file, where a folder must go. Choose another folder.") from None
+
+
 def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None:
     """Replace `path` in one step, so that no reader sees half a file. Raises `OSError`, leaving the old file."""
     target = Path(path)

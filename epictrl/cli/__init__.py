@@ -15,7 +15,9 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from epictrl.cli.stopping import Stopper
 from epictrl.errors import DesignError, EpictrlWarning, InputError, SimulationError
+from epictrl.interrupts import heeding_interrupts
 
 _COMMANDS = {
     "run": "simulate, certify and compare a study's controllers, and write its report",
@@ -26,33 +28,48 @@ _COMMANDS = {
     "verify": "check a saved certificate, without a solver",
 }
 _MODULES = {"list": "listing"}  # a submodule named list would hide the builtin here
-_FAILED, _MISTAKE, _INTERRUPTED = 1, 2, 130
+_FAILED, _MISTAKE = 1, 2
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
-    words = list(sys.argv[1:] if argv is None else argv)
+    stopper = Stopper()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a legacy console must not choke on "β"
     try:
-        args = _parser(words[0] if words else None).parse_args(words)
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            return int(args.command(args))
+        if argv is None:
+            stopper.take_over_ctrl_c()
+        return _run(list(sys.argv[1:] if argv is None else argv), stopper)
+    except KeyboardInterrupt as interrupt:
+        return stopper.stop(interrupt)
     except InputError as error:
         return _complain(str(error), _MISTAKE)
     except (DesignError, SimulationError, ImportError) as error:
         return _complain(str(error), _FAILED)
-    except BrokenPipeError:
-        # The reader (say `head`) has left; Python would complain again when it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except BrokenPipeError:  # the reader, say `head`, has left
         return _FAILED
     except OSError as error:
         return _complain(_describe(error), _FAILED)
-    except KeyboardInterrupt as interrupt:
-        print(" ".join(["Interrupted.", *getattr(interrupt, "__notes__", [])]), file=sys.stderr)
-        return _INTERRUPTED
+
+
+def _run(words: list[str], stopper: Stopper) -> int:
+    args = _parser(words[0] if words else None).parse_args(words)
+    stopper.advice = getattr(args, "advice_when_stopped", "")
+    with warnings.catch_warnings(), heeding_interrupts():
+        warnings.showwarning = _show_warning
+        try:
+            return int(args.command(args))
+        finally:
+            _flush()
+
+
+def _flush() -> None:
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python would fail again at exit
+        raise
 
 
 def _parser(chosen: str | None) -> argparse.ArgumentParser:
@@ -87,6 +104,10 @@ def _describe(error: OSError) -> str:
     where = f"{error.filename}: " if error.filename else ""
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
         cause = f"{where}the disk is full. Free some space, or write to another disk."
+    elif error.errno == errno.EFBIG:
+        cause = f"{where}the file is past this system's limit on size. Raise it (ulimit -f), or write to another disk."
+    elif error.errno in (errno.EACCES, errno.EROFS):
+        cause = f"{where}{error.strerror}. Choose a folder that you may write to."
     else:
         cause = f"{where}{error.strerror or error}."
     return " ".join([cause, *getattr(error, "__notes__", [])])

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from epictrl.errors import InputError, shorten
+from epictrl.files import make_folder
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,6 +57,8 @@ def run(args: argparse.Namespace) -> int:
     plant, x0 = study.plant, study.x0
     if args.long_run and "t_final" not in study.scenario.simulation:
         raise InputError(f"{args.study}: --long-run needs t_final. Give it under [simulation].")
+    if args.out is not None:
+        make_folder(args.out)
     scan = analysis.scan_threshold(plant, grid, args.quantity, x0, time=args.time) if grid else None
 
     parts: list[str] = []

@@ -3,10 +3,16 @@
 from __future__ import annotations
 
 import argparse
+import os
 import textwrap
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from epictrl.errors import DesignError, InputError, unknown_name
+from epictrl.files import make_folder
+
+if TYPE_CHECKING:
+    from epictrl.certificates.certificate import Certificate
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,8 +25,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from epictrl.certificates.stress import has_envelope
-    from epictrl.studies import load_study
+    from epictrl.studies import Design, load_study
+    from epictrl.studies.arguments import located
     from epictrl.studies.proofs import NECESSARY_CONDITIONS, proves_stability, subject
+    from epictrl.studies.scenario import section
 
     study = load_study(args.study)
     controlled = [name for name, strategy in study.scenario.strategies.items() if strategy is not None]
@@ -29,11 +37,15 @@ def run(args: argparse.Namespace) -> int:
             raise unknown_name(name, controlled, "controller", str(args.study))
     if not controlled:
         raise InputError(f"{args.study}: there is no controller to certify. Add one under [controllers.NAME].")
+    names = list(dict.fromkeys(args.controller or controlled))
+    for name in names:
+        if isinstance(design := study.scenario.strategies[name], Design):
+            with located(f"{args.study}: {section(name)}"):
+                design.check(study.plant, study.scenario.simulation)
     if args.out is not None:
-        args.out.mkdir(parents=True, exist_ok=True)
+        make_folder(args.out)
     failed = False
-    taken: set[Path] = set()
-    for name in dict.fromkeys(args.controller or controlled):
+    for name in names:
         try:
             certificate = study.certify(name)
         except DesignError as error:
@@ -51,23 +63,26 @@ def run(args: argparse.Namespace) -> int:
             print(repr(test).strip("<>"))
             failed |= not test.passed
         if args.out is not None:
-            print(f"Saved {certificate.save(_free_path(args.out, name, taken))}")
+            print(_save(certificate, args.out, name))
         print()
     return int(failed)
 
 
-def _free_path(folder: Path, name: str, taken: set[Path]) -> Path:
-    """A path that holds nothing, or a certificate of an earlier run."""
-    from epictrl.controllers.loading import load_certificate
+def _save(certificate: Certificate, folder: Path, name: str) -> str:
+    """Save it under a name that holds nothing else, since an earlier certificate may be the only copy."""
+    from epictrl.certificates.files import certificate_text
     from epictrl.reporting.export import file_stem
+
+    content, passed = certificate_text(certificate).encode(), []
 
     def is_free(stem: str) -> bool:
         path = folder / f"{stem}.json"
-        try:
-            return path not in taken and (not path.exists() or bool(load_certificate(path)))
-        except InputError:
-            return False
+        passed.append(path)
+        if not os.path.lexists(path):
+            return True
+        return path.is_file() and path.stat().st_size == len(content) and path.read_bytes() == content
 
     path = folder / f"{file_stem(name, is_free)}.json"
-    taken.add(path)
-    return path
+    if not path.exists():
+        certificate.save(path)
+    return f"Saved {path}" + f", since {passed[0].name} holds something else, which is kept" * (len(passed) > 1)

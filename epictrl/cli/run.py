@@ -27,6 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     cluster.add_argument("--workers", type=int, metavar="N", help="run on N local Dask workers")
     cluster.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
     parser.add_argument("--quiet", action="store_true", help="show no progress")
+    parser.set_defaults(advice_when_stopped="What was finished is kept. Run the study again to resume.")
     parser.epilog = "Exit status: 0 if all went well, 1 if a row failed, 2 for a mistake in the study, 130 on Ctrl-C."
 
 
@@ -42,21 +43,25 @@ def run(args: argparse.Namespace) -> int:
 
 def _run(args: argparse.Namespace) -> int:
     from epictrl.model import checks
-    from epictrl.studies.cluster import dask_executor
+    from epictrl.studies.cluster import MAX_WORKERS, dask_executor
     from epictrl.studies.reader import load_study
 
     os.environ.setdefault("MPLBACKEND", "agg")  # figures go to files, and must open no window
     changes = {key: value for key in ("paths", "seed") if (value := getattr(args, key)) is not None}
     for key, value in changes.items():
         checks.whole(value, f"--{key}", 1 if key == "paths" else 0)
+    if args.workers is not None:
+        checks.whole(args.workers, "--workers", 1, MAX_WORKERS)
     study = load_study(args.study)
     if args.workers is not None and "threads" not in study.scenario.simulation:
-        changes["threads"] = max(1, (os.cpu_count() or 1) // checks.whole(args.workers, "--workers"))
+        changes["threads"] = max(1, (os.cpu_count() or 1) // args.workers)
     study = study.with_simulation(**changes)
     out = args.out or Path("results") / args.study.stem
     with contextlib.ExitStack() as stack:
         executor = None
         if args.workers is not None or args.scheduler is not None:
+            # Were the command ended abruptly, Python would warn that it has cleared up after the workers.
+            os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
             study.check()  # a mistake should not have to wait for a cluster
             executor = stack.enter_context(dask_executor(args.workers, args.scheduler))
         progress = None if args.quiet else stack.enter_context(show_progress())

@@ -1,10 +1,12 @@
 """`Design`: a controller that is yet to be designed, so that a sweep can design it anew for each plant."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
 from epictrl.controllers.base import Controller, controller_types
-from epictrl.errors import InputError, shorten, unknown_name
+from epictrl.controllers.rehearsal import rehearse
+from epictrl.errors import DesignError, InputError, SimulationError, shorten, unknown_name
 from epictrl.model import Plant
 from epictrl.studies.arguments import check_call, parameters
 
@@ -39,6 +41,13 @@ class Design:
     def build(self, plant: Plant, simulation: Mapping[str, Any] | None = None) -> Controller:
         """Design the controller."""
         return self.kind.design(plant, **self.completed(simulation or {}).arguments)
+
+    def check(self, plant: Plant, simulation: Mapping[str, Any] | None = None) -> None:
+        """Raise `InputError` for a wrong argument, without designing. A design of your own is not checked."""
+        # One that does not mark the end of its checks would be run whole.
+        if self.kind.design.__module__.startswith("epictrl."):
+            with contextlib.suppress(DesignError, SimulationError):  # the design itself will say so, in its own row
+                rehearse(lambda: self.build(plant, simulation))
 
     def replace(self, **changes: Any) -> "Design":
         """A copy with other values of some arguments."""

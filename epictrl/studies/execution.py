@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from epictrl.errors import EpictrlError, EpictrlWarning, InputError
+from epictrl.interrupts import heeding_interrupts
 from epictrl.studies.fingerprints import versions
 
 # Enough to keep a large cluster busy, while a long sweep is never all in memory at once.
@@ -105,7 +106,8 @@ def _work(parcel: _Parcel) -> list[Any]:
 
 def _attempt(call: Callable[[], Any]) -> Any:
     try:
-        return call()
+        with heeding_interrupts():
+            return call()
     except Exception as error:
         return Failure.of(error)
 

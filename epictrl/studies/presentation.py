@@ -41,15 +41,12 @@ class Presentation:
             raise InputError("exceedance needs a capacity. Give one under [compare].")
         # A design may bring metrics of its own, so with one the names are checked again once it is designed.
         if not any(isinstance(each, Design) for each in scenario.strategies.values()):
-            check_keys(names, _metric_names(scenario, scoring), "metric")
+            check_keys(names, metric_names(scenario, scoring), "metric")
         return dataclasses.replace(self, metrics=metrics, states=states)
 
 
-def _metric_names(scenario: Scenario, scoring: Scoring) -> list[str]:
+def metric_names(scenario: Scenario, scoring: Scoring) -> list[str]:
     laws = [each.law(scenario.plant) for each in scenario.strategies.values() if isinstance(each, Controller)]
-    names = [
-        *METRICS,
-        *checks.mapping(scoring.measuring(scenario.simulation).get("integrals"), "integrals", '{cost = "I^2"}'),
-    ]
+    names = [*METRICS, *scoring.measuring(scenario.simulation).get("integrals", ())]
     names += [*(name for law in laws for name in law.averages), *(f"final_{name}" for name in scenario.plant.states)]
     return ["extinct", "exceedance", "averted_per_effort", *names, *(f"{name}_diff" for name in names)]

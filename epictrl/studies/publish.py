@@ -29,14 +29,17 @@ def run_and_publish(runner: Runner, out: Path) -> Results:
         try:
             with located(str(runner.study.path or "")):
                 runner.design()
-            runner.store.drop(*SUMMARY)
-            folder.clear()
+            # The results of another study would be stale. Those of this one stay, in case they cannot be replaced.
+            if (runner.store.get(*SUMMARY) or {}).get("record") != runner.study.record():
+                runner.store.drop(*SUMMARY)
+                folder.clear()
             runner.evaluate()
             results = gather(runner, _write_certificates(runner, folder))
             folder.write(TABLE, csv_text(results.table))
             runner.store.put(*SUMMARY, results.to_dict())
             say(1.0, "writing the report")
             _write_report(runner.study, Finding(results), folder)
+            folder.clear()
         except (KeyboardInterrupt, OSError) as stop:
             stop.add_note(f"What was finished is kept in {out}. Run the study again to resume.")
             raise

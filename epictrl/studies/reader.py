@@ -59,6 +59,14 @@ def _syntax_hint(line: str) -> str:
     if re.search(r"\b(None|True|False)\b", line):
         return "Write true and false in lower case, and inf for an open bound."
     code = re.sub(r'"[^"]*"|\'[^\']*\'|#.*', "", line)
+    if re.fullmatch(r" *\[[\w.-]*\] *", code, re.ASCII):
+        return "Each [section] may stand only once. Join the two, or give this one another name."
+    if re.fullmatch(r" *\[[^\[\],]*\] *", code) or re.search(r"[^\x00-\x7f][\w-]* *=", code):
+        return 'Put a name with spaces or letters beyond A to Z in quotes, as in [controllers."my rule"] or "β" = 0.3.'
+    if "\\" in line:
+        return "A backslash in \"double quotes\" begins an escape. Use 'single quotes', or / in a path."
+    if re.search(r"= *\(", code):
+        return "Write a list in square brackets, as in [0, 1]."
     if re.search(r"= *-?\d+,\d", code):
         return "Write numbers with a decimal point and no comma, as in 0.5 or 10000."
     if re.search(r"\d *[/*^] *\d|\d%", code):
@@ -133,6 +141,8 @@ def _check_places(table: Mapping[str, Any], own: Collection[str], sections: Mapp
 
 def _read_strategy(table: object, fit: Any, scoring: Mapping[str, Any]) -> Strategy:
     arguments = checks.mapping(table, "A controller", 'a table with type = "SampledFeedback"')
+    if "type" not in arguments and any(isinstance(each, dict) and "type" in each for each in arguments.values()):
+        raise InputError('A dot in a name begins another table. Put the name in quotes: [controllers."gain 1.5"].')
     if arguments and "type" not in arguments:
         raise InputError('type is missing. Add one such as type = "SampledFeedback"; `epictrl list` shows them all.')
     type_name, tuning = arguments.pop("type", NO_CONTROL), arguments.pop("tune", None)

@@ -62,12 +62,8 @@ class Runner:
         designs = sum(isinstance(each, Design) for each in strategies)
         proofs = sum(each is not None for each in strategies) * self.study.scoring.certify
         self._chooses_steps = "dt" not in self.study.scenario.simulation and "simulation.dt" not in self.study.sweep
-        # A step that fits a clock is the fastest. Among several clocks it would fit only one, and with each change of
-        # a period it would change the noise of every row; a round step stays the same.
-        one_clock = sum(each is not None for each in strategies) == 1 and not any(
-            "period" in key for key in self.study.sweep
-        )
-        self._kind_of_step = "own" if one_clock else "round"
+        self._periods_vary = any("period" in key for key in self.study.sweep)
+        self._one_clock = sum(each is not None for each in strategies) == 1 and not self._periods_vary
         self._total = self.study.size * (len(strategies) * (1 + self._chooses_steps) + designs + proofs)
 
     def design(self) -> None:
@@ -169,11 +165,12 @@ class Runner:
         self, scenario: Scenario, controllers: Mapping[str, Any], entries: Mapping[str, Entry], featured: bool
     ) -> Iterator[Task]:
         steps = {name: self.outcomes.get(str(entries[name].step), {}) for name in controllers}
-        steps = {name: step.get(self._kind_of_step) for name, step in steps.items() if not isinstance(step, Failure)}
-        settings = {
-            **self.study.scoring.measuring(scenario.simulation),
-            "dt": min(filter(None, steps.values()), default=scenario.simulation.get("dt")),
-        }
+        steps = {name: step for name, step in steps.items() if not isinstance(step, Failure)}
+        dt = scenario.simulation.get("dt")
+        if chosen := list(filter(None, steps.values())):
+            own = min(each["own"] for each in chosen)
+            dt = own if self._one_clock else tasks.common_step(chosen, self._periods_vary)
+        settings = {**self.study.scoring.measuring(scenario.simulation), "dt": dt}
         shared = self._key(scenario.plant, _affecting_numbers(settings))
         cases = {
             name: tasks.Case(self._key(shared, controllers[name]), scenario.plant, controllers[name], settings)

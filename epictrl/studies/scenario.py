@@ -10,6 +10,7 @@ from epictrl.controllers.base import Controller, plain
 from epictrl.controllers.linear_system import LinearSystem
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.model import Plant, checks
+from epictrl.model.plant import check_plant
 from epictrl.simulation.randomness import uncertain_names
 from epictrl.studies.arguments import check_keys, located, parameters
 from epictrl.studies.design import Design, Strategy
@@ -31,9 +32,8 @@ class Scenario:
     simulation: Mapping[str, Any]
 
     @classmethod
-    def checked(cls, plant: object, strategies: object, simulation: Mapping[str, Any]) -> "Scenario":
-        if not isinstance(plant, Plant):
-            raise InputError(f"The plant must be a Plant, such as plants.IsolationSIR(), not {shorten(plant)}.")
+    def checked(cls, plant: Plant, strategies: object, simulation: Mapping[str, Any]) -> "Scenario":
+        check_plant(plant)
         named = checks.mapping(strategies, "The controllers", '{"none": None, "daily": controller}')
         checks.whole(len(named), "The number of controllers", 0, MAX_STRATEGIES)
         for name, strategy in named.items():
@@ -44,6 +44,7 @@ class Scenario:
         settings = {key: value for key, value in simulation.items() if value is not None}
         with located("[simulation]"):
             check_keys(settings, simulation_keys())
+            checks.mapping(settings.get("integrals"), "integrals", '{cost = "I^2"}')
             return cls._started(plant, named, settings)
 
     @classmethod

@@ -64,7 +64,7 @@ def _read_capacity(capacity: object, scenario: Scenario) -> Capacity:
     limits = checks.mapping(capacity, "capacity", "{H = 200}")
     if not limits:
         raise InputError("capacity is empty. Give a number, or a limit such as {H = 200}.")
-    if OVERFLOW in checks.mapping(scenario.simulation.get("integrals"), "integrals", '{cost = "I^2"}'):
+    if OVERFLOW in scenario.simulation.get("integrals", ()):
         raise InputError(f"With this capacity the table has a column {OVERFLOW!r} of its own. Rename that integral.")
     for text in limits:
         scenario.plant.parse(text, "capacity")

@@ -1,9 +1,10 @@
 """The candidates of `tune`: from a point of the unit cube to a controller, its figures and its merit."""
 
+import functools
 import itertools
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,10 +14,13 @@ import sympy as sp
 from epictrl.certificates.certificate import Certificate
 from epictrl.controllers.base import Controller, Ranges
 from epictrl.errors import DesignError, InputError, SimulationError, shorten
+from epictrl.interrupts import heeding_interrupts
 from epictrl.model import Plant, checks, evaluate, parse, symbol
+from epictrl.simulation import check_simulation
 from epictrl.studies import tasks
 from epictrl.studies.arguments import located
 from epictrl.studies.design import Design
+from epictrl.studies.presentation import metric_names
 from epictrl.studies.proofs import conditions, prove, proves_stability
 from epictrl.studies.scenario import Scenario
 from epictrl.studies.scoring import Scoring
@@ -69,18 +73,36 @@ class Search:
         if capacity is None and "exceedance" in f"{objective}{wanted}":
             raise InputError("exceedance needs capacity. Give a limit on the total infected, or one such as {H = 200}.")
         self._formulas: list[sp.Expr] = []
-        self._symbols: dict[str, sp.Symbol] = {}
         self.seed = checks.whole(self._scenario.simulation.get("seed", 0), "seed", 0)
         self.tried: dict[tuple[float, ...], Candidate] = {}
         self.best: Candidate | None = None
-        self._dt = self._common_step()
+        self._check()
+
+    def _check(self) -> None:
+        """Refuse a wrong range, argument or name before anything is designed or run."""
+        check_simulation(self._scenario.plant, None, **self._scenario.simulation)
+        for point in map(self._at, self._corners()):
+            if isinstance(strategy := point.strategies[_NAME], Design):
+                strategy.check(point.plant, point.simulation)
+        if not isinstance(self._scenario.strategies[_NAME], Design):  # which may bring metrics of its own
+            metrics = [name for name in metric_names(self._scenario, self._scoring) if not name.endswith("_diff")]
+            self._parsed(
+                [*self._ranges, *metrics, "dt", *(name + end for name in metrics for end in ("_low", "_high"))]
+            )
+
+    def _parsed(self, names: Iterable[str]) -> list[sp.Expr]:
+        """The objective, and then the two sides of each constraint."""
+        symbols = {name: symbol(name) for name in names}
+        sides = [side for pair in self._constraints.values() for side in pair]
+        return [parse(self._objective, symbols, "the objective"), *(parse(x, symbols, "a constraint") for x in sides)]
 
     def merit(self, point: np.ndarray) -> float:
         """What the optimiser minimises."""
         values = self._values(point)
         key = tuple(values.values())
         if key not in self.tried:
-            self.tried[key] = self._try(values)
+            with heeding_interrupts():
+                self.tried[key] = self._try(values)
         candidate = self.tried[key]
         if candidate.error or not math.isfinite(candidate.objective + candidate.violation):
             return _FAILED
@@ -91,11 +113,7 @@ class Search:
         case = tasks.Case("", self._scenario.plant, controller, settings)
         outcome = tasks.score_case(case, None, self._scoring, random=self._scenario.is_random)
         known = {name: value for name, value in {**outcome["columns"], **values}.items() if isinstance(value, float)}
-        if not self._formulas:
-            self._symbols = {name: symbol(name) for name in known}
-            self._formulas = [parse(self._objective, self._symbols, "the objective")]
-            for pair in self._constraints.values():
-                self._formulas += [parse(side, self._symbols, "a constraint") for side in pair]
+        self._formulas = self._formulas or self._parsed(known)
         objective, *sides = map(float, evaluate(self._formulas, {symbol(k): np.float64(v) for k, v in known.items()}))
         candidate = Candidate(values, controller, outcome["columns"], objective, warnings=outcome["warnings"])
         for text, less, more in zip(self._constraints, sides[::2], sides[1::2], strict=True):
@@ -146,24 +164,34 @@ class Search:
             values[name] = float(min(max(value, low), high))
         return values
 
-    def _controller(self, values: Mapping[str, float]) -> Any:
+    def _corners(self) -> list[dict[str, float]]:
+        """The centre of the box and its corners; of very many, two."""
+        size = len(self._ranges)
+        corners = itertools.product((0, 1), repeat=size) if size <= 4 else [[0] * size, [1] * size]
+        return [self._values(point) for point in ([0.5] * size, *corners)]
+
+    def _at(self, values: Mapping[str, float]) -> Scenario:
         with located("over"):
-            point = self._scenario.at({f"{_NAME}.{name}": value for name, value in values.items()})
+            return self._scenario.at({f"{_NAME}.{name}": value for name, value in values.items()})
+
+    def _controller(self, values: Mapping[str, float]) -> Any:
+        point = self._at(values)
         strategy = point.strategies[_NAME]
         return strategy.build(point.plant, point.simulation) if isinstance(strategy, Design) else strategy
 
-    def _common_step(self) -> float | None:
-        """The least step that a corner or the centre of the box needs. This also checks the ends of the ranges."""
-        size, steps, scenario = len(self._ranges), [], self._scenario
-        corners = itertools.product((0, 1), repeat=size) if size <= 4 else [[0] * size, [1] * size]
-        for point in ([0.5] * size, *corners):
+    @functools.cached_property
+    def _dt(self) -> float | None:
+        """The least step that a corner or the centre of the box needs."""
+        steps, scenario = [], self._scenario
+        if not scenario.has_noise or "dt" in scenario.simulation:
+            return scenario.simulation.get("dt")
+        for values in self._corners():
             try:
-                controller = self._controller(self._values(point))
+                controller = self._controller(values)
             except DesignError:
                 continue
-            if scenario.has_noise and "dt" not in scenario.simulation:
-                steps.append(tasks.choose_step(scenario.plant, controller, scenario.simulation)["round"])
-        return min(steps, default=scenario.simulation.get("dt"))
+            steps.append(tasks.choose_step(scenario.plant, controller, scenario.simulation))
+        return tasks.common_step(steps, periods_vary=len({each["period"] for each in steps}) > 1) if steps else None
 
 
 def _read_ranges(over: object) -> dict[str, tuple[float, float]]:

@@ -37,8 +37,11 @@ def _published(model: object, arguments: dict[str, Any]) -> Plant:
         raise unknown_name(model, PUBLISHED, "model")
     kind: Any = PUBLISHED[model]
     default = kind()
-    check_keys(arguments, ["params", "inputs", "groups", *parameters(kind), *default.params], f"key of {model}")
+    known = dict.fromkeys(["params", "inputs", "groups", *parameters(kind), *default.params])
+    check_keys(arguments, known, f"key of {model}")
     params, bounds = arguments.pop("params", None), arguments.pop("inputs", None)
+    if isinstance(params, Mapping) and (twice := sorted(arguments.keys() & params.keys())):
+        raise InputError(f"{twice[0]} is given both by itself and in params. Keep one of the two.")
     return kind(**arguments).with_params(params).with_bounds(bounds)
 
 

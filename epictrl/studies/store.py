@@ -19,7 +19,7 @@ from typing import Any
 import filelock
 
 from epictrl.errors import InputError
-from epictrl.files import write_atomically
+from epictrl.files import make_folder, write_atomically
 
 FORMAT_VERSION = 1
 STORE = ".store"
@@ -64,6 +64,7 @@ class Folder:
     def __init__(self, path: Path, journal: str) -> None:
         self.path, self._journal = path, path / STORE / journal
         self._written: dict[str, set[str]] = {}
+        self._fresh: set[str] = set()
         for line in self._journal.read_bytes().splitlines()[1:]:
             with contextlib.suppress(ValueError, TypeError):  # a line that a crash or a full disk cut short
                 name, digest = json.loads(line)
@@ -94,10 +95,11 @@ class Folder:
             journal.write("\n" + json.dumps([name, _digest(data)]))
         (self.path / name).parent.mkdir(exist_ok=True)
         write_atomically(self.path / name, data)
+        self._fresh.add(name)
 
     def clear(self) -> None:
         """Remove what earlier runs put here, so that nothing stale stands beside new results."""
-        for name in list(self._written):
+        for name in self._written.keys() - self._fresh:
             if self._owns(name):
                 (self.path / name).unlink()
             if not os.path.lexists(self.path / name):
@@ -120,10 +122,7 @@ def open_folder(path: Path, on_wait: Callable[[], None] | None = None, journal: 
     A command with a `journal` of its own shares the folder, and neither clears the other's files.
     """
     root = path / STORE
-    try:
-        root.mkdir(parents=True, exist_ok=True)
-    except (FileExistsError, NotADirectoryError):
-        raise InputError(f"{path} cannot hold results, for a file is in the way. Choose another folder.") from None
+    make_folder(root)
     lock = filelock.FileLock(root / "lock")
     _check_format(root)
     try:

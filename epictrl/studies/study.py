@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -18,12 +18,12 @@ from epictrl import simulation as simulator
 from epictrl.certificates.certificate import Certificate
 from epictrl.controllers.base import Controller, plain
 from epictrl.errors import EpictrlWarning, InputError, shorten
-from epictrl.model import Plant, checks
+from epictrl.model import Plant
 from epictrl.studies.arguments import check_keys, located
 from epictrl.studies.design import Design
 from epictrl.studies.fingerprints import to_json, versions
 from epictrl.studies.grid import probes
-from epictrl.studies.presentation import Presentation
+from epictrl.studies.presentation import Presentation, metric_names
 from epictrl.studies.proofs import conditions, prove
 from epictrl.studies.results import RESERVED_COLUMNS, Results, gather
 from epictrl.studies.runner import Progress, Runner
@@ -168,8 +168,10 @@ class Study:
             if not self.names:
                 raise InputError('There is no controller to run. Add one, if only [controllers.none] type = "none".')
             with located("[simulation]"):
-                for name in checks.mapping(self.scenario.simulation.get("integrals"), "integrals", '{cost = "I^2"}'):
-                    if name in RESERVED_COLUMNS:
+                figures = metric_names(self.scenario, self.scoring)
+                derived = {name + end for name in figures for end in ("_low", "_high", "_diff")}
+                for name in self.scenario.simulation.get("integrals", ()):
+                    if name in RESERVED_COLUMNS or name in derived:
                         raise InputError(f"The table has a column {name!r} of its own. Rename that integral.")
                 if "t_final" not in self.scenario.simulation and "simulation.t_final" not in self.sweep:
                     raise InputError("t_final is missing. Give the time at which the simulation ends.")
@@ -180,6 +182,7 @@ class Study:
                 if isinstance(strategy, Controller):
                     with located(section(name)):
                         simulator.check_simulation(point.plant, strategy, **point.simulation)
+            sound = [name for name in self.names if self._check_design(name)]
             for key in (key for key in self.sweep if not key.startswith("plant.")):
                 owner = self.scenario.owner(key)
                 with located(f"[sweep] {shorten(key)}"):
@@ -187,6 +190,23 @@ class Study:
                         touched = [other.strategies[owner]] if owner else [None, *other.strategies.values()]
                         for each in (each for each in touched if not isinstance(each, Design)):
                             simulator.check_simulation(other.plant, each, **other.simulation)
+                        if owner in sound and isinstance(design := touched[0], Design):
+                            design.check(other.plant, other.simulation)
+
+    def _check_design(self, name: str) -> bool:
+        """Whether its arguments suit the featured point. One that suits only other points costs only its own rows."""
+        if not isinstance(self.scenario.strategies[name], Design):
+            return True
+        mistakes = []
+        for index in dict.fromkeys([self.featured, *probes(range(self.size))]):
+            try:
+                point = self.scenario.at(self.point(index))
+                cast(Design, point.strategies[name]).check(point.plant, point.simulation)
+            except InputError as mistake:
+                mistakes.append(mistake)
+            else:
+                return not mistakes
+        raise InputError(f"{section(name)}: {mistakes[0]}")
 
     @property
     def _file(self) -> str:

@@ -5,7 +5,7 @@ import functools
 import math
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,12 +40,26 @@ def design_controller(plant: Plant, design: Design) -> dict[str, Any]:
     return {"controller": controller, "warnings": warnings}
 
 
-def choose_step(plant: Plant, controller: Controller | None, settings: Mapping[str, Any]) -> dict[str, float]:
-    """The simulator's own step, which fits the controller's clock, and the round one that it came from."""
+def choose_step(plant: Plant, controller: Controller | None, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The simulator's own step, which fits the controller's clock, the round one that it came from, and the period."""
     step = simulator.default_step(plant, controller, **settings)
     power = math.floor(math.log10(step))
     rounded = min(value for digit in (1, 2, 5, 10) if (value := float(f"{digit}e{power}")) >= step * (1 - 1e-9))
-    return {"own": step, "round": rounded}
+    return {"own": step, "round": rounded, "period": None if controller is None else controller.law(plant).period}
+
+
+def common_step(steps: Collection[Mapping[str, Any]], periods_vary: bool) -> float:
+    """One step for several controllers, from their `choose_step`.
+
+    A round step stays the same when a period changes, and so does the noise. But a clock that is faster than the step
+    would cut every one, at twice the cost; so unless periods are being compared, the step is a multiple of it.
+    """
+    step = min(each["round"] for each in steps)
+    period = min((each["period"] for each in steps if each["period"]), default=math.inf)
+    if periods_vary or period >= step:
+        return step
+    fitted = period * math.floor(step / period + 1e-9)
+    return step if math.isclose(fitted, step) else fitted
 
 
 def certify_controller(plant: Plant, controller: Controller, region: Ranges | None, **conditions: Any) -> Any:

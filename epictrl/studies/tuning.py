@@ -17,6 +17,7 @@ import pandas as pd
 
 from epictrl.certificates.certificate import Certificate
 from epictrl.controllers.base import Controller, Ranges
+from epictrl.controllers.rehearsal import arguments_checked
 from epictrl.errors import DesignError, EpictrlWarning, InputError, warn
 from epictrl.model import Plant, checks
 from epictrl.model.plant import Start
@@ -85,6 +86,7 @@ def tune(
         budget = checks.whole(
             120 * len(over) if evaluations is None else evaluations, "evaluations", 20, MAX_EVALUATIONS
         )
+        arguments_checked()
         try:
             _minimise(search, len(over), budget)
         except RuntimeError as error:

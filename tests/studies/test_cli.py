@@ -42,6 +42,31 @@ def test_new_leaves_an_existing_file_alone(command, tmp_path):
     assert (tmp_path / "study.toml").read_text() == "mine"
 
 
+def test_new_takes_a_folder_that_is_not_there_yet(command, tmp_path):
+    assert command("new", f"{tmp_path}/mine/").status == 0
+    assert (tmp_path / "mine" / "study.toml").is_file()
+
+
+@pytest.mark.parametrize("name", ["run", "certify", "analyse"])
+def test_a_file_in_place_of_the_output_folder_is_refused_before_any_work(write_study, command, name):
+    path = write_study()
+    result = command(name, path, "--out", path / "out")
+    assert (result.status, result.out) == (2, "")
+    assert f"{path} is a file" in result.err
+
+
+def test_certify_keeps_an_earlier_certificate_and_adds_no_copy_of_it(write_study, command, tmp_path):
+    def certify(gain):
+        path = write_study(replace={"sigma = 0.15": "sigma = 0", "1.6667": gain})
+        return command("certify", path, "--out", tmp_path / "out").out
+
+    assert "is kept" not in certify("1.5")
+    assert "sampled-2.json, since sampled.json holds something else" in certify("2")
+    certify("1.5")
+    gains = {each.name: ec.load_certificate(each).controller.gain for each in (tmp_path / "out").iterdir()}
+    assert gains == {"sampled.json": 1.5, "sampled-2.json": 2}
+
+
 def test_list_shows_every_plant_and_controller_with_its_arguments(command):
     listing = command("list").out
     assert all(f"\n{name}\n" in listing for name in [*ec.plants.PUBLISHED, *controller_types()])

@@ -1,7 +1,10 @@
 """The same study on other processes. Every cluster here is local, and bound to the loopback interface."""
 
 import multiprocessing
+import os
+import signal
 import sys
+import time
 from concurrent.futures import ProcessPoolExecutor
 
 import pandas as pd
@@ -54,6 +57,21 @@ def test_a_dask_cluster_gives_the_same_table_though_a_worker_is_killed(study, ex
 def test_the_workers_option_gives_the_same_table(study, expected, command, tmp_path, no_report):
     assert command("run", study.path, "--out", tmp_path, "--workers", 1).status == 0
     pd.testing.assert_frame_equal(ec.load_results(tmp_path).table, expected, check_exact=True)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
+def test_ctrl_c_ends_busy_workers_and_leaves_the_environment_as_it_was(monkeypatch):
+    monkeypatch.delenv("MKL_NUM_THREADS", raising=False)
+    before = dict(os.environ)
+    with pytest.raises(KeyboardInterrupt), ec.dask_executor(workers=1) as executor:
+        (nanny,) = executor._client.cluster.workers.values()
+        process = nanny.process.process
+        # Blocked from its birth, so that a terminal's Ctrl-C gets no traceback out of it while it imports.
+        assert signal.SIGINT in executor.submit(signal.pthread_sigmask, signal.SIG_BLOCK, []).result()
+        executor.submit(time.sleep, 1000)
+        raise KeyboardInterrupt
+    assert process.exitcode == -signal.SIGTERM
+    assert dict(os.environ) == before
 
 
 def test_a_process_pool_designs_and_certifies_as_this_process_does(write_study):

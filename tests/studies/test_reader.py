@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import epictrl as ec
 from epictrl.controllers.optimal import PontryaginSweep
+from epictrl.controllers.rehearsal import rehearse
 
 TYPED = """
 [plant]
@@ -149,6 +150,15 @@ def test_a_fit_gives_the_plant_and_the_uncertainty_and_edited_data_is_never_stal
         ("certify = false", '[sweep]\n"sampled.period" = {start = 1, stop = 0, count = 100000}', ["must be positive"]),
         ("certify = false", '[sweep]\n"sampled.period" = {start = 1, stop = 2, step = 1e-300}', ["step = 1e-300"]),
         ("certify = false", f'[sweep]\n"plant.beta" = {[0.3] * 70 + [float("nan")] + [0.3] * 70}', ["beta is NaN"]),
+        ("sigma = 0.15", "σ = 0.15", ["line 5", "letters beyond A to Z in quotes"]),
+        ("[controllers.sampled]", "[controllers.my rule]", ["line 17", '[controllers."my rule"]']),
+        ("[controllers.sampled]", "[controllers.gain_1.5]", ["[controllers.gain_1]", "A dot in a name"]),
+        ("[controllers.sampled]", "[controllers.none]", ["line 17", "only once"]),
+        ('"Isolation"', '"C:\\Users"', ["line 1", "single quotes"]),
+        ("{ S = 1.2, I = 0.6, R = 0.2 }", "(1.2, 0.6, 0.2)", ["line 8", "square brackets"]),
+        ("params = {", "sigma = 0\nparams = {", ["[plant]", "sigma is given both"]),
+        ("dt = 0.02", 'integrals = ["I"]', ["[simulation]", "integrals must map"]),
+        ("dt = 0.02", 'integrals = {burden_low = "I"}', ["[simulation]", "'burden_low'", "Rename"]),
         ("title", "format_version = 2\ntitle", ["format_version", "Upgrade"]),
         ('"Isolation"', "[" * 5000 + "]" * 5000, ["nested"]),
         ("title", "a." * 100_000 + "b", ["100 parts"]),
@@ -161,6 +171,54 @@ def test_a_mistake_exits_with_2_and_one_message(write_study, command, tmp_path, 
     assert (result.status, result.out, result.err.count("\n")) == (2, "", 1)
     assert all(word in result.err for word in [str(path), *words]), result.err
     assert not simulated
+
+
+TUNED = 'type = "SampledFeedback"\ngain = 1\nperiod = 1\n[controllers.late.tune]\n'
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ('type = "LQR"\nQ = {J = 1}', "'J' in Q"),
+        ('type = "LQR"\nperiod = 1\n[sweep]\n"late.period" = [1, -1]', "'late.period': period must be positive"),
+        ('type = "FuzzySlidingMode"\nsector = {Q = 1}', "'Q' in the sector"),
+        ('type = "SampledFeedback"\nperiod = -1', "period must be positive"),
+        ('type = "RelativeTrigger"\ngain = 1\nsolver = "mosek"', "Unknown solver"),
+        ('type = "PontryaginSweep"\ncost = "J"', "'J' in the cost"),
+        ('type = "DirectOptimal"\ncost = "u"\nconstraints = ["J <= 1"]', "'J'"),
+        (TUNED + 'over = {gain = [1, 2]}\nobjective = "efort"', "Did you mean 'effort'"),
+        (TUNED + 'over = {period = [0, 2]}\nobjective = "effort"', "period must be positive"),
+        (TUNED + 'over = {gain = [1, 2]}\nobjective = "effort"\npaths = 0', "paths must be"),
+        ('type = "LQR"\nR = 1\n[controllers.late.tune]\nover = {R = [0, 1]}\nobjective = "effort"', "R must be"),
+    ],
+)
+def test_a_mistake_in_a_design_does_not_wait_for_an_earlier_design(write_study, command, simulated, table, message):
+    earlier = '[controllers.sampled.tune]\nover = {gain = [1, 2]}\nobjective = "effort"\n'
+    path = write_study(f"{earlier}[controllers.late]\n{table}\n")
+    results = [
+        command(name, path, "--out", path.parent / "out") for name in ["run", "certify"][: 2 - ("sweep" in table)]
+    ]
+    assert all(each.status == 2 and "late" in each.err and message in each.err for each in results), results
+    assert not simulated
+
+
+@pytest.mark.parametrize(
+    ("kind", "arguments"),
+    [
+        (ec.LQR, {}),
+        (ec.SampledFeedback, {"period": 0.1}),
+        (ec.RelativeTrigger, {"gain": 1}),
+        (ec.FuzzySlidingMode, {"sector": {"S": 0.1, "I": 0.1}}),
+        (ec.PontryaginSweep, {"cost": "I + u^2", "t_final": 1}),
+        (ec.DirectOptimal, {"cost": "I + u^2", "t_final": 1}),
+    ],
+)
+def test_checking_a_design_stops_short_of_its_work(sir, kind, arguments):
+    if kind is ec.DirectOptimal:
+        pytest.importorskip("casadi")
+    finished = []
+    rehearse(lambda: finished.append(kind.design(sir, **arguments)))
+    assert not finished
 
 
 def as_toml(value):

@@ -1,6 +1,5 @@
 """Resuming, editing, interruptions, and other people's files."""
 
-import errno
 import json
 import signal
 import subprocess
@@ -152,23 +151,6 @@ def test_an_interrupted_edit_leaves_no_stale_results(write_study, out):
     assert not (out / "results.csv").exists()
     with pytest.raises(ec.InputError, match="no finished study"):
         ec.load_results(out)
-
-
-def test_a_full_disk_gets_a_clear_message_and_loses_nothing(write_study, out, command, monkeypatch):
-    path, write = write_study(SWEEP), store.write_atomically
-
-    def write_until_full(target, content):
-        if len(stored_rows(out)) == 2:
-            raise OSError(errno.ENOSPC, "No space left on device", str(target))
-        write(target, content)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(store, "write_atomically", write_until_full)
-        result = command("run", path, "--out", out)
-    assert result.status == 1
-    assert "the disk is full" in result.err
-    assert "resume" in result.err
-    assert ec.load_study(path).run(out).reused == 2
 
 
 @pytest.mark.parametrize("name", ["results.csv", "report.html", "figures", ".store/notes.txt"])

@@ -165,10 +165,31 @@ def test_fronts_are_taken_within_each_plant(decay):
     assert results.pareto(["burden"])[["plant.a", "law.k"]].to_numpy().tolist() == [[0, 3], [1, 3]]
 
 
-def test_a_mistake_in_a_design_does_not_wait_for_the_others_sweeps(sir, monkeypatch):
-    built, build = [], ec.Design.build
-    monkeypatch.setattr(ec.Design, "build", lambda self, plant: built.append(self.kind) or build(self, plant))
-    recipes = {"sound": ec.Design(ec.LQR), "wrong": ec.Design(ec.PontryaginSweep, cost="J")}
-    with pytest.raises(ec.InputError, match=r"controllers\.wrong.*'J'"):
+def test_a_mistake_in_a_design_of_ones_own_does_not_wait_for_the_others_sweeps(sir):
+    class Own:
+        @staticmethod
+        def design(plant, fault=None):
+            built.append(fault)
+            if fault:
+                raise ec.InputError(fault)
+            return SAMPLED
+
+    built = []
+    recipes = {"sound": ec.Design(Own), "wrong": ec.Design(Own, fault="No J.")}
+    with pytest.raises(ec.InputError, match=r"controllers\.wrong.*No J"):
         ec.sweep(sir, recipes, {"plant.beta": [0.25, 0.3, 0.35]}, **SMALL)
-    assert built.count(ec.LQR) == 1
+    assert built.count(None) == 1
+
+
+def test_a_design_that_suits_only_some_points_fails_only_the_others(sir):
+    recipes = {"lqr": ec.Design(ec.LQR)}  # about the endemic state, which needs R0 > 1
+    with pytest.warns(ec.EpictrlWarning, match="lqr failed at plant.beta = 0.01"):
+        table = ec.sweep(sir, recipes, {"plant.beta": [0.01, 0.35]}, **SMALL).table
+    assert list(table["error"] != "") == [True, False]
+
+
+@pytest.mark.parametrize(("over", "fitted"), [({"plant.mu": [0.1]}, True), ({"b.period": [0.024]}, False)])
+def test_the_common_step_is_a_multiple_of_a_faster_clock_unless_periods_are_swept(sir, over, fitted):
+    controllers = {"none": None, "a": ec.SampledFeedback(0.3, 0.024), "b": ec.SampledFeedback(1, 0.024)}
+    (step,) = set(ec.sweep(sir, controllers, over, **{**SMALL, "t_final": 40}).table["dt"])
+    assert step == pytest.approx(0.048 if fitted else 0.05)
