@@ -4,14 +4,15 @@ import numpy as np
 
 from epictrl.simulation import layout
 from epictrl.simulation.engine import Engine
-from epictrl.simulation.rates import rates_along
+from epictrl.simulation.rates import fastest_at_extremes, rates_along
 from epictrl.simulation.setup import FEWEST_STEPS
 
 _RAPID_SHARE, _RAPID_COUNT = 0.2, 10
 
 
 def diagnose(engine: Engine) -> list[str]:
-    found = [_long_step(engine), _rapid_trigger(engine), _rough_steps(engine), _undefined_totals(engine)]
+    checks = (_long_step, _rapid_trigger, _rough_steps, _undefined_totals, _shares_for_counts, _wrong_sign)
+    found = [check(engine) for check in checks]
     return [message for message in found if message] + list(getattr(engine.callback, "warnings", ()))
 
 
@@ -21,7 +22,7 @@ def _long_step(engine: Engine) -> str | None:
     # The adaptive method's own cap is never too long; only a longer one that was asked for is worth a word.
     if setup.adaptive and step <= setup.t_final / FEWEST_STEPS:
         return None
-    rate = rates_along(engine).fastest
+    rate = max(rates_along(engine).fastest, fastest_at_extremes(engine, engine.draws))
     if step * rate <= 1 + 1e-4:
         return None
     outcome = "so the adaptive method took shorter ones" if setup.adaptive else "so the results may be far off"
@@ -68,4 +69,30 @@ def _undefined_totals(engine: Engine) -> str | None:
     names = [name for name in loop.totals if not np.isfinite(engine[loop.total(name)]).all()]
     return (
         f"{', '.join(names)} is NaN or infinite on some paths. Check where its integrand is defined." if names else None
+    )
+
+
+def _shares_for_counts(engine: Engine) -> str | None:
+    start = engine.setup.start
+    if not engine.setup.plant.demographic_noise or start.sum() > 1 + 1e-9 or (start == np.round(start)).all():
+        return None
+    return (
+        f"Demographic noise moves whole individuals, but the start holds {start.sum():g} in all. If these are shares, "
+        "write the plant in head counts."
+    )
+
+
+def _wrong_sign(engine: Engine) -> str | None:
+    loop, form = engine.setup.loop, engine.setup.loop.blueprint
+    if not form.inputs or form.called_back or engine[loop.total("effort")].any():
+        return None
+    with np.errstate(all="ignore"):
+        point = engine.point(engine.setup.t_final)
+        asked = [point.law(command) for command in form.output]
+    names = [name.name for name, command in zip(form.inputs, asked, strict=True) if np.all(command < 0)]
+    if not names:
+        return None
+    return (
+        f"The bounds held {', '.join(names)} at 0 for the whole run, while the law asked for less. If that is not "
+        "meant, flip the law's sign: a gain K gives u = K x, with no hidden minus."
     )

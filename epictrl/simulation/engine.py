@@ -57,7 +57,7 @@ class Engine:
         shape = (len(self._blocks), self._lanes)
         self._blocks[:, self._loop.rows.get(row, row)] = np.resize(values, shape) if np.ndim(values) else values
 
-    def _point(self, time: float) -> Point:
+    def point(self, time: float) -> Point:
         return Point(self._loop, NumpyOps(), self.__getitem__, shared_values(self.setup, time))
 
     def _set_start(self) -> None:
@@ -72,7 +72,7 @@ class Engine:
         self._draw_errors(0)
         starts = {**setup.law.held, **{name: start for name, (start, _) in setup.law.integrators.items()}}
         with np.errstate(all="ignore"):
-            point = self._point(0.0)
+            point = self.point(0.0)
             for name, start in starts.items():
                 self[name] = point.law(start)
             for name, row in loop.held_inputs.items():
@@ -109,7 +109,7 @@ class Engine:
     def _close_last_gap(self) -> None:
         loop, t_final = self._loop, self.setup.t_final
         for name in loop.by_gaps:
-            rate = self._point(t_final).plant(loop.integrals[name])
+            rate = self.point(t_final).plant(loop.integrals[name])
             self[loop.total(name)] = self[loop.total(name)] + rate * (t_final - self[layout.LAST_UPDATE])
 
     def _pause(self, window: Window, row: int) -> None:
@@ -123,7 +123,7 @@ class Engine:
             history_only = window.rows[row : row + 1].copy()
             history_only[0, [layout.END, layout.TICK, layout.RECORD_AT]] = time, layout.IDLE, -1
             self._advance(history_only)
-        point = self._point(time)
+        point = self.point(time)
         seen = np.column_stack([point.law(state) for state in self._loop.blueprint.states])
         commands = np.asarray(self.callback(window.ticks[row] * law.period if law.period else time, seen), float)
         if commands.shape != (self.paths, len(law.commands)):

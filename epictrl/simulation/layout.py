@@ -83,7 +83,7 @@ class Job(NamedTuple):
     timetable: Doubles = _NO_DOUBLES
     steps: int = 0
     groups: int = 0
-    # Each group's mean and sum of squared deviations, by record and output; and the kept paths' outputs.
+    # The means, and then the sums of squared deviations, by group, record and output; and the kept paths' outputs.
     moments: Doubles = _NO_DOUBLES
     records: int = 0
     outputs: int = 0

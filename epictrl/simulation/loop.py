@@ -1,6 +1,7 @@
 """The closed loop: where each of its values is stored, and how all else follows from them."""
 
 import functools
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -176,12 +177,15 @@ class Point:
         return [*map(self.plant, self.loop.integrals.values()), *map(self.law, self.loop.averages.values())]
 
 
-def net_changes(loop: Loop, amounts: Mapping[int, Any]) -> dict[int, Any]:
-    """What each state gains when these flows move these amounts."""
-    changes: dict[int, Any] = {}
+def signed_amounts(loop: Loop, amounts: Mapping[int, Any]) -> dict[int, list[Any]]:
+    """What each state gains from each of these flows, when they move these amounts."""
+    gains: dict[int, list[Any]] = {}
     for sign, end in ((1, "target"), (-1, "source")):
         for k, amount in amounts.items():
             if (state := getattr(loop.flows[k], end)) is not None:
-                change = amount if sign > 0 else -amount
-                changes[state] = changes[state] + change if state in changes else change
-    return changes
+                gains.setdefault(state, []).append(amount if sign > 0 else -amount)
+    return gains
+
+
+def net_changes(loop: Loop, amounts: Mapping[int, Any]) -> dict[int, Any]:
+    return {state: functools.reduce(operator.add, gains) for state, gains in signed_amounts(loop, amounts).items()}

@@ -9,20 +9,25 @@ import math
 from collections.abc import Sequence
 
 from epictrl.simulation.native.series import MANTISSA_BITS, ONE_BITS, economised, minus_log, polynomial
-from epictrl.simulation.native.vectors import DOUBLE, INTEGER, Emitter, Value
+from epictrl.simulation.native.values import DOUBLE, INTEGER, Value
+from epictrl.simulation.native.vectors import Emitter
+
+WIDTH = 16
+"""Philox's rounds wait on each other, so it takes more lanes at once than a kernel does."""
 
 _LOW = 0xFFFFFFFF
 
 
 def philox(counter: Sequence[Value], key: Value) -> list[Value]:
-    """Four 32-bit words from four, each in the low half of an integer. `key` holds both words of the key."""
+    """Two integers, of two 32-bit words each, from four words. `key` holds both words of the key."""
     c0, c1, c2, c3 = counter
     k0, k1 = key, key >> 32
     for _ in range(10):
         p0, p1 = (c0 & _LOW) * 0xD2511F53, (c2 & _LOW) * 0xCD9E8D57
-        c0, c1, c2, c3 = (p1 >> 32) ^ (c1 ^ k0), p1, (p0 >> 32) ^ (c3 ^ k1), p0
+        mixed0, mixed1 = c1 ^ k0, c3 ^ k1
+        c0, c1, c2, c3 = (p1 >> 32) ^ mixed0, p1, (p0 >> 32) ^ mixed1, p0
         k0, k1 = k0 + 0x9E3779B9, k1 + 0xBB67AE85
-    return [word & _LOW for word in (c0, c1, c2, c3)]
+    return [p1 ^ (mixed0 << 32), p0 ^ (mixed1 << 32)]  # c0:c1 and c2:c3
 
 
 def _half_square_radius(bits: Value) -> Value:
@@ -50,9 +55,8 @@ def emit_normals(
     """Write the four normals of the counter (`*counter`, path) to `out`, `stride` apart, for `lanes` paths."""
     # Three short loops, because the processor cannot overlap the turns of one long one.
     with emitter.loop(lanes, emitter.width) as (lane, _):
-        words = philox([*counter, emitter.lane_numbers() + (first_path + lane)], seed)
-        for k in (0, 2):
-            emitter.store(out, stride * k + lane, ((words[k] << 32) | words[k + 1]).reinterpreted(DOUBLE))
+        for k, bits in enumerate(philox([*counter, emitter.lane_numbers() + (first_path + lane)], seed)):
+            emitter.store(out, stride * (2 * k) + lane, bits.reinterpreted(DOUBLE))
     with emitter.loop(4, 2) as (row, _):
         first, second = emitter.offset(out, stride * row), emitter.offset(out, stride * (row + 1))
         with emitter.loop(lanes, emitter.width) as (lane, _):

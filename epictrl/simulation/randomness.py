@@ -31,7 +31,7 @@ def signed_seed(seed: int) -> int:
 
 def normals(seed: int, paths: int, index: int, stream: int) -> Array:
     """One standard normal for each path. In the Brownian stream, `index` is the base step."""
-    padded = -(-paths // layout.WIDTH) * layout.WIDTH
+    padded = -(-paths // layout.LANES) * layout.LANES
     out = np.empty((4, padded))
     run_driver(
         "epictrl.simulation.drivers.draws", "draw", layout.Draw(out, padded, signed_seed(seed), index // 4, stream)
@@ -41,6 +41,8 @@ def normals(seed: int, paths: int, index: int, stream: int) -> Array:
 
 def uncertain_names(uncertain: Uncertain, plant: Plant) -> list[str]:
     """The parameters and starting states that differ from path to path."""
+    if uncertain is None:
+        return []
     if isinstance(uncertain, JointDistribution):
         names = list(uncertain.uncertain_names)
     else:
@@ -54,13 +56,15 @@ def uncertain_names(uncertain: Uncertain, plant: Plant) -> list[str]:
 
 def draw_uncertain(uncertain: Uncertain, plant: Plant, seed: int, paths: int) -> dict[str, Array]:
     """Each path's values. A name has a stream of its own, so its draws do not depend on what else is uncertain."""
+    if uncertain is None:
+        return {}
     places = {name: k for k, name in enumerate((*plant.params, *plant.states))}
     names = uncertain_names(uncertain, plant)
     z = {name: normals(seed, paths, 0, layout.PARAMETER_STREAM + places[name]) for name in names}
     if isinstance(uncertain, JointDistribution):
         draws = dict(uncertain.from_normals(np.column_stack(list(z.values()))))
     else:
-        draws = {name: _draw(name, source, z[name]) for name, source in (uncertain or {}).items()}
+        draws = {name: _draw(name, source, z[name]) for name, source in uncertain.items()}
     for name, values in draws.items():
         if not np.isfinite(values).all():
             raise InputError(f"Some uncertain values of {name} are not finite. Check the distribution's arguments.")

@@ -1,5 +1,6 @@
 """How fast a closed loop moves, from its Jacobians along simulated paths. No measure depends on the states' units."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,7 +32,23 @@ def rates_at_start(engine: Engine) -> Rates:
 
 
 def rates_along(engine: Engine) -> Rates:
-    """Along the kept paths of a finished run: at times that crowd towards its start, and between its switches."""
+    return _rates(engine.setup, *_points_along(engine))
+
+
+def fastest_at_extremes(engine: Engine, draws: Mapping[str, Array]) -> float:
+    """The fastest rate along a finished run's first path, were it given the least or the greatest of some draw."""
+    drawn = engine.setup.loop.blueprint.drawn
+    if not drawn:
+        return 0.0
+    stored, times = _points_along(engine)
+    extremes = np.unique([pick(draws[name.name]) for name in drawn for pick in (np.argmin, np.argmax)])
+    stored = {name: values[:1].repeat(len(extremes), axis=0) for name, values in stored.items()}
+    stored |= {name: draws[name.name][extremes, None] for name in drawn}
+    return _rates(engine.setup, stored, times, over_paths=np.max).fastest
+
+
+def _points_along(engine: Engine) -> tuple[dict[sp.Symbol, Array], Array]:
+    """Of the kept paths of a finished run: at times that crowd towards its start, and between its switches."""
     setup, loop = engine.setup, engine.setup.loop
     budget = max(min(2**14 // len(loop.dynamic) ** 2, 2**8), 4)
     kept = engine.recorder.kept[:, : max(min(budget // 16, _MOST_PATHS), 1)]
@@ -46,10 +63,10 @@ def rates_along(engine: Engine) -> Rates:
     stored |= {row: kept[loop.outputs.index(("inputs", u.name))][:, nearest] for u, row in loop.held_inputs.items()}
     for point in loop.seen:
         stored |= {name: stored[loop.dynamic[k]] for name, k in zip(point, loop.blueprint.delayed, strict=True)}
-    return _rates(setup, stored, times)
+    return stored, times
 
 
-def _rates(setup: Setup, stored: dict[sp.Symbol, Array], times: Array) -> Rates:
+def _rates(setup: Setup, stored: dict[sp.Symbol, Array], times: Array, over_paths: Any = np.median) -> Rates:
     drift, *noises = _jacobians(setup, stored, times)
     modes = np.linalg.eigvals(drift)
     sizes = np.abs(modes)
@@ -62,7 +79,7 @@ def _rates(setup: Setup, stored: dict[sp.Symbol, Array], times: Array) -> Rates:
     strain = np.where(modes.imag > np.abs(modes.real), sizes**2 / (np.abs(modes.real) + 1 / setup.t_final), 0)
     worst = np.take_along_axis(modes * (strain > 0), strain.argmax(axis=-1)[..., None], axis=-1).ravel()
     typical = worst[np.argsort(strain.max(axis=-1).ravel())[len(worst) // 2]]
-    fastest, followed = (float(np.median(each + noise, axis=0).max()) for each in (fastest, followed))
+    fastest, followed = (float(over_paths(each + noise, axis=0).max()) for each in (fastest, followed))
     return Rates(fastest, followed, complex(typical))
 
 

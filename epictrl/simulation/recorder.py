@@ -39,7 +39,7 @@ class Recorder:
             timetable=rows,
             steps=len(rows),
             groups=len(self._group_sizes),
-            moments=np.zeros((len(self._group_sizes), records, outputs, 2)),
+            moments=np.zeros((2, len(self._group_sizes), records, outputs)),
             records=records,
             outputs=outputs,
             kept=np.empty((records, outputs, self._keep)),
@@ -73,13 +73,14 @@ class Recorder:
         span = slice(self._recorded, int(last_indices[-1]) + 1)
         source = np.searchsorted(last_indices, np.arange(span.start, span.stop))
         self._recorded = span.stop
-        means, sizes = job.moments[..., 0], self._group_sizes.astype(float)
+        (shifts, squares), sizes = job.moments, self._group_sizes.astype(float)
         with np.errstate(all="ignore"):
-            shifts = means - means[0]
+            mean = shifts[0].copy()
+            shifts -= mean
             shift = np.einsum("g,g...->...", sizes, shifts) / self._paths
             shifts -= shift
-            mean = means[0] + shift
-            squares = job.moments[..., 1].sum(0) + np.einsum("g,g...,g...->...", sizes, shifts, shifts)
+            mean += shift
+            squares = squares.sum(0) + np.einsum("g,g...->...", sizes, np.square(shifts, out=shifts))
         self.mean[:, span], self.var[:, span] = mean[source].T, squares[source].T / max(self._paths - 1, 1)
         self.kept[:, :, span] = job.kept[source].transpose(1, 2, 0)
 

@@ -1,7 +1,7 @@
 """`Run`: the result of a simulation."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -67,11 +67,11 @@ class Run:
         """For each kept path, the time of every update, the first at t = 0."""
         return self._list_triggers()
 
-    def plot(self, ax: Any = None, **options: Any) -> Any:
-        """Draw the states with their bands, the inputs and the trigger times."""
+    def plot(self, ax: Any = None, *, states: Sequence[str] | None = None, log: bool = False) -> Any:
+        """Draw the states with their bands, the inputs and the trigger times, on up to three axes."""
         from epictrl.reporting.run_plots import plot_run
 
-        return plot_run(self, ax=ax, **options)
+        return plot_run(self, ax=ax, states=states, log=log)
 
     def to_control(self) -> Any:
         """The kept paths as python-control's `TimeResponseData`."""

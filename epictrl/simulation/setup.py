@@ -12,6 +12,7 @@ import sympy as sp
 
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.model import Plant, checks
+from epictrl.model.plant import check_plant
 from epictrl.simulation import layout
 from epictrl.simulation.blueprint import draw_up
 from epictrl.simulation.law import Array, HasLaw, Law
@@ -196,8 +197,7 @@ def read_setup(
     threads: Any = None,
 ) -> Setup:
     """Check `simulate`'s arguments. Without `dt`, the setup holds the longest step that could be chosen."""
-    if not isinstance(plant, Plant):
-        raise InputError(f"The first argument must be a Plant, not {shorten(plant)}.")
+    check_plant(plant)
     if not isinstance(observation, Observation | None):
         raise InputError(f"observation must be an Observation(delay=..., fraction=...), not {shorten(observation)}.")
     observation = observation or Observation()

@@ -13,11 +13,14 @@ import numpy as np
 from epictrl.errors import SimulationError
 from epictrl.model import symbol
 from epictrl.simulation.engine import Engine
+from epictrl.simulation.law import Array
 from epictrl.simulation.observation import Observation
-from epictrl.simulation.rates import Rates, rates_along, rates_at_start
+from epictrl.simulation.randomness import Uncertain, draw_uncertain
+from epictrl.simulation.rates import Rates, fastest_at_extremes, rates_along, rates_at_start
 from epictrl.simulation.setup import Setup
 
 _PILOT_PATHS = 8
+_PILOT_DRAWS = 4096
 _PILOT_ROUNDS = 5
 _MOST_STEPS = 5_000_000
 _AFFORDABLE_STEPS = 20_000
@@ -37,10 +40,12 @@ def choose_step(setup: Setup) -> float:
     pilot = _pilot(setup)
     engine = Engine(pilot)
     step = min(_step_for(rates_at_start(engine), time_rate, setup), _step_for_drawn_switches(engine))
+    finished = None
     for _ in range(_PILOT_ROUNDS):
         engine = Engine(dataclasses.replace(pilot, dt=step))
         try:
             engine.run()
+            finished = engine
             shorter = max(_step_for(rates_along(engine), time_rate, setup), _rounded(step / 20, setup))
         except SimulationError:
             shorter = _rounded(step / 10, setup)
@@ -48,17 +53,27 @@ def choose_step(setup: Setup) -> float:
         settled, step = shorter > step / 3, min(step, shorter)
         if settled:
             break
+    if finished is not None and (fastest := fastest_at_extremes(finished, _many_draws(setup))):
+        step = min(step, _rounded(_STABLE / fastest, setup))
     return _in_step_with_clock(step, setup.law.period)
 
 
+def _uncertain_for(paths: int, uncertain: Uncertain) -> Uncertain:
+    """Values that were given path by path are replaced by their quantiles, from the least to the greatest."""
+    if not isinstance(uncertain, Mapping):
+        return uncertain
+    shares = np.linspace(0, 1, paths)
+    return {
+        name: np.quantile(each, shares) if isinstance(each, np.ndarray) else each for name, each in uncertain.items()
+    }
+
+
+def _many_draws(setup: Setup) -> dict[str, Array]:
+    """The pilot's few paths would miss a distribution's tails, where the step must still be stable."""
+    return draw_uncertain(_uncertain_for(_PILOT_DRAWS, setup.uncertain), setup.plant, 0, _PILOT_DRAWS)
+
+
 def _pilot(setup: Setup) -> Setup:
-    uncertain = setup.uncertain
-    if isinstance(uncertain, Mapping):
-        shares = np.linspace(0, 1, _PILOT_PATHS)
-        uncertain = {
-            name: np.quantile(each, shares) if isinstance(each, np.ndarray) else each
-            for name, each in uncertain.items()
-        }
     return dataclasses.replace(
         setup,
         law=dataclasses.replace(setup.law, callback=None),
@@ -66,7 +81,7 @@ def _pilot(setup: Setup) -> Setup:
         keep=_PILOT_PATHS,
         seed=0,
         asked_times=None,
-        uncertain=uncertain,
+        uncertain=_uncertain_for(_PILOT_PATHS, setup.uncertain),
         observation=Observation(),
         threads=1,
     )

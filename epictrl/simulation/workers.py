@@ -7,9 +7,9 @@ import numpy as np
 
 from epictrl.simulation.law import Array
 from epictrl.simulation.layout import Job
+from epictrl.simulation.native.cache import POLL_SECONDS
 from epictrl.simulation.native.functions import bind_driver
 
-_POLL_SECONDS = 0.1
 _CACHE_LINE = 64
 
 
@@ -31,7 +31,7 @@ def run_on_threads(module: str, job: Job, threads: int, report: Callable[[float]
             worker.start()
         for worker in workers:
             while worker.is_alive():
-                worker.join(_POLL_SECONDS)
+                worker.join(POLL_SECONDS)
                 report(min(max(int(job.control[0]) - len(workers), 0) / job.groups, 1.0))
     finally:
         job.control[1] = 1

@@ -79,3 +79,10 @@ def test_ctrl_c_stops_a_run_that_would_take_hours():
             assert b"KeyboardInterrupt" in child.communicate(timeout=120)[1]
         finally:
             child.kill()
+
+
+def test_a_gain_of_the_wrong_sign_is_warned_of(lockdown_sir):
+    with pytest.warns(ec.EpictrlWarning, match="held u at 0"):
+        ec.simulate(lockdown_sir, ec.SampledFeedback(-3, 7), t_final=50)
+    for idle in (None, ec.SampledFeedback(0, 7), ec.Feedback({"u": "0.5*(I > 0.9)"})):
+        assert not ec.simulate(lockdown_sir, idle, t_final=50).warnings

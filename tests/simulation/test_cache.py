@@ -1,6 +1,10 @@
 import os
+import signal
 import subprocess
 import sys
+import threading
+
+import pytest
 
 import epictrl as ec
 from epictrl.simulation.native import cache, compiler
@@ -15,8 +19,8 @@ print(compile_expressions([x**3 + 1], [x])([2.0])[0], "numba" in sys.modules)
 COMPILED, LOADED = "9.0 True", "9.0 False"
 
 
-def start(folder):
-    environment = {**os.environ, "EPICTRL_CACHE_DIR": str(folder)}
+def start(folder, **variables):
+    environment = {**os.environ, "EPICTRL_CACHE_DIR": str(folder), **variables}
     return subprocess.Popen([sys.executable, "-c", SCRIPT], env=environment, stdout=subprocess.PIPE, text=True)
 
 
@@ -30,7 +34,7 @@ def test_processes_share_the_cache_and_mend_a_damaged_file(tmp_path):
     damaged = bytearray(stored.read_bytes())
     damaged[200] ^= 1
     stored.write_bytes(damaged)
-    assert output(start(tmp_path)) == COMPILED
+    assert output(start(tmp_path, NUMBA_DISABLE_JIT="1")) == COMPILED
     assert output(start(tmp_path)) == LOADED
 
 
@@ -58,3 +62,23 @@ def test_other_numbers_need_no_new_kernel(tmp_path, monkeypatch):
     plant = ec.plants.IsolationSIR(beta=0.2, sigma=0.3).with_bounds(u=(0, 0.25))
     run = ec.simulate(plant, ec.SampledFeedback(gain=2, period=0.3), t_final=2, paths=3)
     assert run.inputs["u"].max() == 0.25
+
+
+def test_ctrl_c_does_not_wait_for_the_compiler(tmp_path, monkeypatch, request):
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would ignore it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, usual))
+    monkeypatch.setenv("EPICTRL_CACHE_DIR", str(tmp_path))
+    released, finished = threading.Event(), []
+
+    def compile_code():
+        signal.raise_signal(signal.SIGINT)
+        released.wait(30)
+        finished.append(compiler.function_code(lambda emitter, x, p, out: None))
+        return finished[0]
+
+    with pytest.raises(KeyboardInterrupt):
+        cache.address_of("epictrl.simulation.layout", "interrupted", compile_code)
+    assert not finished
+    released.set()
+    assert cache.address_of("epictrl.simulation.layout", "interrupted", compile_code)
+    assert len(finished) == 1

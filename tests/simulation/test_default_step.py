@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import epictrl as ec
 
@@ -65,3 +66,12 @@ def test_a_jump_or_root_at_an_empty_compartment_is_no_fast_rate(removal):
     run = ec.simulate(plant, t_final=100)
     assert run.dt >= 1e-3
     assert run.mean["I"][-1] == 0
+
+
+def test_the_tail_of_an_uncertain_rate_is_stable_or_warned_of():
+    plant = ec.Plant(equations={"x": "-(k + 1e-9*dW)*x"}, params={"k": 0.3}, x0=[1])
+    options = {"t_final": 80, "paths": 2000, "uncertain": {"k": stats.lognorm(1.5, scale=0.3)}, "times": [1, 80]}
+    run = ec.simulate(plant, keep=2000, **options)
+    assert run.states["x"][:, 0] == pytest.approx(np.exp(-run.draws["k"]), abs=1e-3)
+    with pytest.warns(ec.EpictrlWarning, match="too long"):
+        ec.simulate(plant, dt=1.5 / run.draws["k"].max(), **options)

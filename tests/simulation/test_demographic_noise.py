@@ -24,6 +24,7 @@ def test_one_step_of_a_constant_flow_is_poisson(mean):
     assert arrivals.mean() == pytest.approx(mean, abs=4 * math.sqrt(mean / paths))
 
 
+@pytest.mark.filterwarnings("ignore:Demographic noise moves whole")
 @pytest.mark.parametrize("start", [0.1, 1, 1000])
 def test_the_death_process_has_its_mean_and_variance(start):
     run, alive = ec.simulate(counts(["I -> R: I"], [start, 0]), times=[1], paths=40_000), math.exp(-1)
@@ -42,3 +43,10 @@ def test_one_case_dies_out_with_the_chance_of_a_branching_process():
 def test_white_noise_adds_its_variance():
     run = ec.simulate(counts(["-> X: 30 + 2*dW"], [1000]), times=[1], paths=40_000)
     assert [run.mean["X"][0] - 1000, run.var["X"][0]] == pytest.approx([30, 34], rel=0.03)
+
+
+def test_a_start_in_shares_is_warned_of():
+    with pytest.warns(ec.EpictrlWarning, match="head counts"):
+        ec.simulate(counts(["I -> R: I"], [0.99, 0.01]), t_final=1)
+    for start in ([1, 0], [999, 0.1]):
+        assert not ec.simulate(counts(["I -> R: I"], start), t_final=1).warnings

@@ -9,7 +9,7 @@ from scipy import stats
 import epictrl as ec
 from epictrl.simulation.native.cache import address_of
 from epictrl.simulation.native.compiler import function_code
-from epictrl.simulation.native.vectors import DOUBLE, INTEGER
+from epictrl.simulation.native.values import DOUBLE, INTEGER
 from epictrl.simulation.normals import philox
 from epictrl.simulation.randomness import normals
 
@@ -21,9 +21,9 @@ def compiled_philox(counter, key):
             emitter.store(out, k, word.reinterpreted(DOUBLE))
 
     address = address_of("epictrl.simulation.normals", "philox alone", lambda: function_code(body))
-    arrays = [np.array(values, np.uint64) for values in (counter, [key[0] | key[1] << 32], [0] * 4)]
+    arrays = [np.array(values, np.uint64) for values in (counter, [key[0] | key[1] << 32], [0] * 2)]
     ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3)(address)(*(array.ctypes.data for array in arrays))
-    return arrays[2].tolist()
+    return [word for pair in arrays[2].tolist() for word in divmod(pair, 2**32)]
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,7 @@ from epictrl.simulation.layout import (
     WATCH,
     Job,
 )
-from epictrl.simulation.native.intrinsics import call, flush_subnormals, offset, routine
+from epictrl.simulation.native.intrinsics import call, flush_subnormals, offset, outer_routine, routine
 
 SHORT_LOOPS = True
 
@@ -150,7 +150,7 @@ def _cross(job: Job, work: Work, path: int, time: float, end: float) -> bool:
     return True
 
 
-@routine
+@outer_routine
 def _advance_path(job: Job, group: int, path: int, earlier: int) -> None:
     work, job.scratch[0] = stepper.work_for(job, path), path
     for row in range(job.steps):

@@ -1,8 +1,8 @@
 """Normals for use outside a step: uncertain parameters and reporting errors."""
 
-from epictrl.simulation.layout import WIDTH, Draw
+from epictrl.simulation.layout import Draw
 from epictrl.simulation.native.intrinsics import routine, traced
-from epictrl.simulation.normals import emit_normals
+from epictrl.simulation.normals import WIDTH, emit_normals
 
 _normals = traced(emit_normals, WIDTH)
 

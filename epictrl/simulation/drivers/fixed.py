@@ -17,11 +17,10 @@ from epictrl.simulation.layout import (
     REMAINING,
     START,
     STEP,
-    WIDTH,
     Job,
 )
 from epictrl.simulation.native.intrinsics import call, flush_subnormals, offset, routine, traced
-from epictrl.simulation.normals import emit_normals
+from epictrl.simulation.normals import WIDTH, emit_normals
 
 _normals = traced(emit_normals, WIDTH)
 

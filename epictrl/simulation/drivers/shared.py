@@ -52,7 +52,7 @@ def log_updates(job: Job, rows: Pointer, time: float, first_path: int, lanes: in
 
 
 @reordering_routine
-def _merge_moments(values: Pointer, count: int, earlier: int, moments: Pointer) -> None:
+def _merge_moments(values: Pointer, count: int, earlier: int, means: Pointer, deviations: Pointer) -> None:
     """Chan's update of a mean and a sum of squared deviations, which keeps a small variance about a large mean."""
     # About the first value, which is near enough the mean for one pass to do.
     first, total, squares = values[0], 0.0, 0.0
@@ -60,9 +60,9 @@ def _merge_moments(values: Pointer, count: int, earlier: int, moments: Pointer) 
         total += values[k] - first
         squares += (values[k] - first) * (values[k] - first)
     mean, squares = first + total / count, max(squares - total * total / count, 0.0)
-    shift, weight = mean - moments[0], count / (earlier + count)
-    moments[0] += shift * weight
-    moments[1] += squares + shift * shift * earlier * weight
+    shift, weight = mean - means[0], count / (earlier + count)
+    means[0] += shift * weight
+    deviations[0] += squares + shift * shift * earlier * weight
 
 
 @routine
@@ -70,9 +70,11 @@ def record(job: Job, rows: Pointer, clock: Pointer, out: Pointer, group: int, fi
     """`earlier` paths of this group have been recorded already."""
     index, lanes = int(clock[RECORD_AT]), min(job.lanes, job.paths - first_path)
     call(job.kernel, (RECORD, lanes, rows, job.constants, clock, out))
+    size = job.records * job.outputs
     for output in range(job.outputs):
         values, place = offset(out, output * job.lanes), index * job.outputs + output
-        _merge_moments(values, lanes, earlier, offset(job.moments, 2 * (group * job.records * job.outputs + place)))
+        means = offset(job.moments, group * size + place)
+        _merge_moments(values, lanes, earlier, means, offset(means, job.groups * size))
         copy(values, offset(job.kept, place * job.keep + first_path), min(lanes, job.keep - first_path))
 
 

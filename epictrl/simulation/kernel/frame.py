@@ -2,14 +2,15 @@
 
 import copy
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import sympy as sp
 
 from epictrl.model import TIME
 from epictrl.simulation import layout
 from epictrl.simulation.loop import HISTORY_ORIGIN, Loop, Point
-from epictrl.simulation.native.vectors import Emitter, Value
+from epictrl.simulation.native.values import Value
+from epictrl.simulation.native.vectors import Emitter
 from epictrl.simulation.switches import MIDDLE_OF_STEP
 
 
@@ -19,7 +20,6 @@ class Frame:
     ) -> None:
         """Loads what all lanes share, so it is built before the loop over them."""
         self.loop, self.emitter, self._rows, self._clock, self._scratch = loop, emitter, rows, clock, scratch
-        self._load: Callable[[Value, int], Value] = emitter.load
         self._stride = 1 if emitter.width == 1 else layout.LANES
         self.constants = {name: emitter.load_uniform(constants, k) for k, name in enumerate(loop.constants)}
         self.start, self.end, self.noise_scale = map(self._column, (layout.START, layout.END, layout.NOISE_SCALE))
@@ -36,7 +36,7 @@ class Frame:
         self._rows, self._scratch = self.emitter.offset(self._rows, lane), self.emitter.offset(self._scratch, lane)
 
     def __getitem__(self, row: sp.Symbol | int) -> Value:
-        return self._load(self._rows, self.loop.rows.get(row, row) * self._stride)
+        return self.emitter.load(self._rows, self.loop.rows.get(row, row) * self._stride)
 
     def __setitem__(self, row: sp.Symbol | int, value: Value) -> None:
         # Without the fence, storing a choice between new and old becomes a masked store, which is slow on AMD.
@@ -46,11 +46,11 @@ class Frame:
         """A frame that computes again what this one has computed, so that it need not be kept in registers."""
         other = copy.copy(self)
         other.__dict__.pop("here", None)
-        other._load = lambda pointer, index: self.emitter.fenced(self.emitter.load(pointer, index))
+        other._rows, other._scratch = map(self.emitter.disguised, (self._rows, self._scratch))
         return other
 
     def read_scratch(self, row: int) -> Value:
-        return self._load(self._scratch, row * self._stride)
+        return self.emitter.load(self._scratch, row * self._stride)
 
     def write_scratch(self, row: int, value: Value) -> None:
         self.emitter.store(self._scratch, row * self._stride, value)

@@ -8,7 +8,8 @@ number of passes nothing is negative and nothing is created.
 from typing import NamedTuple
 
 from epictrl.simulation.loop import Loop
-from epictrl.simulation.native.vectors import Emitter, Value
+from epictrl.simulation.native.values import Value
+from epictrl.simulation.native.vectors import Emitter
 
 _MOST_PASSES = 16
 _ROUNDING = 1e-12

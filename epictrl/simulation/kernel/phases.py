@@ -9,9 +9,10 @@ from epictrl.simulation import layout
 from epictrl.simulation.kernel.frame import Frame
 from epictrl.simulation.kernel.limits import limit
 from epictrl.simulation.kernel.schemes import increments
-from epictrl.simulation.loop import DWELL, EXTINCT_BELOW, EXTINCT_SHARE, RAPID_GAP, Loop, net_changes
+from epictrl.simulation.loop import DWELL, EXTINCT_BELOW, EXTINCT_SHARE, RAPID_GAP, Loop, net_changes, signed_amounts
 from epictrl.simulation.native.cache import address_of
-from epictrl.simulation.native.vectors import Emitter, Value
+from epictrl.simulation.native.values import Value
+from epictrl.simulation.native.vectors import Emitter
 
 _FITS_IN_REGISTERS = 16
 """Up to this many flows, it pays to compute them again in the rare branch instead of keeping them for it."""
@@ -93,38 +94,55 @@ def _new_cases(frame: Frame, amounts: list[Value]) -> Value:
 def _step(frame: Frame) -> None:
     """One fixed step. Limits and failures are rare, so they are dealt with in a branch."""
     loop, emitter, form = frame.loop, frame.emitter, frame.loop.blueprint
+    if form.infected:
+        threshold = frame.constants[EXTINCT_BELOW] + frame.constants[EXTINCT_SHARE] * frame[layout.PEAK]
+        alive = frame.here.plant(loop.infected) > threshold
+        frame[layout.LAST_ABOVE] = emitter.select(alive, frame.end, frame[layout.LAST_ABOVE])
     flows, integrators, totals = increments(frame)
-    changes = net_changes(loop, dict(enumerate(flows)))
-    was_infected = frame.here.plant(loop.infected)
-    new = [frame[name] + changes[k] for k, name in enumerate(form.states)]
+    changes = signed_amounts(loop, dict(enumerate(flows)))
+    new = [emitter.sum([frame[name], *changes[k]]) for k, name in enumerate(form.states)]
     inner = [frame[name] + change for name, change in zip(loop.integrators, integrators, strict=True)]
     for name, change in zip(loop.totals[1:], totals, strict=True):
         if name not in loop.by_gaps:
             frame[loop.total(name)] = frame[loop.total(name)] + change
 
-    sizes = [*(new if form.compartmental else map(emitter.absolute, new)), *map(emitter.absolute, inner)]
-    failed = ~(emitter.sum(sizes) < layout.BLOW_UP)
-    overdrawn = functools.reduce(emitter.minimum, new) < 0 if form.compartmental else None
-    places = [emitter.variable(value) for value in (*new, _new_cases(frame, flows))]
-    with emitter.when((failed if overdrawn is None else failed | overdrawn).any(), likely=False):
-        failed_at = frame[layout.FAILED_AT]
-        frame[layout.FAILED_AT] = emitter.select(failed, emitter.minimum(failed_at, frame.end), failed_at)
-        if overdrawn is not None:
-            amounts = increments(frame.afresh()).flows if len(flows) <= _FITS_IN_REGISTERS else flows
-            for place, value in zip(places, _limited_step(frame, amounts), strict=True):
-                emitter.store(place, 0, emitter.select(overdrawn, value, emitter.load(place, 0)))
-            frame[layout.LIMITED] = frame[layout.LIMITED] + emitter.select(overdrawn, 1, 0)
+    places = [emitter.variable(value) for value in (*new, *inner, _new_cases(frame, flows))]
+    with emitter.when(emitter.any_outside(_sizes(frame, new, inner), layout.BLOW_UP), rarely=True):
+        _mend_step(frame, places, flows)
 
-    *new, cases = (emitter.load(place, 0) for place in places)
-    for name, value in zip(loop.dynamic, new + inner, strict=True):
+    *moved, cases = (emitter.load(place, 0) for place in places)
+    for name, value in zip(loop.dynamic, moved, strict=True):
         frame[name] = value
     if form.infected:
         frame[loop.total("cases")] = frame[loop.total("cases")] + cases
-        infected, peak = emitter.sum([new[k] for k in form.infected]), frame[layout.PEAK]
+        infected, peak = emitter.sum([moved[k] for k in form.infected]), frame[layout.PEAK]
         frame[layout.PEAK_TIME] = emitter.select(peak < infected, frame.end, frame[layout.PEAK_TIME])
         frame[layout.PEAK] = emitter.maximum(infected, peak)
-        alive = was_infected > frame.constants[EXTINCT_BELOW] + frame.constants[EXTINCT_SHARE] * peak
-        frame[layout.LAST_ABOVE] = emitter.select(alive, frame.end, frame[layout.LAST_ABOVE])
+
+
+def _sizes(frame: Frame, new: list[Value], inner: list[Value]) -> list[Value]:
+    """A compartment keeps its sign."""
+    absolute = frame.emitter.absolute
+    return [*(new if frame.loop.blueprint.compartmental else map(absolute, new)), *map(absolute, inner)]
+
+
+def _mend_step(frame: Frame, places: list[Value], flows: list[Value]) -> None:
+    """Note failures, and limit the flows. Other lanes keep their bits, so that no path depends on its neighbours."""
+    emitter, states = frame.emitter, len(frame.loop.blueprint.states)
+    parked = [emitter.disguised(emitter.variable(emitter.load(place, 0))) for place in places]
+    frame, values = frame.afresh(), [emitter.load(each, 0) for each in parked]
+    sizes = _sizes(frame, values[:states], values[states:-1])
+    failed = ~functools.reduce(operator.and_, [emitter.absolute(size) < layout.BLOW_UP for size in sizes])
+    failed_at = frame[layout.FAILED_AT]
+    frame[layout.FAILED_AT] = emitter.select(failed, emitter.minimum(failed_at, frame.end), failed_at)
+    if frame.loop.blueprint.compartmental:
+        mask = functools.reduce(emitter.minimum, values[:states]) < 0
+        limited = _limited_step(frame, increments(frame).flows if len(flows) <= _FITS_IN_REGISTERS else flows)
+        for each, value in zip([*parked[:states], parked[-1]], limited, strict=True):
+            emitter.store(each, 0, emitter.select(mask, value, emitter.load(each, 0)))
+        frame[layout.LIMITED] = frame[layout.LIMITED] + emitter.select(mask, 1, 0)
+    for place, each in zip(places, parked, strict=True):
+        emitter.store(place, 0, emitter.load(emitter.disguised(each), 0))
 
 
 def _limited_step(frame: Frame, amounts: list[Value]) -> list[Value]:
@@ -153,7 +171,7 @@ def _rates(frame: Frame) -> None:
         return
     empty = [(frame[flag] > 0) & (frame[name] <= 0) for name, flag in zip(form.states, loop.empty, strict=True)]
     drained = functools.reduce(operator.or_, [each & (slope < 0) for each, slope in zip(empty, slopes, strict=True)])
-    with emitter.when(drained, likely=False):
+    with emitter.when(drained, rarely=True):
         holdings = [emitter.select(each, 0, math.inf) for each in empty]
         moved, short, change, leftover = limit(loop, emitter, flows, holdings)
         for k in range(len(slopes)):

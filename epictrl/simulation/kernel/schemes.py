@@ -18,7 +18,7 @@ from epictrl.model.evaluation import symbols_in
 from epictrl.simulation.kernel.demography import counted
 from epictrl.simulation.kernel.frame import Frame
 from epictrl.simulation.loop import Loop, Point, net_changes
-from epictrl.simulation.native.vectors import Value
+from epictrl.simulation.native.values import Value
 
 _FEW = 10
 _DIFFERENCE = 2.0**-12

@@ -24,11 +24,14 @@ from epictrl.files import write_atomically
 from epictrl.model.evaluation import subexpressions
 
 ENTRY = "epictrl_entry"
+POLL_SECONDS = 0.1
+"""On Windows, only a wait with a time limit lets Ctrl-C through."""
+
 _FORMAT = b"epictrl kernel 1\n"
 _MOST_FILES = 4000
 _PACKAGE_PARENT = Path(__file__).parents[3]
 
-_lock = threading.RLock()
+_lock = threading.Lock()
 _loaded: dict[Hashable, tuple[int, Any]] = {}
 
 
@@ -40,10 +43,32 @@ def cache_folder() -> Path:
 def address_of(module: str, key: Hashable, compile_code: Callable[[], bytes]) -> int:
     """The address of the code that `module` generates for `key`, a nest of tuples, expressions and plain values."""
     if (module, key) not in _loaded:
-        with _lock:
-            if (module, key) not in _loaded:
-                _loaded[module, key] = _link(_cached_code(module, key, compile_code))
+        _apart_from_signals(functools.partial(_load, module, key, compile_code))
     return _loaded[module, key][0]
+
+
+def _apart_from_signals(work: Callable[[], None]) -> None:
+    """Wait for `work` on another thread. Inside LLVM, Ctrl-C would be late, or be lost in one of its callbacks."""
+    errors: list[BaseException] = []
+
+    def run() -> None:
+        try:
+            work()
+        except BaseException as error:
+            errors.append(error)
+
+    thread = threading.Thread(target=run, daemon=True)
+    thread.start()
+    while thread.is_alive():
+        thread.join(POLL_SECONDS)
+    if errors:
+        raise errors[0]
+
+
+def _load(module: str, key: Hashable, compile_code: Callable[[], bytes]) -> None:
+    with _lock:
+        if (module, key) not in _loaded:
+            _loaded[module, key] = _link(_cached_code(module, key, compile_code))
 
 
 def _cached_code(module: str, key: Hashable, compile_code: Callable[[], bytes]) -> bytes:
@@ -85,6 +110,7 @@ def _link(code: bytes) -> tuple[int, Any]:
 def _host() -> tuple[str, str, str, str]:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
+    llvm.check_jit_execution()  # an error now, and not a crash later, where memory may not be made executable
     features = ""
     with contextlib.suppress(RuntimeError):  # not every system reports them
         features = llvm.get_host_cpu_features().flatten()

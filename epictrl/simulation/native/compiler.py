@@ -1,18 +1,21 @@
 """From numba functions to self-contained object code."""
 
+import contextlib
+import gc
 import hashlib
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import llvmlite.binding as llvm
 import numba
+from llvmlite import ir
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, lower_getattr_generic, models, register_model
 
 from epictrl.simulation.native.cache import ENTRY, target_machine
 from epictrl.simulation.native.intrinsics import OPTIONS, traced
-from epictrl.simulation.native.vectors import INTEGER
+from epictrl.simulation.native.values import INTEGER
 
 Fields = tuple[tuple[str, str], ...]
 
@@ -25,12 +28,29 @@ _TYPES = {
 _DOUBLES = _TYPES["float64*"]
 
 
+@contextlib.contextmanager
+def _compiling() -> Iterator[None]:
+    """NUMBA_DISABLE_JIT is for the user's own functions; ours cannot run as Python. Collecting garbage meanwhile would
+    take a tenth of the time."""
+    disabled, collecting = numba.config.DISABLE_JIT, gc.isenabled()
+    numba.config.DISABLE_JIT = 0
+    gc.disable()
+    try:
+        yield
+    finally:
+        numba.config.DISABLE_JIT = disabled
+        if collecting:
+            gc.enable()
+
+
+@_compiling()
 def function_code(body: Callable[..., None]) -> bytes:
     """Compile `f(x, p, out)`, whose scalar code `body` emits."""
     inner = traced(body, 1)
     return _object_code(lambda x, p, out: inner((x, p, out)), numba.void(_DOUBLES, _DOUBLES, _DOUBLES))
 
 
+@_compiling()
 def kernel_code(body: Callable[..., None], width: int) -> bytes:
     """Compile `f(phase, lanes, rows, constants, clock, scratch)`, whose code `body` emits."""
     inner = traced(body, width)
@@ -62,17 +82,18 @@ class _JobFields(AttributeTemplate):
 def _read_field(context: Any, builder: Any, job: _JobType, pointer: Any, name: str) -> Any:
     place, kind = job.fields[name]
     layout = context.get_value_type(kind)
-    address = builder.gep(pointer, [INTEGER(8 * place)])
+    address = builder.gep(pointer, [INTEGER(8 * place)], source_etype=ir.IntType(8))
     value = builder.load(builder.bitcast(address, layout.as_pointer()), typ=layout)
     value.set_metadata("invariant.load", builder.module.add_metadata([]))
     return value
 
 
+@_compiling()
 def driver_code(module: str, name: str, fields: Fields) -> bytes:
     """Compile `int64 f(job*)`. A module whose loops are short sets `SHORT_LOOPS`, and compiles faster for it."""
     source = importlib.import_module(module)
     driver, short_loops = getattr(source, name), getattr(source, "SHORT_LOOPS", False)
-    return _object_code(lambda job: driver(job), numba.int64(_JobType(fields)), widen_loops=not short_loops)
+    return _object_code(driver.py_func, numba.int64(_JobType(fields)), widen_loops=not short_loops)
 
 
 def _object_code(function: Callable[..., Any], signature: Any, *, widen_loops: bool = False) -> bytes:

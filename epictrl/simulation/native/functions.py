@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from epictrl.model import evaluate
 from epictrl.simulation.native.cache import address_of
-from epictrl.simulation.native.vectors import Emitter, Value
+from epictrl.simulation.native.values import Value
+from epictrl.simulation.native.vectors import Emitter
 
 _FUNCTION = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
 _DRIVER = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)

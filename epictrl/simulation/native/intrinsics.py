@@ -12,7 +12,8 @@ import numba
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from epictrl.simulation.native.vectors import INTEGER, Emitter, Value
+from epictrl.simulation.native.values import INTEGER, Value
+from epictrl.simulation.native.vectors import Emitter
 
 # numba would optimise each routine again inside every caller. So it is told not to, and the whole is optimised once.
 OPTIONS = {"_nrt": False, "_dbg_optnone": True, "error_model": "numpy"}
@@ -20,6 +21,10 @@ _BARE = {**OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 routine: Callable[[Callable[..., Any]], Any] = numba.njit(**_BARE)
 """The decorator for a driver and for the functions that it calls."""
+
+outer_routine: Callable[[Callable[..., Any]], Any] = numba.njit(**_BARE, inline="always")
+"""As `routine`, for a short one that calls long ones. It is folded into its caller, because numba compiles all that a
+function calls again with it."""
 
 reordering_routine: Callable[[Callable[..., Any]], Any] = numba.njit(**_BARE, fastmath={"reassoc", "contract"})
 """As `routine`, but sums may be reordered so that they vectorise."""
@@ -45,7 +50,11 @@ def call(_: Any, address: Any, arguments: Any) -> Any:
 @_typed_by
 def offset(_: Any, pointer: Any, count: Any) -> Any:
     """`offset(pointer, n)` points n items further on."""
-    return pointer(pointer, numba.int64), lambda context, builder, signature, values: builder.gep(values[0], values[1:])
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.gep(values[0], values[1:], source_etype=context.get_data_type(pointer.dtype))
+
+    return pointer(pointer, numba.int64), emit
 
 
 @_typed_by

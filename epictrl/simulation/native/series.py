@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 from numpy.polynomial import Chebyshev, Polynomial
 
-from epictrl.simulation.native.vectors import DOUBLE, INTEGER, Emitter, Value
+from epictrl.simulation.native.values import DOUBLE, INTEGER, Value
+from epictrl.simulation.native.vectors import Emitter
 
 ONE_BITS = 0x3FF << 52
 MANTISSA_BITS = (1 << 52) - 1
@@ -27,11 +28,11 @@ def economised(coefficients: Sequence[float], reach: float, terms: int) -> list[
 
 
 def minus_log(x: Value) -> Value:
-    """For x > 0, to 1e-9 of itself. With x = m 2^e and m near 1, log x = e log 2 + 2 atanh((m - 1)/(m + 1))."""
-    bits = x.reinterpreted(INTEGER) + (ONE_BITS - _ROOT_HALF_BITS)
+    """For x > 0, to 1e-9 of itself. With p = 2^e near x, log x = e log 2 + 2 atanh((x - p)/(x + p))."""
+    bits = (x.reinterpreted(INTEGER) + (ONE_BITS - _ROOT_HALF_BITS)) & ~MANTISSA_BITS
     exponent = ((bits >> 52) | _TWO_TO_52_BITS).reinterpreted(DOUBLE) - (2.0**52 + 1023)
-    mantissa = ((bits & MANTISSA_BITS) + _ROOT_HALF_BITS).reinterpreted(DOUBLE)
-    z = (mantissa - 1) / (mantissa + 1)
+    power = bits.reinterpreted(DOUBLE)
+    z = (x - power) / (x + power)
     series = economised([-2 / (2 * k + 1) for k in range(9)], (3 - 2 * math.sqrt(2)) ** 2, 4)
     return z * polynomial(z * z, series) - exponent * math.log(2)
 

@@ -1,4 +1,4 @@
-"""Write SIMD code with Python's operators: each operation on a `Value` emits one LLVM instruction.
+"""Write SIMD code in Python: functions, memory, branches and loops for `Value`s.
 
 numba's own vectoriser gives up in silence on a loop that is large or calls `exp`, and its type inference takes minutes
 on a model of many groups. Tracing the loop's body into an intrinsic has neither fault.
@@ -9,102 +9,16 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
+import numpy as np
 import sympy as sp
 from llvmlite import ir
 
 from epictrl.model import NumpyOps
+from epictrl.simulation.native.values import DOUBLE, INTEGER, Operand, Scaled, Value, deepest
 
-DOUBLE, INTEGER = ir.DoubleType(), ir.IntType(64)
 _LANE_INDEX = ir.IntType(32)
-
-Operand: TypeAlias = "Value | float"
-
-
-def _binary(on_doubles: str, on_integers: str, *, swapped: bool = False) -> Callable[["Value", Operand], "Value"]:
-    def method(self: "Value", other: Operand) -> "Value":
-        a, b = self.emitter.aligned(*((other, self) if swapped else (self, other)))
-        builder = self.emitter.builder
-        if self.element == DOUBLE:
-            return Value(self.emitter, getattr(builder, on_doubles)(a, b, flags=["contract"]))
-        return Value(self.emitter, getattr(builder, on_integers)(a, b))
-
-    return method
-
-
-def _comparison(mark: str) -> Callable[["Value", Operand], "Value"]:
-    def method(self: "Value", other: Operand) -> "Value":
-        builder = self.emitter.builder
-        compare = builder.fcmp_ordered if self.element == DOUBLE else builder.icmp_signed
-        return Value(self.emitter, compare(mark, *self.emitter.aligned(self, other)))
-
-    return method
-
-
-class Value:
-    """A double, integer, mask or pointer: one for all lanes (uniform), or one for each."""
-
-    def __init__(self, emitter: "Emitter", code: Any) -> None:
-        self.emitter, self._code = emitter, code
-        self.uniform = not isinstance(code.type, ir.VectorType)
-        self.element = code.type if self.uniform else code.type.element
-
-    @property
-    def code(self) -> Any:
-        return self._code
-
-    __add__ = __radd__ = _binary("fadd", "add")
-    times = _binary("fmul", "mul")
-    __sub__, __rsub__ = _binary("fsub", "sub"), _binary("fsub", "sub", swapped=True)
-    __truediv__, __rtruediv__ = _binary("fdiv", "sdiv"), _binary("fdiv", "sdiv", swapped=True)
-    __and__, __or__, __xor__ = _binary("", "and_"), _binary("", "or_"), _binary("", "xor")
-    __lshift__, __rshift__ = _binary("", "shl"), _binary("", "lshr")
-    __lt__, __le__, __gt__, __ge__, equals = map(_comparison, ("<", "<=", ">", ">=", "=="))
-
-    def __mul__(self, other: Operand) -> "Value":
-        other = other if isinstance(other, Value) else self.emitter.constant(other, self.element)
-        if self.element != DOUBLE or (self.uniform and other.uniform):
-            return self.times(other)
-        factors = [part for each in (self, other) for part in (each.parts if isinstance(each, _Scaled) else [each])]
-        vector, *scale = (
-            functools.reduce(Value.times, group)
-            for uniform in (False, True)
-            if (group := [each for each in factors if each.uniform == uniform])
-        )
-        return _Scaled(vector, *scale) if scale else vector
-
-    __rmul__ = __mul__
-
-    def __neg__(self) -> "Value":
-        return self * -1
-
-    def __invert__(self) -> "Value":
-        return self ^ -1
-
-    def reinterpreted(self, element: Any) -> "Value":
-        """The same bits as another type."""
-        kind = element if self.uniform else ir.VectorType(element, self.emitter.width)
-        return Value(self.emitter, self.emitter.builder.bitcast(self.code, kind))
-
-    def any(self) -> "Value":
-        """Whether a mask holds in some lane."""
-        if self.uniform:
-            return self
-        return ~Value(self.emitter, self.emitter.builder.bitcast(self.code, ir.IntType(self.emitter.width))).equals(0)
-
-
-class _Scaled(Value):
-    """A vector times a uniform factor, not yet multiplied. Further uniform factors (a parameter, the step, a sign)
-    join that one outside the loop over lanes, and the one product left fuses with the next sum."""
-
-    def __init__(self, vector: Value, scale: Value) -> None:
-        super().__init__(vector.emitter, vector.code)
-        self.parts = [vector, scale]
-
-    @property
-    def code(self) -> Any:
-        return Value.times(*self.parts).code
 
 
 def _library_call(name: str) -> Callable[..., Value]:
@@ -125,7 +39,7 @@ def _library_call(name: str) -> Callable[..., Value]:
 
 def _instruction(name: str) -> Callable[..., Value]:
     def method(self: "Emitter", x: Value) -> Value:
-        return Value(self, self.call(f"llvm.{name}.{'' if x.uniform else f'v{self.width}'}f64", [x.code]))
+        return Value(self, self.call(f"llvm.{name}.{'' if x.uniform else f'v{self.width}'}f64", [x.code]), x.depth + 1)
 
     return method
 
@@ -187,11 +101,20 @@ class Emitter(NumpyOps):
         a, b = (Value(self, code) for code in self.aligned(then, otherwise))
         if not mask.uniform:
             a, b = self.spread(a), self.spread(b)
-        return Value(self, self.builder.select(mask.code, a.code, b.code))
+        return Value(self, self.builder.select(mask.code, a.code, b.code), deepest(mask, then, otherwise) + 1)
 
     def sum(self, terms: Sequence[Value]) -> Value:
-        """Uniform terms come first, so that their part is computed once and outside the loop over lanes."""
-        return functools.reduce(operator.add, sorted(terms, key=lambda term: not term.uniform) or [self.constant(0)])
+        """Multiples of one vector are gathered. Uniform terms come first, so that their part is computed outside the
+        loop over lanes, and the terms that take longest come last."""
+        multiples: dict[int, Scaled] = {}
+        for term in terms:
+            if isinstance(term, Scaled):
+                vector, scale = term.parts
+                earlier = multiples.get(id(vector.code))
+                multiples[id(vector.code)] = Scaled(vector, earlier.parts[1] + scale) if earlier else term
+        ordered = [*(term for term in terms if not isinstance(term, Scaled)), *multiples.values()]
+        ordered.sort(key=lambda term: (not term.uniform, term.depth))
+        return functools.reduce(operator.add, ordered or [self.constant(0)])
 
     def quotient(self, a: Value, b: Value) -> Value:
         return a / b
@@ -199,6 +122,16 @@ class Emitter(NumpyOps):
     def fenced(self, x: Value) -> Value:
         """The same value, which the optimiser cannot see through."""
         return x if x.uniform else _instruction("arithmetic.fence")(self, x)
+
+    def any_outside(self, values: Sequence[Value], limit: float) -> Value:
+        """True if in some lane one of the values is negative, NaN or at least `limit`; and perhaps if it is -0 or
+        nearly `limit`. As unsigned numbers, the upper words of all of these are the largest."""
+        words = ir.VectorType(_LANE_INDEX, 2 * self.width)
+        codes = [self.builder.bitcast(self.spread(each).code, words) for each in values]
+        largest = functools.reduce(lambda a, b: self.call(f"llvm.umax.v{words.count}i32", [a, b]), codes)
+        bits = Value(self, self.builder.bitcast(largest, ir.VectorType(INTEGER, self.width)))
+        first_outside = int(np.float64(limit).view(np.int64)) >> 32 << 32
+        return ((bits | (bits + (2**63 - first_outside))) < 0).any()
 
     def maximum(self, a: Value, b: Operand) -> Value:
         return self.select(a < b, b, a)
@@ -249,8 +182,18 @@ class Emitter(NumpyOps):
         self.store(place, 0, start)
         return place
 
-    def when(self, condition: Value, *, likely: bool | None = None) -> contextlib.AbstractContextManager[Any]:
-        return self.builder.if_then(condition.code, likely)
+    def disguised(self, pointer: Value) -> Value:
+        """The same address. The optimiser cannot tell, so it loads again instead of keeping values in registers."""
+        kind = ir.FunctionType(pointer.code.type, [pointer.code.type])
+        return Value(self, self.builder.asm(kind, "", "=r,0", [pointer.code], side_effect=True))
+
+    @contextlib.contextmanager
+    def when(self, condition: Value, *, rarely: bool = False) -> Iterator[None]:
+        before = self.builder.block
+        with self.builder.if_then(condition.code):
+            if rarely:  # at milder odds, the usual path is made to save registers for this one
+                before.terminator.set_weights([1, 10**6])
+            yield
 
     @contextlib.contextmanager
     def loop(self, end: "Value | int", stride: int = 1) -> Iterator[tuple[Value, Callable[[Value], None]]]:
