@@ -108,16 +108,16 @@ def trigger_numba(paths, steps, dt):
 
 
 @functools.cache
-def _jax():
+def load_jax():
     import jax
 
     jax.config.update("jax_enable_x64", True)
     return jax, jax.numpy
 
 
-def _scanned(step, start, paths, steps):
+def scanned(step, start, paths, steps):
     """A jitted `scan` over steps, vectorised over paths. The carry begins with I and the effort."""
-    jax, jnp = _jax()
+    jax, jnp = load_jax()
 
     def run(key):
         def body(carry, n):
@@ -130,7 +130,7 @@ def _scanned(step, start, paths, steps):
 
 
 def sampled_jax(paths, steps, dt):
-    jnp, hold = _jax()[1], round(PERIOD / dt)
+    jnp, hold = load_jax()[1], round(PERIOD / dt)
 
     def step(carry, n, z):
         i, effort, s, r, u, energy, burden, cases, peak, last = carry
@@ -141,11 +141,11 @@ def sampled_jax(paths, steps, dt):
         totals = energy + u * u * dt, burden + i * dt, cases + new
         return after, effort + u * dt, *states, u, *totals, jnp.maximum(peak, after), jnp.where(i > EXTINCT, n, last)
 
-    return _scanned(step, (0.6, 0.0, 1.2, 0.2, 0.0, 0.0, 0.0, 0.0, 0.6, 0.0), paths, steps)
+    return scanned(step, (0.6, 0.0, 1.2, 0.2, 0.0, 0.0, 0.0, 0.0, 0.6, 0.0), paths, steps)
 
 
 def trigger_jax(paths, steps, dt):
-    jnp = _jax()[1]
+    jnp = load_jax()[1]
 
     def step(carry, n, z):
         i, effort, s, held, updates, gap, updated, energy, burden, cases, peak, last = carry
@@ -158,7 +158,7 @@ def trigger_jax(paths, steps, dt):
         extremes = jnp.maximum(peak, after), jnp.where(i > EXTINCT, n, last)
         return after, effort + u * dt, s + s * (ALPHA1 - s) * dt - new, held, *log, *totals, *extremes
 
-    return _scanned(step, (0.3, 0.0, 0.4, 0.3, 1.0, np.inf, 0.0, 0.0, 0.0, 0.0, 0.3, 0.0), paths, steps)
+    return scanned(step, (0.3, 0.0, 0.4, 0.3, 1.0, np.inf, 0.0, 0.0, 0.0, 0.0, 0.3, 0.0), paths, steps)
 
 
 def drift(y, u, stack):
@@ -179,7 +179,7 @@ def _segments(steps, dt):
 
 def sampled_diffrax(paths, steps, dt):
     """diffrax has no sample and hold, so each period is one solve inside a `scan`, and `vmap` covers the paths."""
-    jax, jnp = _jax()
+    jax, jnp = load_jax()
     import diffrax
 
     def period(y, inputs):

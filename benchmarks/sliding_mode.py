@@ -8,6 +8,7 @@ polynomials in λ, the shortcut that epictrl takes for two rules.
 import cvxpy  # noqa: F401  (the design is timed after imports)
 import numba
 import numpy as np
+import peers
 from timing import interleaved, print_ratios, seconds
 
 import epictrl as ec
@@ -107,6 +108,25 @@ def in_numba(solve, numbers):
     return loop
 
 
+def in_jax(solve, numbers):
+    jnp = peers.load_jax()[1]
+
+    def advance(carry, _, normal):
+        I, effort, S, E, R, z = carry
+        p = jnp.clip((S - CENTRE[0]) * (1 / HALF_WIDTH), -1, 1)
+        equivalent = solve(p, S - CENTRE[0], E - CENTRE[1], I - CENTRE[2], R - CENTRE[3], numbers)
+        S, E, I, R, z, u = step(S, E, I, R, z, normal * DT**0.5, equivalent)
+        return I, effort + abs(u) * DT, S, E, R, z
+
+    S, E, I, R = START
+    loop = peers.scanned(advance, (I, 0.0, S, E, R, I - CENTRE[2]), PATHS, STEPS)
+    return lambda: loop()[1]
+
+
+def ours(controller):
+    return ec.simulate(PLANT, controller, t_final=STEPS * DT, paths=PATHS, dt=DT, method="euler").metrics["effort"]
+
+
 def loops(controller):
     K, dK, Y, dY = ((each[0] + sign * each[1]) / 2 for each in (controller.K, controller.Y) for sign in (1, -1))
     places = np.linspace(-1, 1, 5)
@@ -114,16 +134,14 @@ def loops(controller):
     matrices = tuple(tuple(each.ravel().tolist()) for each in (K, dK, Y, dY))
     polynomials = tuple(map(tuple, np.polyfit(places, samples, 4).T.tolist()))
 
-    def in_epictrl():
-        run = ec.simulate(PLANT, controller, t_final=STEPS * DT, paths=PATHS, dt=DT, method="euler")
-        return run.metrics["effort"].mean()
-
     return {
-        "epictrl": in_epictrl,
+        "epictrl": lambda: ours(controller).mean(),
         "NumPy, vectorised": in_numpy(by_elimination, matrices),
         "numba prange": in_numba(by_elimination, matrices),
+        "JAX scan": in_jax(by_elimination, matrices),
         "NumPy, Cramer's rule": in_numpy(by_cramer, polynomials),
         "numba prange, Cramer's rule": in_numba(by_cramer, polynomials),
+        "JAX scan, Cramer's rule": in_jax(by_cramer, polynomials),
     }
 
 
@@ -142,8 +160,10 @@ def main():
     calls = {
         name: lambda name=name, loop=loop: efforts.update({name: loop()}) for name, loop in loops(controller).items()
     }
-    print_ratios(f"{PATHS:,} paths of {STEPS:,} Euler steps", interleaved(calls, rounds=3))
-    print("Mean efforts, which must agree:", ", ".join(f"{effort:.0f}" for effort in efforts.values()))
+    print_ratios(f"{PATHS:,} paths of {STEPS:,} Euler steps", interleaved(calls, rounds=5))
+    error = ours(controller).sem() * 2**0.5
+    if any(abs(effort - efforts["epictrl"]) > 5 * error for effort in efforts.values()):
+        raise SystemExit(f"The mean efforts disagree: {efforts}")
 
 
 if __name__ == "__main__":

@@ -129,6 +129,7 @@ def _sizes(frame: Frame, new: list[Value], inner: list[Value]) -> list[Value]:
 def _mend_step(frame: Frame, places: list[Value], flows: list[Value]) -> None:
     """Note failures, and limit the flows. Other lanes keep their bits, so that no path depends on its neighbours."""
     emitter, states = frame.emitter, len(frame.loop.blueprint.states)
+    # The values wait in memory, or the usual path would have to save them on every step.
     parked = [emitter.disguised(emitter.variable(emitter.load(place, 0))) for place in places]
     frame, values = frame.afresh(), [emitter.load(each, 0) for each in parked]
     sizes = _sizes(frame, values[:states], values[states:-1])
