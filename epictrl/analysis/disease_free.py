@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import functools
-
 import numpy as np
 
+from epictrl.analysis.carriers import carriers_of
 from epictrl.analysis.dual import Array
 from epictrl.analysis.steady import SteadyProblem
 from epictrl.analysis.system import Inputs, Mask, System, reachable
@@ -42,30 +41,10 @@ def missing_start(system: System) -> InputError:
     )
 
 
-@functools.lru_cache(maxsize=4)
-def carriers_of(system: System) -> Mask:
-    """The infected states, and those left off that list which they fill and which lead to more cases: the latent,
-    the relapsing, vectors, a pathogen in water."""
-    if not system.infected.any():
-        raise InputError("The plant has no infected compartments. Name them, as in infected=['E', 'I'].")
-    probe = system.probes(1)[0]
-    wider, susceptible = system.infected, np.zeros_like(system.infected)
-    while True:
-        values, slopes = system.jacobian(probe * ~wider)
-        feeding = ~wider & (slopes[wider] > 0).any(axis=0)
-        # Of two states whose meeting makes cases, the one that it drains is the susceptible one.
-        susceptible |= feeding & ((slopes < 0) & (slopes.T >= 0) & feeding).any(axis=1)
-        if not (feeding & ~susceptible).any():
-            break
-        wider = wider | (feeding & ~susceptible)
-    filled = reachable((slopes > 0) & wider)[np.ix_(wider, system.infected)].any(axis=1).all()
-    spreads = filled and not values[wider].any() and (slopes[np.ix_(~wider, wider)] < 0).any()
-    return wider if spreads else system.infected
-
-
 def find_disease_free(system: System, start: Array | None, guess: int = 0) -> Array:
     """The disease-free state, with its tallies as they stood when it came to rest. `guess` picks a start if none."""
     carriers = carriers_of(system)
+    _refuse_spillover(system, carriers, start)
     if start is None:
         x = 3.0**guess * system.probes(2)[guess] * _susceptible_or_all(system, carriers)
     else:
@@ -94,6 +73,21 @@ def find_disease_free(system: System, start: Array | None, guess: int = 0) -> Ar
         "The plant has no disease-free state: with nobody infected, the other states grow without bound, run out or "
         "leave a rate undefined. Balance births and deaths, or give r0 and growth_rates a state with at=."
     )
+
+
+def _refuse_spillover(system: System, carriers: Mask, start: Array | None) -> None:
+    """Imported cases among those who can be infected again look just like relapses. Only the start tells them apart."""
+    largest = 0 if start is None else int(np.argmax(start))
+    if system.infected[largest] or not carriers[largest]:
+        return
+    chosen, name = np.arange(len(carriers)) == largest, system.names[largest]
+    empty = system.probes(1)[0] * ~carriers
+    contacts = (system.jacobian(empty + 1e9 * chosen)[1] - system.jacobian(empty)[1])[:, carriers & ~chosen]
+    if ((contacts[largest] < 0) & (contacts[carriers] > 0).any(axis=0)).any():
+        raise NoDiseaseFreeStateError(
+            f"The plant has no disease-free state: {name} gives cases when nobody is infected. "
+            f"Set imported cases to 0 or, if {name} holds infection, list it under infected."
+        )
 
 
 def cured(system: System, start: Array) -> Array:

@@ -8,7 +8,8 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import sympy as sp
 
-from epictrl.analysis.disease_free import carriers_of, find_disease_free, missing_start
+from epictrl.analysis.carriers import carriers_of, new_infections_of
+from epictrl.analysis.disease_free import find_disease_free, missing_start
 from epictrl.analysis.dual import INFINITE_SLOPE, Array, differentiate
 from epictrl.analysis.linearization import read_state
 from epictrl.analysis.system import Inputs, System
@@ -46,12 +47,8 @@ class Invasion:
 
     @functools.cached_property
     def incidence(self) -> list[sp.Expr]:
-        """Each state's new infections. A move from a carrier that was not listed as infected is none."""
-        plant = self.system.plant
-        unlisted = self.system.named(self.carriers & ~self.system.infected)
-        if unlisted and "new_infections" not in (arguments := plant.to_dict()):
-            plant = Plant(**{**arguments, "infected": self.names})
-        new = [flow for flow in plant.flows if flow.new_infection and flow.source not in unlisted]
+        """Each state's new infections."""
+        new = new_infections_of(self.system)
         return self.system.closed([sp.Add(*(flow.rate for flow in new if flow.target == name)) for name in self.names])
 
     @functools.cached_property

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from epictrl.analysis.disease_free import carriers_of
+from epictrl.analysis.carriers import carriers_of
 from epictrl.analysis.dual import Array
 from epictrl.analysis.steady import SteadyProblem
 from epictrl.analysis.system import Mask, System, reachable

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 import sympy as sp
 
-from epictrl.analysis.disease_free import carriers_of
+from epictrl.analysis.carriers import carriers_of
 from epictrl.analysis.equilibria import Equilibrium, equilibria
 from epictrl.analysis.formula import formula_of
 from epictrl.analysis.growth import GrowthRates, growth_rates

@@ -33,7 +33,7 @@ def _default_flows(flows: Sequence[Flow], infected: set[str]) -> list[bool]:
     healthy = {end for flow in flows for end in (flow.source, flow.target) if end} - infected
     caused = [flow.source is None and flow.target in infected and bool(_names(flow.rate) & infected) for flow in flows]
     direct = [
-        (flow.source in healthy and flow.target in infected) or (outside and _is_contact(flow.rate, healthy, infected))
+        (flow.source in healthy and flow.target in infected) or (outside and is_contact(flow.rate, healthy, infected))
         for flow, outside in zip(flows, caused, strict=True)
     ]
     entries = {flow.target for flow, new in zip(flows, direct, strict=True) if new} or infected
@@ -66,7 +66,7 @@ def _default_terms(flows: Sequence[Flow], states: set[str], infected: set[str]) 
 
     def contacts(parts: Sequence[sp.Expr]) -> sp.Expr:
         gains = [term for term in parts if _is_gain(term) and term not in lost]
-        return sp.Add(*(term for term in gains if _is_contact(term, states - infected, infected)))
+        return sp.Add(*(term for term in gains if is_contact(term, states - infected, infected)))
 
     found = {}
     for flow in flows:
@@ -89,7 +89,7 @@ def _is_gain(term: sp.Expr) -> bool:
     return bool(term.as_coeff_Mul()[0] > 0)
 
 
-def _is_contact(term: sp.Expr, healthy: set[str], infected: set[str]) -> bool:
+def is_contact(term: sp.Expr, healthy: set[str], infected: set[str]) -> bool:
     """Whether the infected meet the uninfected, who may be written as what is left over: (N - I)."""
     names = _names(term)
     left_over = any(_is_left_over(factor, healthy | infected) for factor in sp.Mul.make_args(term))

@@ -211,6 +211,40 @@ def test_the_latent_vectors_and_water_count_though_only_the_ill_are_listed(flows
     assert disease_free_state(plant)["S"] == approx(1)
 
 
+TIV = {"T": "1 - T/10 - T*V/100", "I": "T*V/100 - I/2", "V": "20*I - 2*V - T*V/100"}
+LEAKY = ["S -> I: S*(I + Q/5)/2", "I -> R: I/5", "I -> Q: u*I", "Q -> R: Q/5"]
+SILENT = ["-> S: (S + E + I + A)/10", "S -> E: S*(I + A)/1000", "E -> I: E/20", "E -> A: E/20"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [
+        ({"flows": ["S -> E: S*I/2000", "E -> I: E/3", "I -> S: I/5"], "x0": [990, 0, 10]}, 2.5),
+        ({"flows": [*SILENT, *(f"{x} ->: {x}/10" for x in "SEIA")], "x0": [990, 0, 10, 0]}, 5),
+        ({"flows": LEAKY, "inputs": ["u"], "x0": [1, 0, 0, 0]}, 2.5),
+        ({"flows": ["S -> E: S*I", "E -> I: E", "I -> R: I/2"], "new_infections": ["E -> I"], "x0": [1, 0, 0, 0]}, 2),
+        ({"equations": TIV}, 4 / 2.1),
+        ({"equations": {"I": "0.4*(1 - I)*Y - I/5", "Y": "0.3*(1 - Y)*I - Y/10"}, "x0": [0.1, 0.3]}, 6**0.5),
+    ],
+)
+def test_carriers_are_found_in_head_counts_in_equations_and_behind_a_closed_flow(arguments, expected):
+    assert r0(Plant(**arguments, infected=["I"])) == approx(expected)
+
+
+def test_a_scan_reaches_a_full_lockdown_though_the_latent_are_not_listed():
+    plant = Plant(["S -> E: (1 - u)*S*I", "E -> I: E", "I -> R: I/2"], inputs=["u"], infected=["I"], x0=[1, 0, 0, 0])
+    assert scan_threshold(plant, {"u": [0, 0.75, 1]}).values == approx([2, 0.5, 0])
+
+
+@pytest.mark.parametrize("as_equations", [False, True])
+def test_imported_cases_are_no_relapses_where_immunity_wanes(as_equations):
+    plant = Plant(["S -> I: S*I/2 + S/100", "I -> R: I/5", "R -> S: R/5", "S -> V: S/10", "V -> I: V*I/10"])
+    equations = {"equations": dict(zip(plant.states, map(str, plant.drift), strict=True))}
+    plant = Plant(**(equations if as_equations else plant.to_dict()) | {"infected": ["I"], "x0": [0.9, 0.1, 0, 0]})
+    with pytest.raises(InputError, match="no disease-free state"):
+        r0(plant)
+
+
 def test_spillover_does_not_make_the_susceptible_carriers():
     plant = Plant([*MALARIA, "I -> S: I/5", "S -> I: S/1000"], infected=["I"], x0=[1, 0, 2, 0, 0])
     with pytest.raises(InputError, match="no disease-free state"):
