@@ -34,7 +34,7 @@ class Flow:
 def split_arrow(text: str) -> tuple[str | None, str | None]:
     """The source and the target of "S -> I"."""
     ends = [end.strip() for end in re.split("->|→", text)]
-    if len(ends) != 2 or not any(ends) or any(re.search(r"[-+<=]|^0$", end) for end in ends):
+    if len(ends) != 2 or not any(ends) or any(re.match(r"[^\[]*[-+<=]|0$", end) for end in ends):
         raise InputError(
             f"Cannot read the flow {shorten(text)}. Write 'S -> I: rate', '-> S: rate' or 'I ->: rate', "
             "with one arrow and at most one compartment at each end."

@@ -257,7 +257,7 @@ class Plant:
         return plant_to_control(self)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in self.__dict__.get("_params", ()):
+        if not name.startswith("_") and name in self.__dict__.get("_params", ()):
             raise AttributeError(f"A plant is immutable. Make a changed copy with plant.with_params({name}=...).")
         super().__setattr__(name, value)
 

@@ -113,3 +113,9 @@ def test_definitions_cannot_grow_without_bound():
     doubling = {f"a{k + 1}": f"sin(a{k}) + cos(a{k})" for k in range(60)}
     with pytest.raises(ec.InputError, match="limit"):
         ec.Plant(equations={"a0": "a60"}, definitions=doubling)
+
+
+def test_a_guard_against_one_mistake_does_not_catch_other_text():
+    with pytest.raises(ec.InputError, match="cannot name a compartment"):
+        ec.Plant(["S[65+] -> I[65+]: 1"])
+    assert ec.Plant(["S -> I: _x0*S"], params={"_x0": 1}).with_start([1, 0]).params == {"_x0": 1}
