@@ -73,7 +73,8 @@ def _totals(bare: Loop, *, tight: bool, sized: bool) -> tuple[Total, ...]:
     for whole in () if bare.setting.region else bare.flows.populations():
         # Classes that do not feed each other, as two of susceptibles, still cannot both hold everyone.
         joined = tuple(name for name in whole if any(name in states for states in chosen))
-        if joined and joined not in chosen and (total := _total(bare, joined, tight)):
+        implied = sum(total.range.high for states, total in chosen.items() if states[0] in whole)
+        if joined and joined not in chosen and (total := _total(bare, joined, tight)) and total.range.high < implied:
             chosen[joined] = total
     divisors = [set(node.base.args) for node in subexpressions(rates) if node.is_Pow and node.exp.is_negative]
     for states in bare.flows.populations():

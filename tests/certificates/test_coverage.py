@@ -146,6 +146,12 @@ def test_two_susceptible_classes_are_not_both_taken_at_their_largest(incidence, 
         assert cert.verify() and cert.values["decay_rate"] == pytest.approx(removal - 0.3 + deaths)
 
 
+def test_a_bound_that_the_others_imply_is_not_stated():
+    flows = ["-> S: 0.05", "-> V: 0.05", "S ->: S/10", "V ->: V/20", "S -> I: S*I/2", "V -> I: V*I/2", "I ->: I + u"]
+    cert = ec.SampledFeedback(0.5, 0.1).certify(ec.Plant(flows, inputs=REMOVAL, infected=["I"]))
+    assert cert.verify() and "with S <= 0.5, V <= 1. " in cert.assumptions[0]
+
+
 def test_a_proof_over_the_whole_box_still_verifies():
     """Files without "joint" in their setting hold such proofs."""
     cert = ec.RelativeTrigger(1, 0.1).certify(two_susceptible_classes("I", 0))
