@@ -109,7 +109,7 @@ def test_an_unbounded_problem_is_named(period):
 
 
 def test_an_options_file_in_the_working_folder_is_not_read(tmp_path, monkeypatch):
-    (tmp_path / "ipopt.opt").write_text("max_iter 0\n")
+    (tmp_path / "ipopt.opt").write_text("obj_scaling_factor -1\n")
     monkeypatch.chdir(tmp_path)
     assert design(integrator(), "u^2", terminal_cost="(x - 1)^2", t_final=1).cost == pytest.approx(0.5, rel=1e-5)
 

@@ -14,9 +14,9 @@ RAMP = ec.Plant(equations={"x": "u"}, inputs={"u": (-2, 2)}, x0=[1])
 
 
 def test_an_input_priced_by_its_magnitude():
-    # One more unit of movement costs 1 and saves 4x, so x stops at 1/4.
-    plan = design(RAMP, "c*abs(u)", params={"c": 1}, terminal_cost="2*x^2", t_final=1)
-    assert (plan.cost, plan.states["x"][-1]) == pytest.approx((7 / 8, 1 / 4), rel=1e-5)
+    # Moving costs 1 + t a unit and saves 4x, so u is -2 until t = 1/3, and then rests on the kink.
+    plan = design(RAMP, "(c + t)*abs(u)", params={"c": 1}, terminal_cost="2*x^2", t_final=1)
+    assert plan.cost == pytest.approx(1, rel=1e-5) and abs(plan.inputs_at(0.7)["u"]) < 1e-6
 
 
 @pytest.mark.parametrize("kink", ["abs(x)", "max(x, 0)", "-min(-x, x/2)"])

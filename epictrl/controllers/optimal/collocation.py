@@ -26,7 +26,7 @@ SLACK_TOLERANCE = 1e-6
 _IPOPT = {
     "print_level": 0,
     "sb": "yes",
-    # By default a file ipopt.opt in the working folder overrides all of these.
+    # By default IPOPT takes further options from any file ipopt.opt in the working folder.
     "option_file_name": "",
     "tol": 1e-8,
     # The program is scaled here. IPOPT's own scaling looks only at the first point.
