@@ -3,22 +3,27 @@
 import contextlib
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import FrameType
 
 
 @contextlib.contextmanager
-def heeding_interrupts() -> Iterator[None]:
+def heeding_interrupts() -> Iterator[Callable[[], None]]:
     """End with `KeyboardInterrupt` if one was raised inside, whatever became of it.
 
     A callback from native code swallows it, an import turns it into another error, and a solver takes it for a reason
-    to give up. What such a block returns must not pass for a result.
+    to give up. What such a block returns must not pass for a result. A long block calls the function that it is
+    given now and then, to end sooner.
     """
     usual = signal.getsignal(signal.SIGINT)
     if not callable(usual) or threading.current_thread() is not threading.main_thread():
-        yield
+        yield lambda: None
         return
     raised: list[KeyboardInterrupt] = []
+
+    def heed() -> None:
+        if raised:
+            raise raised[0] from None
 
     def note(number: int, frame: FrameType | None) -> None:
         try:
@@ -29,8 +34,7 @@ def heeding_interrupts() -> Iterator[None]:
 
     try:
         signal.signal(signal.SIGINT, note)
-        yield
+        yield heed
     finally:
         signal.signal(signal.SIGINT, usual)
-        if raised:
-            raise raised[0] from None
+        heed()

@@ -5,6 +5,7 @@ long, and a library's callback can swallow it. A thread therefore hears of the s
 has not ended by itself. Every file is written in one step, so that damages nothing.
 """
 
+import io
 import os
 import signal
 import socket
@@ -12,7 +13,7 @@ import sys
 import threading
 import time
 from types import FrameType
-from typing import Any, NoReturn
+from typing import NoReturn
 
 INTERRUPTED = 130
 _GRACE_SECONDS = 0.5
@@ -36,7 +37,6 @@ class Stopper:
         self._told.setblocking(False)
         signal.set_wakeup_fd(self._told.fileno(), warn_on_full_buffer=False)
         signal.signal(signal.SIGINT, self._interrupt_once)
-        sys.unraisablehook = self._report_unraisable
         threading.Thread(target=self._watch, daemon=True).start()
 
     def stop(self, interrupt: KeyboardInterrupt) -> int:
@@ -51,11 +51,8 @@ class Stopper:
         """A second Ctrl-C would only break into the clearing up after the first."""
         if not self._asked:
             self._asked = True
+            sys.stderr = io.StringIO()  # whichever library it breaks into would complain
             raise KeyboardInterrupt
-
-    def _report_unraisable(self, unraisable: Any) -> None:
-        if not self._asked:
-            sys.__unraisablehook__(unraisable)
 
     def _watch(self) -> None:
         while self._heard.recv(1)[0] != signal.SIGINT:
@@ -69,7 +66,6 @@ class Stopper:
             if multiprocessing := sys.modules.get("multiprocessing"):
                 for worker in multiprocessing.active_children():
                     worker.kill()
-            # Not through sys.stderr, which the progress bar redirects and the main thread may have locked.
             os.write(2, os.fsencode(_CLEAR_BAR_AND_SHOW_CURSOR * os.isatty(2) + _message(notes)))
         finally:
             os._exit(INTERRUPTED)

@@ -41,8 +41,9 @@ def dask_executor(workers: int | None = None, scheduler: str | None = None) -> I
                 f"No Dask scheduler answers at {scheduler!r} ({error}). Check that it runs, and its address, "
                 "which looks like tcp://127.0.0.1:8786."
             ) from error
-        # By default Dask hashes each task's arguments, to share equal tasks; the store has done that already.
-        yield client.get_executor(pure=False)
+        executor = client.get_executor(pure=False)
+        executor.get_executor = client.get_executor  # a study takes one of its own, to withdraw its tasks all at once
+        yield executor
 
 
 @contextlib.contextmanager

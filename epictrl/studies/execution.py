@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 from epictrl.errors import EpictrlError, EpictrlWarning, InputError
 from epictrl.interrupts import heeding_interrupts
@@ -50,6 +50,9 @@ def execute(
             on_start(task)
             on_finish(task, _attempt(task.call))
         return
+    if on_dask := hasattr(executor, "get_executor"):
+        # By default Dask hashes each task's arguments, to share equal tasks; the store has done that already.
+        executor = cast(Executor, cast(Any, executor).get_executor(pure=False))
     pending: dict[Future[list[Any]], Sequence[Task]] = {}
 
     def collect(timeout: float) -> None:
@@ -61,20 +64,23 @@ def execute(
             del pending[future]
 
     try:
-        for batch in filter(None, batches):
-            on_start(batch[0])
-            pending[_submit(executor, batch)] = batch
-            collect(0)
-            while len(pending) >= _IN_FLIGHT:
-                collect(_WAKE_SECONDS)
-        while pending:
-            collect(_WAKE_SECONDS)
+        with heeding_interrupts() as heed:  # Dask's futures have finalisers, which swallow Ctrl-C
+            waiting = filter(None, batches)
+            while (batch := next(waiting, None) if len(pending) < _IN_FLIGHT else None) or pending:
+                if batch:
+                    on_start(batch[0])
+                    pending[_submit(executor, batch)] = batch
+                collect(0 if batch else _WAKE_SECONDS)
+                heed()
     except KeyboardInterrupt:
         collect(0)
         raise
     finally:
-        for future in pending:
-            future.cancel()
+        if on_dask and pending:
+            executor.shutdown(wait=False)  # one message to the scheduler, where each cancel would wait for an answer
+        else:
+            for future in pending:
+                future.cancel()
 
 
 def _submit(executor: Executor, batch: Sequence[Task]) -> "Future[list[Any]]":

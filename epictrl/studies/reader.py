@@ -87,7 +87,7 @@ def _check_nesting(value: object, depth: int) -> None:
 
 def _read(document: dict[str, Any], path: Path, text: str) -> Study:
     version = document.get("format_version", FORMAT_VERSION)
-    if version != FORMAT_VERSION:
+    if checks.whole(version, "format_version") != FORMAT_VERSION:
         raise InputError(
             f"format_version is {shorten(version)}, but this epictrl reads version {FORMAT_VERSION}. Upgrade epictrl."
         )

@@ -225,8 +225,6 @@ def run_study(
 ) -> Results:
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(f"executor must be a concurrent.futures executor, not {shorten(executor)}.")
-    if executor is not None and hasattr(executor, "get_executor"):
-        executor = executor.get_executor(pure=False)  # a Dask client, whose own futures are of another kind
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EpictrlWarning)  # each is kept with its row
         study.check()

@@ -4,6 +4,7 @@ import contextlib
 import signal
 import subprocess
 import sys
+from concurrent.futures import Executor, Future
 
 import pytest
 
@@ -44,7 +45,15 @@ def test_the_command_stops_with_one_line_whatever_becomes_of_the_interrupt(fate)
 
 
 @pytest.fixture
-def swallowed_in_each_run(monkeypatch):
+def ctrl_c():
+    """A background job ignores it."""
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    assert signal.signal(signal.SIGINT, usual) is signal.default_int_handler
+
+
+@pytest.fixture
+def swallowed_in_each_run(monkeypatch, ctrl_c):
     """As a solver does that gives up on Ctrl-C, and returns what it has."""
     score = tasks.score_case
 
@@ -54,9 +63,6 @@ def swallowed_in_each_run(monkeypatch):
         return score(*arguments, **options)
 
     monkeypatch.setattr(tasks, "score_case", swallow)
-    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    assert signal.signal(signal.SIGINT, usual) is signal.default_int_handler
 
 
 def test_work_that_swallowed_an_interrupt_stops_the_study_and_is_not_stored(
@@ -70,3 +76,19 @@ def test_work_that_swallowed_an_interrupt_stops_the_study_and_is_not_stored(
 def test_it_stops_tuning_too(sir, swallowed_in_each_run):
     with pytest.raises(KeyboardInterrupt):
         ec.tune(sir, ec.SampledFeedback(1, 0.25), {"gain": (1, 2)}, "effort", t_final=1, dt=0.02, evaluations=20)
+
+
+def test_an_interrupt_that_an_executor_swallows_stops_the_study(write_study, ctrl_c):
+    class Stalled(Executor):
+        def submit(self, *_):
+            with contextlib.suppress(KeyboardInterrupt):
+                signal.raise_signal(signal.SIGINT)
+            if futures:
+                pytest.fail("The study went on.")
+            futures.append(Future())
+            return futures[-1]
+
+    futures = []
+    with pytest.raises(KeyboardInterrupt):
+        ec.load_study(write_study()).run(executor=Stalled())
+    assert futures[0].cancelled()

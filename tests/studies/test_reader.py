@@ -159,6 +159,7 @@ def test_a_fit_gives_the_plant_and_the_uncertainty_and_edited_data_is_never_stal
         ("params = {", "sigma = 0\nparams = {", ["[plant]", "sigma is given both"]),
         ("dt = 0.02", 'integrals = ["I"]', ["[simulation]", "integrals must map"]),
         ("dt = 0.02", 'integrals = {burden_low = "I"}', ["[simulation]", "'burden_low'", "Rename"]),
+        ("title", 'format_version = "1"\ntitle', ["format_version must be a number"]),
         ("title", "format_version = 2\ntitle", ["format_version", "Upgrade"]),
         ('"Isolation"', "[" * 5000 + "]" * 5000, ["nested"]),
         ("title", "a." * 100_000 + "b", ["100 parts"]),
