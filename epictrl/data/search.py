@@ -1,7 +1,7 @@
 """The search for the greatest likelihood: SciPy's trust-region least squares, from several starts."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize
@@ -65,7 +65,26 @@ class Search:
                 spare, remaining = spare - 1, remaining + 1
         if not found:
             raise InputError(f"The plant cannot be run from the guesses, so change them. {failures[0]}")
-        return sorted(found, key=lambda optimum: -optimum.log_likelihood)
+        best, *others = sorted(found, key=lambda optimum: -optimum.log_likelihood)
+        return [self._with_slopes_off_zero(best), *others]
+
+    def _with_slopes_off_zero(self, optimum: Optimum) -> Optimum:
+        """The slope by the logarithm of a value that has run to 0 is only rounding, which would hide how other values
+        trade off against it. So its direction is taken from a small step up."""
+        lifted = np.minimum(np.log(_STEP), self.high)
+        vanished = np.flatnonzero(optimum.flat & self.predictor.unknowns.logged & (optimum.point < lifted - 1))
+        if not vanished.size:
+            return optimum
+        points = np.tile(optimum.point, (len(vanished), 1))
+        points[range(len(vanished)), vanished] = lifted[vanished]
+        try:
+            means = self._floored(self.predictor(points))
+        except SimulationError:
+            return optimum
+        slopes = [slope.copy() for slope in optimum.slopes]
+        for slope, moved, mean in zip(slopes, means, optimum.means, strict=True):
+            slope[:, vanished] = (moved - mean).T
+        return replace(optimum, slopes=slopes)
 
     def _floored(self, means: list[Array]) -> list[Array]:
         return [np.maximum(mean, SMALLEST_MEAN) for mean in means] if self.likelihood.counts_only else means

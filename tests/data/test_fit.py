@@ -216,6 +216,7 @@ def test_early_growth_shows_only_a_difference():
     with pytest.warns(EpictrlWarning, match="cannot tell beta and gamma apart"):
         found = fit(counted(0), {"I": "ill"}, end=DAYS[9])
     assert found.params["beta"] - found.params["gamma"] == pytest.approx(0.3, abs=0.08)
+    assert found.intervals["beta"][0] < TRUTH["beta"] < found.intervals["beta"][1]
 
 
 def test_a_second_maximum_is_named():
