@@ -53,5 +53,6 @@ def new_infections_of(system: System) -> list[Flow]:
 
 
 def _default_infections(system: System, infected: Mask) -> list[Flow]:
-    plant = Plant(**system.plant.to_dict() | {"infected": system.named(infected), "new_infections": None})
-    return [flow for flow in plant.flows if flow.new_infection]
+    arguments = system.plant.to_dict()
+    arguments.update(infected=system.named(infected), new_infections=None)
+    return [flow for flow in Plant(**arguments).flows if flow.new_infection]
