@@ -21,8 +21,9 @@ def gains(points):
     return np.linspace(0.3, 3, points)
 
 
-def sweep(points, **options):
-    return ec.sweep(PLANT, {"daily": DAILY}, {"daily.gain": gains(points)}, certify=False, **SETTINGS, **options)
+def sweep(points, others=None, **options):
+    controllers = {"daily": DAILY, **(others or {})}
+    return ec.sweep(PLANT, controllers, {"daily.gain": gains(points)}, certify=False, **SETTINGS, **options)
 
 
 def stored_sweep(points, **options):
@@ -33,14 +34,19 @@ def stored_sweep(points, **options):
         sweep(points, out=out, **options)
 
 
-def bare(points, **options):
-    for gain in gains(points):
-        ec.simulate(PLANT, DAILY.replace(gain=gain), keep=0, **SETTINGS, **options)
+def bare(points, others):
+    """Each at its own step, and the others once, since the sweep does not touch them."""
+    for controller in [*(DAILY.replace(gain=gain) for gain in gains(points)), *others.values()]:
+        ec.simulate(PLANT, controller, keep=0, **SETTINGS)
 
 
-def overhead(points):
-    calls = {"simulate alone": lambda: bare(points), "sweep with its store": lambda: stored_sweep(points)}
-    print_ratios(f"{points} points by 1,000 paths", interleaved(calls, rounds=2), "simulate alone")
+def overhead(points, others):
+    calls = {
+        "simulate alone": lambda: bare(points, others),
+        "sweep with its store": lambda: stored_sweep(points, others=others),
+    }
+    title = f"{points} points by 1,000 paths, with {len(others)} other strategies"
+    print_ratios(title, interleaved(calls, rounds=2), "simulate alone")
 
 
 def measure_growth(points):
@@ -58,7 +64,8 @@ if __name__ == "__main__":
         measure_growth(int(sys.argv[-1]))
     else:
         size = 20 if "--quick" in sys.argv else 200
-        overhead(size)
+        overhead(size, {})
+        overhead(size, {"none": None, "weak": DAILY.replace(gain=0.3)})
         print("Growth with the points", flush=True)
         for count in (size, 10 * size):
             subprocess.run([sys.executable, __file__, "--growth", str(count)], check=True)

@@ -1,7 +1,7 @@
 """Which figures a study gets, each with its caption."""
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from epictrl.studies.study import Study
 from epictrl.studies.wording import with_stability_marks
 
 _MOST_PANELS, _MOST_MAPS = 12, 6
+_LEGEND_ROW_INCHES = 0.2
 _FILLED = "A filled marker is certified stable."
 
 
@@ -81,7 +82,8 @@ def _courses(study: Study, finding: Finding, traces: dict[str, Trace]) -> Iterat
             )
             if isinstance(limits := study.scoring.capacity, Mapping) and name in limits:
                 run_plots.mark_capacity(ax, limits[name])
-        return _with_legend(axes, study, markers=False, lines=True)
+        drawn = [name for name, trace in traces.items() if getattr(trace, group)]
+        return _with_legend(axes, study, drawn, markers=False, lines=True)
 
     yield Plot("overview", "courses", f"What each strategy does, and its scores.{key}", overview)
     states = study.presentation.states or study.plant.states[:_MOST_PANELS]
@@ -156,9 +158,12 @@ def _grid(count: int, columns: int, size: tuple[float, float] | None) -> list[Ax
     return style.panels(count, columns=columns, size=size, share_x=False, detached=True)
 
 
-def _with_legend(axes: list[Axes], study: Study, *, markers: bool, lines: bool) -> list[Axes]:
-    handles = table_plots.legend_handles(study.names, markers=markers, lines=lines)
-    figure = axes[0].figure
-    columns = style.legend_columns(study.names, figure.bbox.width / figure.dpi)
-    figure.legend(handles=handles, loc="outside upper center", ncols=columns, frameon=False, fontsize=9)
+def _with_legend(axes: list[Axes], study: Study, shown: Collection[str] = (), **kinds: bool) -> list[Axes]:
+    """A legend of the `shown` strategies, or of all. The figure grows by its rows, so the panels keep their height."""
+    handles = zip(study.names, table_plots.legend_handles(study.names, **kinds), strict=True)
+    kept = {name: handle for name, handle in handles if name in (shown or study.names)}
+    figure = figure_of(axes)
+    columns = style.legend_columns(list(kept), figure.get_figwidth())
+    figure.legend(handles=list(kept.values()), loc="outside upper center", ncols=columns, frameon=False, fontsize=9)
+    figure.set_figheight(figure.get_figheight() + _LEGEND_ROW_INCHES * ((len(kept) - 1) // columns))
     return axes

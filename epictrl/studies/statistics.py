@@ -99,12 +99,16 @@ def step_dependent(metrics: Metrics, halved: Metrics, capacity: Capacity | None)
     shared among the metrics.
     """
     first, second = ({**each, **_events(each, capacity)} for each in (metrics, halved))
-    z = float(ndtri(1 - _FALSE_ALARMS / (2 * len(first))))
     moved = []
     for name in first:
-        (_, mean, error), (_, other, other_error) = (_moments(1.0 * _defined(each, name)) for each in (first, second))
-        chance = z * math.hypot(np.nan_to_num(error), np.nan_to_num(other_error))
-        if abs(mean - other) > max(chance, _NEGLIGIBLE * max(abs(mean), abs(other))):
+        (count, mean, error), (other_count, other, other_error) = (
+            _moments(1.0 * _defined(each, name)) for each in (first, second)
+        )
+        if len(first[name]) == 1:
+            chance = 0.0
+        else:  # NaN, and so no alarm, where too few paths have the metric to show its spread
+            chance = _student(min(count, other_count), 1 - _FALSE_ALARMS / len(first)) * math.hypot(error, other_error)
+        if (change := abs(mean - other)) > chance and change > _NEGLIGIBLE * max(abs(mean), abs(other)):
             moved.append(name)
     return moved
 

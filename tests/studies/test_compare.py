@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import epictrl as ec
+from epictrl.studies import statistics
 
 SAMPLED = ec.SampledFeedback(gain=5 / 3, period=0.25)
 
@@ -126,3 +127,12 @@ class TestCertificates:
         assert certificate.status == "inconclusive"
         assert "does not cover" in certificate.reason
         assert "it is certified" in certificate.reason
+
+
+@pytest.mark.parametrize(("ending", "moved"), [(1, []), (2, []), (50, ["extinction_time"])])
+def test_the_half_step_does_not_flag_a_metric_that_few_paths_have(ending, moved):
+    def metrics(time):
+        times = np.where(np.arange(200) < ending, time + np.arange(200) % 2, np.nan)
+        return {"peak": np.ones(200), "extinction_time": times}
+
+    assert statistics.step_dependent(metrics(30), metrics(35), None) == moved

@@ -12,6 +12,7 @@ import pytest
 import epictrl as ec
 from epictrl.reporting.export import csv_text, file_stem
 from epictrl.reporting.page import typeset
+from epictrl.studies import figures
 from epictrl.studies.finding import Finding
 from epictrl.studies.wording import percent
 
@@ -200,3 +201,14 @@ def test_wide_letters_keep_the_columns_in_line(sir):
     result = ec.compare(sir, {"abcd": None, "计划": None}, t_final=1, paths=4, dt=0.02)
     _, narrow, wide = str(result).splitlines()[:3]
     assert wide.replace("计划", "abcd") == narrow
+
+
+def test_a_long_legend_leaves_the_panels_their_height(write_study):
+    def height(count):
+        more = "".join(f'[controllers."no control, under the long name number {k}"]\n' for k in range(count))
+        study = ec.load_study(write_study(more))
+        (axes,) = (plot.draw() for plot in figures.plots(study, Finding(study.run())) if plot.name == "states")
+        axes[0].figure.draw_without_rendering()
+        return axes[0].bbox.height
+
+    assert height(10) == pytest.approx(height(0), rel=0.1)

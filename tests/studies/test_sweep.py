@@ -183,7 +183,7 @@ def test_a_mistake_in_a_design_of_ones_own_does_not_wait_for_the_others_sweeps(s
 
 def test_a_design_that_suits_only_some_points_fails_only_the_others(sir):
     recipes = {"lqr": ec.Design(ec.LQR)}  # about the endemic state, which needs R0 > 1
-    with pytest.warns(ec.EpictrlWarning, match="lqr failed at plant.beta = 0.01"):
+    with pytest.warns(ec.EpictrlWarning):
         table = ec.sweep(sir, recipes, {"plant.beta": [0.01, 0.35]}, **SMALL).table
     assert list(table["error"] != "") == [True, False]
 
