@@ -1,7 +1,7 @@
 """An open-loop plan of held values."""
 
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,7 +43,7 @@ class Schedule(Controller):
 def _read_switches(name: str, switches: Any) -> list[tuple[float, float]]:
     given = switches.items() if hasattr(switches, "items") else plain(switches)
     pairs = [plain(pair) for pair in given] if isinstance(given, Iterable) else [(0, given)]
-    if not pairs or not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
+    if not pairs or not all(isinstance(pair, Sequence) and len(pair) == 2 for pair in pairs):
         raise InputError(f"The schedule of {name} must be a list of (time, value) pairs, not {shorten(switches)}.")
     what = f"in the schedule of {name}"
     result = [(checks.non_negative(t, f"A time {what}"), checks.finite(u, f"A value {what}")) for t, u in pairs]

@@ -44,7 +44,9 @@ def plot_plan(
         panel.set_ylabel(label)
         style.without_offset(panel.yaxis)
         style.legend(panel, loc="upper left", bbox_to_anchor=(1, 1))
-    idle = f", against {plan.cost_without_control:.6g} with no control"
+    # With no control the constraints are usually broken, and the cost is then no fair measure.
+    constrained = plan.statement.get("constraints") or plan.statement.get("terminal_constraints")
+    idle = "" if constrained else f", against {plan.cost_without_control:.6g} with no control"
     top.set_title(f"{'' if plan.converged else 'NOT CONVERGED. '}Cost {plan.cost:.6g}{idle}", fontsize=10, loc="left")
     bottom.set_xlabel("time")
     return panels

@@ -44,8 +44,8 @@ def line_style(index: int) -> dict[str, Any]:
 
 
 def marker(index: int) -> str:
-    """The marker of the series with this index."""
-    return _MARKERS[index % len(_MARKERS)]
+    """The marker of the series with this index. It shifts by one each time the colours repeat."""
+    return _MARKERS[(index + index // len(PALETTE)) % len(_MARKERS)]
 
 
 def literal(text: object) -> str:
