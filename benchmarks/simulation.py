@@ -34,7 +34,7 @@ def race(title, loop, dt, contenders):
         if any(abs(metrics.mean() - answer) > 5 * metrics.std() * (1 / paths + 1 / PATHS) ** 0.5):
             raise SystemExit(f"{name} disagrees: {answer} against {metrics.mean().tolist()}")
     calls = {"epictrl": lambda: ours(loop, dt), "epictrl on dx = dW alone": lambda: ours(NOISE_ALONE, dt)}
-    times = interleaved(calls | {name: call for name, (call, _) in contenders.items() if name not in scaled}, 5)
+    times = interleaved(calls | {name: call for name, (call, _) in contenders.items() if name not in scaled}, 9)
     print_ratios(f"{title}: {PATHS * STEPS / times['epictrl'] / 1e6:.0f} million path-steps/s", times | scaled)
 
 

@@ -93,6 +93,6 @@ def _wrong_sign(engine: Engine) -> str | None:
     if not names:
         return None
     return (
-        f"The bounds held {', '.join(names)} at 0 for the whole run, while the law asked for less. If that is not "
-        "meant, flip the law's sign: a gain K gives u = K x, with no hidden minus."
+        f"The bounds held {', '.join(names)} at 0 for the whole run, while the law asked for less. Check the bounds "
+        "and the law's sign: a gain K gives u = K x, with no hidden minus."
     )

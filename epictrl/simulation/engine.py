@@ -102,15 +102,21 @@ class Engine:
                 if first in paused:
                     self._pause(window, first)
                 self._advance(window.rows[first:end])
-        self._close_last_gap()
+        self._close_last_step()
         if self._progress:
             self._progress(1.0)
 
-    def _close_last_gap(self) -> None:
+    def _close_last_step(self) -> None:
+        """Kernels add a held input's effort at the next update, and look for the peak at the next step."""
         loop, t_final = self._loop, self.setup.t_final
+        end = self.point(t_final)
         for name in loop.by_gaps:
-            rate = self.point(t_final).plant(loop.integrals[name])
+            rate = end.plant(loop.integrals[name])
             self[loop.total(name)] = self[loop.total(name)] + rate * (t_final - self[layout.LAST_UPDATE])
+        infected, peak = end.plant(loop.infected), self[layout.PEAK]
+        if not self.setup.adaptive and (rising := infected > peak).any():
+            self[layout.PEAK] = np.maximum(infected, peak)
+            self[layout.PEAK_TIME] = np.where(rising, t_final, self[layout.PEAK_TIME])
 
     def _pause(self, window: Window, row: int) -> None:
         """Do what needs Python at the start of this row."""

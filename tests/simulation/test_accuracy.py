@@ -145,3 +145,15 @@ def test_a_held_removal_with_noise_empties_most_paths():
     law = ec.SampledFeedback(gain=5 / 3, period=0.5)
     run = ec.simulate(ec.plants.IsolationSIR(), law, t_final=10, paths=4000, dt=0.002)
     assert (run.metrics.limited > 0).mean() == pytest.approx(0.69, abs=0.03)
+
+
+@pytest.mark.parametrize("t_final", [3, 40])
+def test_the_peak_and_extinction_are_those_of_the_recorded_steps(t_final):
+    plant = ec.Plant(["S -> I: (1 + 0.3*dW)*S*I", "I -> R: 0.4*I"], infected=["I"], x0=[0.99, 0.01, 0])
+    times = np.arange(t_final * 10 + 1) / 10
+    run = ec.simulate(plant, times=times, dt=0.1, paths=50, extinct_below=1e-3)
+    infected = run.states["I"]
+    assert run.metrics.peak.tolist() == infected.max(axis=1).tolist()
+    assert run.metrics.peak_time.to_numpy() == pytest.approx(times[infected.argmax(axis=1)])
+    ends = [times[np.flatnonzero(path > 1e-3)[-1] + 1] if path[-1] <= 1e-3 else np.nan for path in infected]
+    assert run.metrics.extinction_time.to_numpy() == pytest.approx(ends, nan_ok=True)

@@ -1,6 +1,5 @@
 """A kernel's view of the lanes that it is working on."""
 
-import copy
 import functools
 from collections.abc import Mapping
 
@@ -19,7 +18,8 @@ class Frame:
         self, loop: Loop, emitter: Emitter, rows: Value, constants: Value, clock: Value, scratch: Value
     ) -> None:
         """Loads what all lanes share, so it is built before the loop over them."""
-        self.loop, self.emitter, self._rows, self._clock, self._scratch = loop, emitter, rows, clock, scratch
+        self.loop, self.emitter = loop, emitter
+        self._rows, self._constants, self._clock, self._scratch = rows, constants, clock, scratch
         self._stride = 1 if emitter.width == 1 else layout.LANES
         self.constants = {name: emitter.load_uniform(constants, k) for k, name in enumerate(loop.constants)}
         self.start, self.end, self.noise_scale = map(self._column, (layout.START, layout.END, layout.NOISE_SCALE))
@@ -44,10 +44,8 @@ class Frame:
 
     def afresh(self) -> "Frame":
         """A frame that computes again what this one has computed, so that it need not be kept in registers."""
-        other = copy.copy(self)
-        other.__dict__.pop("here", None)
-        other._rows, other._scratch = map(self.emitter.disguised, (self._rows, self._scratch))
-        return other
+        pointers = self._rows, self._constants, self._clock, self._scratch
+        return Frame(self.loop, self.emitter, *map(self.emitter.disguised, pointers))
 
     def read_scratch(self, row: int) -> Value:
         return self.emitter.load(self._scratch, row * self._stride)

@@ -95,9 +95,7 @@ def _step(frame: Frame) -> None:
     """One fixed step. Limits and failures are rare, so they are dealt with in a branch."""
     loop, emitter, form = frame.loop, frame.emitter, frame.loop.blueprint
     if form.infected:
-        threshold = frame.constants[EXTINCT_BELOW] + frame.constants[EXTINCT_SHARE] * frame[layout.PEAK]
-        alive = frame.here.plant(loop.infected) > threshold
-        frame[layout.LAST_ABOVE] = emitter.select(alive, frame.end, frame[layout.LAST_ABOVE])
+        _follow_infected(frame)
     flows, integrators, totals = increments(frame)
     changes = signed_amounts(loop, dict(enumerate(flows)))
     new = [emitter.sum([frame[name], *changes[k]]) for k, name in enumerate(form.states)]
@@ -115,9 +113,15 @@ def _step(frame: Frame) -> None:
         frame[name] = value
     if form.infected:
         frame[loop.total("cases")] = frame[loop.total("cases")] + cases
-        infected, peak = emitter.sum([moved[k] for k in form.infected]), frame[layout.PEAK]
-        frame[layout.PEAK_TIME] = emitter.select(peak < infected, frame.end, frame[layout.PEAK_TIME])
-        frame[layout.PEAK] = emitter.maximum(infected, peak)
+
+
+def _follow_infected(frame: Frame) -> None:
+    """The peak and the time of extinction, from the step's start: that is at hand, and its end would be waited for."""
+    emitter, infected, peak = frame.emitter, frame.here.plant(frame.loop.infected), frame[layout.PEAK]
+    frame[layout.PEAK_TIME] = emitter.select(peak < infected, frame.start, frame[layout.PEAK_TIME])
+    frame[layout.PEAK] = peak = emitter.maximum(infected, peak)
+    alive = infected > frame.constants[EXTINCT_BELOW] + frame.constants[EXTINCT_SHARE] * peak
+    frame[layout.LAST_ABOVE] = emitter.select(alive, frame.end, frame[layout.LAST_ABOVE])
 
 
 def _sizes(frame: Frame, new: list[Value], inner: list[Value]) -> list[Value]:
