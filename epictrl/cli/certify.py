@@ -27,7 +27,7 @@ def run(args: argparse.Namespace) -> int:
     from epictrl.certificates.stress import has_envelope
     from epictrl.studies import Design, load_study
     from epictrl.studies.arguments import located
-    from epictrl.studies.proofs import NECESSARY_CONDITIONS, proves_stability, subject
+    from epictrl.studies.proofs import proves_stability
     from epictrl.studies.scenario import section
 
     study = load_study(args.study)
@@ -55,8 +55,6 @@ def run(args: argparse.Namespace) -> int:
         if certificate is None:
             continue
         print(f"{name}: {textwrap.shorten(repr(certificate.controller), 100)}\n{certificate}", flush=True)
-        if subject(certificate) == NECESSARY_CONDITIONS:
-            print("These are necessary conditions only, and no proof of stability or extinction.")
         failed |= args.require and not proves_stability(certificate)
         if args.stress and has_envelope(certificate):
             test = certificate.stress_test()

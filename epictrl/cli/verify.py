@@ -15,8 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from epictrl.certificates.headline import NECESSARY_CONDITIONS, subject
     from epictrl.controllers.loading import load_certificate
-    from epictrl.studies.proofs import NECESSARY_CONDITIONS, subject
 
     status = 0
     for path, certificate in [(path, load_certificate(path)) for path in args.files]:

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from rich.cells import cell_len, set_cell_size
 
+from epictrl.certificates.headline import NECESSARY_CONDITIONS, SET_POINT
 from epictrl.errors import unknown_name
 from epictrl.reporting.export import printable
-from epictrl.studies.proofs import NECESSARY_CONDITIONS, SET_POINT
-from epictrl.studies.wording import estimate, number, percent, verdict, with_stability_marks
+from epictrl.studies.wording import estimate, number, omission, percent, verdict, with_stability_marks
 
 if TYPE_CHECKING:
     from epictrl.studies.results import Results
@@ -212,6 +212,8 @@ def _proved(row: pd.Series) -> str:
     if row["certificate_of"] == NECESSARY_CONDITIONS:
         return "Checked against necessary conditions for optimality only, with no proof of stability or extinction"
     words = "Certified" + _SCOPES.get(row["certificate_scope"], "")
+    if omitted := omission(row):
+        return f"{words}, but not for this {omitted}"
     if row["certificate_of"] == SET_POINT:
         return f"{words} to come near its set point"
     return words + ", with no rate of decay" * math.isnan(row.get("decay_rate", math.nan))

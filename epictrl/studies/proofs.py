@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from epictrl.certificates.certificate import Certificate
+from epictrl.certificates.headline import NECESSARY_CONDITIONS, left_out, subject
 from epictrl.controllers.base import Controller, Ranges
 from epictrl.model import Plant
 from epictrl.simulation.randomness import uncertain_names
 from epictrl.studies.scenario import Scenario
 
-CONVERGENCE, SET_POINT, NECESSARY_CONDITIONS = "convergence", "set point", "necessary conditions"
 _CENTRAL_SHARE = 0.95
 
 
@@ -49,17 +49,10 @@ def prove(
     return Certificate.inconclusive(plant, controller, reason)
 
 
-def subject(certificate: Certificate) -> str:
-    """What the claim is about, since "certified" alone reads as a proof that the outbreak ends. Empty without one."""
-    if certificate.status == "inconclusive":
-        return ""
-    if "residual" in certificate.values:
-        return NECESSARY_CONDITIONS
-    return SET_POINT if "bound" in certificate.values else CONVERGENCE
-
-
 def proves_stability(certificate: Certificate) -> bool:
-    return certificate.status == "certified" and subject(certificate) != NECESSARY_CONDITIONS
+    """Whether it says that the plant's own loop, from its own start, is stable."""
+    stable = certificate.status == "certified" and subject(certificate) != NECESSARY_CONDITIONS
+    return stable and not left_out(certificate)
 
 
 def _ranges(plant: Plant, uncertain: Any) -> tuple[dict[str, tuple[float, float]], list[str]]:

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
     from epictrl.simulation import Run
 
-_PROOF_COLUMNS = ("certificate", "certificate_of", "certificate_scope", "certificate_note", "certificate_file")
+_PROOF_COLUMNS = ("certificate", *(f"certificate_{part}" for part in ("of", "scope", "omits", "note", "file")))
 _MESSAGE_COLUMNS = ("warnings", "error")
 TEXT_COLUMNS = (*_PROOF_COLUMNS, *_MESSAGE_COLUMNS)
 _LAST_COLUMNS = ("tau_star", "decay_rate", "step_dependent", "continuous", "paths", "seed", "dt", "method")

@@ -130,7 +130,7 @@ class Search:
         nearest = min(scored, key=lambda each: np.nan_to_num(each.violation, nan=math.inf))
         values = ", ".join(f"{name} = {value:.4g}" for name, value in nearest.values.items())
         reason = (
-            f" {nearest.certificate.reason or 'Its certificate is not one of stability.'}"
+            f" {nearest.certificate.reason or 'Its certificate is not one of stability from this start.'}"
             if nearest.certificate
             else ""
         )

@@ -11,6 +11,7 @@ from typing import Any
 
 from epictrl import simulation as simulator
 from epictrl.certificates.files import certificate_text
+from epictrl.certificates.headline import left_out, subject
 from epictrl.controllers.base import Controller, Ranges
 from epictrl.errors import EpictrlError
 from epictrl.model import Plant
@@ -18,7 +19,7 @@ from epictrl.reporting.traces import Trace
 from epictrl.studies import statistics
 from epictrl.studies.design import Design
 from epictrl.studies.execution import with_warnings
-from epictrl.studies.proofs import prove, subject
+from epictrl.studies.proofs import prove
 from epictrl.studies.scoring import Scoring
 
 
@@ -68,6 +69,7 @@ def certify_controller(plant: Plant, controller: Controller, region: Ranges | No
         "certificate": certificate.status,
         "certificate_of": subject(certificate),
         "certificate_scope": certificate.scope or "",
+        "certificate_omits": left_out(certificate),
         "certificate_note": certificate.claim or certificate.reason,
     }
     columns |= {name: certificate.values[name] for name in ("tau_star", "decay_rate") if name in certificate.values}

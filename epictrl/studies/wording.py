@@ -4,7 +4,7 @@ import math
 
 import pandas as pd
 
-from epictrl.studies.proofs import NECESSARY_CONDITIONS, SET_POINT
+from epictrl.certificates.headline import NECESSARY_CONDITIONS, SET_POINT
 
 _SHARES = ("extinct", "exceedance")
 
@@ -17,13 +17,22 @@ def verdict(row: pd.Series) -> str:
     if row["certificate_of"] == NECESSARY_CONDITIONS:
         return "necessary conditions only"
     limits = ", ".join(filter(None, [row["certificate_scope"], SET_POINT * (row["certificate_of"] == SET_POINT)]))
-    return f"certified ({limits})" if limits else "certified"
+    words = f"certified ({limits})" if limits else "certified"
+    return f"{words}, but not for this {omitted}" if (omitted := omission(row)) else words
+
+
+def omission(row: pd.Series) -> str:
+    """What of the study's own loop the claim leaves out. A stored table may lack the column."""
+    return str(row.get("certificate_omits", "")).replace("parameter values", "choice of parameters")
 
 
 def with_stability_marks(rows: pd.DataFrame) -> pd.DataFrame:
-    """The rows with "certified" left only on proofs of stability, for counts and markers that have no room for more."""
+    """The rows with "certified" left only on proofs that the simulated loop is stable, for counts and markers that
+    have no room for more."""
     plans = rows["certificate_of"] == NECESSARY_CONDITIONS
-    return rows.assign(certificate=rows["certificate"].mask(plans, NECESSARY_CONDITIONS))
+    elsewhere = rows.get("certificate_omits", pd.Series("", rows.index)) != ""
+    marks = rows["certificate"].mask(elsewhere, "inconclusive")
+    return rows.assign(certificate=marks.mask(plans, NECESSARY_CONDITIONS))
 
 
 def estimate(row: pd.Series, metric: str) -> str:

@@ -1,5 +1,6 @@
 import contextlib
 import functools
+import importlib
 import io
 from types import SimpleNamespace
 
@@ -76,6 +77,8 @@ def no_report(monkeypatch):
 @pytest.fixture
 def simulated(monkeypatch):
     """The controllers that are simulated from now on, in order."""
+    for module in ("certificates.stress", "data.prediction"):  # if imported meanwhile, they would keep the stand-in
+        importlib.import_module(f"epictrl.{module}")
     calls, simulate = [], ec.simulate
 
     @functools.wraps(simulate)

@@ -62,3 +62,13 @@ def test_a_bound_about_a_set_point_says_so(sir):
     result = ec.compare(sir, {"fuzzy": fuzzy}, t_final=1, paths=4)
     assert result.table.loc["fuzzy", "certificate_of"] == "set point"
     assert "certified (region, set point)" in str(result)
+
+
+def test_a_claim_that_leaves_out_the_start_is_no_proof_of_the_run():
+    plant, law = ec.plants.IsolationSIR(sigma=0).with_bounds(u=(0, 0.3)), ec.SampledFeedback(5 / 3, 0.1)
+    inside, outside = (ec.compare(plant.with_start(I=cases), {"law": law}, t_final=1) for cases in (0.01, 0.6))
+    assert [each.table.loc["law", "certificate_omits"] for each in (inside, outside)] == ["", "start"]
+    assert "not for this" not in str(inside)
+    assert "certified (region), but not for this start" in str(outside)
+    with pytest.raises(ec.DesignError):
+        ec.tune(plant, law, {"period": (0.1, 0.2)}, "burden", t_final=1, constraints="certified", evaluations=20)
