@@ -6,6 +6,7 @@ All use Euler-Maruyama in float64 on one step. Run with --quick to leave out the
 import functools
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import peers
 from timing import interleaved, print_ratios
@@ -58,7 +59,12 @@ def main():
     race("Relative trigger", TRIGGERED, 0.001, contenders)
 
     threads = {f"{n} thread(s)": functools.partial(ours, SAMPLED, dt, threads=n) for n in (1, 2)}
-    print_ratios("Threads", interleaved(threads, 15), ours="2 thread(s)")
+    with ThreadPoolExecutor(2) as pool:
+        # Two whole runs that share nothing show what the machine's second core is worth.
+        threads["2 runs at once"] = lambda: list(pool.map(lambda _: ours(SAMPLED, dt, threads=1), range(2)))
+        times = interleaved(threads, 40)
+    ceiling = 2 * times["1 thread(s)"] / times.pop("2 runs at once")
+    print_ratios(f"Threads (two separate runs at once gain {ceiling:.2f} x)", times, ours="2 thread(s)")
 
 
 if __name__ == "__main__":

@@ -42,7 +42,7 @@ class Recorder:
             moments=np.zeros((2, len(self._group_sizes), records, outputs)),
             records=records,
             outputs=outputs,
-            kept=np.empty((records, outputs, self._keep)),
+            kept=np.empty((outputs, self._keep, records)),
             keep=self._keep,
             events=np.empty((self._keep, capacity)),
             event_counts=np.zeros(self._keep, np.int64),
@@ -82,7 +82,7 @@ class Recorder:
             mean += shift
             squares = squares.sum(0) + np.einsum("g,g...->...", sizes, np.square(shifts, out=shifts))
         self.mean[:, span], self.var[:, span] = mean[source].T, squares[source].T / max(self._paths - 1, 1)
-        self.kept[:, :, span] = job.kept[source].transpose(1, 2, 0)
+        self.kept[:, :, span] = job.kept if len(source) == job.records else job.kept[..., source]
 
     def trigger_times(self) -> list[Array]:
         return [np.concatenate(parts) for parts in self._events]

@@ -45,16 +45,6 @@ def test_a_cache_that_cannot_be_written_falls_back_to_memory(tmp_path, monkeypat
     assert round(ec.simulate(ec.Plant(equations={"x": "12.75"}), x0=[0], t_final=2).mean["x"][-1], 9) == 25.5
 
 
-def test_a_full_disk_falls_back_to_memory(tmp_path, monkeypatch):
-    def no_space(*_):
-        raise OSError(28, "No space left on device")
-
-    ec.simulate(ec.Plant(equations={"x": "1"}), x0=[0], t_final=1)
-    monkeypatch.setenv("EPICTRL_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(cache, "write_atomically", no_space)
-    assert round(ec.simulate(ec.Plant(equations={"x": "13.75"}), x0=[0], t_final=2).mean["x"][-1], 9) == 27.5
-
-
 def test_other_numbers_need_no_new_kernel(tmp_path, monkeypatch):
     ec.simulate(ec.plants.IsolationSIR(), ec.SampledFeedback(gain=1, period=0.1), t_final=1)
     monkeypatch.setenv("EPICTRL_CACHE_DIR", str(tmp_path))

@@ -72,10 +72,13 @@ def record(job: Job, rows: Pointer, clock: Pointer, out: Pointer, group: int, fi
     call(job.kernel, (RECORD, lanes, rows, job.constants, clock, out))
     size = job.records * job.outputs
     for output in range(job.outputs):
-        values, place = offset(out, output * job.lanes), index * job.outputs + output
-        means = offset(job.moments, group * size + place)
+        values, means = (
+            offset(out, output * job.lanes),
+            offset(job.moments, group * size + index * job.outputs + output),
+        )
         _merge_moments(values, lanes, earlier, means, offset(means, job.groups * size))
-        copy(values, offset(job.kept, place * job.keep + first_path), min(lanes, job.keep - first_path))
+        for lane in range(min(lanes, job.keep - first_path)):
+            job.kept[(output * job.keep + first_path + lane) * job.records + index] = values[lane]
 
 
 @routine
