@@ -52,6 +52,8 @@ class Stopper:
         if not self._asked:
             self._asked = True
             sys.stderr = io.StringIO()  # whichever library it breaks into would complain
+            if logging := sys.modules.get("logging"):
+                logging.disable()
             raise KeyboardInterrupt
 
     def _watch(self) -> None:

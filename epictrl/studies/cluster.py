@@ -9,6 +9,7 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
 from epictrl.errors import InputError, import_extra
+from epictrl.interrupts import heeding_interrupts
 from epictrl.model import checks
 
 MAX_WORKERS = 1024
@@ -26,24 +27,29 @@ def dask_executor(workers: int | None = None, scheduler: str | None = None) -> I
     """
     if (workers is None) == (scheduler is None):
         raise InputError("Give either workers, to start a cluster here, or scheduler, to join one.")
-    distributed = import_extra("distributed", "cluster", "Running on a cluster")
     with contextlib.ExitStack() as stack:
-        address: object = scheduler
-        if workers is not None:
-            cluster = _local_cluster(distributed, checks.whole(workers, "workers", 1, MAX_WORKERS))
-            # On a thread, since Ctrl-C would leave a cluster that is half started beyond anyone's reach.
-            with ThreadPoolExecutor(1, initializer=_hide_ctrl_c_from_children) as starter:
-                address = starter.submit(stack.enter_context, cluster).result()
-        try:
-            client = stack.enter_context(distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False))
-        except (OSError, ValueError) as error:
-            raise InputError(
-                f"No Dask scheduler answers at {scheduler!r} ({error}). Check that it runs, and its address, "
-                "which looks like tcp://127.0.0.1:8786."
-            ) from error
+        with heeding_interrupts():  # Dask has a callback in the garbage collector, which swallows Ctrl-C
+            client = _connect(stack, workers, scheduler)
         executor = client.get_executor(pure=False)
         executor.get_executor = client.get_executor  # a study takes one of its own, to withdraw its tasks all at once
         yield executor
+
+
+def _connect(stack: contextlib.ExitStack, workers: int | None, scheduler: str | None) -> Any:
+    distributed = import_extra("distributed", "cluster", "Running on a cluster")
+    address: object = scheduler
+    if workers is not None:
+        cluster = _local_cluster(distributed, checks.whole(workers, "workers", 1, MAX_WORKERS))
+        # On a thread, since Ctrl-C would leave a cluster that is half started beyond anyone's reach.
+        with ThreadPoolExecutor(1, initializer=_hide_ctrl_c_from_children) as starter:
+            address = starter.submit(stack.enter_context, cluster).result()
+    try:
+        return stack.enter_context(distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False))
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {scheduler!r} ({error}). Check that it runs, and its address, "
+            "which looks like tcp://127.0.0.1:8786."
+        ) from error
 
 
 @contextlib.contextmanager

@@ -18,6 +18,7 @@ from epictrl import simulation as simulator
 from epictrl.certificates.certificate import Certificate
 from epictrl.controllers.base import Controller, plain
 from epictrl.errors import EpictrlWarning, InputError, shorten
+from epictrl.interrupts import heeding_interrupts
 from epictrl.model import Plant
 from epictrl.studies.arguments import check_keys, located
 from epictrl.studies.design import Design
@@ -225,7 +226,7 @@ def run_study(
 ) -> Results:
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(f"executor must be a concurrent.futures executor, not {shorten(executor)}.")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), heeding_interrupts():
         warnings.simplefilter("ignore", EpictrlWarning)  # each is kept with its row
         study.check()
         runner = Runner(study, Store(None if out is None else Path(out)), executor, progress, keep_runs)

@@ -73,6 +73,16 @@ def test_work_that_swallowed_an_interrupt_stops_the_study_and_is_not_stored(
     assert not list(tmp_path.glob("out/.store/rows/*"))
 
 
+def test_an_interrupt_swallowed_between_tasks_stops_the_next(write_study, ctrl_c, simulated):
+    def swallow(*_):
+        with contextlib.suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+
+    with pytest.raises(KeyboardInterrupt):
+        ec.load_study(write_study()).run(progress=swallow)
+    assert not simulated
+
+
 def test_it_stops_tuning_too(sir, swallowed_in_each_run):
     with pytest.raises(KeyboardInterrupt):
         ec.tune(sir, ec.SampledFeedback(1, 0.25), {"gain": (1, 2)}, "effort", t_final=1, dt=0.02, evaluations=20)
