@@ -2,9 +2,9 @@
 
 Run it with `python benchmarks/interrupt.py`, on Linux or macOS, with the extras; add words to run only the cases whose
 names have one, `--quick` for one moment of each, or `--each` to see every delay.
- The signal goes in turn to the whole process group, as from a
-terminal, and to the first process alone. The delay ends when the command has exited, or when a call from Python has
-raised `KeyboardInterrupt`.
+
+The signal goes in turn to the whole process group, as from a terminal, and to the first process alone. The delay ends
+when the command has exited, or when a call from Python has raised `KeyboardInterrupt`.
 """
 
 import contextlib
