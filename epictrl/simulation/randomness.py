@@ -54,7 +54,7 @@ def uncertain_names(uncertain: Uncertain, plant: Plant) -> list[str]:
     return names
 
 
-def draw_uncertain(uncertain: Uncertain, plant: Plant, seed: int, paths: int) -> dict[str, Array]:
+def draw_unchecked(uncertain: Uncertain, plant: Plant, seed: int, paths: int) -> dict[str, Array]:
     """Each path's values. A name has a stream of its own, so its draws do not depend on what else is uncertain."""
     if uncertain is None:
         return {}
@@ -62,15 +62,21 @@ def draw_uncertain(uncertain: Uncertain, plant: Plant, seed: int, paths: int) ->
     names = uncertain_names(uncertain, plant)
     z = {name: normals(seed, paths, 0, layout.PARAMETER_STREAM + places[name]) for name in names}
     if isinstance(uncertain, JointDistribution):
-        draws = dict(uncertain.from_normals(np.column_stack(list(z.values()))))
+        draws = uncertain.from_normals(np.column_stack(list(z.values())))
     else:
         draws = {name: _draw(name, source, z[name]) for name, source in uncertain.items()}
+    return {name: np.asarray(values, float) for name, values in draws.items()}
+
+
+def draw_uncertain(uncertain: Uncertain, plant: Plant, seed: int, paths: int) -> dict[str, Array]:
+    """The same values, refused if a path cannot be run with them."""
+    draws = draw_unchecked(uncertain, plant, seed, paths)
     for name, values in draws.items():
         if not np.isfinite(values).all():
             raise InputError(f"Some uncertain values of {name} are not finite. Check the distribution's arguments.")
         if plant.compartmental and name in plant.states and (values < 0).any():
             raise InputError(f"Some uncertain starts of {name} are negative. Use a distribution on positive values.")
-    return {name: np.asarray(values, float) for name, values in draws.items()}
+    return draws
 
 
 def check_uncertain(uncertain: Uncertain, plant: Plant, paths: int) -> None:

@@ -15,7 +15,7 @@ from epictrl.model import symbol
 from epictrl.simulation.engine import Engine
 from epictrl.simulation.law import Array
 from epictrl.simulation.observation import Observation
-from epictrl.simulation.randomness import Uncertain, draw_uncertain
+from epictrl.simulation.randomness import Uncertain, draw_unchecked
 from epictrl.simulation.rates import Rates, fastest_at_extremes, rates_along, rates_at_start
 from epictrl.simulation.setup import Setup
 
@@ -70,7 +70,7 @@ def _uncertain_for(paths: int, uncertain: Uncertain) -> Uncertain:
 
 def _many_draws(setup: Setup) -> dict[str, Array]:
     """The pilot's few paths would miss a distribution's tails, where the step must still be stable."""
-    return draw_uncertain(_uncertain_for(_PILOT_DRAWS, setup.uncertain), setup.plant, 0, _PILOT_DRAWS)
+    return draw_unchecked(_uncertain_for(_PILOT_DRAWS, setup.uncertain), setup.plant, 0, _PILOT_DRAWS)
 
 
 def _pilot(setup: Setup) -> Setup:

@@ -75,3 +75,9 @@ def test_the_tail_of_an_uncertain_rate_is_stable_or_warned_of():
     assert run.states["x"][:, 0] == pytest.approx(np.exp(-run.draws["k"]), abs=1e-3)
     with pytest.warns(ec.EpictrlWarning, match="too long"):
         ec.simulate(plant, dt=1.5 / run.draws["k"].max(), **options)
+
+
+def test_draws_that_only_set_the_step_cannot_refuse_the_run():
+    uncertain = {"I": stats.norm(0.6, 0.2), "beta": (0.2, 0.4)}  # one start in 740 is negative
+    run = ec.simulate(ec.plants.IsolationSIR(), t_final=1, paths=4, uncertain=uncertain)
+    assert run.draws["I"].min() > 0
