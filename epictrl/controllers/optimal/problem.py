@@ -23,7 +23,7 @@ from epictrl.model.calculus import degree
 from epictrl.model.evaluation import evaluate, symbols_in
 from epictrl.model.functions import Above, AtLeast, Minimum
 from epictrl.model.names import TIME, check_name
-from epictrl.model.plant import Start
+from epictrl.model.plant import Start, check_plant
 from epictrl.simulation.law import Array, law_symbol
 from epictrl.simulation.switches import TimeDependence
 
@@ -155,8 +155,7 @@ class Problem:
     """A statement (see `read_statement`) on a plant, from a start, over a horizon."""
 
     def __init__(self, plant: Plant, statement: Mapping[str, Any], x0: Start | None, t_final: float | None) -> None:
-        if not isinstance(plant, Plant):
-            raise InputError(f"The first argument must be a Plant, not {shorten(plant)}.")
+        check_plant(plant)
         if not plant.inputs:
             raise InputError("The plant has no input to choose. Add one, as in inputs={'u': (0, 1)}.")
         if t_final is None:

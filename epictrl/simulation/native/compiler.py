@@ -31,7 +31,7 @@ _DOUBLES = _TYPES["float64*"]
 @contextlib.contextmanager
 def _compiling() -> Iterator[None]:
     """NUMBA_DISABLE_JIT is for the user's own functions; ours cannot run as Python. Collecting garbage meanwhile would
-    take a tenth of the time."""
+    add about 5% to the time."""
     disabled, collecting = numba.config.DISABLE_JIT, gc.isenabled()
     numba.config.DISABLE_JIT = 0
     gc.disable()
