@@ -97,7 +97,8 @@ class Box:
         for factor in sp.Mul.make_args(node):
             base, exponent = self.as_power(factor)
             if base is node:  # the exponent varies
-                return (self.enclose(node.exp) * self.enclose(node.base).log()).exp()
+                size = (self.enclose(node.exp) * abs(self.enclose(node.base)).log()).exp()
+                return size if self.enclose(node.base).low >= 0 else size | -size
             powers[base] = powers.get(base, Fraction(0)) + exponent
         return self.product(powers.items())
 
