@@ -22,7 +22,7 @@ from pathlib import Path
 
 import psutil
 
-from epictrl.studies.store import STORE, Store
+from epictrl.studies.execution.store import STORE, Store
 
 PATIENCE = 20
 SIR = """

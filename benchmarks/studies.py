@@ -30,7 +30,7 @@ def stored_sweep(points, **options):
     """With each point written to the store, and without the report, whose cost does not grow with the points."""
     from unittest import mock
 
-    with tempfile.TemporaryDirectory() as out, mock.patch("epictrl.studies.publish._write_report"):
+    with tempfile.TemporaryDirectory() as out, mock.patch("epictrl.studies.report.publish._write_report"):
         sweep(points, out=out, **options)
 
 

@@ -47,13 +47,13 @@ from .errors import EpictrlWarning as EpictrlWarning
 from .errors import InputError as InputError
 from .errors import MissingExtraError as MissingExtraError
 from .errors import SimulationError as SimulationError
+from .loop.law import Law as Law
+from .loop.law import Table as Table
+from .loop.law import law_symbol as law_symbol
+from .loop.observation import Observation as Observation
 from .model import Plant as Plant
 from .model.groups import stratify as stratify
-from .simulation import Law as Law
-from .simulation import Observation as Observation
 from .simulation import Run as Run
-from .simulation import Table as Table
-from .simulation import law_symbol as law_symbol
 from .simulation import simulate as simulate
 from .studies import Design as Design
 from .studies import Results as Results

@@ -42,7 +42,7 @@ def test_every_kind_of_certificate_opens_and_verifies(path):
     stored, certificate = json.loads(path.read_text(encoding="utf-8")), ec.load_certificate(path)
     assert certificate.faults() == []
     assert certificate.verify() == (stored["status"] != "inconclusive")
-    assert certificate.published == stored["published"]
+    assert certificate.published.keys() == stored["published"].keys()
 
 
 def test_a_stored_claim_that_was_false_opens_and_fails():

@@ -1,20 +1,28 @@
 """What a plant does when left alone: equilibria, thresholds, growth rates and long-run behaviour."""
 
-from epictrl.analysis.amplitude import AmplitudeEquation
-from epictrl.analysis.disease_free import disease_free_state
-from epictrl.analysis.equilibria import Equilibrium, equilibria
-from epictrl.analysis.formula import r0_formula
-from epictrl.analysis.growth import GrowthRates, growth_rates
-from epictrl.analysis.hopf import HopfReduction, stochastic_hopf
+from epictrl.analysis.equilibria.disease_free import disease_free_state
+from epictrl.analysis.equilibria.finding import Equilibrium, equilibria
+from epictrl.analysis.equilibria.totals import conserved_totals
 from epictrl.analysis.linearization import Linearization, linearize
-from epictrl.analysis.long_run import Density, Estimate, Extinction, Stationary, extinction, stationary, time_averages
+from epictrl.analysis.long_run.amplitude import AmplitudeEquation
+from epictrl.analysis.long_run.hopf import HopfReduction, stochastic_hopf
+from epictrl.analysis.long_run.simulated import (
+    Density,
+    Estimate,
+    Extinction,
+    Stationary,
+    extinction,
+    stationary,
+    time_averages,
+)
 from epictrl.analysis.lyapunov import generator
 from epictrl.analysis.portrait import phase_portrait
-from epictrl.analysis.reproduction import NextGeneration, next_generation, r0, stochastic_r0
-from epictrl.analysis.scan import ThresholdScan, scan_threshold
-from epictrl.analysis.sensitivity import r0_sensitivities
 from epictrl.analysis.summary import Analysis, analyse
-from epictrl.analysis.totals import conserved_totals
+from epictrl.analysis.thresholds.formula import r0_formula
+from epictrl.analysis.thresholds.growth import GrowthRates, growth_rates
+from epictrl.analysis.thresholds.reproduction import NextGeneration, next_generation, r0, stochastic_r0
+from epictrl.analysis.thresholds.scan import ThresholdScan, scan_threshold
+from epictrl.analysis.thresholds.sensitivity import r0_sensitivities
 
 __all__ = [
     "AmplitudeEquation",

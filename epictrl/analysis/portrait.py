@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from epictrl.analysis.dual import Array
-from epictrl.analysis.equilibria import equilibria
+from epictrl.analysis.equilibria.finding import equilibria
+from epictrl.analysis.equilibria.totals import totals_of
 from epictrl.analysis.linearization import read_state
 from epictrl.analysis.system import Inputs, System
-from epictrl.analysis.totals import totals_of
 from epictrl.errors import InputError, unknown_name
 from epictrl.model import Plant, checks
 from epictrl.model.plant import Start
@@ -38,7 +38,7 @@ def phase_portrait(
     The paths are those of the whole plant, so with more than two states their shadows may cross. They start on a grid
     over the `limits`; the other states start as in `x0`, scaled to keep the conserved totals.
     """
-    from epictrl.reporting.analysis_plots import plot_portrait
+    from epictrl.plotting.analysis_plots import plot_portrait
 
     system = System(plant, inputs, time)
     names = _two_states(system, states)

@@ -135,7 +135,7 @@ def linearisations(plant: Plant, gain: NDArray[np.float64], asked: Setting) -> I
 
 def _equilibria(plant: Plant, gain: NDArray[np.float64], asked: Setting) -> Iterator[dict[str, str]]:
     """Rational guesses at a disease-free state in the region."""
-    from epictrl.analysis.disease_free import disease_free_state
+    from epictrl.analysis.equilibria.disease_free import disease_free_state
 
     if not (others := _others(plant)):
         yield {}

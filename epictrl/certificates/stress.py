@@ -56,7 +56,7 @@ class StressTest:
         return float((self.observed[:, 1:] / self.envelope[1:]).max())
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        from epictrl.reporting.certificate_plots import plot_stress_test
+        from epictrl.plotting.certificate_plots import plot_stress_test
 
         return plot_stress_test(self, ax)
 

@@ -140,8 +140,8 @@ def _long_run(study: Study, say: Callable[[object], None]) -> Drawings:
 
 
 def _write(folder: Path, text: str, drawings: Drawings) -> None:
-    from epictrl.reporting import style
-    from epictrl.studies.store import open_folder
+    from epictrl.plotting import style
+    from epictrl.studies.execution.store import open_folder
 
     files: dict[str, str | bytes] = {"analysis.txt": text}
     for name, draw in drawings.items():

@@ -26,9 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from epictrl.certificates.stress import has_envelope
     from epictrl.studies import Design, load_study
-    from epictrl.studies.arguments import located
-    from epictrl.studies.proofs import proves_stability
-    from epictrl.studies.scenario import section
+    from epictrl.studies.execution.proofs import proves_stability
+    from epictrl.studies.spec.arguments import located
+    from epictrl.studies.spec.scenario import section
 
     study = load_study(args.study)
     controlled = [name for name, strategy in study.scenario.strategies.items() if strategy is not None]
@@ -69,7 +69,7 @@ def run(args: argparse.Namespace) -> int:
 def _save(certificate: Certificate, folder: Path, name: str) -> str:
     """Save it under a name that holds nothing else, since an earlier certificate may be the only copy."""
     from epictrl.certificates.files import certificate_text
-    from epictrl.reporting.export import file_stem
+    from epictrl.plotting.export import file_stem
 
     content, passed = certificate_text(certificate).encode(), []
 

@@ -54,7 +54,7 @@ def _controller(kind: Any) -> str:
 
 
 def _arguments(function: Any, *hidden: str) -> str:
-    from epictrl.studies.arguments import parameters
+    from epictrl.studies.spec.arguments import parameters
 
     shown = [each for name, each in parameters(function).items() if name not in hidden]
     return ", ".join(each.name if each.default is each.empty else f"{each.name}={each.default!r}" for each in shown)

@@ -43,7 +43,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _run(args: argparse.Namespace) -> int:
     from epictrl.model import checks
-    from epictrl.studies.cluster import MAX_WORKERS, dask_executor
+    from epictrl.studies.execution.cluster import MAX_WORKERS, dask_executor
     from epictrl.studies.reader import load_study
 
     os.environ.setdefault("MPLBACKEND", "agg")  # figures go to files, and must open no window
@@ -71,8 +71,8 @@ def _run(args: argparse.Namespace) -> int:
 
 
 def _print(results: "Results", out: Path) -> None:
-    from epictrl.reporting.export import printable
-    from epictrl.studies.finding import Finding
+    from epictrl.plotting.export import printable
+    from epictrl.studies.report.finding import Finding
 
     finding = Finding(results)
     width = shutil.get_terminal_size().columns if sys.stdout.isatty() else 200

@@ -14,9 +14,9 @@ import numpy as np
 
 from epictrl.certificates.certificate import Certificate
 from epictrl.errors import InputError, unknown_name
+from epictrl.loop.law import Law
 from epictrl.model import Plant
 from epictrl.model.plant import check_plant
-from epictrl.simulation.law import Law
 
 Ranges = Mapping[str, tuple[float, float]]
 

@@ -7,11 +7,11 @@ import sympy as sp
 
 from epictrl.controllers.base import Controller
 from epictrl.errors import InputError, shorten, unknown_name
+from epictrl.loop.law import Law, law_symbol
 from epictrl.model import Plant, checks, symbol
 from epictrl.model.evaluation import symbols_in
 from epictrl.model.functions import truth
 from epictrl.model.names import check_name
-from epictrl.simulation.law import Law, law_symbol
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,8 +8,8 @@ import numpy as np
 
 from epictrl.controllers.base import Controller
 from epictrl.errors import InputError, SimulationError, shorten, unknown_name
+from epictrl.loop.law import Array, Callback, Law, law_symbol
 from epictrl.model import Plant, checks
-from epictrl.simulation.law import Array, Callback, Law, law_symbol
 
 
 def sampled_law(plant: Plant, period: float, start: Callable[[], Callback], flags: Sequence[str] = ()) -> Law:

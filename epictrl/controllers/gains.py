@@ -8,9 +8,9 @@ import sympy as sp
 from numpy.typing import ArrayLike
 
 from epictrl.errors import InputError, shorten
+from epictrl.loop.law import Array, law_symbol
 from epictrl.model import Plant, checks
 from epictrl.model.plant import check_plant
-from epictrl.simulation.law import Array, law_symbol
 
 Gain = float | ArrayLike
 

@@ -15,10 +15,10 @@ import sympy as sp
 
 from epictrl.controllers.base import Controller
 from epictrl.errors import InputError, shorten, unknown_name
+from epictrl.loop.law import Array, Law, law_symbol
 from epictrl.model import Plant, checks, symbol
 from epictrl.model.evaluation import symbols_in
 from epictrl.model.functions import Maximum, Minimum
-from epictrl.simulation.law import Array, Law, law_symbol
 
 MAX_ORDER = 100
 

@@ -25,9 +25,9 @@ from epictrl.controllers.set_point import (
     movable_states,
 )
 from epictrl.errors import DesignError, InputError, shorten, unknown_name
+from epictrl.loop.law import Array, Law, law_symbol
 from epictrl.model import Plant, checks, symbol
 from epictrl.model.plant import Start
-from epictrl.simulation.law import Array, Law, law_symbol
 
 Weights = float | Mapping[str, float] | ArrayLike
 

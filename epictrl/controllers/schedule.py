@@ -7,8 +7,8 @@ from typing import Any
 
 from epictrl.controllers.base import Controller, plain
 from epictrl.errors import InputError, shorten, unknown_name
+from epictrl.loop.law import Law, Table, law_symbol
 from epictrl.model import Plant, checks
-from epictrl.simulation.law import Law, Table, law_symbol
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,11 +10,11 @@ import sympy as sp
 from epictrl.analysis import Equilibrium, disease_free_state, equilibria
 from epictrl.analysis.dual import differentiate
 from epictrl.errors import DesignError, InputError, unknown_name
+from epictrl.loop.law import Array
 from epictrl.model import TIME, Plant, checks, symbol
 from epictrl.model.display import expression_text
 from epictrl.model.evaluation import symbols_in
 from epictrl.model.plant import Start, check_plant
-from epictrl.simulation.law import Array
 
 SetPoint = str | Mapping[str, float] | Equilibrium | None
 Values = dict[str, float]

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import sympy as sp
 
 from epictrl.errors import InputError, unknown_name
+from epictrl.loop.law import Law
+from epictrl.loop.observation import Observation
 from epictrl.model import TIME, Plant, symbol
 from epictrl.model.evaluation import symbols_in
-from epictrl.simulation.law import Law
-from epictrl.simulation.observation import Observation
 
 Named = tuple[tuple[Any, sp.Expr], ...]
 

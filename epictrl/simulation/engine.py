@@ -8,15 +8,15 @@ import numpy as np
 import sympy as sp
 
 from epictrl.errors import InputError, SimulationError
+from epictrl.loop.law import Array
 from epictrl.model import TIME, NumpyOps, symbol
+from epictrl.native.functions import driver_address
 from epictrl.simulation import layout
 from epictrl.simulation.kernel.phases import kernel_address
-from epictrl.simulation.law import Array
-from epictrl.simulation.loop import EXTINCT_BELOW, EXTINCT_SHARE, HISTORY_ORIGIN, Point
-from epictrl.simulation.native.functions import driver_address
 from epictrl.simulation.randomness import draw_uncertain, normals, signed_seed
 from epictrl.simulation.recorder import Recorder
 from epictrl.simulation.setup import Setup
+from epictrl.simulation.storage import EXTINCT_BELOW, EXTINCT_SHARE, HISTORY_ORIGIN, Point
 from epictrl.simulation.switches import MIDDLE_OF_STEP
 from epictrl.simulation.timetable import Timetable, Window, table_at
 from epictrl.simulation.workers import aligned_zeros, run_on_threads

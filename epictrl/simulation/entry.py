@@ -7,12 +7,12 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from epictrl.errors import InputError, warn
+from epictrl.loop.law import HasLaw, Law
+from epictrl.loop.observation import Observation
 from epictrl.model import Plant
 from epictrl.model.plant import Start
 from epictrl.simulation.diagnosis import diagnose
 from epictrl.simulation.engine import Engine
-from epictrl.simulation.law import HasLaw, Law
-from epictrl.simulation.observation import Observation
 from epictrl.simulation.randomness import Uncertain
 from epictrl.simulation.results import build_run
 from epictrl.simulation.run import Run

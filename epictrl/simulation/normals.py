@@ -8,9 +8,9 @@ series, good to 1e-9, because a call to the C library would take the lanes apart
 import math
 from collections.abc import Sequence
 
-from epictrl.simulation.native.series import MANTISSA_BITS, ONE_BITS, economised, minus_log, polynomial
-from epictrl.simulation.native.values import DOUBLE, INTEGER, Value
-from epictrl.simulation.native.vectors import Emitter
+from epictrl.native.series import MANTISSA_BITS, ONE_BITS, economised, minus_log, polynomial
+from epictrl.native.values import DOUBLE, INTEGER, Value
+from epictrl.native.vectors import Emitter
 
 WIDTH = 16
 """Philox's rounds wait on each other, so it takes more lanes at once than a kernel does."""

@@ -6,10 +6,10 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from epictrl.errors import InputError, shorten, unknown_name
+from epictrl.loop.law import Array
 from epictrl.model import Plant, checks
+from epictrl.native import run_driver
 from epictrl.simulation import layout
-from epictrl.simulation.law import Array
-from epictrl.simulation.native import run_driver
 
 
 @runtime_checkable

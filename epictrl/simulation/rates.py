@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
+from epictrl.loop.law import Array
 from epictrl.model import NumpyOps, symbol
 from epictrl.simulation.engine import Engine, shared_values
-from epictrl.simulation.law import Array
-from epictrl.simulation.loop import Point, net_changes
 from epictrl.simulation.setup import Setup
+from epictrl.simulation.storage import Point, net_changes
 
 _MOST_PATHS = 8
 _STIFF_GAP = 30

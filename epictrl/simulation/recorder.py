@@ -3,8 +3,8 @@
 import numpy as np
 
 from epictrl.errors import SimulationError
+from epictrl.loop.law import Array
 from epictrl.simulation import layout
-from epictrl.simulation.law import Array
 from epictrl.simulation.layout import Integers, Job
 from epictrl.simulation.setup import Setup
 

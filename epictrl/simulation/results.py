@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from epictrl.loop.law import Array
 from epictrl.model import symbol
 from epictrl.simulation import layout
 from epictrl.simulation.engine import Engine
-from epictrl.simulation.law import Array
-from epictrl.simulation.loop import EXTINCT_BELOW, EXTINCT_SHARE
 from epictrl.simulation.run import Named, Run
 from epictrl.simulation.setup import METRICS
+from epictrl.simulation.storage import EXTINCT_BELOW, EXTINCT_SHARE
 from epictrl.simulation.timetable import clock_ticks, listed_ticks
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from epictrl.errors import unknown_name
+from epictrl.loop.law import Array
 from epictrl.model import Plant
-from epictrl.simulation.law import Array
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -69,7 +69,7 @@ class Run:
 
     def plot(self, ax: Any = None, *, states: Sequence[str] | None = None, log: bool = False) -> Any:
         """Draw the states with their bands, the inputs and the trigger times, on up to three axes."""
-        from epictrl.reporting.run_plots import plot_run
+        from epictrl.plotting.run_plots import plot_run
 
         return plot_run(self, ax=ax, states=states, log=log)
 

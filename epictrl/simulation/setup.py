@@ -11,12 +11,14 @@ import numpy as np
 import sympy as sp
 
 from epictrl.errors import InputError, shorten, unknown_name
+from epictrl.loop.law import Array, HasLaw, Law
+from epictrl.loop.observation import Observation
 from epictrl.model import Plant, checks
 from epictrl.model.plant import check_plant
 from epictrl.simulation import layout
 from epictrl.simulation.blueprint import draw_up
-from epictrl.simulation.law import Array, HasLaw, Law
-from epictrl.simulation.loop import (
+from epictrl.simulation.randomness import Uncertain, check_uncertain, uncertain_names
+from epictrl.simulation.storage import (
     DWELL,
     EXTINCT_BELOW,
     EXTINCT_SHARE,
@@ -26,8 +28,6 @@ from epictrl.simulation.loop import (
     Loop,
     loop_of,
 )
-from epictrl.simulation.observation import Observation
-from epictrl.simulation.randomness import Uncertain, check_uncertain, uncertain_names
 
 METHODS = ("heun", "euler", "milstein", "adaptive")
 METRICS = (

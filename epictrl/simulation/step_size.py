@@ -11,10 +11,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from epictrl.errors import SimulationError
+from epictrl.loop.law import Array
+from epictrl.loop.observation import Observation
 from epictrl.model import symbol
 from epictrl.simulation.engine import Engine
-from epictrl.simulation.law import Array
-from epictrl.simulation.observation import Observation
 from epictrl.simulation.randomness import Uncertain, draw_unchecked
 from epictrl.simulation.rates import Rates, fastest_at_extremes, rates_along, rates_at_start
 from epictrl.simulation.setup import Setup

@@ -10,10 +10,10 @@ import numpy as np
 import sympy as sp
 
 from epictrl.errors import InputError
+from epictrl.loop.law import Array
 from epictrl.model import TIME, evaluate, symbol
 from epictrl.model.evaluation import subexpressions
 from epictrl.model.functions import Above, AtLeast, Floor, IsZero, NonSmooth, Sign, Where
-from epictrl.simulation.law import Array
 
 MIDDLE_OF_STEP = symbol("clock:middle")
 MAX_SWITCHES = 1_000_000

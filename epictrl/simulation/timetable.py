@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from epictrl.loop.law import Array, Table
 from epictrl.simulation import layout
-from epictrl.simulation.law import Array, Table
 from epictrl.simulation.layout import Integers
 from epictrl.simulation.setup import Setup
 

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from epictrl.simulation.law import Array
+from epictrl.loop.law import Array
+from epictrl.native.cache import POLL_SECONDS
+from epictrl.native.functions import bind_driver
 from epictrl.simulation.layout import Job
-from epictrl.simulation.native.cache import POLL_SECONDS
-from epictrl.simulation.native.functions import bind_driver
 
 _CACHE_LINE = 64
 

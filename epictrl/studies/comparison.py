@@ -9,13 +9,13 @@ from epictrl.controllers.base import Ranges
 from epictrl.errors import warn
 from epictrl.model import Plant
 from epictrl.model.plant import Start
-from epictrl.studies.design import Strategy
-from epictrl.studies.finding import Finding
-from epictrl.studies.grid import read_axes
+from epictrl.studies.execution.runner import Progress
+from epictrl.studies.report.finding import Finding
 from epictrl.studies.results import Results
-from epictrl.studies.runner import Progress
-from epictrl.studies.scenario import Scenario
-from epictrl.studies.scoring import Scoring
+from epictrl.studies.spec.design import Strategy
+from epictrl.studies.spec.grid import read_axes
+from epictrl.studies.spec.scenario import Scenario
+from epictrl.studies.spec.scoring import Scoring
 from epictrl.studies.statistics import Capacity
 from epictrl.studies.study import Study, run_study
 

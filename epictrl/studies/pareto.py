@@ -7,7 +7,7 @@ import pandas as pd
 
 from epictrl.errors import InputError
 from epictrl.model import checks
-from epictrl.studies.arguments import check_keys
+from epictrl.studies.spec.arguments import check_keys
 
 
 def pareto_front(table: pd.DataFrame, objectives: Sequence[str] = ("burden", "effort", "updates")) -> pd.DataFrame:

@@ -10,15 +10,15 @@ from typing import Any
 from epictrl.errors import InputError, shorten
 from epictrl.files import read_text
 from epictrl.model import checks
-from epictrl.studies.arguments import check_keys, located, parameters
-from epictrl.studies.design import NO_CONTROL, Design, Strategy, make_strategy
-from epictrl.studies.grid import read_axes
-from epictrl.studies.presentation import Presentation
-from epictrl.studies.scenario import Scenario, make_observation, section, simulation_keys
-from epictrl.studies.scoring import Scoring
-from epictrl.studies.sections import fitted, read_fit, read_plant, read_uncertain
+from epictrl.studies.spec.arguments import check_keys, located, parameters
+from epictrl.studies.spec.design import NO_CONTROL, Design, Strategy, make_strategy
+from epictrl.studies.spec.grid import read_axes
+from epictrl.studies.spec.presentation import Presentation
+from epictrl.studies.spec.scenario import Scenario, make_observation, section, simulation_keys
+from epictrl.studies.spec.scoring import Scoring
+from epictrl.studies.spec.sections import fitted, read_fit, read_plant, read_uncertain
 from epictrl.studies.study import Study
-from epictrl.studies.tuning import Tuned
+from epictrl.studies.tuning.tuner import Tuned
 
 FORMAT_VERSION = 1
 MAX_BYTES = 4 * 2**20

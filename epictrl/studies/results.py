@@ -14,12 +14,12 @@ from epictrl.controllers.base import Controller
 from epictrl.controllers.loading import certificate_from_text
 from epictrl.errors import InputError
 from epictrl.model import checks
-from epictrl.reporting.traces import Trace
-from epictrl.studies.execution import Failure
-from epictrl.studies.grid import cell
+from epictrl.plotting.traces import Trace
+from epictrl.studies.execution.dispatch import Failure
+from epictrl.studies.execution.runner import PROOF, TRACE, Entry, Runner
+from epictrl.studies.execution.store import Store
 from epictrl.studies.pareto import pareto_front
-from epictrl.studies.runner import PROOF, TRACE, Entry, Runner
-from epictrl.studies.store import Store
+from epictrl.studies.spec.grid import cell
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -85,7 +85,7 @@ class Results:
 
     def plot(self, ax: "Axes | Sequence[Axes] | None" = None, *, log: bool = False) -> "list[Axes]":
         """Draw the infected and the inputs of every strategy, with bands. Returns the axes."""
-        from epictrl.reporting.run_plots import plot_overview
+        from epictrl.plotting.run_plots import plot_overview
 
         return plot_overview(self.traces(), ax, log=log, capacity=self.record["compare"]["capacity"])
 
@@ -104,7 +104,7 @@ class Results:
         }
 
     def __repr__(self) -> str:
-        from epictrl.studies.finding import Finding
+        from epictrl.studies.report.finding import Finding
 
         return Finding(self).plain_table()
 

@@ -20,17 +20,17 @@ from epictrl.controllers.base import Controller, plain
 from epictrl.errors import EpictrlWarning, InputError, shorten
 from epictrl.interrupts import heeding_interrupts
 from epictrl.model import Plant
-from epictrl.studies.arguments import check_keys, located
-from epictrl.studies.design import Design
-from epictrl.studies.fingerprints import to_json, versions
-from epictrl.studies.grid import probes
-from epictrl.studies.presentation import Presentation, metric_names
-from epictrl.studies.proofs import conditions, prove
+from epictrl.studies.execution.fingerprints import to_json, versions
+from epictrl.studies.execution.proofs import conditions, prove
+from epictrl.studies.execution.runner import Progress, Runner
+from epictrl.studies.execution.store import Store
 from epictrl.studies.results import RESERVED_COLUMNS, Results, gather
-from epictrl.studies.runner import Progress, Runner
-from epictrl.studies.scenario import Scenario, section
-from epictrl.studies.scoring import Scoring
-from epictrl.studies.store import Store
+from epictrl.studies.spec.arguments import check_keys, located
+from epictrl.studies.spec.design import Design
+from epictrl.studies.spec.grid import probes
+from epictrl.studies.spec.presentation import Presentation, metric_names
+from epictrl.studies.spec.scenario import Scenario, section
+from epictrl.studies.spec.scoring import Scoring
 
 if TYPE_CHECKING:
     from epictrl.data import Fit
@@ -231,7 +231,7 @@ def run_study(
         study.check()
         runner = Runner(study, Store(None if out is None else Path(out)), executor, progress, keep_runs)
         if out is not None:
-            from epictrl.studies.publish import run_and_publish
+            from epictrl.studies.report.publish import run_and_publish
 
             return run_and_publish(runner, Path(out))
         with located(study._file):

@@ -7,7 +7,7 @@ import pytest
 
 import epictrl as ec
 from epictrl.controllers.base import controller_from_dict
-from epictrl.controllers.optimal.casadi_model import PLACES, CasadiOps
+from epictrl.controllers.optimal.direct.casadi_model import PLACES, CasadiOps
 from epictrl.errors import DesignError, EpictrlWarning, InputError
 from epictrl.model import evaluate, symbol
 from epictrl.model.algebra import FUNCTIONS

@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import epictrl as ec
-from epictrl.controllers.optimal import iteration
+from epictrl.controllers.optimal.sweep import iteration
 from epictrl.errors import DesignError, EpictrlWarning, InputError
 from epictrl.model.groups import stratify
 

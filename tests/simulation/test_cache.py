@@ -7,12 +7,12 @@ import threading
 import pytest
 
 import epictrl as ec
-from epictrl.simulation.native import cache, compiler
+from epictrl.native import cache, compiler
 
 SCRIPT = """
 import sys
 from epictrl.model import symbol
-from epictrl.simulation.native import compile_expressions
+from epictrl.native import compile_expressions
 x = symbol("x")
 print(compile_expressions([x**3 + 1], [x])([2.0])[0], "numba" in sys.modules)
 """

@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 import epictrl as ec
-from epictrl.simulation.native.cache import address_of
-from epictrl.simulation.native.compiler import function_code
-from epictrl.simulation.native.values import DOUBLE, INTEGER
+from epictrl.native.cache import address_of
+from epictrl.native.compiler import function_code
+from epictrl.native.values import DOUBLE, INTEGER
 from epictrl.simulation.normals import philox
 from epictrl.simulation.randomness import normals
 

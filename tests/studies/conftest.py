@@ -71,13 +71,16 @@ def command():
 @pytest.fixture
 def no_report(monkeypatch):
     """Drawing takes most of a small study's time."""
-    monkeypatch.setattr("epictrl.studies.publish._write_report", lambda *_: None)
+    monkeypatch.setattr("epictrl.studies.report.publish._write_report", lambda *_: None)
 
 
 @pytest.fixture
 def simulated(monkeypatch):
     """The controllers that are simulated from now on, in order."""
-    for module in ("certificates.stress", "data.prediction"):  # if imported meanwhile, they would keep the stand-in
+    for module in (
+        "certificates.stress",
+        "data.fitting.prediction",
+    ):  # if imported meanwhile, they would keep the stand-in
         importlib.import_module(f"epictrl.{module}")
     calls, simulate = [], ec.simulate
 

@@ -3,7 +3,7 @@
 import pytest
 
 import epictrl as ec
-from epictrl.reporting import table_plots
+from epictrl.plotting import table_plots
 
 PLAN = """
 [controllers.plan]
@@ -25,7 +25,7 @@ def test_a_plans_necessary_conditions_do_not_read_as_stability(write_study, comm
         points(ax, x, y, status, index, **options)
 
     monkeypatch.setattr(table_plots, "_points", noting)
-    monkeypatch.setattr("epictrl.studies.figures._courses", lambda *_: ())
+    monkeypatch.setattr("epictrl.studies.report.figures._courses", lambda *_: ())
     result = command("run", write_study(PLAN, CERTIFYING), "--out", tmp_path / "out")
     assert result.status == 0, result.err
     lines = [line for line in result.out.splitlines() if line.startswith(("plan ", "“plan”"))]

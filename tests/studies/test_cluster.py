@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import epictrl as ec
-from epictrl.studies import execution
+from epictrl.studies.execution import dispatch as execution
 
 psutil = pytest.importorskip("psutil")
 distributed = pytest.importorskip("distributed")

@@ -29,7 +29,7 @@ def write(path, content, write=files.write_atomically):
     write(path, content)
 
 files.write_atomically, usual = write, resource.getrlimit(resource.RLIMIT_FSIZE)[0]
-from epictrl.studies import figures
+from epictrl.studies.report import figures
 figures.plots = lambda *given, plots=figures.plots: [each for each in plots(*given) if each.name == "updates"]
 for line in sys.stdin:
     (words, at, spared), count, errors = json.loads(line), itertools.count(), io.StringIO()
@@ -95,7 +95,7 @@ def test_no_half_of_a_file_is_left(failing, write_study, tmp_path, name):
 def test_a_kernel_that_cannot_be_cached_is_used_all_the_same(tmp_path):
     script = """
 import resource, sympy
-from epictrl.simulation.native import compile_expressions
+from epictrl.native import compile_expressions
 resource.setrlimit(resource.RLIMIT_FSIZE, (50, 50))
 x = sympy.Symbol("x")
 print(compile_expressions([x**2], [x])([3])[0])

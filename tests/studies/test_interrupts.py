@@ -9,7 +9,7 @@ from concurrent.futures import Executor, Future
 import pytest
 
 import epictrl as ec
-from epictrl.studies import tasks
+from epictrl.studies.execution import tasks
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
 

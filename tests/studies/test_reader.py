@@ -97,7 +97,7 @@ def test_a_fit_gives_the_plant_and_the_uncertainty_and_edited_data_is_never_stal
         study = load(tmp_path, text)
         assert study.plant.params["β"] == pytest.approx(beta, rel=0.01)
         with monkeypatch.context() as patch:
-            patch.setattr("epictrl.studies.figures._courses", lambda *_: ())  # only the fit's figure is wanted
+            patch.setattr("epictrl.studies.report.figures._courses", lambda *_: ())  # only the fit's figure is wanted
             peaks.append(study.run(tmp_path / "out").table.loc["none"])
     assert peaks[0]["peak_low"] < peaks[0]["peak_high"] < peaks[1]["peak_low"]
     assert "The fit" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")

@@ -10,11 +10,11 @@ import pandas as pd
 import pytest
 
 import epictrl as ec
-from epictrl.reporting.export import csv_text, file_stem
-from epictrl.reporting.page import typeset
-from epictrl.studies import figures
-from epictrl.studies.finding import Finding
-from epictrl.studies.wording import percent
+from epictrl.plotting.export import csv_text, file_stem
+from epictrl.studies.report import figures
+from epictrl.studies.report.finding import Finding
+from epictrl.studies.report.page import typeset
+from epictrl.studies.report.wording import percent
 
 TITLE = "<script>alert(1)</script> & {{ 7*7 }}"
 NAME = "=1+1 $\\bad{$ <b>[/x] ../../up"

@@ -12,7 +12,7 @@ import pytest
 
 import epictrl as ec
 from epictrl.controllers.function import PythonFeedback
-from epictrl.studies import fingerprints, store
+from epictrl.studies.execution import fingerprints, store
 
 pytestmark = pytest.mark.usefixtures("no_report")
 

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import epictrl as ec
-from epictrl.simulation.loop import loop_of
-from epictrl.studies.grid import read_axes
+from epictrl.simulation.storage import loop_of
+from epictrl.studies.spec.grid import read_axes
 
 SAMPLED = ec.SampledFeedback(gain=5 / 3, period=0.25)
 SMALL = {"t_final": 2, "paths": 20, "certify": False}

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import sympy as sp
 
-from epictrl.simulation.law import Array, law_symbol
+from epictrl.loop.law import Array, law_symbol
 
 Vector = list[sp.Expr]
 

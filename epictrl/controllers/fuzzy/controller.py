@@ -22,9 +22,9 @@ from epictrl.controllers.fuzzy.theorem import holds_exactly
 from epictrl.controllers.rehearsal import arguments_checked
 from epictrl.controllers.set_point import SetPoint
 from epictrl.errors import InputError, shorten, unknown_name
+from epictrl.loop.law import Array, Law
 from epictrl.model import Plant, checks
 from epictrl.model.plant import Start
-from epictrl.simulation.law import Array, Law
 
 _RHO, _SMOOTHING = 0.1, 0.005
 
@@ -233,7 +233,7 @@ class FuzzySlidingMode(Controller):
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the memberships and the gains across the sector, and return the two axes."""
-        from epictrl.reporting.fuzzy_plots import plot_schedule
+        from epictrl.plotting.fuzzy_plots import plot_schedule
 
         return plot_schedule(self, ax)
 

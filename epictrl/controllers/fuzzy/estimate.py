@@ -9,7 +9,7 @@ import numpy as np
 from epictrl.certificates.certificate import NotProved
 from epictrl.controllers.fuzzy.loop import Loop
 from epictrl.controllers.fuzzy.program import Units
-from epictrl.simulation.law import Array
+from epictrl.loop.law import Array
 
 if TYPE_CHECKING:
     from epictrl.controllers.fuzzy.controller import FuzzySlidingMode

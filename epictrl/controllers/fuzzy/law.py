@@ -15,9 +15,9 @@ import sympy as sp
 
 from epictrl.controllers.fuzzy.arithmetic import Vector, Worksheet, equivalent_control
 from epictrl.controllers.fuzzy.shares import shares_of_time
+from epictrl.loop.law import Law, law_symbol
 from epictrl.model import Plant, symbol
 from epictrl.model.functions import Absolute, Sign, Where
-from epictrl.simulation.law import Law, law_symbol
 
 if TYPE_CHECKING:
     from epictrl.controllers.fuzzy.controller import FuzzySlidingMode

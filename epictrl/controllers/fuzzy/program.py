@@ -16,7 +16,7 @@ import numpy as np
 from epictrl.certificates.lmi import solve
 from epictrl.controllers.fuzzy.model import TakagiSugeno
 from epictrl.controllers.fuzzy.theorem import Blocks, Unknowns, assemble, relaxed, theta
-from epictrl.simulation.law import Array
+from epictrl.loop.law import Array
 
 _MOST_RULES_WITH_OWN_Y = 4
 _TRANSIENT_WEIGHT = 1e-3

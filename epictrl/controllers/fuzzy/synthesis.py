@@ -11,7 +11,7 @@ from epictrl.controllers.fuzzy.model import TakagiSugeno
 from epictrl.controllers.fuzzy.program import Program, Solution, Units
 from epictrl.controllers.fuzzy.theorem import Unknowns, holds_exactly
 from epictrl.errors import DesignError
-from epictrl.simulation.law import Array
+from epictrl.loop.law import Array
 
 _ETAS = (0.05, 0.002, 0.5)
 """η times the loop's fastest rate, in the order tried."""

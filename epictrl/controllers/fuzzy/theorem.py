@@ -20,7 +20,7 @@ import numpy as np
 
 from epictrl.certificates.exact import is_positive_definite, is_positive_semidefinite, rational, rationals
 from epictrl.controllers.fuzzy.model import TakagiSugeno
-from epictrl.simulation.law import Array
+from epictrl.loop.law import Array
 
 Blocks = dict[tuple[Any, Any], Any]
 """The lower triangle of a symmetric matrix, by the names of its rows and columns. What is left out is zero."""

@@ -13,7 +13,7 @@ from epictrl.certificates.lmi import solve
 from epictrl.controllers.fuzzy.estimate import Estimate
 from epictrl.controllers.fuzzy.loop import Loop, Multipliers, Vertex, Witness, forms
 from epictrl.controllers.fuzzy.proof import check_state
-from epictrl.simulation.law import Array
+from epictrl.loop.law import Array
 
 if TYPE_CHECKING:
     from epictrl.controllers.fuzzy.controller import FuzzySlidingMode

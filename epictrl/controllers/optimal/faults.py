@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from epictrl.controllers.optimal.job import ADJOINTS, MINIMISERS
+from epictrl.controllers.optimal.compiled.job import ADJOINTS, MINIMISERS
 from epictrl.controllers.optimal.problem import Problem
 from epictrl.controllers.optimal.residuals import Assessment
 from epictrl.controllers.optimal.system import System, Trajectory
 from epictrl.controllers.optimal.validity import why_invalid
 from epictrl.errors import DesignError
-from epictrl.simulation.law import Array
+from epictrl.loop.law import Array
 
 
 def unbounded(name: str, rising: bool) -> DesignError:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from epictrl.controllers.optimal.problem import Problem
 from epictrl.errors import InputError
-from epictrl.simulation.law import Array
+from epictrl.loop.law import Array
 
 SLIVER = 1e-10
 """Half the width of the cell that holds a jump, as a share of the horizon."""

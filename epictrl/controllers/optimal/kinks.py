@@ -10,11 +10,11 @@ import sympy as sp
 
 from epictrl.controllers.optimal.problem import Problem
 from epictrl.errors import shorten
+from epictrl.loop.law import Array
 from epictrl.model.calculus import gradient
 from epictrl.model.evaluation import subexpressions, symbols_in
 from epictrl.model.functions import Absolute, Maximum, Minimum
 from epictrl.model.names import TIME
-from epictrl.simulation.law import Array
 
 Kink = Absolute | Maximum | Minimum
 

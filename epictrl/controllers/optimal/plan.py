@@ -14,8 +14,8 @@ from epictrl.controllers.optimal.grid import first_cells, grid_through, switch_t
 from epictrl.controllers.optimal.problem import Problem, read_statement
 from epictrl.controllers.optimal.system import System, Trajectory
 from epictrl.errors import InputError, shorten, unknown_name
+from epictrl.loop.law import Array, Law, Table, law_symbol
 from epictrl.model import Plant, checks
-from epictrl.simulation.law import Array, Law, Table, law_symbol
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -154,7 +154,7 @@ class _Plan(Controller):
 
     def plot(self, ax: "Sequence[Axes] | None" = None, *, states: Sequence[str] | None = None) -> "list[Axes]":
         """Three panels: the states (dotted with no control), the inputs and the adjoints."""
-        from epictrl.reporting.optimal_plots import plot_plan
+        from epictrl.plotting.optimal_plots import plot_plan
 
         idle = self._uncontrolled()
         baseline = None if idle is None else (idle.time, columns(self.plant.states, idle.states))
@@ -162,7 +162,7 @@ class _Plan(Controller):
 
     def plot_history(self, ax: "Sequence[Axes] | None" = None) -> "list[Axes]":
         """Two panels: the cost and the residual at each iteration."""
-        from epictrl.reporting.optimal_plots import plot_history
+        from epictrl.plotting.optimal_plots import plot_history
 
         return plot_history(self, ax)
 

@@ -18,13 +18,13 @@ import numpy as np
 import sympy as sp
 
 from epictrl.errors import InputError, shorten, unknown_name
+from epictrl.loop.law import Array, law_symbol
 from epictrl.model import Plant, checks, symbol
 from epictrl.model.calculus import degree
 from epictrl.model.evaluation import evaluate, symbols_in
 from epictrl.model.functions import Above, AtLeast, Minimum
 from epictrl.model.names import TIME, check_name
 from epictrl.model.plant import Start, check_plant
-from epictrl.simulation.law import Array, law_symbol
 from epictrl.simulation.switches import TimeDependence
 
 

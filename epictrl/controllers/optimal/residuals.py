@@ -17,10 +17,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from epictrl.controllers.optimal.compiled.job import ADJOINTS, MINIMISERS
 from epictrl.controllers.optimal.grid import SLIVER, pieces_for
-from epictrl.controllers.optimal.job import ADJOINTS, MINIMISERS
 from epictrl.controllers.optimal.system import TINY, System, Trajectory, largest
-from epictrl.simulation.law import Array
+from epictrl.loop.law import Array
 
 _THREE_EIGHTHS = np.array([1, 3, 3, 1]) / 8
 

@@ -12,14 +12,14 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from epictrl.controllers.optimal.compiled.job import DESCENT, EXHAUSTED, HISTORY, MEMORY, START, STATES, STOP, Job
 from epictrl.controllers.optimal.grid import most_nodes
-from epictrl.controllers.optimal.job import DESCENT, EXHAUSTED, HISTORY, MEMORY, START, STATES, STOP, Job
 from epictrl.controllers.optimal.problem import Expressions, Problem
+from epictrl.loop.law import Array
 from epictrl.model.calculus import gradient
 from epictrl.model.names import TIME
-from epictrl.simulation.law import Array
-from epictrl.simulation.native import compile_expressions
-from epictrl.simulation.native.functions import driver_address
+from epictrl.native import compile_expressions
+from epictrl.native.functions import driver_address
 
 TINY = 1e-300
 _REQUEST = struct.Struct("7q")
@@ -52,7 +52,7 @@ def _compile(model: Expressions) -> NDArray[np.int64]:
 def _driver() -> Callable[[int], int]:
     """`driver.run`, on the address of a job's fields. Binding a job anew for each call would outlast a short pass."""
     kinds: list[Any] = [0 if kind is int else np.empty(0) for kind in Job.__annotations__.values()]
-    address = driver_address(f"{__package__}.driver", "run", Job(*kinds)._replace(code=np.empty(0, np.int64)))
+    address = driver_address(f"{__package__}.compiled.driver", "run", Job(*kinds)._replace(code=np.empty(0, np.int64)))
     return ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)(address)
 
 

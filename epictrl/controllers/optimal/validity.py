@@ -5,16 +5,16 @@ import functools
 import numpy as np
 import sympy as sp
 
+from epictrl.controllers.optimal.compiled.job import ADJOINTS
 from epictrl.controllers.optimal.grid import subdivide
-from epictrl.controllers.optimal.job import ADJOINTS
 from epictrl.controllers.optimal.problem import Expressions, Problem
 from epictrl.controllers.optimal.residuals import Assessment
 from epictrl.controllers.optimal.system import largest
+from epictrl.loop.law import Array
 from epictrl.model import symbol
 from epictrl.model.calculus import degree
 from epictrl.model.evaluation import subexpressions, symbols_in
 from epictrl.model.functions import Above, AtLeast, Floor, IsZero, NonSmooth, Sign
-from epictrl.simulation.law import Array
 
 
 def why_invalid(problem: Problem, time: Array, states: Array, inputs: Array, tolerance: float) -> str | None:

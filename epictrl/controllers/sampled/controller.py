@@ -17,8 +17,8 @@ from epictrl.controllers.base import Controller, Ranges
 from epictrl.controllers.gains import Gain, check_gain, gain_matrix, linear_output
 from epictrl.controllers.rehearsal import arguments_checked
 from epictrl.errors import DesignError, InputError
+from epictrl.loop.law import Array, Law, law_symbol
 from epictrl.model import Plant, checks, symbol
-from epictrl.simulation.law import Array, Law, law_symbol
 
 if TYPE_CHECKING:
     from epictrl.controllers.sampled.plane import GainPeriodPlane

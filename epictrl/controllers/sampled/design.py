@@ -14,8 +14,8 @@ from epictrl.certificates.loop import block_of
 from epictrl.certificates.setting import Setting
 from epictrl.controllers.sampled.provers import Comparison, Prover, by_comparison, provers_to_try
 from epictrl.errors import DesignError
+from epictrl.loop.law import Array
 from epictrl.model import Plant
-from epictrl.simulation.law import Array
 
 # Past a few times 1/period, a held input overshoots whatever it corrects.
 _LARGEST_STEP = 4.0

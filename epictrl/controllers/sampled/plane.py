@@ -14,8 +14,8 @@ from epictrl.certificates.linearised import linearisations
 from epictrl.certificates.setting import Setting
 from epictrl.controllers.sampled import failure
 from epictrl.controllers.sampled.provers import provers_to_try
+from epictrl.loop.law import Array
 from epictrl.model import Plant
-from epictrl.simulation.law import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,7 +37,7 @@ class GainPeriodPlane:
     tau_fail: Array
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        from epictrl.reporting.certificate_plots import plot_plane
+        from epictrl.plotting.certificate_plots import plot_plane
 
         return plot_plane(self, ax)
 

@@ -17,8 +17,8 @@ from epictrl.certificates.quadratic import check_size
 from epictrl.certificates.search import largest
 from epictrl.certificates.setting import Setting
 from epictrl.controllers.sampled.positive import Positive
+from epictrl.loop.law import Array
 from epictrl.model import Plant
-from epictrl.simulation.law import Array
 
 
 class Comparison:

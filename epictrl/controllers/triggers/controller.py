@@ -15,9 +15,9 @@ from epictrl.controllers.gains import check_gain, gain_matrix, linear_output
 from epictrl.controllers.rehearsal import arguments_checked
 from epictrl.controllers.triggers.watched import watched_sums
 from epictrl.errors import DesignError
+from epictrl.loop.law import Array, Law, law_symbol
 from epictrl.model import Plant, checks, symbol
 from epictrl.model.functions import Above, Absolute
-from epictrl.simulation.law import Array, Law, law_symbol
 
 if TYPE_CHECKING:
     from epictrl.controllers.triggers.rule import Rule

@@ -14,8 +14,8 @@ from epictrl.certificates.search import largest
 from epictrl.certificates.setting import Setting
 from epictrl.controllers.gains import gain_matrix
 from epictrl.controllers.triggers.watched import watched_sums
+from epictrl.loop.law import Array
 from epictrl.model import Plant, symbol
-from epictrl.simulation.law import Array
 
 Proof = dict[str, Any]
 

@@ -1,8 +1,8 @@
 """What a trigger watches."""
 
 from epictrl.controllers.gains import gain_matrix
+from epictrl.loop.law import Array
 from epictrl.model import Plant
-from epictrl.simulation.law import Array
 
 
 def watched_sums(gain: float | Array, plant: Plant) -> list[tuple[str, ...]]:

@@ -5,6 +5,7 @@ enforced, and the run says so afterwards. When explicit steps stay short, implic
 are much longer.
 """
 
+from epictrl.native.intrinsics import call, flush_subnormals, offset, outer_routine, routine
 from epictrl.simulation.drivers import dormand_prince as stepper
 from epictrl.simulation.drivers.dormand_prince import Work
 from epictrl.simulation.drivers.events import first_change, first_emptying, follow_infected
@@ -31,7 +32,6 @@ from epictrl.simulation.layout import (
     WATCH,
     Job,
 )
-from epictrl.simulation.native.intrinsics import call, flush_subnormals, offset, outer_routine, routine
 
 SHORT_LOOPS = True
 

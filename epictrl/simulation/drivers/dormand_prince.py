@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from epictrl.native.intrinsics import call, offset, routine
 from epictrl.simulation.drivers.shared import Pointer
 from epictrl.simulation.layout import FIRST_ROW, RATES, START, Job
-from epictrl.simulation.native.intrinsics import call, offset, routine
 
 TOLERANCE = 1e-10
 

@@ -1,7 +1,7 @@
 """Normals for use outside a step: uncertain parameters and reporting errors."""
 
+from epictrl.native.intrinsics import routine, traced
 from epictrl.simulation.layout import Draw
-from epictrl.simulation.native.intrinsics import routine, traced
 from epictrl.simulation.normals import WIDTH, emit_normals
 
 _normals = traced(emit_normals, WIDTH)

@@ -1,9 +1,9 @@
 """Locate what happens inside an accepted step, on its dense output. Places are shares of the step."""
 
+from epictrl.native.intrinsics import offset, routine
 from epictrl.simulation.drivers.dormand_prince import Work, evaluate, move_to, slope_at, value_at
 from epictrl.simulation.drivers.shared import Pointer
 from epictrl.simulation.layout import LAST_ABOVE, PEAK, PEAK_TIME, WATCH, Job
-from epictrl.simulation.native.intrinsics import offset, routine
 
 LOOKS = 4
 _BISECTIONS = 55

@@ -6,6 +6,7 @@ time cuts the step, a Brownian bridge shares that increment out, so all laws on 
 
 import math
 
+from epictrl.native.intrinsics import call, flush_subnormals, offset, routine, traced
 from epictrl.simulation.drivers.shared import Pointer, attend_to_law, copy, next_group, record, stopped
 from epictrl.simulation.layout import (
     BASE_STEP,
@@ -19,7 +20,6 @@ from epictrl.simulation.layout import (
     STEP,
     Job,
 )
-from epictrl.simulation.native.intrinsics import call, flush_subnormals, offset, routine, traced
 from epictrl.simulation.normals import WIDTH, emit_normals
 
 _normals = traced(emit_normals, WIDTH)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from epictrl.native.intrinsics import offset, routine
 from epictrl.simulation.drivers.dormand_prince import Work, evaluate, work_for
 from epictrl.simulation.drivers.shared import Pointer, copy
 from epictrl.simulation.layout import RATES, Job
-from epictrl.simulation.native.intrinsics import offset, routine
 
 SHORT_LOOPS = True
 

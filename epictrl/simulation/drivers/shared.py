@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from epictrl.native.intrinsics import atomic_add, atomic_read, call, offset, reordering_routine, routine
 from epictrl.simulation.layout import IDLE, LAST_UPDATE, LOAD_SLOT, RECORD, RECORD_AT, START, STORE_SLOT, TICK, Job
-from epictrl.simulation.native.intrinsics import atomic_add, atomic_read, call, offset, reordering_routine, routine
 
 Pointer = Any
 

@@ -6,9 +6,9 @@ outbreaks that have ended. Each count is the Poisson quantile of the step's own 
 
 import math
 
-from epictrl.simulation.native.series import exponential, polynomial
-from epictrl.simulation.native.values import Value
-from epictrl.simulation.native.vectors import Emitter
+from epictrl.native.series import exponential, polynomial
+from epictrl.native.values import Value
+from epictrl.native.vectors import Emitter
 
 _EXACT_BELOW = 10.0
 _MOST_EXACT_COUNT = 48

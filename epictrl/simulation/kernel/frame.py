@@ -6,10 +6,10 @@ from collections.abc import Mapping
 import sympy as sp
 
 from epictrl.model import TIME
+from epictrl.native.values import Value
+from epictrl.native.vectors import Emitter
 from epictrl.simulation import layout
-from epictrl.simulation.loop import HISTORY_ORIGIN, Loop, Point
-from epictrl.simulation.native.values import Value
-from epictrl.simulation.native.vectors import Emitter
+from epictrl.simulation.storage import HISTORY_ORIGIN, Loop, Point
 from epictrl.simulation.switches import MIDDLE_OF_STEP
 
 

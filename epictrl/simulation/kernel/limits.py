@@ -7,9 +7,9 @@ number of passes nothing is negative and nothing is created.
 
 from typing import NamedTuple
 
-from epictrl.simulation.loop import Loop
-from epictrl.simulation.native.values import Value
-from epictrl.simulation.native.vectors import Emitter
+from epictrl.native.values import Value
+from epictrl.native.vectors import Emitter
+from epictrl.simulation.storage import Loop
 
 _MOST_PASSES = 16
 _ROUNDING = 1e-12

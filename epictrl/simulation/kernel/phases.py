@@ -5,14 +5,14 @@ import math
 import operator
 from collections.abc import Callable
 
+from epictrl.native.cache import address_of
+from epictrl.native.values import Value
+from epictrl.native.vectors import Emitter
 from epictrl.simulation import layout
 from epictrl.simulation.kernel.frame import Frame
 from epictrl.simulation.kernel.limits import limit
 from epictrl.simulation.kernel.schemes import increments
-from epictrl.simulation.loop import DWELL, EXTINCT_BELOW, EXTINCT_SHARE, RAPID_GAP, Loop, net_changes, signed_amounts
-from epictrl.simulation.native.cache import address_of
-from epictrl.simulation.native.values import Value
-from epictrl.simulation.native.vectors import Emitter
+from epictrl.simulation.storage import DWELL, EXTINCT_BELOW, EXTINCT_SHARE, RAPID_GAP, Loop, net_changes, signed_amounts
 
 _FITS_IN_REGISTERS = 16
 """Up to this many flows, it pays to compute them again in the rare branch instead of keeping them for it."""
@@ -37,7 +37,7 @@ def kernel_address(loop: Loop) -> int:
                     emit(frame)
 
     def compile_code() -> bytes:
-        from epictrl.simulation.native.compiler import kernel_code
+        from epictrl.native.compiler import kernel_code
 
         return kernel_code(body, 1 if adaptive else layout.WIDTH)
 

@@ -15,10 +15,10 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from epictrl.model.evaluation import symbols_in
+from epictrl.native.values import Value
 from epictrl.simulation.kernel.demography import counted
 from epictrl.simulation.kernel.frame import Frame
-from epictrl.simulation.loop import Loop, Point, net_changes
-from epictrl.simulation.native.values import Value
+from epictrl.simulation.storage import Loop, Point, net_changes
 
 _FEW = 10
 _DIFFERENCE = 2.0**-12

@@ -1,0 +1,1 @@
+"""Where a plant comes to rest, and the totals that it conserves."""

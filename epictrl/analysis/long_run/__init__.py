@@ -1,0 +1,1 @@
+"""What a noisy plant does in the long run."""

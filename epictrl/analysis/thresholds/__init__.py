@@ -1,0 +1,1 @@
+"""Whether a few cases grow: reproduction numbers and growth rates."""

@@ -1,0 +1,1 @@
+"""The passes over the state and adjoint equations, in numba."""

@@ -1,0 +1,200 @@
+"""Collocation from first guess to tolerance. Each solution is checked by integrating its inputs independently."""
+
+import dataclasses
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epictrl.controllers.optimal import faults
+from epictrl.controllers.optimal.direct.collocation import SLACK_TOLERANCE, Mesh, Program, Solution
+from epictrl.controllers.optimal.grid import first_cells, grid_through, subdivide, switch_times
+from epictrl.controllers.optimal.kinks import removable, why_rough
+from epictrl.controllers.optimal.system import TINY, System, largest
+from epictrl.controllers.optimal.validity import drainable
+from epictrl.errors import DesignError, InputError
+from epictrl.loop.law import Array
+
+_FIRST_CELLS, _FIRST_CELLS_IF_LARGE = 60, 20
+# An iteration costs the cube of the number of states, so a larger plant gets one start, on fewer cells.
+_LARGE = 24
+_MOST_MESHES = 7
+_MOST_UNKNOWNS = 150_000
+
+
+class Audit:
+    """A solution's inputs integrated by Runge-Kutta steps, with the cost and every limit measured on the result."""
+
+    def __init__(self, system: System, solution: Solution, tolerance: float) -> None:
+        problem, model, mesh = system.problem, system.problem.expressions, solution.mesh
+        self.solution, cells = solution, len(mesh.ends)
+        self.path = path = system.follow(mesh.places, mesh.spread(solution.knots), 0.01 * tolerance)
+        self.cost, self.used, self.peak = solution.objective, solution.parts[:, 1:].sum(axis=0), None
+        self.residuals = {"state": 1e300}
+        self.breaches: list[str] = []
+        self.cell_excess, self.scale = np.zeros(cells), abs(solution.objective) + TINY
+        if path is None:
+            return
+        curves = path.time, path.states, path.inputs
+        excesses = [limit.excess for limit in model.constraints]
+        sizes = problem.term_sizes(excesses, *curves)
+        excess = problem.along(excesses, *curves) / sizes
+        finals = [limit.excess for limit in model.terminal_constraints]
+        final_sizes = problem.term_sizes(finals, *curves)
+        final_excess = problem.along(finals, *(each[-1:] for each in curves))[0] / final_sizes
+        self.cost, self.used = float(path.totals[0]), path.totals[1:]
+        overruns = (self.used - problem.caps) / np.where(problem.caps != 0, np.abs(problem.caps), 1.0)
+        worst = excess.max(axis=1, initial=0)
+        if problem.plant.compartmental:
+            worst = np.maximum(worst, (-path.states / np.maximum(path.sizes, 1e-6 * path.sizes.max())).max(axis=1))
+        self.scale = max(path.cost_size, system.least_scale)
+        stride = (len(path.time) - 1) // (4 * cells - 1)
+        self.residuals = {"constraint": float(max(worst.max(), final_excess.max(initial=0), overruns.max(initial=0)))}
+        if model.peak is not None:
+            heights = problem.along([model.peak], *curves)[:, 0]
+            self.peak, self.scale = float(heights.max()), self.scale + np.abs(heights).max()
+            worst = np.maximum(worst, (heights + self.cost - solution.objective) / self.scale)
+            self.cost += self.peak
+        self.cell_excess = np.maximum.reduceat(worst, 4 * stride * np.arange(cells))
+        misfit = largest(path.states[3 * stride :: 4 * stride] - solution.states[1:])
+        self.residuals["state"] = float((misfit / np.maximum(path.sizes, 1e-6 * path.sizes.max())).max())
+        self.residuals["cost"] = abs(self.cost - solution.objective) / self.scale
+        if self.residuals["cost"] > tolerance:  # the quadrature is poor in a cell that holds a kink
+            errors = np.abs(np.add.reduceat(path.parts[:-1, 0], 4 * stride * np.arange(cells)) - solution.parts[:, 0])
+            self.cell_excess = np.maximum(self.cell_excess, errors * cells / self.scale)
+
+        for limit, values, size in zip(model.constraints, excess.T, sizes, strict=True):
+            if values.max() > tolerance:
+                when = path.time[values.argmax()]
+                self.breaches.append(f"{limit.text!r} is broken by {values.max() * size:.4g} at t = {when:.4g}")
+        for limit, value, size in zip(model.terminal_constraints, final_excess, final_sizes, strict=True):
+            if value > tolerance:
+                self.breaches.append(f"{limit.text!r} is broken by {value * size:.4g} at the end")
+        broken = np.flatnonzero(overruns > tolerance).tolist()
+        self.breaches += [faults.overrun_text(problem, k, self.used[k]) for k in broken]
+
+
+class Refinement:
+    def __init__(self, system: System, period: float | None, tolerance: float, max_iterations: int) -> None:
+        self.system, self.problem, self.period = system, system.problem, period
+        self.tolerance, self.max_iterations = tolerance, max_iterations
+        model, self.jumps = self.problem.expressions, switch_times(self.problem)
+        # Lines ring where the best input jumps or rides a constraint; elsewhere they converge much faster.
+        rough = period or model.constraints or model.peak is not None or len(self.jumps) or model.degrees.min() <= 1
+        self.linear = not (rough or removable(self.problem))
+        self.most_cells = _MOST_UNKNOWNS // (3 * len(model.states) + len(model.inputs))
+        self.history: list[Array] = []
+
+    def run(self, guess: Array | None) -> Audit:
+        """The audit of the last mesh that IPOPT solved. Its residual "mesh" is what the last refinement changed."""
+        audit = self._audit(self._first(guess))
+        audit.residuals["mesh"] = 0.0 if self.period else 1.0
+        for level in range(_MOST_MESHES):
+            old, pieces = audit.solution, self._pieces(audit, sharpen=level < 2)
+            if (
+                max(audit.residuals.values()) <= self.tolerance and pieces.max() <= 2
+            ) or pieces.sum() > self.most_cells:
+                break
+            if pieces.max() == 1:
+                pieces *= 2
+            time, values = subdivide(old.mesh.time, old.knots if self.linear else old.mesh.time[:, None], pieces)
+            mesh = self._mesh(time)
+            knots = values if self.linear else old.knots if self.period else np.repeat(old.knots, pieces, axis=0)
+            finer = self._audit(self._solve(mesh, [knots]))
+            # The error of the cost falls at least fourfold with each halving, so under half of the change remains.
+            change = abs(finer.solution.objective - old.objective) / finer.scale
+            finer.residuals["mesh"] = 0.0 if self.period else change / 2
+            if not finer.solution.solved:
+                break
+            audit = finer
+        return audit
+
+    def _first(self, guess: Array | None) -> Solution:
+        problem, corners = self.problem, self.jumps
+        if self.period:
+            if problem.t_final / self.period > self.most_cells / 4:
+                raise InputError(
+                    f"period = {self.period:g} gives more than the limit of {self.most_cells // 4:,} changes of the "
+                    "inputs. Lengthen it, or leave it out."
+                )
+            corners = np.append(corners, np.arange(0, problem.t_final, self.period))
+        large = len(problem.x0) > _LARGE
+        if large and guess is None:
+            guess = problem.part_way(0.25)
+        cells = first_cells(problem, _FIRST_CELLS_IF_LARGE if large else _FIRST_CELLS)
+        mesh = self._mesh(grid_through(corners, problem.t_final, cells))
+        faults.check_start(problem, self.tolerance)
+        model = problem.expressions
+        limited = model.constraints or model.terminal_constraints or model.budgets or model.peak is not None
+        if not (limited or self.period or (problem.plant.compartmental and any(drainable(problem)))):
+            faults.check_plainly_bounded(self.system, mesh.places, problem.rest)
+        return self._solve(mesh, [np.tile(each, (mesh.ends.max() + 1, 1)) for each in problem.starts(guess)])
+
+    def _mesh(self, time: Array) -> Mesh:
+        first = np.arange(len(time) - 1)
+        if self.period:
+            first = ((time[:-1] + time[1:]) / 2 // self.period).astype(np.int64)
+        return Mesh(time, np.column_stack([first, first + self.linear]))
+
+    def _audit(self, solution: Solution) -> Audit:
+        return Audit(self.system, solution, self.tolerance)
+
+    def _solve(self, mesh: Mesh, guesses: list[Array]) -> Solution:
+        """The best solution from these starts. If there is none, say why, or return the last iterate."""
+        problem, program = self.problem, Program(self.system, mesh.ends, self.max_iterations)
+        tried = [program.solve(mesh, knots, problem.x0, problem.caps) for knots in guesses]
+        if not any(each.solved for each in tried):
+            self._check_bounded(tried[0])
+            nearest = [
+                program.solve(mesh, each, problem.x0, problem.caps, cost_weight=0, slack_price=1) for each in guesses
+            ]
+            if nearest := [each for each in nearest if each.solved]:
+                least = min(nearest, key=lambda each: each.slack)
+                if least.slack > SLACK_TOLERANCE and (breaches := self._audit(least).breaches):
+                    raise faults.cannot_be_met(breaches)
+                tried.append(program.solve(mesh, least.knots, problem.x0, problem.caps))
+        best = min(tried, key=lambda each: (not each.solved, each.objective if each.solved else 0))
+        if not best.solved and not self.history and best.status != "Maximum_Iterations_Exceeded":
+            raise self._failure(best, guesses[0])
+        self.history.append(best.history)
+        return dataclasses.replace(best, adjoints=np.nan_to_num(best.adjoints))
+
+    def _check_bounded(self, solution: Solution) -> None:
+        problem, sizes = self.problem, largest(solution.knots)
+        for index in np.argsort(-sizes):
+            rising = solution.knots[:, index].max() == sizes[index]
+            runaway = solution.status == "Diverging_Iterates" or sizes[index] > 1e12
+            if runaway and np.isinf((problem.upper if rising else problem.lower)[index]):
+                raise faults.unbounded(problem.plant.inputs[index], rising)
+
+    def _failure(self, solution: Solution, guess: Array) -> DesignError:
+        mesh = solution.mesh
+        path = self.system.integrate(*subdivide(mesh.places, mesh.spread(guess), 16))
+        if not np.isfinite(path.totals).all():
+            return faults.undefined(self.problem, path)
+        inputs = solution.knots[np.append(mesh.ends[:, 0], -1)]
+        advice = why_rough(self.problem, mesh.time, solution.states, inputs, by_collocation=True) or (
+            "Check that the cost and the rates are smooth and defined for all inputs within the bounds, and that no "
+            "outflow empties a compartment; or give another guess=."
+        )
+        return DesignError(f"IPOPT found no plan ({solution.status}). {advice}")
+
+    def _pieces(self, audit: Audit, *, sharpen: bool) -> NDArray[np.int64]:
+        """Halve the cells where the inputs vary or a limit is missed, and cut finer where the inputs jump."""
+        mesh, knots, residuals = audit.solution.mesh, audit.solution.knots, audit.residuals
+        halve = (audit.cell_excess > self.tolerance / 2) | (residuals["state"] > self.tolerance)
+        if self.period:
+            return 1 + halve
+        change = (np.abs(np.diff(knots, axis=0)) / (largest(knots) + 1e-3 * self._spans(knots))).max(axis=1)
+        if not self.linear:
+            change = np.maximum(np.append(change, 0), np.append(0, change))
+        pieces = 1 + (halve | (change > 1e-3))
+        if sharpen:
+            # A switch can sit on the same node of two meshes, and then their costs agree without being right.
+            widths = np.diff(mesh.time) / (self.problem.t_final * math.sqrt(self.tolerance) / 3)
+            pieces = np.where(change > 0.2, np.maximum(np.ceil(widths).clip(1, 6).astype(np.int64), pieces), pieces)
+        return pieces
+
+    def _spans(self, knots: Array) -> Array:
+        spans = self.problem.upper - self.problem.lower
+        return np.where(np.isfinite(spans), spans, largest(knots)) + TINY

@@ -1,0 +1,105 @@
+"""What an MPC does at each sample of a run."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from epictrl.controllers.optimal.direct.casadi_model import cell_model
+from epictrl.controllers.optimal.direct.collocation import SLACK_TOLERANCE, Mesh, Program
+from epictrl.controllers.optimal.problem import Problem
+from epictrl.controllers.optimal.system import System
+from epictrl.interrupts import heeding_interrupts
+from epictrl.loop.law import Array
+
+FLAGS = ("infeasible", "failed")
+
+# Far above any multiplier of a scaled problem, so a slack is used only where no plan can do without it.
+_SLACK_PRICE = 1e4
+_MAX_ITERATIONS = 200
+_FEWEST_CELLS, _MOST_CELLS = 16, 400
+
+
+@dataclass(frozen=True, eq=False)
+class _Memory:
+    """What one path carries from sample to sample. Paths with the same past share it, and their solves."""
+
+    cells_per_move: int
+    moves: Array
+    """The plan from now on, a row for each period."""
+    remaining: Array
+    """Of each budget."""
+
+
+class Replanner:
+    """The callback of one run. A path's moves depend on its own observations alone."""
+
+    def __init__(self, problem: Problem, period: float, t_final: float | None) -> None:
+        self.problem, self.period, self.end = problem, period, t_final or math.inf
+        self.system, self.count = System(problem), math.ceil(problem.t_final / period - 1e-9)
+        self._programs: dict[int, Program] = {}
+        self._memories: list[_Memory | None] = []
+        self._steps, self._flagged, self._first_times = 0, np.zeros(len(FLAGS), int), np.full(len(FLAGS), math.inf)
+
+    def __call__(self, time: float, state: Array, /) -> Array:
+        commands = np.zeros((len(state), len(self.problem.lower) + len(FLAGS)))
+        if time >= self.end - 1e-9 * self.period:
+            return commands
+        # A noisy report can be negative, but a compartment cannot.
+        observed = np.maximum(state, 0) if self.problem.plant.compartmental else np.array(state)
+        self._memories = self._memories or [None] * len(state)
+        solved: dict[tuple[_Memory | None, bytes], tuple[Array, _Memory]] = {}
+        with np.errstate(all="ignore"):
+            for path, (x, memory) in enumerate(zip(observed, self._memories, strict=True)):
+                if (key := (memory, x.tobytes())) not in solved:
+                    solved[key] = self._step(time, x, memory or self._first_memory(time, x))
+                commands[path], self._memories[path] = solved[key]
+        flagged = commands[:, -len(FLAGS) :].sum(axis=0).astype(int)
+        self._steps, self._flagged = self._steps + len(state), self._flagged + flagged
+        self._first_times = np.minimum(self._first_times, np.where(flagged, time, math.inf))
+        return commands
+
+    @property
+    def warnings(self) -> list[str]:
+        told = (
+            "MPC found no plan that meets its constraints at {}. It applied the plan that breaks them least. "
+            "Leave a margin in the constraints, or sample more often.",
+            "IPOPT failed at {}. MPC went on with its last plan. Check that the cost and the rates are smooth, and "
+            "that the inputs are bounded.",
+        )
+        return [
+            text.format(f"{count:,} of {self._steps:,} steps, first at t = {time:g}")
+            for text, count, time in zip(told, self._flagged, self._first_times, strict=True)
+            if count
+        ]
+
+    @heeding_interrupts()
+    def _first_memory(self, time: float, x: Array) -> _Memory:
+        """Half control as the plan so far, and cells about as short as the plant's fastest time scale."""
+        problem, half = self.problem, self.problem.part_way(0.5)
+        slopes = (
+            cell_model(problem.expressions, ()).jacobians(time, x, u, problem.params)[0] for u in (problem.rest, half)
+        )
+        rate = max(np.abs(np.linalg.eigvals(np.nan_to_num(each.full(), posinf=0, neginf=0))).max() for each in slopes)
+        cells = max(min(self.period * rate, _MOST_CELLS // self.count), _FEWEST_CELLS / self.count)
+        return _Memory(math.ceil(cells), np.tile(half, (self.count, 1)), problem.caps)
+
+    def _step(self, time: float, x: Array, memory: _Memory) -> tuple[Array, _Memory]:
+        cells = memory.cells_per_move
+        nodes = np.arange(self.count * cells + 1)
+        # Cells past the horizon keep their place in the program, with no length.
+        times = np.minimum(time + nodes * (self.period / cells), min(time + self.problem.t_final, self.end))
+        mesh = Mesh(times, np.column_stack([nodes[:-1] // cells] * 2))
+        if cells not in self._programs:
+            self._programs[cells] = Program(self.system, mesh.ends, _MAX_ITERATIONS, reused=True)
+        for guess in (memory.moves, np.tile(self.problem.rest, (self.count, 1))):
+            solution = self._programs[cells].solve(mesh, guess, x, memory.remaining, slack_price=_SLACK_PRICE)
+            if solution.solved:
+                moves, used = solution.knots, solution.parts[:cells, 1:].sum(axis=0)
+                break
+        else:
+            moves = memory.moves
+            path = self.system.follow(times[[0, cells]], moves[0], 1e-4, x)
+            used = np.zeros_like(memory.remaining) if path is None else path.totals[1:]
+        flags = [solution.solved and solution.slack > SLACK_TOLERANCE, not solution.solved]
+        return np.append(moves[0], flags), _Memory(cells, np.vstack([moves[1:], moves[-1:]]), memory.remaining - used)

@@ -1,0 +1,138 @@
+"""`PontryaginSweep`: the forward-backward sweep for any plant and cost.
+
+Pitchaimani and Rajasekar (2018, section 6) derive and iterate the optimality system for one SIR model. Here it is
+derived from the plant's drift (`conditions`), integrated in native code (`passes`), and solved by a safeguarded update
+(`descent`) on grids that are refined (`iteration`) until the conditions hold to a tolerance (`residuals`).
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from epictrl.certificates.certificate import Certificate
+from epictrl.controllers.base import Ranges
+from epictrl.controllers.optimal.kinks import why_rough
+from epictrl.controllers.optimal.plan import _Plan, columns, read_guess, read_tolerance
+from epictrl.controllers.optimal.problem import Problem, read_statement
+from epictrl.controllers.optimal.sweep import certificate as proof
+from epictrl.controllers.optimal.sweep.conditions import Conditions
+from epictrl.controllers.optimal.sweep.iteration import DEFAULT_SWEEPS, Iteration
+from epictrl.controllers.optimal.system import System
+from epictrl.controllers.optimal.validity import why_invalid, why_unresolved
+from epictrl.controllers.rehearsal import arguments_checked
+from epictrl.errors import DesignError, warn
+from epictrl.model import Plant, checks
+from epictrl.model.plant import Bounds, Start
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PontryaginSweep(_Plan):
+    """An open-loop plan that meets Pontryagin's necessary conditions. Make one with `design`."""
+
+    @classmethod
+    def design(
+        cls,
+        plant: Plant,
+        cost: str | None = None,
+        x0: Start | None = None,
+        t_final: float | None = None,
+        *,
+        bounds: Bounds | None = None,
+        terminal_cost: str | None = None,
+        budgets: Mapping[str, float] | None = None,
+        params: Mapping[str, float] | None = None,
+        guess: Mapping[str, float] | None = None,
+        tolerance: float = 1e-6,
+        max_iterations: int = DEFAULT_SWEEPS,
+    ) -> Self:
+        """Minimise the integral of `cost` over [0, t_final], plus `terminal_cost`, along the plant's drift.
+
+        Args:
+            cost: An expression in the states, inputs, parameters, definitions and `t`. `infected` is the total
+                infected and `incidence` the rate of new infections, unless the plant has such names.
+            bounds: Each input's (low, high), within the plant's own, which are the default.
+            terminal_cost: An expression in the final state.
+            budgets: For each expression, a cap on its integral.
+            params: Values of the cost's own parameters, such as weights.
+            guess: A constant first guess of the inputs. By default no, half and full control are all tried.
+            tolerance: The largest relative residual of any condition.
+            max_iterations: The limit on the number of sweeps. Fewer are made if the grid is very fine.
+
+        A plan that misses the tolerance comes with a warning and has `converged` False. An unbounded problem, or
+        budgets that cannot be kept, raise `DesignError`.
+        """
+        statement = read_statement(
+            cost=cost, terminal_cost=terminal_cost, bounds=bounds, budgets=budgets, params=params
+        )
+        problem = Problem(plant, statement, x0, t_final)
+        tolerance, most = read_tolerance(tolerance), checks.whole(max_iterations, "max_iterations", high=10**7)
+        first = read_guess(problem, guess)
+        arguments_checked()
+        with np.errstate(all="ignore"):
+            system = System(problem)
+            attempt, result = Iteration(system, tolerance, most).run(first)
+            if reason := why_invalid(problem, result.fine.time, result.fine.states, result.fine.inputs, tolerance):
+                raise DesignError(reason)
+            converged = result.residual <= tolerance
+            if converged and (reason := why_unresolved(result, tolerance)):
+                raise DesignError(reason)
+
+        if not converged:
+            advice = why_rough(problem, attempt.time, result.path.states, attempt.inputs, by_collocation=False)
+            warn(
+                f"The sweep did NOT converge: after {attempt.sweeps:,} sweeps, on {len(attempt.time):,} nodes, the "
+                f"{result.worst} residual is {result.residual:.1e}, above the tolerance {tolerance:g}. The plan may be "
+                "far from optimal. "
+                + (advice or "Raise max_iterations or the tolerance, give another guess, or use DirectOptimal.")
+            )
+        history = np.fmin(np.concatenate(attempt.history), 1e300)  # a gap can be infinite or undefined on the way
+        settings = {"tolerance": tolerance, "guess": guess, "max_iterations": None if most == DEFAULT_SWEEPS else most}
+        return cls(
+            plant=plant,
+            statement=statement,
+            settings={name: value for name, value in settings.items() if value is not None},
+            time=attempt.time,
+            inputs=columns(plant.inputs, attempt.inputs),
+            states=columns(plant.states, result.path.states),
+            adjoints=columns(plant.states, result.path.adjoints),
+            cost=float(result.fine.totals[0]),
+            used=dict(zip(problem.budgets, result.fine.totals[1:].tolist(), strict=True)),
+            multipliers=dict(zip(problem.budgets, result.multipliers.tolist(), strict=True)),
+            converged=converged,
+            residuals={name: min(value, 1e300) for name, value in result.residuals.items()},
+            history=columns(("cost", "residual", "nodes"), history),
+        )
+
+    @staticmethod
+    def derive(
+        plant: Plant,
+        cost: str | None = None,
+        *,
+        bounds: Bounds | None = None,
+        terminal_cost: str | None = None,
+        budgets: Mapping[str, float] | None = None,
+        params: Mapping[str, float] | None = None,
+    ) -> Conditions:
+        """The Hamiltonian, the adjoint equations and the control's characterisation, without solving anything."""
+        statement = read_statement(
+            cost=cost, terminal_cost=terminal_cost, bounds=bounds, budgets=budgets, params=params
+        )
+        return Conditions(Problem(plant, statement, [0.0] * len(plant.states), 1.0))
+
+    @property
+    def conditions(self) -> Conditions:
+        """The conditions that this plan solves. Print them, or call `.latex()`."""
+        return Conditions(self._problem(self.plant))
+
+    def certify(self, plant: Plant, region: Ranges | None = None, *, uncertain: Ranges | None = None) -> Certificate:
+        """That the plan meets Pontryagin's necessary conditions on this plant's drift, to stated residuals."""
+        self.law(plant)
+        if uncertain:
+            reason = "A plan meets Pontryagin's conditions at one value of each parameter, never over a range."
+            return Certificate.inconclusive(plant, self, reason)
+        return proof.certify(self, plant)
+
+    def check(self, certificate: Certificate) -> Certificate:
+        return proof.check(self, certificate.plant, certificate.evidence)

@@ -1,0 +1,158 @@
+"""The values to estimate, and the coordinates in which they are searched for and given intervals.
+
+A positive value is handled by its logarithm, so that a rate of 1e-9 and a start of 1e6 are alike to the search and no
+interval crosses zero. Any other is divided by its scale.
+"""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from epictrl.errors import InputError, unknown_name
+from epictrl.loop.law import Array
+from epictrl.model import Plant, checks, evaluate, symbol
+from epictrl.model.evaluation import symbols_in
+from epictrl.model.structure import resolve_definitions
+
+_POWERS = (-9, -8, -7, -6, -5, -4, -3, -2, 2)
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """Names, guesses and bounds; and `start`, each state at t = 0 as an expression of them and of `fixed`."""
+
+    names: tuple[str, ...]
+    guess: Array
+    low: Array
+    high: Array
+    start: Mapping[str, sp.Expr]
+    fixed: Mapping[sp.Symbol, float]
+
+    @property
+    def logged(self) -> np.ndarray:
+        return (self.low >= 0) & (self.guess > 0)
+
+    @property
+    def scale(self) -> Array:
+        width = np.where(np.isfinite(self.high - self.low), self.high - self.low, 1.0)
+        return np.where(self.guess != 0, np.abs(self.guess), width)
+
+    @property
+    def box(self) -> tuple[Array, Array]:
+        """The bounds, in coordinates."""
+        return self.coordinates(self.low), self.coordinates(self.high)
+
+    def coordinates(self, values: Array) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(self.logged, np.log(values / self.scale), values / self.scale)
+
+    def values(self, coordinates: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.clip(self.scale * np.where(self.logged, np.exp(coordinates), coordinates), self.low, self.high)
+
+    def settings(self, coordinates: Array) -> dict[str, Array]:
+        """For points in rows: each unknown's values, and those of the starts that depend on one."""
+        settings = dict(zip(self.names, self.values(coordinates).T, strict=True))
+        known = {**self.fixed, **{symbol(name): values for name, values in settings.items()}}
+        dependent = {state: self.start[state] for state in self.varying_states}
+        return settings | dict(zip(dependent, evaluate(dependent.values(), known), strict=True))
+
+    @property
+    def varying_states(self) -> tuple[str, ...]:
+        return tuple(
+            state for state, start in self.start.items() if any(s.name in self.names for s in symbols_in([start]))
+        )
+
+    def start_at(self, coordinates: Array) -> dict[str, float]:
+        known = {**self.fixed, **dict(zip(map(symbol, self.names), self.values(coordinates), strict=True))}
+        return dict(zip(self.start, map(float, evaluate(self.start.values(), known)), strict=True))
+
+
+def read_unknowns(plant: Plant, estimate: Any, bounds: Any, x0: Any) -> Unknowns:
+    given = _read_start(plant, x0)
+    guesses = _read_guesses(plant, estimate, given)
+    ranges = checks.mapping(bounds, "bounds", "{'beta': (0.1, 5)}")
+    for name in ranges:
+        if name not in guesses:
+            raise unknown_name(name, guesses, "estimated value", "bounds")
+    ends = []
+    for name, guess in guesses.items():
+        compartment = plant.compartmental and name in plant.states
+        positive = compartment or (guess > 0 and name not in plant.states)
+        low, high = checks.interval(ranges.get(name, (0 if positive else None, None)), f"the bounds of {name}")
+        low = max(low, 0.0) if compartment else low
+        if low >= high or not low <= guess <= high:
+            raise InputError(
+                f"The guess {guess:g} for {name} must lie within its bounds ({low:g}, {high:g}), "
+                "and they must differ. Change the guess or the bounds."
+            )
+        ends.append((low, high))
+
+    if missing := [state for state in plant.states if state not in given and state not in guesses]:
+        raise InputError(f"x0 is missing the start of {', '.join(missing)}. Give each a value, or estimate it.")
+    numbers = {state: value for state, value in given.items() if not isinstance(value, str) and state not in guesses}
+    fixed = plant.param_values | {symbol(s): checks.finite(v, f"The start of {s} in x0") for s, v in numbers.items()}
+    names = {name: symbol(name) for name in (*plant.params, *numbers, *guesses)}
+    typed = {state: given[state] for state in plant.states if state not in names}
+    names |= resolve_definitions(typed, names, noises=False)
+    start = {state: names[state] for state in plant.states}
+    lows, highs = np.array(ends).T
+    return Unknowns(tuple(guesses), np.array(list(guesses.values())), lows, highs, start, fixed)
+
+
+def _read_start(plant: Plant, x0: Any) -> dict[str, Any]:
+    if x0 is not None and not hasattr(x0, "items"):
+        return dict(zip(plant.states, plant.start(x0), strict=True))
+    given = checks.mapping(x0, "x0", "{'S': '763 - I', 'R': 0}")
+    for name in given:
+        if name not in plant.states:
+            raise unknown_name(name, plant.states, "state", "x0")
+    return (plant.x0 or {}) | given
+
+
+def _read_guesses(plant: Plant, estimate: Any, start: Mapping[str, Any]) -> dict[str, float]:
+    if isinstance(estimate, str | Sequence):
+        current = {**plant.params, **start}
+        for name in checks.texts(estimate, "estimate"):
+            if name not in current:
+                raise unknown_name(name, current, "parameter or state with a value", "estimate")
+        estimate = {name: current[name] for name in checks.texts(estimate, "estimate")}
+    guesses = checks.mapping(estimate, "estimate", "{'beta': 1.0, 'gamma': 0.5}")
+    if not guesses:
+        raise InputError("estimate is empty. Give each value to estimate a first guess, as in {'beta': 1.0}.")
+    for name in guesses:
+        if isinstance(guesses[name], list | tuple):
+            raise InputError(f"Give {name} one first guess in estimate, and its range in bounds=.")
+        if name in (*plant.inputs, *plant.definitions, "t"):
+            raise InputError(f"{name!r} is no parameter or state, so it cannot be estimated. Make it a parameter.")
+    return {name: checks.finite(guess, f"The guess for {name}") for name, guess in guesses.items()}
+
+
+def check_all_used(unknowns: Unknowns, plant: Plant, observed: Collection[sp.Expr]) -> None:
+    used = {each.name for each in symbols_in([*plant.drift, *observed, *unknowns.start.values()])}
+    for name in unknowns.names:
+        if name in plant.params and name not in used:
+            raise InputError(f"{name} is not in the plant's drift, so counts cannot estimate it. Leave it out.")
+        if name not in used:
+            raise unknown_name(name, (*plant.params, *plant.states), "parameter or state", "estimate")
+
+
+def first_points(unknowns: Unknowns, count: int, seed: int) -> Array:
+    """The guess, then a Latin hypercube: across finite bounds, or else within a factor of ten of the guess.
+
+    Last, each positive value alone is moved by powers of ten: a guess made for shares is far off for head counts.
+    """
+    centre, (low, high) = unknowns.coordinates(unknowns.guess), unknowns.box
+    closed, reach = np.isfinite(high - low), math.log(10)
+    low = np.where(closed, low, np.maximum(low, centre - reach))
+    high = np.where(closed, high, np.minimum(high, centre + reach))
+    generator = np.random.default_rng(seed)
+    cells = generator.permuted(np.tile(np.arange(count), (len(centre), 1)), axis=1).T
+    scatter = low + (high - low) * (cells + generator.random(cells.shape)) / max(count, 1)
+    axes = np.eye(len(centre))[unknowns.logged & ~closed & (count > 0)]
+    rescaled = [np.clip(centre + reach * power * axis, *unknowns.box) for axis in axes for power in _POWERS]
+    return np.vstack([centre, scatter, *rescaled])

@@ -1,0 +1,1 @@
+"""Tables of counts, as agencies publish them and people save them."""

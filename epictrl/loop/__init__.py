@@ -1,0 +1,1 @@
+"""A closed loop as a symbolic value: the law, what it sees, and the plant that it drives."""

@@ -1,0 +1,1 @@
+"""Doing a study's work, and keeping its results."""

@@ -1,0 +1,162 @@
+"""The kinds of work in a study: a design, a step, a row of the table, and a certificate. Each can go to a worker."""
+
+import dataclasses
+import functools
+import math
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from epictrl import simulation as simulator
+from epictrl.certificates.files import certificate_text
+from epictrl.certificates.headline import left_out, subject
+from epictrl.controllers.base import Controller, Ranges
+from epictrl.errors import EpictrlError
+from epictrl.model import Plant
+from epictrl.plotting.traces import Trace
+from epictrl.studies import statistics
+from epictrl.studies.execution.dispatch import with_warnings
+from epictrl.studies.execution.proofs import prove
+from epictrl.studies.spec.design import Design
+from epictrl.studies.spec.scoring import Scoring
+
+
+@dataclass(frozen=True)
+class Case:
+    """One call of `simulate`, and its key."""
+
+    key: str
+    plant: Plant
+    controller: Controller | None
+    settings: Mapping[str, Any]
+
+    def simulate(self, **changes: Any) -> "simulator.Run":
+        return simulator.simulate(self.plant, self.controller, **{**self.settings, **changes})
+
+
+def design_controller(plant: Plant, design: Design) -> dict[str, Any]:
+    controller, warnings = with_warnings(functools.partial(design.build, plant))
+    return {"controller": controller, "warnings": warnings}
+
+
+def choose_step(plant: Plant, controller: Controller | None, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The simulator's own step, which fits the controller's clock, the round one that it came from, and the period."""
+    step = simulator.default_step(plant, controller, **settings)
+    power = math.floor(math.log10(step))
+    rounded = min(value for digit in (1, 2, 5, 10) if (value := float(f"{digit}e{power}")) >= step * (1 - 1e-9))
+    return {"own": step, "round": rounded, "period": None if controller is None else controller.law(plant).period}
+
+
+def common_step(steps: Collection[Mapping[str, Any]], periods_vary: bool) -> float:
+    """One step for several controllers, from their `choose_step`.
+
+    A round step stays the same when a period changes, and so does the noise. But a clock that is faster than the step
+    would cut every one, at twice the cost; so unless periods are being compared, the step is a multiple of it.
+    """
+    step = min(each["round"] for each in steps)
+    period = min((each["period"] for each in steps if each["period"]), default=math.inf)
+    if periods_vary or period >= step:
+        return step
+    fitted = period * math.floor(step / period + 1e-9)
+    return step if math.isclose(fitted, step) else fitted
+
+
+def certify_controller(plant: Plant, controller: Controller, region: Ranges | None, **conditions: Any) -> Any:
+    certificate = prove(plant, controller, region, **conditions)
+    columns = {
+        "certificate": certificate.status,
+        "certificate_of": subject(certificate),
+        "certificate_scope": certificate.scope or "",
+        "certificate_omits": left_out(certificate),
+        "certificate_note": certificate.claim or certificate.reason,
+    }
+    columns |= {name: certificate.values[name] for name in ("tau_star", "decay_rate") if name in certificate.values}
+    try:
+        text = certificate_text(certificate)
+    except TypeError:  # the controller holds code, which no file can
+        text = certificate_text(dataclasses.replace(certificate, controller=None))
+    return {"columns": columns, "text": text}
+
+
+def score_case(
+    case: Case,
+    baseline: Case | None,
+    scoring: Scoring,
+    *,
+    random: bool,
+    traced: bool = False,
+    keep_run: bool = False,
+    progress: Callable[[float], None] | None = None,
+) -> dict[str, Any]:
+    """The row's figures, with the run's `trace` and the `run` itself if they are asked for."""
+    run = case.simulate(progress=progress, **({} if traced or keep_run else {"keep": 0}))
+    metrics, warnings = _metrics(run), list(run.warnings)
+    if baseline is not None and baseline.key == case.key:
+        _BASELINES.remember(case.key, metrics)
+    columns: dict[str, Any] = statistics.summarise(
+        metrics,
+        None if baseline is None else _BASELINES.metrics(baseline),
+        capacity=scoring.capacity,
+        confidence=scoring.confidence,
+        random=random,
+    )
+    if scoring.check_step:
+        try:
+            halved = _metrics(case.simulate(dt=run.dt / 2, keep=0))
+        except EpictrlError as error:
+            warnings.append(f"The check at half the step could not be made. {error}")
+        else:
+            moved = statistics.step_dependent(metrics, halved, scoring.capacity)
+            columns["step_dependent"] = ", ".join(moved)
+            if moved:
+                warnings.append(f"Halving the step changes {', '.join(moved)}. Try a smaller dt before quoting them.")
+    columns |= {"continuous": run.continuous and case.controller is not None}
+    columns |= {"paths": run.paths, "seed": run.seed, "dt": run.dt, "method": run.method}
+    extras = {"trace": Trace.of(run).to_dict() if traced else None, "run": run if keep_run else None}
+    return {"columns": columns, "warnings": warnings, **extras}
+
+
+def _metrics(run: "simulator.Run") -> statistics.Metrics:
+    return dict(zip(map(str, run.metrics.columns), run.metrics.to_numpy(float).T.copy(), strict=True))
+
+
+class _Baselines:
+    """The last few baselines' paths, since many rows are paired with each. One that was dropped is run again."""
+
+    _MOST, _MOST_BYTES = 16, 128 * 2**20
+
+    def __init__(self) -> None:
+        self._kept: OrderedDict[str, statistics.Metrics] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def metrics(self, case: Case) -> statistics.Metrics | None:
+        """None if the baseline cannot be run; its own row says why."""
+        metrics = self._kept.get(case.key)
+        if metrics is None:
+            try:
+                metrics = _metrics(case.simulate(keep=0))
+            except EpictrlError:
+                metrics = {}
+        self.remember(case.key, metrics)
+        return metrics or None
+
+    def remember(self, key: str, metrics: statistics.Metrics) -> None:
+        size = sum(values.nbytes for values in metrics.values())
+        with self._lock:
+            self._kept[key] = metrics
+            self._kept.move_to_end(key)
+            while len(self._kept) > max(1, min(self._MOST, self._MOST_BYTES // (size + 1))):
+                self._kept.popitem(last=False)
+
+    def forget(self) -> None:
+        with self._lock:
+            self._kept.clear()
+
+
+_BASELINES = _Baselines()
+
+
+def forget_baselines() -> None:
+    _BASELINES.forget()

@@ -1,0 +1,144 @@
+"""What report.html says, gathered from a study and its results."""
+
+import json
+import re
+import shlex
+import textwrap
+import tomllib
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from epictrl.analysis.summary import analyse
+from epictrl.certificates.certificate import Certificate
+from epictrl.errors import EpictrlError, InputError
+from epictrl.model import Plant
+from epictrl.model.display import plant_text
+from epictrl.studies.report.finding import Finding
+from epictrl.studies.report.page import render
+from epictrl.studies.report.wording import number, verdict
+from epictrl.studies.study import Study
+
+_UNFOLDED_ROWS, _MOST_ROWS = 24, 300
+_GLOSSARY = {
+    "extinct": "The share of paths on which the infected have died out by the end.",
+    "exceedance": "The share of paths that ever pass the capacity.",
+    "overflow": "The integral over time of the excess over the capacity, such as bed-days.",
+    "peak": "The greatest total of infected.",
+    "burden": "The integral of the infected over time.",
+    "cases": "The new infections, in all.",
+    "effort": "The integral of |u|, as commanded and within its bounds.",
+    "energy": "The integral of u².",
+    "updates": "How many times the controller changes its command or takes a sample.",
+    "averted_per_effort": "The cases fewer than under the baseline, divided by the effort more than the baseline's.",
+}
+
+
+def report_page(study: Study, finding: Finding, figures: Sequence[Mapping[str, Any]], notes: Sequence[str]) -> str:
+    results, table = finding.results, finding.table
+    try:
+        scenario = study.scenario.at(study.point(study.featured))
+    except InputError:  # its rows say so
+        scenario = study.scenario
+    distinct = finding.distinct_rows()
+    shown = distinct if len(distinct) <= _UNFOLDED_ROWS else results.rows_at()
+    others = shown[shown["controller"] != finding.baseline]
+    paired = [f"{name}_diff" for name in finding.metrics if f"{name}_diff" in table and name != "updates"]
+    objectives = list(dict.fromkeys([finding.objective, "effort", "updates"]))
+    front = results.pareto(objectives) if study.sweep and finding.objective in table else table[:0]
+    integrals = {name: f"The integral of {text}." for name, text in scenario.simulation.get("integrals", {}).items()}
+    return render(
+        title=study.title,
+        description=study.description,
+        headline=finding.headline(),
+        over_the_sweep=finding.over_the_sweep(),
+        strategies=[_strategy(finding, row) for row in finding.rows],
+        **_model(scenario.plant),
+        fit=study.fit and _fit(study.fit.table),
+        labels=1 + len(finding.keys),
+        table=finding.cells(shown),
+        whole_table=finding.cells(distinct[:_MOST_ROWS]) if len(distinct) > _UNFOLDED_ROWS else None,
+        table_note=finding.footnote() + " results.csv has every row and column.",
+        baseline=finding.baseline,
+        differences=finding.cells(others, paired) if paired and len(others) else None,
+        glossary=[(name, text) for name, text in (_GLOSSARY | integrals).items() if name in finding.metrics],
+        front=finding.cells(front[:_MOST_ROWS], objectives) if len(front) else None,
+        front_names=", ".join(objectives),
+        figures=figures,
+        errors=finding.errors(),
+        warnings=[*finding.warnings(), *notes],
+        **_reproduction(study, finding),
+    )
+
+
+def _strategy(finding: Finding, row: pd.Series) -> dict[str, Any]:
+    name = row["controller"]
+    controller, certificate = finding.results.controllers.get(name), finding.results.certificates.get(name)
+    return {
+        "name": name,
+        "achieved": finding.achieved(row),
+        "cost": finding.cost(row),
+        "verdict": verdict(row),
+        "note": row["certificate_note"],
+        "call": controller and textwrap.shorten(repr(controller), 400, placeholder=" …"),
+        "certificate": certificate and _certificate(certificate, row["certificate_file"]),
+    }
+
+
+def _certificate(certificate: Certificate, file: str) -> list[tuple[str, str]]:
+    pairs = [("claim", certificate.claim), ("reason", certificate.reason)]
+    pairs += [("assumes", text) for text in certificate.assumptions]
+    pairs += [(name, _value(value)) for name, value in certificate.values.items()]
+    pairs += [(f"published: {name}", _value(value)) for name, value in certificate.published.items()]
+    pairs.append(("to check it", file and f"epictrl verify {file}"))
+    return [(label, text) for label, text in pairs if text]
+
+
+def _model(plant: Plant) -> dict[str, Any]:
+    equations, facts = [], []
+    for line in re.sub(r"\n {3,}", " ", plant_text(plant)).splitlines()[1:]:
+        fact = re.fullmatch(r"\s*(\w+): +(.*)", line)
+        if fact:
+            facts.append((fact[1], fact[2].replace("=", " = ") if fact[1] in ("parameters", "start") else fact[2]))
+        else:
+            equations.append(line.strip())
+    analysis: Iterable[tuple[str, str]] = ()
+    thresholds = None
+    try:
+        analysis = analyse(plant).rows
+        thresholds = plant.thresholds() if hasattr(plant, "thresholds") else None
+    except EpictrlError as error:
+        analysis = [*analysis, ("Note", str(error))]
+    return {"equations": equations, "model": facts, "analysis": analysis, "thresholds": thresholds}
+
+
+def _fit(table: pd.DataFrame) -> list[list[str]]:
+    return [["", *map(str, table.columns)], *([str(name), *map(_value, row)] for name, row in table.iterrows())]
+
+
+def _reproduction(study: Study, finding: Finding) -> dict[str, Any]:
+    record = finding.record
+    used = finding.table[finding.table["method"] != ""] if "method" in finding.table else finding.table[:0]
+    settings = [(key, _value(value)) for key, value in record["simulation"].items() if key not in used]
+    for name in ("paths", "seed", "method", "dt") if len(used) else ():
+        values = sorted(set(used[name]))
+        ends = [f"{v:.0f}" if name in ("paths", "seed") else _value(v) for v in dict.fromkeys([values[0], values[-1]])]
+        settings.append((name, (" to " if len(values) > 2 else ", ").join(ends)))
+    settings.append(("software", ", ".join(f"{name} {version}" for name, version in record["versions"].items())))
+    if study.path is None:
+        data = {key: value for key, value in record.items() if key not in ("file", "text", "versions")}
+        return {"command": None, "settings": settings, "source": json.dumps(data, indent=1, ensure_ascii=False)}
+    written, words = tomllib.loads(study.text).get("simulation", {}), ["epictrl", "run", study.path.name]
+    for key in ("paths", "seed"):
+        if record["simulation"].get(key) != written.get(key):
+            words += [f"--{key}", str(record["simulation"][key])]
+    return {"command": shlex.join(words), "file": study.path.name, "settings": settings, "source": study.text}
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return textwrap.shorten(", ".join(f"{key} = {_value(item)}" for key, item in value.items()), 600)
+    if isinstance(value, list | tuple):
+        return textwrap.shorten(f"[{', '.join(map(_value, value))}]", 600)
+    return number(value, 6) if isinstance(value, float) else str(value)

@@ -1,0 +1,237 @@
+"""`Finding`: a study's results in words, and as a table for people. Each sentence is read off the table."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from rich.cells import cell_len, set_cell_size
+
+from epictrl.certificates.headline import NECESSARY_CONDITIONS, SET_POINT
+from epictrl.errors import unknown_name
+from epictrl.plotting.export import printable
+from epictrl.studies.report.wording import estimate, number, omission, percent, verdict, with_stability_marks
+
+if TYPE_CHECKING:
+    from epictrl.studies.results import Results
+
+ENDED = 0.95
+_MOST_MESSAGES = 12
+
+
+class Finding:
+    def __init__(self, results: "Results") -> None:
+        self.results, self.table, self.record = results, results.table, results.record
+        self.keys = list(results.featured)
+        self.baseline = self.record["compare"]["baseline"]
+        self.rows = [row for _, row in results.rows_at().iterrows()]
+        self.epidemic = bool(self.record["plant"].get("infected"))
+        self.unknown: list[str] = []
+        report = self.record["report"]
+        self.objective = (self._known([report["objective"]]) or ["burden" if self.epidemic else "effort"])[0]
+        usual = ["extinct", "exceedance", "overflow", "peak", "burden", "cases"] if self.epidemic else []
+        usual += [*self.record["simulation"].get("integrals", ()), "effort", "updates", "averted_per_effort"]
+        present = [name for name in (self.objective, *usual) if name in self.table and self.table[name].notna().any()]
+        self.metrics = self._known(report["metrics"]) or sorted(set(present), key=[*usual, self.objective].index)
+
+    def headline(self) -> list[str]:
+        """Which strategies work, what they cost, and what is proved."""
+        rows = [row for row in self.rows if math.isfinite(row.get(self.objective, math.nan))]
+        if not rows:
+            return ["No strategy could be run; the errors say why."]
+        sentences = [f"At {self.place(self.results.featured)}:"] if self.keys else []
+        ending = [row for row in rows if self.epidemic and row["extinct"] >= ENDED]
+        random = self.epidemic and any(row["extinct_low"] < row["extinct_high"] for row in rows)
+        share = f" on at least {ENDED:.0%} of the paths" * random
+        if any(row["certificate"] == "none" for row in ending):
+            sentences.append(f"The outbreak ends even without control{share}.")
+            ending = []
+        elif ending:
+            sentences.append(f"{_names(ending)} end{'s' * (len(ending) == 1)} the outbreak{share}.")
+        elif self.epidemic and self.objective == "burden":
+            sentences.append("No strategy reliably ends the outbreak within the simulated time.")
+        if "exceedance" in self.table:
+            within = [row for row in rows if row["exceedance"] <= 1 - ENDED]
+            where = f"within the capacity of {_capacity(self.record['compare']['capacity'])}"
+            verb = "stay" + "s" * (len(within) <= 1)
+            sentences.append(f"{_names(within) or 'No strategy'} {verb} {where}{share}.")
+        sentences.append(self._least(rows, self.objective, ""))
+        if len(ending) > 1 and self.objective != "effort":
+            sentences.append(self._least(ending, "effort", "Of those that end it, "))
+        proofs: dict[str, list[pd.Series]] = {}
+        for row in sorted((row for row in rows if row["certificate"] in _VERDICTS), key=_strength):
+            proofs.setdefault(_proved(row), []).append(row)
+        return sentences + [f"{words}: {_names(some)}." for words, some in proofs.items()]
+
+    def achieved(self, row: pd.Series) -> str:
+        """What one strategy does."""
+        if not math.isfinite(row.get(self.objective, math.nan)):
+            return f"No result. {row['error']}"
+        parts = [f"{self.objective} {number(row[self.objective])}"]
+        base = next((each for each in self.rows if each["controller"] == self.baseline), row)
+        change, low, high = (row.get(f"{self.objective}_diff{end}", math.nan) for end in ("", "_low", "_high"))
+        if row["controller"] != base["controller"] and math.isfinite(change) and base[self.objective] > 0:
+            if low > 0 or high < 0:
+                side = "below" if change < 0 else "above"
+                parts[0] += f", {percent(abs(change) / base[self.objective])} {side} “{self.baseline}”"
+            else:
+                parts[0] += f", not told apart from “{self.baseline}”"
+        if self.epidemic and row["extinct"] > 0:
+            share = f" on {percent(row['extinct'])} of the paths," if row["extinct_low"] < row["extinct_high"] else ""
+            parts.append(f"extinct{share} at about t = {number(row['extinction_time'], 3)}")
+        if "exceedance" in row:
+            parts.append(f"over capacity on {percent(row['exceedance'])} of the paths")
+        return "; ".join(parts)
+
+    def cost(self, row: pd.Series) -> str:
+        if row["certificate"] == "none" or not math.isfinite(row.get("effort", math.nan)):
+            return "–"
+        count = "updated continuously" if row["continuous"] else f"{number(row['updates'], 3)} updates"
+        return f"effort {number(row['effort'])}; {count}"
+
+    def over_the_sweep(self) -> list[str]:
+        """For each strategy, at how many points it works and is certified, and its best point."""
+        sentences = []
+        for name, rows in with_stability_marks(self.table).groupby("controller", sort=False) if self.keys else ():
+            if self.objective not in rows or (rows := rows.dropna(subset=self.objective)).empty:
+                continue
+            scores, parts = rows[self.objective], []
+            if self.epidemic:
+                parts.append(f"ends the outbreak at {(rows['extinct'] >= ENDED).sum():,} of {len(rows):,} points")
+            if plans := (rows["certificate"] == NECESSARY_CONDITIONS).sum():
+                parts.append(f"meets necessary conditions for optimality at {plans:,} (no proof of stability)")
+            elif rows["certificate"].isin(_VERDICTS).any():
+                parts.append(f"is certified at {(rows['certificate'] == 'certified').sum():,}")
+            span = number(scores.min())
+            if span != number(scores.max()):
+                span = f"from {span} (at {self.place(rows.loc[scores.idxmin()])}) to {number(scores.max())}"
+            sentences.append(f"“{name}” {_joined([*parts, f'has {self.objective} {span}'])}.")
+            if 0 < len(proved := scores[rows["certificate"] == "certified"]) < len(rows):
+                best = self.place(rows.loc[proved.idxmin()])
+                sentences[-1] += f" Where it is certified, the least is {number(proved.min())} (at {best})."
+        return sentences
+
+    def distinct_rows(self) -> pd.DataFrame:
+        """The table, with one row for a strategy at points that differ only in other strategies' values."""
+        parts = []
+        for name, rows in self.table.groupby("controller", sort=False):
+            own = [key for key in self.keys if key.startswith(("plant.", "simulation.", f"{name}."))]
+            fewer = rows.drop_duplicates(["controller", *own])
+            if len(fewer) == len(rows.drop_duplicates(["controller", "error", *own, *self.metrics])):
+                rows = fewer.assign(**{key: "any" for key in self.keys if key not in own})
+            parts.append(rows)
+        return pd.concat(parts)
+
+    def cells(self, rows: pd.DataFrame, metrics: Sequence[str] | None = None) -> list[list[str]]:
+        """The header, then each row."""
+        shown = list(self.metrics if metrics is None else metrics)
+        proved = ["certificate"] if metrics is None and self.record["compare"]["certify"] else []
+        lines = [["controller", *self.keys, *shown, *proved]]
+        for _, row in rows.iterrows():
+            values = [number(row[key], 6) if isinstance(row[key], float) else str(row[key]) for key in self.keys]
+            moved = row.get("step_dependent", "").split(", ")
+            figures = [estimate(row, name) + "*" * (name in moved) for name in shown]
+            lines.append([row["controller"], *values, *figures, *(verdict(row) for _ in proved)])
+        return lines
+
+    def plain_table(self, width: int = 120, most_rows: int = 60) -> str:
+        """The table as text, folded into blocks that fit `width`."""
+        rows = self.distinct_rows()
+        columns = [[printable(text) for text in each] for each in zip(*self.cells(rows[:most_rows]), strict=True)]
+        padded = [[set_cell_size(text, max(map(cell_len, column)) + 2) for text in column] for column in columns]
+        labels = padded[: 1 + len(self.keys)]
+        blocks = [list(labels)]
+        for column in padded[len(labels) :]:
+            if len(blocks[-1]) > len(labels) and sum(cell_len(each[0]) for each in (*blocks[-1], column)) > width:
+                blocks.append(list(labels))
+            blocks[-1].append(column)
+        text = "\n\n".join("\n".join("".join(line).rstrip() for line in zip(*block, strict=True)) for block in blocks)
+        return text + (f"\n... and {len(rows) - most_rows:,} more rows" if len(rows) > most_rows else "")
+
+    def footnote(self) -> str:
+        """How to read the table."""
+        table, level = self.table, percent(self.record["compare"]["confidence"]).replace(".0%", "%")
+        if "paths" not in table:
+            return ""
+        if all(table[name].equals(table[f"{name}_low"]) for name in table if f"{name}_low" in table):
+            text = "The paths do not differ, so the figures have no sampling error."
+        elif table["paths"].max() == 1:
+            text = "The figures are those of one random path. Raise paths to get means and intervals."
+        else:
+            text = f"Means of {table['paths'].max():,.0f} paths on common noise, with {level} confidence intervals."
+        if "step_dependent" in table:
+            moved = (table["step_dependent"] != "").any()
+            text += " * moves when the step is halved." if moved else " No figure moves when the step is halved."
+        return text
+
+    def errors(self) -> list[str]:
+        return self._messages("error", " failed")
+
+    def warnings(self) -> list[str]:
+        return [*self.unknown, *self._messages("warnings", "")]
+
+    def place(self, values: Any) -> str:
+        shown = {key: values[key] for key in self.keys}
+        return ", ".join(f"{key} = {number(v, 6) if isinstance(v, float) else v}" for key, v in shown.items())
+
+    def _messages(self, column: str, verb: str) -> list[str]:
+        """Each message once, however many points have it, and its variants that differ in numbers only."""
+        found: dict[tuple[str, str], list[tuple[pd.Series, str]]] = {}
+        for _, row in self.table.loc[self.table[column] != "", ["controller", *self.keys, column]].iterrows():
+            for text in row[column].split("\n"):
+                found.setdefault((row["controller"], "".join(filter(str.isalpha, text))), []).append((row, text))
+        messages = []
+        for (name, _), [(row, text), *others] in found.items():
+            more = f" and at {len(others):,} more point{'s' * (len(others) > 1)}" if others else ""
+            messages.append(f"{name}{verb}{f' at {self.place(row)}{more}' if self.keys else ''}: {text}")
+        left_out = [f"{len(messages) - _MOST_MESSAGES} more are in the table's column {column!r}."]
+        return messages[:_MOST_MESSAGES] + left_out * (len(messages) > _MOST_MESSAGES)
+
+    def _least(self, rows: Sequence[pd.Series], metric: str, opening: str) -> str:
+        best = min(rows, key=lambda row: row[metric])
+        close = [row for row in rows if row is not best and row[f"{metric}_low"] <= best[f"{metric}_high"]]
+        tie = f", though its interval overlaps that of {_names(close)}" if close else ""
+        return f"{opening}{_names([best])} has the least {metric} ({number(best[metric])}){tie}."
+
+    def _known(self, names: Sequence[str | None]) -> list[str]:
+        metrics = [name for name in self.table if f"{name}_low" in self.table]
+        wrong = [name for name in names if name and name not in metrics]
+        self.unknown += [f"[report]: {unknown_name(name, metrics, 'metric')}" for name in wrong if metrics]
+        return [name for name in names if name and name in metrics]
+
+
+_VERDICTS = {"certified": "Certified", "refuted": "Refuted", "inconclusive": "Not settled by proof"}
+
+
+_SCOPES = {"global": "", "region": " within a region", "local": " locally"}
+
+
+def _proved(row: pd.Series) -> str:
+    if row["certificate"] != "certified":
+        return _VERDICTS[row["certificate"]]
+    if row["certificate_of"] == NECESSARY_CONDITIONS:
+        return "Checked against necessary conditions for optimality only, with no proof of stability or extinction"
+    words = "Certified" + _SCOPES.get(row["certificate_scope"], "")
+    if omitted := omission(row):
+        return f"{words}, but not for this {omitted}"
+    if row["certificate_of"] == SET_POINT:
+        return f"{words} to come near its set point"
+    return words + ", with no rate of decay" * math.isnan(row.get("decay_rate", math.nan))
+
+
+def _capacity(capacity: float | dict[str, float]) -> str:
+    if not isinstance(capacity, dict):
+        return number(capacity)
+    return _joined([f"{number(limit)} for {text}" for text, limit in capacity.items()])
+
+
+def _strength(row: pd.Series) -> tuple[int, int]:
+    return list(_VERDICTS).index(row["certificate"]), len(_proved(row))
+
+
+def _names(rows: Sequence[pd.Series]) -> str:
+    return _joined([f"“{row['controller']}”" for row in rows])
+
+
+def _joined(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

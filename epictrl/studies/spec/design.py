@@ -1,0 +1,97 @@
+"""`Design`: a controller that is yet to be designed, so that a sweep can design it anew for each plant."""
+
+import contextlib
+from collections.abc import Mapping
+from typing import Any
+
+from epictrl.controllers.base import Controller, controller_types
+from epictrl.controllers.rehearsal import rehearse
+from epictrl.errors import DesignError, InputError, SimulationError, shorten, unknown_name
+from epictrl.model import Plant
+from epictrl.studies.spec.arguments import check_call, parameters
+
+NO_CONTROL = "none"
+
+
+class Design:
+    """The call `kind.design(plant, **arguments)`, put off until the plant is known.
+
+    Where `design` takes `x0` or `t_final` and none is given here, it gets those of the simulation.
+
+        Design(PontryaginSweep, cost="I + u^2")
+    """
+
+    def __init__(self, kind: Any, /, **arguments: Any) -> None:
+        if not (isinstance(kind, type) and hasattr(kind, "design")):
+            raise InputError(f"Design needs a controller class that has a design method, not {shorten(kind)}.")
+        self.kind: Any = kind
+        self.arguments = arguments
+        check_call(self.kind.design, arguments, f"{kind.__name__}.design", supplied=["plant"], optional=self._inherited)
+
+    @property
+    def _inherited(self) -> list[str]:
+        wanted = getattr(self.kind, "inherits", ("x0", "t_final"))
+        return [name for name in wanted if name in parameters(self.kind.design)]
+
+    def completed(self, simulation: Mapping[str, Any]) -> "Design":
+        """The same design, with the arguments that it takes from the simulation written in."""
+        inherited = {name: simulation[name] for name in self._inherited if simulation.get(name) is not None}
+        return Design(self.kind, **(inherited | self.arguments))
+
+    def build(self, plant: Plant, simulation: Mapping[str, Any] | None = None) -> Controller:
+        """Design the controller."""
+        return self.kind.design(plant, **self.completed(simulation or {}).arguments)
+
+    def check(self, plant: Plant, simulation: Mapping[str, Any] | None = None) -> None:
+        """Raise `InputError` for a wrong argument, without designing. A design of your own is not checked."""
+        # One that does not mark the end of its checks would be run whole.
+        if self.kind.design.__module__.startswith("epictrl."):
+            with contextlib.suppress(DesignError, SimulationError):  # the design itself will say so, in its own row
+                rehearse(lambda: self.build(plant, simulation))
+
+    def replace(self, **changes: Any) -> "Design":
+        """A copy with other values of some arguments."""
+        return Design(self.kind, **(self.arguments | changes))
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"type": f"{self.kind.__name__}.design", **self.arguments}
+
+    def __repr__(self) -> str:
+        return f"Design({', '.join([self.kind.__name__, *(f'{k}={v!r}' for k, v in self.arguments.items())])})"
+
+
+Strategy = Controller | Design | None
+
+
+def make_strategy(type_name: object, arguments: Mapping[str, Any]) -> Strategy:
+    """What a study's controller table stands for: the class if the keys fit it, and otherwise its design."""
+    if isinstance(type_name, str) and type_name.lower() == NO_CONTROL:
+        if arguments:
+            raise InputError(f'type = "none" takes no other key. Remove {", ".join(map(shorten, arguments))}.')
+        return None
+    types: dict[str, Any] = controller_types()
+    name = str(type_name).removesuffix(".design")
+    if name not in types:
+        raise unknown_name(type_name, [*types, NO_CONTROL], "controller type")
+    kind = types[name]
+    if name != type_name:
+        return Design(kind, **arguments)
+    try:
+        check_call(kind, arguments, name)
+    except InputError as mismatch:
+        if not hasattr(kind, "design"):
+            raise
+        try:
+            return Design(kind, **arguments)
+        except InputError:
+            if _misfit(kind, arguments) <= _misfit(kind.design, arguments):
+                raise mismatch from None
+            raise
+    return kind(**arguments)
+
+
+def _misfit(function: Any, arguments: Mapping[str, Any]) -> tuple[int, int]:
+    """How far the keys are from a signature: those that it does not know, then those that it lacks."""
+    known = parameters(function)
+    needed = {name for name, each in known.items() if each.default is each.empty} - {"plant", "x0", "t_final"}
+    return len(arguments.keys() - known.keys()), len(needed - arguments.keys())

@@ -1,0 +1,52 @@
+"""`Presentation`: what a report shows. Its fields are the keys of [report]."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from epictrl.controllers.base import Controller
+from epictrl.errors import InputError, shorten
+from epictrl.model import checks
+from epictrl.simulation.setup import METRICS
+from epictrl.studies.spec.arguments import check_keys
+from epictrl.studies.spec.design import Design
+from epictrl.studies.spec.scenario import Scenario
+from epictrl.studies.spec.scoring import Scoring
+
+_MORE_IS_BETTER = {"extinct": "burden", "averted_per_effort": "cases"}
+
+
+@dataclass(frozen=True)
+class Presentation:
+    objective: str | None = None
+    metrics: Sequence[str] = ()
+    states: Sequence[str] = ()
+    log: bool = False
+
+    def checked(self, scenario: Scenario, scoring: Scoring) -> "Presentation":
+        """The same options in plain types."""
+        if not isinstance(self.log, bool):
+            raise InputError(f"log must be true or false, not {shorten(self.log)}.")
+        if not isinstance(self.objective, str | None):
+            raise InputError(f'objective must name a metric, as "peak" does, not {shorten(self.objective)}.')
+        states, metrics = checks.texts(self.states, "states"), checks.texts(self.metrics, "metrics")
+        check_keys(states, scenario.plant.states, "state")
+        if self.objective in _MORE_IS_BETTER:
+            raise InputError(
+                f"The objective ranks strategies by the least, but more {self.objective} is better. "
+                f'Write objective = "{_MORE_IS_BETTER[self.objective]}".'
+            )
+        names = [*metrics, *filter(None, [self.objective])]
+        if "exceedance" in names and scoring.capacity is None:
+            raise InputError("exceedance needs a capacity. Give one under [compare].")
+        # A design may bring metrics of its own, so with one the names are checked again once it is designed.
+        if not any(isinstance(each, Design) for each in scenario.strategies.values()):
+            check_keys(names, metric_names(scenario, scoring), "metric")
+        return dataclasses.replace(self, metrics=metrics, states=states)
+
+
+def metric_names(scenario: Scenario, scoring: Scoring) -> list[str]:
+    laws = [each.law(scenario.plant) for each in scenario.strategies.values() if isinstance(each, Controller)]
+    names = [*METRICS, *scoring.measuring(scenario.simulation).get("integrals", ())]
+    names += [*(name for law in laws for name in law.averages), *(f"final_{name}" for name in scenario.plant.states)]
+    return ["extinct", "exceedance", "averted_per_effort", *names, *(f"{name}_diff" for name in names)]

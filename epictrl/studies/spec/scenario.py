@@ -1,0 +1,184 @@
+"""`Scenario`: a plant, the strategies to try on it and the simulation's settings. A sweep edits it by dotted keys."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from epictrl import simulation as simulator
+from epictrl.controllers.base import Controller, plain
+from epictrl.controllers.linear_system import LinearSystem
+from epictrl.errors import InputError, shorten, unknown_name
+from epictrl.model import Plant, checks
+from epictrl.model.plant import check_plant
+from epictrl.simulation.randomness import uncertain_names
+from epictrl.studies.spec.arguments import check_keys, located, parameters
+from epictrl.studies.spec.design import Design, Strategy
+
+MAX_STRATEGIES = 200
+
+
+def simulation_keys() -> list[str]:
+    """The arguments of `simulate` that a study may set."""
+    return [name for name in parameters(simulator.simulate) if name not in ("plant", "controller", "progress")]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """One point of a study."""
+
+    plant: Plant
+    strategies: Mapping[str, Strategy]
+    simulation: Mapping[str, Any]
+
+    @classmethod
+    def checked(cls, plant: Plant, strategies: object, simulation: Mapping[str, Any]) -> "Scenario":
+        check_plant(plant)
+        named = checks.mapping(strategies, "The controllers", '{"none": None, "daily": controller}')
+        checks.whole(len(named), "The number of controllers", 0, MAX_STRATEGIES)
+        for name, strategy in named.items():
+            if not name.strip():
+                raise InputError("A controller's name is blank. Give it one.")
+            with located(section(name)):
+                named[name] = _fitting(strategy, plant)
+        settings = {key: value for key, value in simulation.items() if value is not None}
+        with located("[simulation]"):
+            check_keys(settings, simulation_keys())
+            checks.mapping(settings.get("integrals"), "integrals", '{cost = "I^2"}')
+            return cls._started(plant, named, settings)
+
+    @classmethod
+    def _started(cls, plant: Plant, strategies: Mapping[str, Strategy], simulation: dict[str, Any]) -> "Scenario":
+        """The plant carries the start too, since designs and proofs read the population's size from it."""
+        if "x0" in simulation:
+            plant = plant.with_start(simulation["x0"])
+        start = {} if plant.x0 is None else {"x0": plant.x0}
+        return cls(plant, strategies, dict(sorted((simulation | start).items())))
+
+    @property
+    def is_random(self) -> bool:
+        """Whether two paths can differ."""
+        observation = self.simulation.get("observation")
+        return self.plant.is_noisy or bool(self.simulation.get("uncertain") or (observation and observation.noise))
+
+    @property
+    def has_noise(self) -> bool:
+        """Whether the plant has a white noise, which strategies share only if they take the same step."""
+        return self.plant.is_noisy_unless(uncertain_names(self.simulation.get("uncertain"), self.plant))
+
+    def owner(self, key: str) -> str | None:
+        """The controller that a swept key belongs to; None for the plant's and the simulation's keys."""
+        owners = [name for name in self.strategies if key.startswith(f"{name}.")]
+        shared = key.startswith(("plant.", "simulation."))
+        if owners and shared:
+            raise InputError(f"It may mean the controller {owners[0]!r}. Give that controller another name.")
+        if not owners and not shared:
+            if "." not in key:
+                raise InputError(f'Say whose value it is, as in "plant.{key[:40]}" or "<controller>.{key[:40]}".')
+            raise unknown_name(key.partition(".")[0], [*self.strategies, "plant", "simulation"], "owner of a value")
+        return max(owners, key=len, default=None)
+
+    def value(self, key: str) -> Any:
+        """What a key stands at; None where it is left to its default."""
+        value, path = self._address(key)
+        for step in path:
+            value = _child(value, step)
+        return value
+
+    def at(self, values: Mapping[str, Any]) -> "Scenario":
+        """The scenario with each key set to its value."""
+        plant, strategies, simulation = self.plant, dict(self.strategies), dict(self.simulation)
+        for key, value in values.items():
+            point = Scenario(plant, strategies, simulation)
+            (table, path), owner = point._address(key), point.owner(key)
+            changed = _with(table, path, value)
+            if owner is not None:
+                strategies[owner] = strategies[owner].replace(**{path[0]: changed[path[0]]})  # type: ignore[union-attr]
+            elif key.startswith("simulation."):
+                simulation = changed
+                if path[0] == "observation":
+                    simulation["observation"] = make_observation(changed["observation"])
+            elif path[0] == "params":
+                plant = plant.with_params(changed["params"])
+            else:
+                plant = plant.with_bounds(changed["inputs"]) if path[0] == "inputs" else Plant(**changed)
+        return Scenario._started(plant, strategies, simulation)
+
+    def _address(self, key: str) -> tuple[dict[str, Any], list[str]]:
+        """The table of arguments that a key points into, and the way through it."""
+        owner = self.owner(key)
+        path = key[len(owner) + 1 :].split(".") if owner is not None else key.split(".")[1:]
+        if owner is None and key.startswith("simulation."):
+            check_keys(path[:1], simulation_keys(), "key of the simulation")
+            return dict(self.simulation), path
+        if owner is None:
+            table = self.plant.to_dict()
+            known = ["params", "inputs", "definitions", "equations", "flows", "demographic_noise"]
+        elif (strategy := self.strategies[owner]) is None:
+            raise InputError(f"{owner!r} is no control, so it has no value to sweep.")
+        else:
+            table = strategy.to_dict()
+            maker: Any = strategy.kind.design if isinstance(strategy, Design) else type(strategy)
+            known = list(parameters(maker))
+        params = table.get("params") or {}
+        if path[0] in params and (owner is None or path[0] not in known):
+            return table, ["params", *path]
+        check_keys(path[:1], [*params, *known], f"value of {owner or 'the plant'}")
+        if path[0] == "params":
+            check_keys(path[1:2], params, "parameter")
+        return table, path
+
+
+def section(name: str) -> str:
+    """How messages point at a controller."""
+    return f"[controllers.{name if name.isidentifier() else shorten(name)}]"
+
+
+def make_observation(table: object) -> simulator.Observation:
+    if isinstance(table, simulator.Observation):
+        return table
+    arguments = checks.mapping(table, "observation", "{delay = 3, fraction = 0.4}")
+    check_keys(arguments, parameters(simulator.Observation), "key of an observation")
+    return simulator.Observation(**arguments)
+
+
+def _fitting(strategy: Any, plant: Plant) -> Strategy:
+    if hasattr(strategy, "input_labels"):  # one of python-control's systems
+        strategy = LinearSystem(strategy)
+    if isinstance(strategy, Controller):
+        strategy.law(plant)
+    elif strategy is not None and not isinstance(strategy, Design):
+        raise InputError(f"Expected a controller, a Design or None, not {shorten(strategy)}.")
+    return strategy
+
+
+def _opened(value: Any) -> Any:
+    """A container as a new dict or list."""
+    if dataclasses.is_dataclass(value):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}
+    return dict(value) if isinstance(value, Mapping) else {} if value is None else plain(value)
+
+
+def _index(container: Any, step: str) -> Any:
+    if isinstance(container, dict):
+        return step
+    if isinstance(container, list) and step in map(str, range(len(container))):
+        return int(step)
+    raise InputError(f"{shorten(container)} has no entry {shorten(step)}. The entries of a list count from 0.")
+
+
+def _child(value: Any, step: str) -> Any:
+    container = _opened(value)
+    index = _index(container, step)
+    return container.get(index) if isinstance(container, dict) else container[index]
+
+
+def _with(value: Any, path: Sequence[str], new: Any) -> Any:
+    """A copy of `value` with the entry at `path` replaced."""
+    if not path:
+        return new
+    if len(path) > 8:
+        raise InputError("The key has more parts than any value has levels. Shorten it.")
+    container = _opened(value)
+    container[_index(container, path[0])] = _with(_child(value, path[0]), path[1:], new)
+    return container
