@@ -9,6 +9,7 @@ from epictrl import simulation as simulator
 from epictrl.controllers.base import Controller, plain
 from epictrl.controllers.linear_system import LinearSystem
 from epictrl.errors import InputError, shorten, unknown_name
+from epictrl.loop.observation import Observation
 from epictrl.model import Plant, checks
 from epictrl.model.plant import check_plant
 from epictrl.simulation.randomness import uncertain_names
@@ -134,12 +135,12 @@ def section(name: str) -> str:
     return f"[controllers.{name if name.isidentifier() else shorten(name)}]"
 
 
-def make_observation(table: object) -> simulator.Observation:
-    if isinstance(table, simulator.Observation):
+def make_observation(table: object) -> Observation:
+    if isinstance(table, Observation):
         return table
     arguments = checks.mapping(table, "observation", "{delay = 3, fraction = 0.4}")
-    check_keys(arguments, parameters(simulator.Observation), "key of an observation")
-    return simulator.Observation(**arguments)
+    check_keys(arguments, parameters(Observation), "key of an observation")
+    return Observation(**arguments)
 
 
 def _fitting(strategy: Any, plant: Plant) -> Strategy:
