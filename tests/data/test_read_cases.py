@@ -100,6 +100,22 @@ def test_weeks_cross_the_new_year(read):
     assert list(read("week,cases\n202052,1\n202053,2\n202101,3\n").index) == mondays
 
 
+@pytest.mark.parametrize(
+    ("content", "period", "weeks"),
+    [
+        ("week,cases\n2021-W10,1\n2021-W11,2\n", "week", "iso"),
+        ("year,week,cases\n2021,10,1\n2021,11,2\n", "week", "iso"),
+        ("month,cases\n2021-01,1\n2021-02,2\n", "month", None),
+        ("year,month,cases\n2021,1,1\n2021,2,2\n", "month", None),
+        (CLEAN, None, None),
+        ("week,cases\n1,1\n2,2\n", None, None),
+    ],
+)
+def test_a_table_knows_what_a_row_is(read, content, period, weeks):
+    attrs = read(content).attrs
+    assert (attrs.get("period"), attrs.get("weeks")) == (period, weeks)
+
+
 def test_plain_times_and_hours_are_kept(read):
     assert list(read("cases;Day\n5;1,5\n3;0\n").index) == [0, 1.5]
     hourly = read("time,cases\n2021-03-11 06:00,1\n2021-03-11 18:00,2\n2021-03-12 06:00,3\n2021-03-12 18:00,4\n")

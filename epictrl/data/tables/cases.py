@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from epictrl.data.tables.layout import Layout, find_column, find_layout, words
-from epictrl.data.tables.times import read_index, show_time
+from epictrl.data.tables.times import named_period, read_index, show_time
 from epictrl.delimited.numbers import MISSING, check_decimal, decimal_marks, is_number, read_numbers
 from epictrl.delimited.rows import read_rows
 from epictrl.errors import InputError, shorten, unknown_name, warn
@@ -67,6 +67,7 @@ def read_cases(
         table = pd.DataFrame(_read_columns(layout, columns, decimal, blanks), index=index)
         table = _merge_duplicates(table, [row.line for row in layout.body], duplicates).sort_index()
         table.attrs["falls"] = _report_falls(table, cumulative, path)
+        table.attrs.update(named_period(layout, index))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return table

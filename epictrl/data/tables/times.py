@@ -1,5 +1,6 @@
 """The index of a case table: dates, or plain numbers of days or weeks."""
 
+import re
 from collections.abc import Sequence
 from datetime import date, datetime, timedelta
 
@@ -33,6 +34,18 @@ def read_index(layout: Layout, dayfirst: bool | None, date_format: str | None, d
         if len(wraps) and len(wraps) == (steps < 0).sum():
             raise InputError(f"{name!r} starts again at 1 on line {lines[wraps[0] + 1]}. Add a column named year.")
     return pd.Index(values, name=name)
+
+
+def named_period(layout: Layout, index: pd.Index) -> dict[str, str]:
+    """What a row is, where the file names weeks or months and not instants."""
+    if not isinstance(index, pd.DatetimeIndex):
+        return {}
+    cell, name = layout.body[0].cell(layout.time).lower(), set(words(layout.names[layout.time]))
+    numbered = not layout.dated and len(cell) <= 6
+    if re.fullmatch(r"\d{4}[- ]?w\d\d?", cell) or (numbered and name & {"week", "epiweek"}):
+        return {"period": "week", "weeks": "iso"}
+    monthly = re.fullmatch(r"\d{4}[-/m]?\d\d|[^\W\d]+\W+\d{4}", cell) or (numbered and "month" in name)
+    return {"period": "month"} if monthly else {}
 
 
 def _from_parts(layout: Layout, lines: Sequence[int]) -> pd.DatetimeIndex | None:
