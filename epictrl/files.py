@@ -1,8 +1,7 @@
-"""Reading text however it was saved, and writing files whole or not at all."""
+"""Reading text however it was saved."""
 
 import codecs
 import os
-import secrets
 from pathlib import Path
 
 from epictrl.errors import InputError
@@ -48,26 +47,3 @@ def _unmarked_encoding(data: bytes) -> str:
     if head[1::2].count(0) > len(head) / 4:
         return "utf-16-le"
     return "utf-16-be" if head[0::2].count(0) > len(head) / 4 else "utf-8"
-
-
-def make_folder(path: Path) -> None:
-    """Make the folder and its parents, unless they are there."""
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-    except (FileExistsError, NotADirectoryError):
-        blocked = next(each for each in (path, *path.parents) if os.path.lexists(each))
-        raise InputError(f"{blocked} is a file, where a folder must go. Choose another folder.") from None
-
-
-def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None:
-    """Replace `path` in one step, so that no reader sees half a file. Raises `OSError`, leaving the old file."""
-    target = Path(path)
-    draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
-    try:
-        with draft.open("xb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
-        draft.replace(target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(target)) from error
-    finally:
-        draft.unlink(missing_ok=True)

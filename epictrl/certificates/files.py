@@ -12,8 +12,8 @@ import numpy as np
 
 from epictrl.certificates.certificate import Certificate, Scope, Status
 from epictrl.errors import InputError, shorten, unknown_name
-from epictrl.files import write_atomically
 from epictrl.model import Plant
+from epictrl.writing import write_atomically
 
 FORMAT = "epictrl certificate"
 VERSION = 1

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from epictrl.errors import InputError, shorten
-from epictrl.files import make_folder
+from epictrl.writing import make_folder
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from epictrl.errors import DesignError, InputError, unknown_name
-from epictrl.files import make_folder
+from epictrl.writing import make_folder
 
 if TYPE_CHECKING:
     from epictrl.certificates.certificate import Certificate

@@ -7,7 +7,7 @@ from importlib import resources
 from pathlib import Path
 
 from epictrl.errors import InputError
-from epictrl.files import make_folder, write_atomically
+from epictrl.writing import make_folder, write_atomically
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -20,8 +20,8 @@ import llvmlite.binding as llvm
 import platformdirs
 import sympy as sp
 
-from epictrl.files import write_atomically
 from epictrl.model.evaluation import subexpressions
+from epictrl.writing import write_atomically
 
 ENTRY = "epictrl_entry"
 POLL_SECONDS = 0.1

@@ -1,7 +1,8 @@
 import pytest
 
 import epictrl as ec
-from epictrl.files import read_text, write_atomically
+from epictrl.files import read_text
+from epictrl.writing import write_atomically
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])

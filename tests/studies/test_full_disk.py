@@ -17,18 +17,18 @@ pytest.importorskip("resource")
 # write whose name begins with `at`, so that each kind of file gets its turn to fail.
 CHILD = """
 import contextlib, io, itertools, json, resource, sys
-from epictrl import files
+from epictrl import writing
 from epictrl.cli import main
 
 def limit(size):
     resource.setrlimit(resource.RLIMIT_FSIZE, (size, resource.getrlimit(resource.RLIMIT_FSIZE)[1]))
 
-def write(path, content, write=files.write_atomically):
+def write(path, content, write=writing.write_atomically):
     if at and at in str(path) and next(count) >= spared:
         limit(50)
     write(path, content)
 
-files.write_atomically, usual = write, resource.getrlimit(resource.RLIMIT_FSIZE)[0]
+writing.write_atomically, usual = write, resource.getrlimit(resource.RLIMIT_FSIZE)[0]
 from epictrl.studies.report import figures
 figures.plots = lambda *given, plots=figures.plots: [each for each in plots(*given) if each.name == "updates"]
 for line in sys.stdin:

@@ -19,7 +19,7 @@ from typing import Any
 import filelock
 
 from epictrl.errors import InputError
-from epictrl.files import make_folder, write_atomically
+from epictrl.writing import make_folder, write_atomically
 
 FORMAT_VERSION = 1
 STORE = ".store"
