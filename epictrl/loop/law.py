@@ -8,6 +8,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from epictrl.loop.translation import translate
 from epictrl.model import Plant, symbol
 
 Array = NDArray[np.float64]
@@ -43,7 +44,8 @@ class Law:
 
     A plant state stands for what the controller observes of it, and a plant parameter for its nominal value. A plant
     input stands for the applied input, within its bounds; `output` and `definitions` cannot use it. Put numbers in
-    `params`, not in the expressions, and a change of them needs no new kernel.
+    `params`, not in the expressions, and a change of them needs no new kernel. SymPy's inequalities, logic,
+    `Piecewise`, `Max` and the like are welcome: the law holds them as the functions of `model.functions`.
 
     The law updates at t = 0 and then whenever its clock ticks (`period`, `ticks`) or its `guard` holds. With both a
     clock and a guard, the guard is looked at only on the ticks. A law with neither is continuous and never updates.
@@ -83,6 +85,14 @@ class Law:
     averages: Mapping[str, sp.Expr] = field(default_factory=dict)
     commands: Sequence[sp.Symbol] = ()
     callback: Callable[[], Callback] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("output", "definitions", "held", "update", "signals", "averages"):
+            object.__setattr__(self, name, {key: translate(value) for key, value in getattr(self, name).items()})
+        integrators = {key: (translate(start), translate(rate)) for key, (start, rate) in self.integrators.items()}
+        object.__setattr__(self, "integrators", integrators)
+        if self.guard is not None:
+            object.__setattr__(self, "guard", translate(self.guard))
 
     @property
     def clocked(self) -> bool:
