@@ -1,13 +1,11 @@
 """`Controller`: an immutable value that compiles to a `Law`, and the registry of its kinds."""
 
 import dataclasses
-import functools
 import importlib
 import inspect
 import json
 import math
-import pkgutil
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -20,7 +18,23 @@ from epictrl.model.plant import check_plant
 
 Ranges = Mapping[str, tuple[float, float]]
 
-_TYPES: dict[str, type["Controller"]] = {}
+# Where each built-in kind is defined. A file that names one loads that module and no other.
+BUILT_IN = {
+    "DirectOptimal": "epictrl.controllers.optimal.direct.controller",
+    "Feedback": "epictrl.controllers.feedback",
+    "FuzzySlidingMode": "epictrl.controllers.fuzzy.controller",
+    "LQR": "epictrl.controllers.lqr",
+    "LinearSystem": "epictrl.controllers.linear_system",
+    "MPC": "epictrl.controllers.optimal.mpc.controller",
+    "PontryaginSweep": "epictrl.controllers.optimal.sweep.controller",
+    "PythonFeedback": "epictrl.controllers.function",
+    "QuadraticTrigger": "epictrl.controllers.triggers.controller",
+    "RelativeTrigger": "epictrl.controllers.triggers.controller",
+    "SampledFeedback": "epictrl.controllers.sampled.controller",
+    "Schedule": "epictrl.controllers.schedule",
+}
+# The user's own kinds: the latest definition of each.
+_OWN: dict[str, type["Controller"]] = {}
 
 
 class FrozenDict(dict[Any, Any]):
@@ -77,11 +91,14 @@ class Controller:
     Declare a subclass with `@dataclass(frozen=True, eq=False, repr=False)`, check and normalise its fields in
     `__post_init__` with `_set`, and write `law`. Its constructor must take back what `to_dict` gives. A field with
     `compare=False` is left out of `to_dict`, of equality and of the printed call.
+
+    Once defined, a subclass can be named in study files and certificates, by its `type_name`.
     """
 
     def __init_subclass__(cls) -> None:
-        if not cls.__name__.startswith("_"):
-            _TYPES[cls.__name__] = cls
+        name = type_name(cls)
+        if name not in BUILT_IN and not name.startswith("_"):
+            _OWN[name] = cls
 
     def law(self, plant: Plant) -> Law:
         """The law on this plant. Raises `InputError` where the controller does not fit it."""
@@ -106,7 +123,7 @@ class Controller:
 
     def to_dict(self) -> dict[str, Any]:
         """The type and the arguments, from which `controller_from_dict` rebuilds the controller."""
-        return {"type": type(self).__name__, **plain(self._arguments())}
+        return {"type": type_name(type(self)), **plain(self._arguments())}
 
     def _fields(self) -> list[dataclasses.Field[Any]]:
         return [field for field in dataclasses.fields(self) if field.init and field.compare]  # type: ignore[arg-type]
@@ -144,26 +161,31 @@ def _without_number_types(value: Any) -> Any:
     return hash(value) if isinstance(value, int | float) else value
 
 
-@functools.cache
-def _import_built_in_controllers() -> None:
-    package = importlib.import_module(__package__)
-    for module in pkgutil.iter_modules(package.__path__):
-        importlib.import_module(f"{__package__}.{module.name}")
+def type_name(kind: type) -> str:
+    """The "type" that a kind is saved and compared under: its name or, as "own.LQR", a built-in's name with a mark."""
+    is_namesake = kind.__name__ in BUILT_IN and kind.__module__ != BUILT_IN[kind.__name__]
+    return f"own.{kind.__name__}" if is_namesake else kind.__name__
+
+
+def controller_type(name: object, also_known: Sequence[str] = ()) -> type[Controller]:
+    """The kind that a file's "type" stands for. `also_known` are further names to offer after a mistake."""
+    known = sorted([*BUILT_IN, *_OWN])
+    if not isinstance(name, str) or name not in known:
+        raise unknown_name(name, [*known, *also_known], "controller type")
+    return _OWN[name] if name in _OWN else getattr(importlib.import_module(BUILT_IN[name]), name)
 
 
 def controller_types() -> dict[str, type[Controller]]:
-    """Every kind of controller by name: those of this package, and any subclass that the user has defined."""
-    _import_built_in_controllers()
-    return dict(sorted(_TYPES.items()))
+    """Every kind of controller by name: the built-in ones, and those that the user has defined."""
+    return {name: controller_type(name) for name in sorted([*BUILT_IN, *_OWN])}
 
 
 def controller_from_dict(description: Mapping[str, Any]) -> Controller:
     """The controller that `Controller.to_dict` described."""
-    types, arguments = controller_types(), dict(description)
+    arguments = dict(description)
     name = arguments.pop("type", None)
-    if not isinstance(name, str) or name not in types:
-        raise unknown_name(name, types, "controller type")
-    signature = inspect.signature(types[name])
+    kind = controller_type(name)
+    signature = inspect.signature(kind)
     for key in arguments:
         if key not in signature.parameters:
             raise unknown_name(key, signature.parameters, f"argument of {name}")
@@ -171,4 +193,4 @@ def controller_from_dict(description: Mapping[str, Any]) -> Controller:
         signature.bind(**arguments)
     except TypeError as error:
         raise InputError(f"{name} is {error}. Add it.") from None
-    return types[name](**arguments)
+    return kind(**arguments)

@@ -4,7 +4,7 @@ K minimises the integral of xᵀQx + uᵀRu, in deviations from the set point, o
 With a period it minimises the same integral, between the samples too, over inputs that are held.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -15,7 +15,6 @@ from numpy.typing import ArrayLike
 from epictrl.analysis import linearize
 from epictrl.controllers.base import Controller
 from epictrl.controllers.gains import check_gain, linear_output
-from epictrl.controllers.rehearsal import arguments_checked
 from epictrl.controllers.set_point import (
     SetPoint,
     chosen_states,
@@ -24,6 +23,7 @@ from epictrl.controllers.set_point import (
     find_set_point,
     movable_states,
 )
+from epictrl.controllers.steps import in_two_steps
 from epictrl.errors import DesignError, InputError, shorten, unknown_name
 from epictrl.loop.law import Array, Law, law_symbol
 from epictrl.model import Plant, checks, symbol
@@ -60,6 +60,7 @@ class LQR(Controller):
         return self.gain
 
     @classmethod
+    @in_two_steps
     def design(
         cls,
         plant: Plant,
@@ -70,7 +71,7 @@ class LQR(Controller):
         set_point: SetPoint = None,
         states: Sequence[str] | None = None,
         x0: Start | None = None,
-    ) -> Self:
+    ) -> Callable[[], Self]:
         """The optimal gain, from python-control.
 
         Args:
@@ -93,12 +94,15 @@ class LQR(Controller):
         full = sp.Matrix([formulas.get(name, symbol(name)) for name in plant.states])
         basis = np.array(full.jacobian([symbol(name) for name in kept]), dtype=float)
         linear = linearize(plant, point, steady)
-        arguments_checked()
-        gain = np.zeros((len(plant.inputs), len(plant.states)))
-        gain[:, rows] = _optimal_gain(
-            linear.A[rows] @ basis, linear.B[rows], basis.T @ state_weights @ basis, input_weights, period
-        )
-        return cls(gain, point, steady, period)
+
+        def full_gain() -> Array:
+            gain = np.zeros((len(plant.inputs), len(plant.states)))
+            gain[:, rows] = _optimal_gain(
+                linear.A[rows] @ basis, linear.B[rows], basis.T @ state_weights @ basis, input_weights, period
+            )
+            return gain
+
+        return lambda: cls(full_gain(), point, steady, period)
 
     def law(self, plant: Plant) -> Law:
         point, steady = self.set_point or {}, self.steady_input or {}

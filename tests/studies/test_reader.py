@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 
 import epictrl as ec
 from epictrl.controllers.optimal import PontryaginSweep
-from epictrl.controllers.rehearsal import rehearse
 
 TYPED = """
 [plant]
@@ -204,22 +203,28 @@ def test_a_mistake_in_a_design_does_not_wait_for_an_earlier_design(write_study, 
 
 
 @pytest.mark.parametrize(
-    ("kind", "arguments"),
+    ("kind", "arguments", "work"),
     [
-        (ec.LQR, {}),
-        (ec.SampledFeedback, {"period": 0.1}),
-        (ec.RelativeTrigger, {"gain": 1}),
-        (ec.FuzzySlidingMode, {"sector": {"S": 0.1, "I": 0.1}}),
-        (ec.PontryaginSweep, {"cost": "I + u^2", "t_final": 1}),
-        (ec.DirectOptimal, {"cost": "I + u^2", "t_final": 1}),
+        (ec.LQR, {}, "lqr._optimal_gain"),
+        (ec.SampledFeedback, {"period": 0.1}, "sampled.SampledFeedback.certify"),
+        (ec.RelativeTrigger, {"gain": 1}, "triggers.RelativeTrigger._loosened"),
+        (ec.FuzzySlidingMode, {"sector": {"S": 0.1, "I": 0.1}}, "fuzzy.controller.synthesise"),
+        (ec.PontryaginSweep, {"cost": "I + u^2", "t_final": 1}, "optimal.sweep.controller.Iteration"),
+        (ec.DirectOptimal, {"cost": "I + u^2", "t_final": 1}, "optimal.direct.controller.Refinement"),
     ],
 )
-def test_checking_a_design_stops_short_of_its_work(sir, kind, arguments):
+def test_checking_a_design_stops_short_of_its_work(sir, monkeypatch, kind, arguments, work):
     if kind is ec.DirectOptimal:
         pytest.importorskip("casadi")
-    finished = []
-    rehearse(lambda: finished.append(kind.design(sir, **arguments)))
-    assert not finished
+
+    def started(*args, **kwargs):
+        raise TimeoutError
+
+    monkeypatch.setattr(f"epictrl.controllers.{work}", started)
+    design = ec.Design(kind, **arguments)
+    design.check(sir)
+    with pytest.raises(TimeoutError):
+        design.build(sir)
 
 
 def as_toml(value):

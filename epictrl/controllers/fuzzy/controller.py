@@ -1,7 +1,7 @@
 """Non-PDC integral sliding mode on a Takagi-Sugeno model (Zhang and Wu, 2023, section 5)."""
 
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -19,8 +19,8 @@ from epictrl.controllers.fuzzy.search import find_evidence
 from epictrl.controllers.fuzzy.sector import Sector, takagi_sugeno
 from epictrl.controllers.fuzzy.synthesis import Aims, synthesise
 from epictrl.controllers.fuzzy.theorem import holds_exactly
-from epictrl.controllers.rehearsal import arguments_checked
 from epictrl.controllers.set_point import SetPoint
+from epictrl.controllers.steps import in_two_steps
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.loop.law import Array, Law
 from epictrl.model import Plant, checks
@@ -107,6 +107,7 @@ class FuzzySlidingMode(Controller):
         return K @ np.linalg.inv(Y)
 
     @classmethod
+    @in_two_steps
     def design(
         cls,
         plant: Plant,
@@ -128,7 +129,7 @@ class FuzzySlidingMode(Controller):
         reaching_gain: float | None = None,
         solver: str | None = None,
         x0: Start | None = None,
-    ) -> Self:
+    ) -> Callable[[], Self]:
         """Gains that satisfy Theorem 5.3 in exact arithmetic, or a `DesignError` that says what to loosen.
 
         `sector`, `set_point`, `states`, `vertices`, `memberships` and `x0` make the model, as in `takagi_sugeno`.
@@ -173,10 +174,12 @@ class FuzzySlidingMode(Controller):
             phi=_read_phi(phi, rules),
         )
         if K is not None:
-            return controller
-        arguments_checked()
-        found = synthesise(model, aims, controller.eta, controller.phi, solver)
-        return controller.replace(K=found.K, Y=found.Y, P=found.P, eta=found.eta)
+            return lambda: controller
+        return lambda: controller._synthesised(aims, solver)
+
+    def _synthesised(self, aims: Aims, solver: str | None) -> Self:
+        found = synthesise(self.model, aims, self.eta, self.phi, solver)
+        return self.replace(K=found.K, Y=found.Y, P=found.P, eta=found.eta)
 
     def lmi_margin(
         self, eta: float | None = None, phi: float | Sequence[float] | None = None, solver: str | None = None

@@ -5,7 +5,9 @@ The proofs are imported where they are used, so that a simulation does not wait 
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
@@ -15,7 +17,7 @@ from numpy.typing import ArrayLike
 from epictrl.certificates.certificate import Certificate, NotProved
 from epictrl.controllers.base import Controller, Ranges
 from epictrl.controllers.gains import Gain, check_gain, gain_matrix, linear_output
-from epictrl.controllers.rehearsal import arguments_checked
+from epictrl.controllers.steps import in_two_steps
 from epictrl.errors import DesignError, InputError
 from epictrl.loop.law import Array, Law, law_symbol
 from epictrl.model import Plant, checks, symbol
@@ -97,6 +99,7 @@ class SampledFeedback(Controller):
         return proof.supported(self, certificate.plant, certificate.evidence)
 
     @classmethod
+    @in_two_steps
     def design(
         cls,
         plant: Plant,
@@ -108,7 +111,7 @@ class SampledFeedback(Controller):
         uncertain: Ranges | None = None,
         solver: str | None = None,
         unaided: bool = True,
-    ) -> Self:
+    ) -> Callable[[], Self]:
         """The least gain that `certify` proves for `period` and `decay_rate`, saturation included.
 
         The gain is a multiple of `direction`. By default each input reads the infected states that it drains; on a
@@ -120,20 +123,22 @@ class SampledFeedback(Controller):
 
         period, rate = checks.positive(period, "period"), checks.non_negative(decay_rate, "decay_rate")
         asked, solver = Setting.asked(plant, region, uncertain), lmi.check_solver(solver)
-        try:
+        with _design_obstacles():
             shape = _direction(plant, direction, region, uncertain)
-            matrix = gain_matrix(shape, plant)
-            arguments_checked()
-            for multiple in design.least_multiple(plant, matrix, asked, period, rate, unaided, solver):
-                controller = cls(multiple * shape, period)
-                found = controller.certify(
-                    plant, region, uncertain=uncertain, solver=solver, tau_star=False, unaided=unaided
-                )
-                if found.status == "certified" and found.values["decay_rate"] >= rate:
-                    return controller
-        except NotProved as obstacle:
-            raise DesignError(f"No gain can be certified. {obstacle}") from None
-        raise DesignError("The gains that the solver proposed fail the exact check. Try another solver=.")
+        matrix = gain_matrix(shape, plant)
+
+        def least_gain() -> float | Array:
+            with _design_obstacles():
+                for multiple in design.least_multiple(plant, matrix, asked, period, rate, unaided, solver):
+                    controller = cls(multiple * shape, period)
+                    found = controller.certify(
+                        plant, region, uncertain=uncertain, solver=solver, tau_star=False, unaided=unaided
+                    )
+                    if found.status == "certified" and found.values["decay_rate"] >= rate:
+                        return controller.gain
+            raise DesignError("The gains that the solver proposed fail the exact check. Try another solver=.")
+
+        return lambda: cls(least_gain(), period)
 
     @staticmethod
     def plane(
@@ -153,11 +158,17 @@ class SampledFeedback(Controller):
         from epictrl.controllers.sampled.plane import survey
 
         asked, solver = Setting.asked(plant, region, uncertain), lmi.check_solver(solver)
-        try:
+        with _design_obstacles():
             shape = gain_matrix(_direction(plant, direction, region, uncertain), plant)
-        except NotProved as obstacle:
-            raise DesignError(f"No gain can be certified. {obstacle}") from None
         return survey(plant, shape, _axis(gains, "gains"), _axis(periods, "periods"), asked, unaided, solver)
+
+
+@contextlib.contextmanager
+def _design_obstacles() -> Iterator[None]:
+    try:
+        yield
+    except NotProved as obstacle:
+        raise DesignError(f"No gain can be certified. {obstacle}") from None
 
 
 def _direction(plant: Plant, given: Gain | None, region: Ranges | None, uncertain: Ranges | None) -> float | Array:

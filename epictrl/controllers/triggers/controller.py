@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, Self
 
@@ -12,7 +12,7 @@ import sympy as sp
 from epictrl.certificates.certificate import Certificate, NotProved
 from epictrl.controllers.base import Controller, Ranges
 from epictrl.controllers.gains import check_gain, gain_matrix, linear_output
-from epictrl.controllers.rehearsal import arguments_checked
+from epictrl.controllers.steps import in_two_steps
 from epictrl.controllers.triggers.watched import watched_sums
 from epictrl.errors import DesignError
 from epictrl.loop.law import Array, Law, law_symbol
@@ -20,6 +20,7 @@ from epictrl.model import Plant, checks, symbol
 from epictrl.model.functions import Above, Absolute
 
 if TYPE_CHECKING:
+    from epictrl.certificates.setting import Setting
     from epictrl.controllers.triggers.rule import Rule
 
 
@@ -89,6 +90,7 @@ class _Trigger(Controller):
         return proof.supported(self, self._rule(certificate.plant), self.threshold, certificate.evidence)
 
     @classmethod
+    @in_two_steps
     def design(
         cls,
         plant: Plant,
@@ -98,20 +100,23 @@ class _Trigger(Controller):
         region: Ranges | None = None,
         uncertain: Ranges | None = None,
         solver: str | None = None,
-    ) -> Self:
+    ) -> Callable[[], Self]:
         """The trigger with the loosest threshold that is certified for this gain, saturation included.
 
         A merely local claim does not count. Raises `DesignError`, with the cause, if there is none.
         """
         from epictrl.certificates import lmi
         from epictrl.certificates.setting import Setting
-        from epictrl.controllers.triggers import proof
 
         draft = cls(gain, 1.0, dwell)
         rule, asked, solver = draft._rule(plant), Setting.asked(plant, region, uncertain), lmi.check_solver(solver)
-        arguments_checked()
+        return lambda: draft._loosened(rule, asked, solver)
+
+    def _loosened(self, rule: Rule, asked: Setting, solver: str | None) -> Self:
+        from epictrl.controllers.triggers import proof
+
         try:
-            return draft.replace(threshold=proof.loosest_threshold(rule, asked, solver))
+            return self.replace(threshold=proof.loosest_threshold(rule, asked, solver))
         except NotProved as obstacle:
             raise DesignError(f"No threshold is certified for this gain. {obstacle}") from None
 

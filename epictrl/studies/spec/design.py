@@ -4,9 +4,9 @@ import contextlib
 from collections.abc import Mapping
 from typing import Any
 
-from epictrl.controllers.base import Controller, controller_types
-from epictrl.controllers.rehearsal import rehearse
-from epictrl.errors import DesignError, InputError, SimulationError, shorten, unknown_name
+from epictrl.controllers.base import Controller, controller_type, type_name
+from epictrl.controllers.steps import first_step
+from epictrl.errors import DesignError, InputError, SimulationError, shorten
 from epictrl.model import Plant
 from epictrl.studies.spec.arguments import check_call, parameters
 
@@ -44,17 +44,15 @@ class Design:
 
     def check(self, plant: Plant, simulation: Mapping[str, Any] | None = None) -> None:
         """Raise `InputError` for a wrong argument, without designing. A design of your own is not checked."""
-        # One that does not mark the end of its checks would be run whole.
-        if self.kind.design.__module__.startswith("epictrl."):
-            with contextlib.suppress(DesignError, SimulationError):  # the design itself will say so, in its own row
-                rehearse(lambda: self.build(plant, simulation))
+        with contextlib.suppress(DesignError, SimulationError):  # the design itself will say so, in its own row
+            first_step(self.kind.design, plant, **self.completed(simulation or {}).arguments)
 
     def replace(self, **changes: Any) -> "Design":
         """A copy with other values of some arguments."""
         return Design(self.kind, **(self.arguments | changes))
 
     def to_dict(self) -> dict[str, Any]:
-        return {"type": f"{self.kind.__name__}.design", **self.arguments}
+        return {"type": f"{type_name(self.kind)}.design", **self.arguments}
 
     def __repr__(self) -> str:
         return f"Design({', '.join([self.kind.__name__, *(f'{k}={v!r}' for k, v in self.arguments.items())])})"
@@ -63,18 +61,15 @@ class Design:
 Strategy = Controller | Design | None
 
 
-def make_strategy(type_name: object, arguments: Mapping[str, Any]) -> Strategy:
+def make_strategy(typed: object, arguments: Mapping[str, Any]) -> Strategy:
     """What a study's controller table stands for: the class if the keys fit it, and otherwise its design."""
-    if isinstance(type_name, str) and type_name.lower() == NO_CONTROL:
+    if isinstance(typed, str) and typed.lower() == NO_CONTROL:
         if arguments:
             raise InputError(f'type = "none" takes no other key. Remove {", ".join(map(shorten, arguments))}.')
         return None
-    types: dict[str, Any] = controller_types()
-    name = str(type_name).removesuffix(".design")
-    if name not in types:
-        raise unknown_name(type_name, [*types, NO_CONTROL], "controller type")
-    kind = types[name]
-    if name != type_name:
+    name = str(typed).removesuffix(".design")
+    kind: Any = controller_type(name, also_known=[NO_CONTROL])
+    if name != typed:
         return Design(kind, **arguments)
     try:
         check_call(kind, arguments, name)

@@ -8,7 +8,7 @@ winner owes something to the noise that it was chosen on, so it is scored again 
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +17,7 @@ import pandas as pd
 
 from epictrl.certificates.certificate import Certificate
 from epictrl.controllers.base import Controller, Ranges
-from epictrl.controllers.rehearsal import arguments_checked
+from epictrl.controllers.steps import first_step, in_two_steps
 from epictrl.errors import DesignError, EpictrlWarning, InputError, warn
 from epictrl.model import Plant, checks
 from epictrl.model.plant import Start
@@ -53,6 +53,7 @@ class Tuning:
         return f"<Tuning {self.controller!r}: objective {self.objective:.6g}, feasible={self.feasible}>"
 
 
+@in_two_steps
 def tune(
     plant: Plant,
     controller: Controller | Design,
@@ -67,7 +68,7 @@ def tune(
     region: Ranges | None = None,
     evaluations: int | None = None,
     **simulation: Any,
-) -> Tuning:
+) -> Callable[[], Tuning]:
     """Minimise `objective` over some of the controller's arguments. Raises `DesignError` if no candidate is feasible.
 
     Args:
@@ -81,14 +82,17 @@ def tune(
     """
     settings = {"x0": x0, "t_final": t_final, **simulation}
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", EpictrlWarning)  # those of the winner are given below
+        warnings.simplefilter("ignore", EpictrlWarning)  # those of the winner are given at the end
         search = Search(plant, controller, over, objective, constraints, settings, capacity, confidence, region)
-        budget = checks.whole(
-            120 * len(over) if evaluations is None else evaluations, "evaluations", 20, MAX_EVALUATIONS
-        )
-        arguments_checked()
+    budget = checks.whole(120 * len(over) if evaluations is None else evaluations, "evaluations", 20, MAX_EVALUATIONS)
+    return lambda: _find_winner(search, len(over), budget)
+
+
+def _find_winner(search: Search, size: int, budget: int) -> Tuning:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", EpictrlWarning)
         try:
-            _minimise(search, len(over), budget)
+            _minimise(search, size, budget)
         except RuntimeError as error:
             if isinstance(error.__cause__, InputError):  # SciPy wraps any ValueError of the objective in its own
                 raise error.__cause__ from None
@@ -154,6 +158,7 @@ class Tuned:
     )
 
     @staticmethod
+    @in_two_steps
     def design(
         plant: Plant,
         controller: Controller | Design,
@@ -174,8 +179,9 @@ class Tuned:
         uncertain: Any = None,
         observation: Any = None,
         extinct_below: float | None = None,
-    ) -> Controller:
+    ) -> Callable[[], Controller]:
         arguments = dict(locals())
         if controller is None:
             raise InputError("No control has nothing to tune. Give the controller a type.")
-        return tune(**{**arguments, "seed": checks.whole(seed, "seed", 0) + 1}).controller
+        search = first_step(tune, **{**arguments, "seed": checks.whole(seed, "seed", 0) + 1})
+        return lambda: search().controller

@@ -1,6 +1,6 @@
 """`DirectOptimal`: optimal plans under limits on the states, by collocation with CasADi and IPOPT."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -13,8 +13,9 @@ from epictrl.controllers.optimal.plan import _Plan, columns, read_guess, read_to
 from epictrl.controllers.optimal.problem import Problem, read_statement
 from epictrl.controllers.optimal.system import System
 from epictrl.controllers.optimal.validity import why_jumps
-from epictrl.controllers.rehearsal import arguments_checked
+from epictrl.controllers.steps import in_two_steps
 from epictrl.errors import DesignError, warn
+from epictrl.loop.law import Array
 from epictrl.model import Plant, checks
 from epictrl.model.plant import Bounds, Start
 
@@ -32,6 +33,7 @@ class DirectOptimal(_Plan):
     peak: float | None = None
 
     @classmethod
+    @in_two_steps
     def design(
         cls,
         plant: Plant,
@@ -50,7 +52,7 @@ class DirectOptimal(_Plan):
         guess: Mapping[str, float] | None = None,
         tolerance: float = 1e-5,
         max_iterations: int = _MAX_ITERATIONS,
-    ) -> Self:
+    ) -> Callable[[], Self]:
         """Solve the problem of `PontryaginSweep.design`, whose arguments this shares, with more kinds of demand.
 
         Args:
@@ -79,7 +81,20 @@ class DirectOptimal(_Plan):
         period = None if period is None else checks.positive(period, "period")
         first = read_guess(problem, guess)
         casadi()
-        arguments_checked()
+        return lambda: cls._solve(problem, statement, period, guess, first, tolerance, most)
+
+    @classmethod
+    def _solve(
+        cls,
+        problem: Problem,
+        statement: Mapping[str, object],
+        period: float | None,
+        guess: Mapping[str, float] | None,
+        first: Array | None,
+        tolerance: float,
+        most: int,
+    ) -> Self:
+        plant = problem.plant
         with np.errstate(all="ignore"):
             system = System(problem)
             refinement = Refinement(system, period, tolerance, most)

@@ -5,7 +5,7 @@ derived from the plant's drift (`conditions`), integrated in native code (`passe
 (`descent`) on grids that are refined (`iteration`) until the conditions hold to a tolerance (`residuals`).
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Self
 
@@ -21,8 +21,9 @@ from epictrl.controllers.optimal.sweep.conditions import Conditions
 from epictrl.controllers.optimal.sweep.iteration import DEFAULT_SWEEPS, Iteration
 from epictrl.controllers.optimal.system import System
 from epictrl.controllers.optimal.validity import why_invalid, why_unresolved
-from epictrl.controllers.rehearsal import arguments_checked
+from epictrl.controllers.steps import in_two_steps
 from epictrl.errors import DesignError, warn
+from epictrl.loop.law import Array
 from epictrl.model import Plant, checks
 from epictrl.model.plant import Bounds, Start
 
@@ -32,6 +33,7 @@ class PontryaginSweep(_Plan):
     """An open-loop plan that meets Pontryagin's necessary conditions. Make one with `design`."""
 
     @classmethod
+    @in_two_steps
     def design(
         cls,
         plant: Plant,
@@ -46,7 +48,7 @@ class PontryaginSweep(_Plan):
         guess: Mapping[str, float] | None = None,
         tolerance: float = 1e-6,
         max_iterations: int = DEFAULT_SWEEPS,
-    ) -> Self:
+    ) -> Callable[[], Self]:
         """Minimise the integral of `cost` over [0, t_final], plus `terminal_cost`, along the plant's drift.
 
         Args:
@@ -69,7 +71,19 @@ class PontryaginSweep(_Plan):
         problem = Problem(plant, statement, x0, t_final)
         tolerance, most = read_tolerance(tolerance), checks.whole(max_iterations, "max_iterations", high=10**7)
         first = read_guess(problem, guess)
-        arguments_checked()
+        return lambda: cls._solve(problem, statement, guess, first, tolerance, most)
+
+    @classmethod
+    def _solve(
+        cls,
+        problem: Problem,
+        statement: Mapping[str, object],
+        guess: Mapping[str, float] | None,
+        first: Array | None,
+        tolerance: float,
+        most: int,
+    ) -> Self:
+        plant = problem.plant
         with np.errstate(all="ignore"):
             system = System(problem)
             attempt, result = Iteration(system, tolerance, most).run(first)
