@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import dataclasses
 import gc
 import os
 import shutil
@@ -21,8 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", type=Path, metavar="DIR", help="where the results go, and resume from (default: results/STUDY)"
     )
-    parser.add_argument("--paths", type=int, metavar="N", help="simulate N paths, whatever the study says")
-    parser.add_argument("--seed", type=int, metavar="N", help="use this seed, whatever the study says")
+    parser.add_argument("--paths", type=int, metavar="N", help="simulate N paths, whatever [simulation] says")
+    parser.add_argument("--seed", type=int, metavar="N", help="use this seed, whatever [simulation] says")
     cluster = parser.add_mutually_exclusive_group()
     cluster.add_argument("--workers", type=int, metavar="N", help="run on N local Dask workers")
     cluster.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
@@ -44,6 +45,7 @@ def run(args: argparse.Namespace) -> int:
 def _run(args: argparse.Namespace) -> int:
     from epictrl.model import checks
     from epictrl.studies.execution.cluster import MAX_WORKERS, dask_executor
+    from epictrl.studies.execution.listening import overhearing
     from epictrl.studies.reader import load_study
 
     os.environ.setdefault("MPLBACKEND", "agg")  # figures go to files, and must open no window
@@ -52,8 +54,11 @@ def _run(args: argparse.Namespace) -> int:
         checks.whole(value, f"--{key}", 1 if key == "paths" else 0)
     if args.workers is not None:
         checks.whole(args.workers, "--workers", 1, MAX_WORKERS)
-    study = load_study(args.study)
-    if args.workers is not None and "threads" not in study.scenario.simulation:
+    with overhearing() as heard:
+        study = load_study(args.study)
+    study = dataclasses.replace(study, warnings=heard)
+    sets_threads = "threads" in study.scenario.simulation or "simulation.threads" in study.sweep
+    if args.workers is not None and not sets_threads:
         changes["threads"] = max(1, (os.cpu_count() or 1) // args.workers)
     study = study.with_simulation(**changes)
     out = args.out or Path("results") / args.study.stem
@@ -66,11 +71,11 @@ def _run(args: argparse.Namespace) -> int:
             executor = stack.enter_context(dask_executor(args.workers, args.scheduler))
         progress = None if args.quiet else stack.enter_context(show_progress())
         results = study.run(out, executor=executor, progress=progress)
-    _print(results, out)
+    _print(results, out, shown=heard)
     return 1 if len(results.failures) else 0
 
 
-def _print(results: "Results", out: Path) -> None:
+def _print(results: "Results", out: Path, shown: list[str]) -> None:
     from epictrl.plotting.export import printable
     from epictrl.studies.report.finding import Finding
 
@@ -86,6 +91,7 @@ def _print(results: "Results", out: Path) -> None:
     reuse = f" ({results.reused:,} of {total:,} tasks were in its store already)" if results.reused else ""
     parts.append(f"Wrote {out / 'report.html'}, with results.csv and the figures beside it{reuse}.")
     print("\n\n".join(filter(None, parts)), flush=True)
-    for kind, messages in (("warning", finding.warnings()), ("error", finding.errors())):
+    unshown = [message for message in results.warnings if not message.endswith(tuple(shown))]
+    for kind, messages in (("warning", [*unshown, *finding.warnings()]), ("error", finding.errors())):
         for message in messages:
             print(f"epictrl: {kind}: {printable(message)}", file=sys.stderr)

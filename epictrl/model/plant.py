@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import sympy as sp
@@ -19,6 +19,13 @@ from epictrl.model.structure import Pairs, Source, Structure, read_structure
 
 Start = Mapping[str, float] | Sequence[float] | NDArray[np.float64]
 Bounds = Mapping[str, Sequence[float | None] | None]
+
+
+class _Statement(NamedTuple):
+    """A value that the user set on an existing plant. `turn` tells it from an earlier statement of the same value."""
+
+    turn: int
+    value: float
 
 
 class Plant:
@@ -67,6 +74,7 @@ class Plant:
             raise InputError("demographic_noise needs the separate flows. Write the plant with flows=.")
         self._params = _read_params(checks.mapping(params, "params", "{'beta': 0.3}"))
         self._bounds = _read_bounds(inputs)
+        self._statements: dict[str, _Statement] = {}  # a fit's draws give way to these
         chosen = new_infections is not None
         source = Source(
             flows=checks.texts(flows, "flows"),
@@ -208,6 +216,7 @@ class Plant:
                 raise unknown_name(name, self._params, "parameter")
         other = copy.copy(self)
         other._params = self._params | _read_params(changes)
+        other._statements = self._stating(_read_params(changes))
         return other
 
     def with_bounds(self, values: Bounds | None = None, /, **changes: Sequence[float | None]) -> Self:
@@ -227,7 +236,28 @@ class Plant:
             given = dict(zip(self.states, self.start(x0).tolist(), strict=True)) | changes
         other = copy.copy(self)
         other._x0 = dict(zip(self.states, self.start(given).tolist(), strict=True))
+        other._statements = self._stating(other._x0)
         return other
+
+    def with_estimates(self, params: Mapping[str, float], x0: Start) -> Self:
+        """The same plant with values that a fit has found, which do not count as `stated`."""
+        other = self.with_params(params).with_start(x0)
+        other._statements = self._statements
+        return other
+
+    def stated(self, since: "Plant | None" = None) -> dict[str, float]:
+        """The parameters and starts that `with_params` and `with_start` have set, less those inherited from `since`."""
+        values = self._params | (self._x0 or {})
+        inherited = {} if since is None else since._statements
+        return {
+            name: statement.value
+            for name, statement in self._statements.items()
+            if statement.value == values[name] and statement != inherited.get(name)
+        }
+
+    def _stating(self, values: Mapping[str, float]) -> dict[str, _Statement]:
+        turn = 1 + max((each.turn for each in self._statements.values()), default=0)
+        return self._statements | {name: _Statement(turn, value) for name, value in values.items()}
 
     def to_dict(self) -> dict[str, Any]:
         """The arguments that rebuild the plant as `Plant(**arguments)`, in types that JSON holds."""
@@ -272,7 +302,7 @@ class Plant:
         return {**self.__dict__, "_structure": self._structure.source}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _structure=read_structure(state["_structure"]))
+        self.__dict__.update({"_statements": {}} | state, _structure=read_structure(state["_structure"]))
 
     def __repr__(self) -> str:
         return f"Plant({', '.join(f'{key}={value!r}' for key, value in self.to_dict().items())})"

@@ -1,6 +1,7 @@
 """Random values other than the Brownian increments. Each is a function of (seed, path, index, stream)."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -22,7 +23,60 @@ class JointDistribution(Protocol):
     def from_normals(self, z: Array, /) -> Mapping[str, Array]: ...
 
 
-Uncertain = Mapping[str, Any] | JointDistribution | None
+@runtime_checkable
+class Estimates(JointDistribution, Protocol):
+    """A `Fit`. The user did not name what it draws, so it gives way to any value that the user does state."""
+
+    @property
+    def box(self) -> dict[str, tuple[float, float]]: ...
+
+    def overruled_by(self, plant: Plant) -> Collection[str]: ...
+
+    def to_dict(self) -> dict[str, Any]: ...
+
+
+@dataclass(frozen=True)
+class FitDraws:
+    """A fit's draws, less those of the `held` names. The rest are drawn just as they would be with none held."""
+
+    fit: Estimates
+    held: tuple[str, ...] = ()
+
+    @property
+    def uncertain_names(self) -> list[str]:
+        return [name for name in self.fit.uncertain_names if name not in self.held]
+
+    @property
+    def box(self) -> dict[str, tuple[float, float]]:
+        return {name: ends for name, ends in self.fit.box.items() if name not in self.held}
+
+    def to_dict(self) -> dict[str, Any]:
+        return ({"held": list(self.held)} if self.held else {}) | self.fit.to_dict()
+
+
+class FitRanges(dict[str, tuple[float, float]]):
+    """A fit's intervals as uniform ranges. They give way as its draws do."""
+
+
+Uncertain = Mapping[str, Any] | JointDistribution | FitDraws | None
+
+
+def settled(uncertain: Uncertain, plant: Plant) -> Uncertain:
+    """`uncertain` for this plant: a fit does not draw what `with_params` or `with_start` has set to another value."""
+    if isinstance(uncertain, Estimates):
+        return holding(FitDraws(uncertain), uncertain.overruled_by(plant))
+    return uncertain
+
+
+def holding(uncertain: Uncertain, names: Collection[str]) -> Uncertain:
+    """A settled `uncertain` in which a fit does not draw these names. Distributions that the user named are kept."""
+    if isinstance(uncertain, FitRanges):
+        return FitRanges({name: ends for name, ends in uncertain.items() if name not in names}) or None
+    if isinstance(uncertain, FitDraws):
+        held = tuple(name for name in uncertain.fit.uncertain_names if name in names or name in uncertain.held)
+        remaining = FitDraws(uncertain.fit, held)
+        return remaining if remaining.uncertain_names else None
+    return uncertain
 
 
 def signed_seed(seed: int) -> int:
@@ -43,7 +97,7 @@ def uncertain_names(uncertain: Uncertain, plant: Plant) -> list[str]:
     """The parameters and starting states that differ from path to path."""
     if uncertain is None:
         return []
-    if isinstance(uncertain, JointDistribution):
+    if isinstance(uncertain, JointDistribution | FitDraws):
         names = list(uncertain.uncertain_names)
     else:
         names = list(checks.mapping(uncertain, "uncertain", "{'beta': scipy.stats.uniform(0.2, 0.2)}"))
@@ -58,6 +112,9 @@ def draw_unchecked(uncertain: Uncertain, plant: Plant, seed: int, paths: int) ->
     """Each path's values. A name has a stream of its own, so its draws do not depend on what else is uncertain."""
     if uncertain is None:
         return {}
+    if isinstance(uncertain, FitDraws):
+        whole = draw_unchecked(uncertain.fit, plant, seed, paths)
+        return {name: whole[name] for name in uncertain.uncertain_names}
     places = {name: k for k, name in enumerate((*plant.params, *plant.states))}
     names = uncertain_names(uncertain, plant)
     z = {name: normals(seed, paths, 0, layout.PARAMETER_STREAM + places[name]) for name in names}
@@ -93,6 +150,26 @@ def check_uncertain(uncertain: Uncertain, plant: Plant, paths: int) -> None:
                 f"uncertain[{name!r}] must be a SciPy distribution, a range (low, high), or a NumPy array with one "
                 f"value for each of the {paths} paths; not {shorten(source)}."
             )
+
+
+def overridden(uncertain: Uncertain, plant: Plant) -> list[str]:
+    """Warnings of parameters that `with_params` has set to a value which their own draws can never take."""
+    notes = []
+    for name, value in plant.stated().items():
+        if name in plant.params and isinstance(uncertain, Mapping) and name in uncertain:
+            source = uncertain[name]
+            if isinstance(source, tuple | list):
+                low, high = checks.interval(source, f"the range of {name}")
+            elif hasattr(source, "support"):
+                low, high = source.support()
+            else:
+                continue
+            if value < low or value > high:
+                notes.append(
+                    f"{name} is set to {value:g}, but uncertain draws it between {low:g} and {high:g} for each path, "
+                    f"so only controllers see {value:g}. To simulate that value, take {name} out of uncertain."
+                )
+    return notes
 
 
 def _draw(name: str, source: Any, z: Array) -> Array:

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from epictrl.errors import InputError, shorten, unknown_name
+from epictrl.errors import InputError, shorten, unknown_name, warn
 from epictrl.loop.law import Array, HasLaw, Law
 from epictrl.loop.observation import Observation
 from epictrl.model import Plant, checks
 from epictrl.model.plant import check_plant
 from epictrl.simulation import layout
 from epictrl.simulation.blueprint import draw_up
-from epictrl.simulation.randomness import Uncertain, check_uncertain, uncertain_names
+from epictrl.simulation.randomness import Uncertain, check_uncertain, overridden, settled, uncertain_names
 from epictrl.simulation.storage import (
     DWELL,
     EXTINCT_BELOW,
@@ -210,6 +210,9 @@ def read_setup(
         raise InputError(f"times reaches {asked_times[-1]:g}, past t_final = {t_final:g}. Cut times or raise t_final.")
     paths = checks.whole(paths, "paths", 1, MAX_PATHS)
     check_uncertain(uncertain, plant, paths)
+    uncertain = settled(uncertain, plant if x0 is None else plant.with_start(start))
+    for note in overridden(uncertain, plant):
+        warn(note)
     setup = Setup(
         plant=plant,
         law=law,

@@ -87,6 +87,6 @@ def sweep(
 
 def _announced(results: Results) -> Results:
     finding = Finding(results)
-    for message in (*finding.errors(), *finding.warnings()):
+    for message in (*finding.errors(), *results.warnings, *finding.warnings()):
         warn(message)
     return results

@@ -1,6 +1,8 @@
 """`Results`: what a study found, as one tidy table; and reading it back from its folder."""
 
+import contextlib
 import functools
+import json
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from epictrl.certificates.certificate import Certificate
-from epictrl.controllers.base import Controller
+from epictrl.controllers.base import Controller, controller_from_dict
 from epictrl.controllers.loading import certificate_from_text
-from epictrl.errors import InputError
+from epictrl.errors import InputError, warn
 from epictrl.model import checks
 from epictrl.plotting.traces import Trace
 from epictrl.studies.execution.dispatch import Failure
@@ -45,7 +47,9 @@ class Results:
         featured: The swept values at which `certificates`, `controllers` and `plot` are taken: those written in the
             study where the sweep passes through them, and otherwise the first.
         runs: From `compare`, each controller's `Run`.
-        controllers: Each controller as it was run, after its design. Results that are read back have none.
+        controllers: Each controller as it was run, after its design or tuning. One that holds Python code cannot be
+            stored, so results that are read back lack it.
+        warnings: Those about the whole study, such as its fit's. Each row's own are in the table.
         computed, reused: How many tasks (designs, steps, rows, proofs) were worked out, and how many were in the store.
     """
 
@@ -56,6 +60,7 @@ class Results:
     controllers: Mapping[str, Controller | None] = field(default_factory=dict)
     computed: int = 0
     reused: int = 0
+    warnings: Sequence[str] = ()
     _traces: Mapping[str, Any] = field(default_factory=dict)
     _certificates: Mapping[str, str] = field(default_factory=dict)
 
@@ -94,11 +99,12 @@ class Results:
         return {name: Trace.from_dict(data) for name, data in self._traces.items()}
 
     def to_dict(self) -> dict[str, Any]:
-        """All but the runs and the controllers, in types that JSON holds."""
-        kept = {"record": self.record, "featured": self.featured}
+        """All but the runs, in types that JSON holds."""
+        kept = {"record": self.record, "featured": self.featured, "warnings": list(self.warnings)}
         return {
             "table": self.table.to_dict("list"),
             **kept,
+            "controllers": _described(self.controllers),
             "_traces": self._traces,
             "_certificates": self._certificates,
         }
@@ -114,7 +120,26 @@ def load_results(out: str | os.PathLike[str]) -> Results:
     summary = Store(Path(out)).get(*SUMMARY) if Path(out).is_dir() else None
     if summary is None:
         raise InputError(f"{out} holds no finished study. Run the study with this output folder; it resumes if it can.")
-    return Results(**{**summary, "table": _table(summary["table"], swept=bool(summary["featured"]))})
+    table = _table(summary["table"], swept=bool(summary["featured"]))
+    return Results(**{**summary, "table": table, "controllers": _rebuilt(summary.get("controllers", {}))})
+
+
+def _described(controllers: Mapping[str, Controller | None]) -> dict[str, Any]:
+    described = {}
+    for name, controller in controllers.items():
+        with contextlib.suppress(TypeError):  # it holds code
+            described[name] = None if controller is None else json.loads(json.dumps(controller.to_dict()))
+    return described
+
+
+def _rebuilt(described: Mapping[str, Any]) -> dict[str, Controller | None]:
+    controllers = {}
+    for name, description in described.items():
+        try:
+            controllers[name] = None if description is None else controller_from_dict(description)
+        except InputError as error:
+            warn(f"The controller {name!r} is left out. If its class is your own, define that first. {error}")
+    return controllers
 
 
 def gather(runner: Runner, certificate_files: Mapping[str, str]) -> Results:
@@ -144,6 +169,7 @@ def gather(runner: Runner, certificate_files: Mapping[str, str]) -> Results:
         controllers=runner.featured_controllers,
         computed=runner.computed,
         reused=runner.reused,
+        warnings=study.doubts,
         _traces={name: runner.store.get(TRACE, key) for name, key in scored.items()},
         _certificates={name: each["text"] for name, each in proved.items() if each},
     )
@@ -154,7 +180,7 @@ def _columns(entry: Entry, outcomes: Mapping[str, Any]) -> dict[str, Any]:
     done = [part for part in parts if isinstance(part, dict)]
     return {
         **{name: value for part in done for name, value in part.get("columns", {}).items()},
-        "warnings": "\n".join(text for part in done for text in part.get("warnings", ())),
+        "warnings": "\n".join(dict.fromkeys(text for part in done for text in part.get("warnings", ()))),
         "error": "\n".join(dict.fromkeys(part.cause for part in parts if isinstance(part, Failure))),
     }
 

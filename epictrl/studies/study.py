@@ -5,7 +5,6 @@ import functools
 import json
 import math
 import os
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
@@ -17,15 +16,17 @@ import numpy as np
 from epictrl import simulation as simulator
 from epictrl.certificates.certificate import Certificate
 from epictrl.controllers.base import Controller, plain
-from epictrl.errors import EpictrlWarning, InputError, shorten
+from epictrl.errors import InputError, shorten
 from epictrl.interrupts import heeding_interrupts
 from epictrl.model import Plant
 from epictrl.studies.execution.fingerprints import to_json, versions
+from epictrl.studies.execution.listening import listening
 from epictrl.studies.execution.proofs import conditions, prove
 from epictrl.studies.execution.runner import Progress, Runner
 from epictrl.studies.execution.store import Store
 from epictrl.studies.results import RESERVED_COLUMNS, Results, gather
 from epictrl.studies.spec.arguments import check_keys, located
+from epictrl.studies.spec.conflicts import check_not_swept, check_swept_once, swept_but_drawn
 from epictrl.studies.spec.design import Design
 from epictrl.studies.spec.grid import probes
 from epictrl.studies.spec.presentation import Presentation, metric_names
@@ -46,6 +47,7 @@ class Study:
         sweep: Each swept key's values.
         fit: The fit that gave the plant its parameters, if the study has one.
         path, text: The file, and what it said.
+        warnings: What was warned of while the file was read.
     """
 
     scenario: Scenario
@@ -57,6 +59,7 @@ class Study:
     fit: "Fit | None" = None
     path: Path | None = None
     text: str = ""
+    warnings: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if (rows := self.size * len(self.names)) > MAX_ROWS:
@@ -68,6 +71,15 @@ class Study:
                     point = self.scenario.at({key: value})
                     if owner is not None and isinstance(controller := point.strategies[owner], Controller):
                         controller.law(point.plant)
+        check_swept_once(self.scenario, self.sweep)
+        swept_but_drawn(self.scenario, self.sweep)
+
+    @property
+    def doubts(self) -> list[str]:
+        """The warnings that are about the whole study, and not about one of its rows."""
+        of_fit = self.fit.warnings if self.fit else ()
+        others = [text for text in self.warnings if text not in of_fit]
+        return [*others, *(f"[fit]: {text}" for text in of_fit), *swept_but_drawn(self.scenario, self.sweep)]
 
     @property
     def plant(self) -> Plant:
@@ -126,8 +138,8 @@ class Study:
 
     def with_simulation(self, **changes: Any) -> "Study":
         """The same study with other settings of the simulation, such as fewer `paths`."""
-        scenario = Scenario.checked(self.plant, self.scenario.strategies, {**self.scenario.simulation, **changes})
-        return dataclasses.replace(self, scenario=scenario)
+        check_not_swept(changes, self.sweep)
+        return dataclasses.replace(self, scenario=self.scenario.with_simulation(changes))
 
     def run(
         self,
@@ -226,8 +238,8 @@ def run_study(
 ) -> Results:
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(f"executor must be a concurrent.futures executor, not {shorten(executor)}.")
-    with warnings.catch_warnings(), heeding_interrupts():
-        warnings.simplefilter("ignore", EpictrlWarning)  # each is kept with its row
+    # What the checks warn of, the tasks warn of again, and there it is kept with its row.
+    with listening(), heeding_interrupts():
         study.check()
         runner = Runner(study, Store(None if out is None else Path(out)), executor, progress, keep_runs)
         if out is not None:

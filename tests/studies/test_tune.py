@@ -58,6 +58,24 @@ def test_a_winner_that_breaks_a_constraint_on_fresh_noise_is_flagged(decay):
         assert not ec.tune(decay, LAW, {"k": (0, 3)}, "k", **options).feasible
 
 
+def test_the_advice_on_a_broken_interval_mends_it(decay):
+    options = {"t_final": 1, "paths": 400, "uncertain": {"a": (0, 1)}, "capacity": math.exp(0.1), "dt": 0.25}
+    options |= {"constraints": ["exceedance_high <= 0.05"], "evaluations": 30, "method": "heun"}
+
+    def tuned(seed, **more):
+        return ec.tune(decay.with_params(sigma=0), LAW, {"k": (0, 2)}, "k", seed=seed, **(options | more))
+
+    with pytest.warns(ec.EpictrlWarning, match=r"\(exceedance_high = 0\.0[5-9].*margin = 3"):
+        unlucky = [seed for seed in (10, 11) if not tuned(seed).feasible]
+    for seed in unlucky:
+        mended = tuned(seed, margin=3)
+        assert mended.feasible
+        assert 0.85 < mended.values["k"] < 0.9  # the true chance is 0.9 - k
+    # With no path over, Wilson's upper end is z^2/(n + z^2), which is 0.088 for 40 paths.
+    with pytest.raises(ec.DesignError, match=r"exceedance_high = 0\.0876.*more paths than 40"):
+        tuned(0, paths=40)
+
+
 def test_constraints_that_cannot_be_met_are_named(decay):
     with pytest.raises(ec.DesignError, match=r"The nearest, k = (2|1\.9).*'burden < 0.01'"):
         ec.tune(decay, LAW, {"k": (0, 2)}, "effort", t_final=1, constraints=["burden < 0.01"], evaluations=30)
@@ -80,7 +98,8 @@ def test_bad_input(decay, changes, message):
         ec.tune(decay, LAW, **{"over": {"k": (0, 1)}, "objective": "effort", "t_final": 1, **changes})
 
 
-def test_a_study_file_can_tune(write_study):
+def test_a_study_file_can_tune_and_its_folder_keeps_the_winner(write_study, tmp_path, no_report):
     more = '[controllers.sampled.tune]\nover = {gain = [0.5, 4]}\nobjective = "(gain - 2)^2"\nevaluations = 40\n'
-    results = ec.load_study(write_study(more)).run()
+    results = ec.load_study(write_study(more + "margin = 1\n")).run(tmp_path / "out")
     assert results.controllers["sampled"].gain == pytest.approx(2, abs=0.01)
+    assert ec.load_results(tmp_path / "out").controllers == {"none": None, "sampled": results.controllers["sampled"]}

@@ -97,10 +97,18 @@ def fit(
     for note in notes:
         warn(note)
     values = zip(unknowns.names, unknowns.values(best.point), strict=True)
-    fitted = plant.with_params({name: value for name, value in values if name in plant.params})
-    fitted = fitted.with_start(unknowns.start_at(best.point))
+    params = {name: value for name, value in values if name in plant.params}
+    fitted = plant.with_estimates(params, unknowns.start_at(best.point))
     return Fit(
-        fitted, likelihood, level, tuple(notes), _predictor=predictor, _optimum=best, _spread=spread, _timeline=timeline
+        fitted,
+        likelihood,
+        level,
+        tuple(notes),
+        _given=plant,
+        _predictor=predictor,
+        _optimum=best,
+        _spread=spread,
+        _timeline=timeline,
     )
 
 

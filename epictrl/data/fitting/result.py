@@ -42,6 +42,7 @@ class Fit:
     likelihood: str
     level: float
     warnings: tuple[str, ...]
+    _given: Plant = field(kw_only=True)
     _predictor: Predictor = field(kw_only=True)
     _optimum: Optimum = field(kw_only=True)
     _spread: Spread = field(kw_only=True)
@@ -119,6 +120,15 @@ class Fit:
     def uncertain_names(self) -> tuple[str, ...]:
         """The parameters and starting states that `from_normals` sets."""
         return (*self.box, *self._spread.unknowns.varying_states)
+
+    def overruled_by(self, plant: Plant) -> list[str]:
+        """The names not to draw on `plant`: those that were set, since the fit, to other values than the estimates.
+
+        A start is held whole or not at all, since its entries must add up to the population.
+        """
+        fitted = self.plant.params | self.x0
+        changed = [name for name, value in plant.stated(since=self._given).items() if value != fitted.get(name, value)]
+        return changed if set(changed).isdisjoint(plant.states) else [*changed, *plant.states]
 
     def from_normals(self, normals: Array) -> dict[str, Array]:
         """Joint draws, one for each row of independent standard normals (draws, len(uncertain_names))."""

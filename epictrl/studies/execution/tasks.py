@@ -1,7 +1,6 @@
 """The kinds of work in a study: a design, a step, a row of the table, and a certificate. Each can go to a worker."""
 
 import dataclasses
-import functools
 import math
 import threading
 from collections import OrderedDict
@@ -17,7 +16,7 @@ from epictrl.errors import EpictrlError
 from epictrl.model import Plant
 from epictrl.plotting.traces import Trace
 from epictrl.studies import statistics
-from epictrl.studies.execution.dispatch import with_warnings
+from epictrl.studies.execution.listening import listening
 from epictrl.studies.execution.proofs import prove
 from epictrl.studies.spec.design import Design
 from epictrl.studies.spec.scoring import Scoring
@@ -35,15 +34,22 @@ class Case:
     def simulate(self, **changes: Any) -> "simulator.Run":
         return simulator.simulate(self.plant, self.controller, **{**self.settings, **changes})
 
+    def metrics(self, **changes: Any) -> statistics.Metrics:
+        """The figures of a run made only for comparison. The case's own row has its warnings."""
+        with listening():
+            return _metrics(self.simulate(keep=0, **changes))
+
 
 def design_controller(plant: Plant, design: Design) -> dict[str, Any]:
-    controller, warnings = with_warnings(functools.partial(design.build, plant))
+    with listening() as warnings:
+        controller = design.build(plant)
     return {"controller": controller, "warnings": warnings}
 
 
 def choose_step(plant: Plant, controller: Controller | None, settings: Mapping[str, Any]) -> dict[str, Any]:
     """The simulator's own step, which fits the controller's clock, the round one that it came from, and the period."""
-    step = simulator.default_step(plant, controller, **settings)
+    with listening():  # the run itself warns of the same things
+        step = simulator.default_step(plant, controller, **settings)
     power = math.floor(math.log10(step))
     rounded = min(value for digit in (1, 2, 5, 10) if (value := float(f"{digit}e{power}")) >= step * (1 - 1e-9))
     return {"own": step, "round": rounded, "period": None if controller is None else controller.law(plant).period}
@@ -64,7 +70,8 @@ def common_step(steps: Collection[Mapping[str, Any]], periods_vary: bool) -> flo
 
 
 def certify_controller(plant: Plant, controller: Controller, region: Ranges | None, **conditions: Any) -> Any:
-    certificate = prove(plant, controller, region, **conditions)
+    with listening() as warnings:
+        certificate = prove(plant, controller, region, **conditions)
     columns = {
         "certificate": certificate.status,
         "certificate_of": subject(certificate),
@@ -77,7 +84,7 @@ def certify_controller(plant: Plant, controller: Controller, region: Ranges | No
         text = certificate_text(certificate)
     except TypeError:  # the controller holds code, which no file can
         text = certificate_text(dataclasses.replace(certificate, controller=None))
-    return {"columns": columns, "text": text}
+    return {"columns": columns, "text": text, "warnings": warnings}
 
 
 def score_case(
@@ -91,8 +98,9 @@ def score_case(
     progress: Callable[[float], None] | None = None,
 ) -> dict[str, Any]:
     """The row's figures, with the run's `trace` and the `run` itself if they are asked for."""
-    run = case.simulate(progress=progress, **({} if traced or keep_run else {"keep": 0}))
-    metrics, warnings = _metrics(run), list(run.warnings)
+    with listening() as heard:
+        run = case.simulate(progress=progress, **({} if traced or keep_run else {"keep": 0}))
+    metrics, warnings = _metrics(run), list(dict.fromkeys([*heard, *run.warnings]))
     if baseline is not None and baseline.key == case.key:
         _BASELINES.remember(case.key, metrics)
     columns: dict[str, Any] = statistics.summarise(
@@ -104,7 +112,7 @@ def score_case(
     )
     if scoring.check_step:
         try:
-            halved = _metrics(case.simulate(dt=run.dt / 2, keep=0))
+            halved = case.metrics(dt=run.dt / 2)
         except EpictrlError as error:
             warnings.append(f"The check at half the step could not be made. {error}")
         else:
@@ -136,7 +144,7 @@ class _Baselines:
         metrics = self._kept.get(case.key)
         if metrics is None:
             try:
-                metrics = _metrics(case.simulate(keep=0))
+                metrics = case.metrics()
             except EpictrlError:
                 metrics = {}
         self.remember(case.key, metrics)

@@ -15,6 +15,7 @@ from epictrl.certificates.certificate import Certificate
 from epictrl.errors import EpictrlError, InputError
 from epictrl.model import Plant
 from epictrl.model.display import plant_text
+from epictrl.studies.execution.listening import listening
 from epictrl.studies.report.finding import Finding
 from epictrl.studies.report.page import render
 from epictrl.studies.report.wording import number, verdict
@@ -48,13 +49,16 @@ def report_page(study: Study, finding: Finding, figures: Sequence[Mapping[str, A
     objectives = list(dict.fromkeys([finding.objective, "effort", "updates"]))
     front = results.pareto(objectives) if study.sweep and finding.objective in table else table[:0]
     integrals = {name: f"The integral of {text}." for name, text in scenario.simulation.get("integrals", {}).items()}
+    with listening() as of_analysis:
+        model = _model(scenario.plant)
+    of_rows = finding.warnings()
     return render(
         title=study.title,
         description=study.description,
         headline=finding.headline(),
         over_the_sweep=finding.over_the_sweep(),
         strategies=[_strategy(finding, row) for row in finding.rows],
-        **_model(scenario.plant),
+        **model,
         fit=study.fit and _fit(study.fit.table),
         labels=1 + len(finding.keys),
         table=finding.cells(shown),
@@ -67,9 +71,28 @@ def report_page(study: Study, finding: Finding, figures: Sequence[Mapping[str, A
         front_names=", ".join(objectives),
         figures=figures,
         errors=finding.errors(),
-        warnings=[*finding.warnings(), *notes],
+        warnings=[*results.warnings, *(f"The model: {text}" for text in of_analysis), *of_rows, *notes],
+        more_warnings=_more_warnings(finding, of_rows),
         **_reproduction(study, finding),
     )
+
+
+def _more_warnings(finding: Finding, shown: Sequence[str]) -> list[str]:
+    """The rows' warnings that the summary leaves out. Of a vast sweep, every wording but not every number."""
+    found: dict[tuple[str, str], str] = {}
+    for _, row in finding.table[finding.table["warnings"] != ""].iterrows():
+        name, where = row["controller"], f" at {finding.place(row)}" if finding.keys else ""
+        for text in row["warnings"].split("\n"):
+            found.setdefault((name, text), f"{name}{where}: {text}")
+    wordings: dict[str, list[str]] = {}
+    for (name, text), message in found.items():
+        if not any(each.startswith(name) and each.endswith(text) for each in shown):
+            wordings.setdefault("".join(filter(str.isalpha, name + text)), []).append(message)
+    firsts = [first for first, *_ in wordings.values()]
+    variants = [message for _, *others in wordings.values() for message in others]
+    left_out = len(variants) - _MOST_ROWS
+    ending = [f"{left_out:,} more, which differ from these only in their numbers, are in results.csv."]
+    return firsts + variants[:_MOST_ROWS] + ending * (left_out > 0)
 
 
 def _strategy(finding: Finding, row: pd.Series) -> dict[str, Any]:

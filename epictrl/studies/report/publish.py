@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from epictrl.plotting.export import csv_text, figure_files, file_stem
+from epictrl.studies.execution.listening import listening
 from epictrl.studies.execution.runner import PROOF, Runner
 from epictrl.studies.execution.store import Folder, open_folder
 from epictrl.studies.report.finding import Finding
@@ -72,11 +73,13 @@ def _write_report(study: Study, finding: Finding, folder: Folder) -> None:
     taken: set[str] = set()
     for plot in plots(study, finding):
         try:
-            figure = figure_of(plot.draw())
-            files = figure_files(figure)
+            with listening() as heard:
+                figure = figure_of(plot.draw())
+                files = figure_files(figure)
         except Exception as error:  # a controller's own plot is foreign code, and the numbers matter more
             notes.append(f"The figure {plot.name!r} could not be drawn: {type(error).__name__}: {error}")
             continue
+        notes += [f"The figure {plot.name!r}: {text}" for text in heard]
         if pyplot := sys.modules.get("matplotlib.pyplot"):
             pyplot.close(figure)
         stem = _new_stem(folder, FIGURES, plot.name, list(files), taken)

@@ -12,7 +12,7 @@ from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.loop.observation import Observation
 from epictrl.model import Plant, checks
 from epictrl.model.plant import check_plant
-from epictrl.simulation.randomness import uncertain_names
+from epictrl.simulation.randomness import FitDraws, holding, settled, uncertain_names
 from epictrl.studies.spec.arguments import check_keys, located, parameters
 from epictrl.studies.spec.design import Design, Strategy
 
@@ -54,7 +54,17 @@ class Scenario:
         if "x0" in simulation:
             plant = plant.with_start(simulation["x0"])
         start = {} if plant.x0 is None else {"x0": plant.x0}
-        return cls(plant, strategies, dict(sorted((simulation | start).items())))
+        settings = simulation | start | {"uncertain": settled(simulation.get("uncertain"), plant)}
+        if settings["uncertain"] is None:
+            del settings["uncertain"]
+        return cls(plant, strategies, dict(sorted(settings.items())))
+
+    def with_simulation(self, changes: Mapping[str, Any]) -> "Scenario":
+        """The scenario with other settings of the simulation."""
+        settings = {key: value for key, value in self.simulation.items() if key != "x0"}  # the plant has it
+        if changes.get("x0") is not None:
+            settings["uncertain"] = holding(settings.get("uncertain"), self.plant.states)
+        return Scenario.checked(self.plant, self.strategies, {**settings, **changes})
 
     @property
     def is_random(self) -> bool:
@@ -86,13 +96,31 @@ class Scenario:
             value = _child(value, step)
         return value
 
+    def place(self, key: str) -> tuple[str, ...]:
+        """The way to a key's value, which is the same however the key is spelt."""
+        owner = self.owner(key)
+        return (key.partition(".")[0] if owner is None else f"controllers.{owner}", *self._address(key)[1])
+
+    def names_set(self, key: str, value: Any) -> tuple[str, ...]:
+        """The plant's parameters and starting states that a key sets."""
+        match self.place(key):
+            case ("plant", "params", name) | ("simulation", "x0", name):
+                return (name,)
+            case ("plant", "params"):
+                return tuple(checks.mapping(value, "The parameters", "{beta = 0.3}"))
+            case ("simulation", "x0"):
+                return self.plant.states
+        return ()
+
     def at(self, values: Mapping[str, Any]) -> "Scenario":
-        """The scenario with each key set to its value."""
+        """The scenario with each key set to its value. A fit does not draw what a key sets."""
         plant, strategies, simulation = self.plant, dict(self.strategies), dict(self.simulation)
+        stated: set[str] = set()
         for key, value in values.items():
             point = Scenario(plant, strategies, simulation)
             (table, path), owner = point._address(key), point.owner(key)
             changed = _with(table, path, value)
+            stated.update(point.names_set(key, value))
             if owner is not None:
                 strategies[owner] = strategies[owner].replace(**{path[0]: changed[path[0]]})  # type: ignore[union-attr]
             elif key.startswith("simulation."):
@@ -100,9 +128,12 @@ class Scenario:
                 if path[0] == "observation":
                     simulation["observation"] = make_observation(changed["observation"])
             elif path[0] == "params":
-                plant = plant.with_params(changed["params"])
+                plant = plant.with_params({name: changed["params"][name] for name in point.names_set(key, value)})
             else:
                 plant = plant.with_bounds(changed["inputs"]) if path[0] == "inputs" else Plant(**changed)
+        if not stated.isdisjoint(plant.states):
+            stated.update(plant.states)  # the entries of a start must add up
+        simulation["uncertain"] = holding(settled(simulation.get("uncertain"), self.plant), stated)
         return Scenario._started(plant, strategies, simulation)
 
     def _address(self, key: str) -> tuple[dict[str, Any], list[str]]:
@@ -111,6 +142,8 @@ class Scenario:
         path = key[len(owner) + 1 :].split(".") if owner is not None else key.split(".")[1:]
         if owner is None and key.startswith("simulation."):
             check_keys(path[:1], simulation_keys(), "key of the simulation")
+            if path[0] == "uncertain" and path[1:] and isinstance(self.simulation.get("uncertain"), FitDraws):
+                raise InputError(f'A fit\'s draws have no entries to set. Sweep the value, as "plant.{path[1]}" does.')
             return dict(self.simulation), path
         if owner is None:
             table = self.plant.to_dict()

@@ -1,5 +1,6 @@
 """The parts of a study file that make the model: the plant, its groups, its fit and its uncertain parameters."""
 
+import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,8 @@ from typing import Any
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.model import Plant, checks
 from epictrl.plants import PUBLISHED
+from epictrl.simulation.randomness import FitRanges
+from epictrl.studies.execution.listening import overhearing
 from epictrl.studies.spec.arguments import check_call, check_keys, located, parameters
 from epictrl.studies.spec.design import Design, make_strategy
 
@@ -59,7 +62,9 @@ def read_fit(table: Mapping[str, Any], plant: Plant, folder: Path) -> Any:
             arguments["controller"] = make_strategy(keys.pop("type", None), keys)
             if isinstance(arguments["controller"], Design):
                 raise InputError("The control that was in force must be given in full, and cannot be designed.")
-    return data.fit(plant, data.read_cases(_beside(folder, table.get("data"), "data"), **options), **arguments)
+    with overhearing() as heard:  # a doubt about the table is a doubt about the fit
+        fit = data.fit(plant, data.read_cases(_beside(folder, table.get("data"), "data"), **options), **arguments)
+    return dataclasses.replace(fit, warnings=tuple(dict.fromkeys([*heard, *fit.warnings])))
 
 
 def fitted(fit: Any) -> Any:
@@ -72,7 +77,7 @@ def read_uncertain(table: object, plant: Plant, fit: Any) -> Any:
     if table == "fit":
         return fitted(fit)
     if table == "fit.box":
-        return dict(fitted(fit).box) or None
+        return FitRanges(fitted(fit).box) or None
     given = checks.mapping(table, 'uncertain, if it is not "fit" or "fit.box",', "{beta = [0.25, 0.3]}")
     check_keys(given, [*plant.params, *plant.states], "parameter")
     distributions = {}

@@ -3,7 +3,6 @@
 import functools
 import itertools
 import math
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,11 +12,12 @@ import sympy as sp
 
 from epictrl.certificates.certificate import Certificate
 from epictrl.controllers.base import Controller, Ranges
-from epictrl.errors import DesignError, InputError, SimulationError, shorten
+from epictrl.errors import DesignError, InputError, SimulationError
 from epictrl.interrupts import heeding_interrupts
 from epictrl.model import Plant, checks, evaluate, parse, symbol
 from epictrl.simulation import check_simulation
 from epictrl.studies.execution import tasks
+from epictrl.studies.execution.listening import listening
 from epictrl.studies.execution.proofs import conditions, prove, proves_stability
 from epictrl.studies.spec.arguments import located
 from epictrl.studies.spec.design import Design
@@ -25,6 +25,7 @@ from epictrl.studies.spec.presentation import metric_names
 from epictrl.studies.spec.scenario import Scenario
 from epictrl.studies.spec.scoring import Scoring
 from epictrl.studies.statistics import Capacity
+from epictrl.studies.tuning.constraints import Constraint, as_values, sides
 
 CERTIFIED = "certified"
 _NAME = "tuned"
@@ -39,10 +40,24 @@ class Candidate:
     columns: dict[str, Any] = field(default_factory=dict)
     objective: float = math.nan
     violation: float = 0.0
-    broken: list[str] = field(default_factory=list)
+    broken: list[Constraint] = field(default_factory=list)
+    unproved: bool = False
     warnings: Sequence[str] = ()
+    design_warnings: Sequence[str] = ()
     certificate: Certificate | None = None
     error: str = ""
+
+    @property
+    def feasible(self) -> bool:
+        return not self.broken and not self.unproved
+
+    @property
+    def figures(self) -> dict[str, float]:
+        """The numbers that the objective and the constraints may use."""
+        return {name: value for name, value in (self.columns | self.values).items() if isinstance(value, float)}
+
+    def breaches(self) -> str:
+        return " and ".join(constraint.described(self.figures) for constraint in self.broken)
 
     def to_row(self) -> dict[str, Any]:
         verdict = {"objective": self.objective, "violation": self.violation, "error": self.error}
@@ -63,16 +78,20 @@ class Search:
         capacity: Capacity | None,
         confidence: float,
         region: Ranges | None,
+        margin: float,
     ) -> None:
         self._scenario = Scenario.checked(plant, {_NAME: controller}, settings)
         self._scoring = Scoring(capacity=capacity, confidence=confidence, region=region).checked(self._scenario)
         self._ranges = _read_ranges(over)
         wanted = checks.texts(constraints, "constraints")
         self._objective, self._needs_proof = objective, CERTIFIED in wanted
-        self._constraints = {text: _sides(text) for text in wanted if text != CERTIFIED}
+        self._inequalities = [text for text in dict.fromkeys(wanted) if text != CERTIFIED]
+        for text in self._inequalities:
+            sides(text)
+        self.margin = checks.non_negative(margin, "margin")
         if capacity is None and "exceedance" in f"{objective}{wanted}":
             raise InputError("exceedance needs capacity. Give a limit on the total infected, or one such as {H = 200}.")
-        self._formulas: list[sp.Expr] = []
+        self._formulas: tuple[sp.Expr, list[Constraint]] | None = None
         self.seed = checks.whole(self._scenario.simulation.get("seed", 0), "seed", 0)
         self.tried: dict[tuple[float, ...], Candidate] = {}
         self.best: Candidate | None = None
@@ -90,11 +109,10 @@ class Search:
                 [*self._ranges, *metrics, "dt", *(name + end for name in metrics for end in ("_low", "_high"))]
             )
 
-    def _parsed(self, names: Iterable[str]) -> list[sp.Expr]:
-        """The objective, and then the two sides of each constraint."""
+    def _parsed(self, names: Iterable[str]) -> tuple[sp.Expr, list[Constraint]]:
         symbols = {name: symbol(name) for name in names}
-        sides = [side for pair in self._constraints.values() for side in pair]
-        return [parse(self._objective, symbols, "the objective"), *(parse(x, symbols, "a constraint") for x in sides)]
+        objective = parse(self._objective, symbols, "the objective")
+        return objective, [Constraint.read(text, symbols) for text in self._inequalities]
 
     def merit(self, point: np.ndarray) -> float:
         """What the optimiser minimises."""
@@ -106,53 +124,59 @@ class Search:
         candidate = self.tried[key]
         if candidate.error or not math.isfinite(candidate.objective + candidate.violation):
             return _FAILED
-        return _INFEASIBLE + math.asinh(candidate.violation) if candidate.broken else math.asinh(candidate.objective)
+        return math.asinh(candidate.objective) if candidate.feasible else _INFEASIBLE + math.asinh(candidate.violation)
 
-    def score(self, values: dict[str, float], controller: Controller, seed: int) -> Candidate:
+    def score(self, values: dict[str, float], controller: Controller, seed: int, margin: float = 0.0) -> Candidate:
+        """The candidate's figures. It breaks each constraint that does not hold by `margin` standard errors."""
         settings = {**self._scoring.measuring(self._scenario.simulation), "dt": self._dt, "seed": seed}
         case = tasks.Case("", self._scenario.plant, controller, settings)
         outcome = tasks.score_case(case, None, self._scoring, random=self._scenario.is_random)
-        known = {name: value for name, value in {**outcome["columns"], **values}.items() if isinstance(value, float)}
-        self._formulas = self._formulas or self._parsed(known)
-        objective, *sides = map(float, evaluate(self._formulas, {symbol(k): np.float64(v) for k, v in known.items()}))
-        candidate = Candidate(values, controller, outcome["columns"], objective, warnings=outcome["warnings"])
-        for text, less, more in zip(self._constraints, sides[::2], sides[1::2], strict=True):
-            if not (less <= more if "=" in text else less < more):
-                candidate.broken.append(text)
-                candidate.violation += (less - more) / (min(abs(less), abs(more)) or 1.0)
+        candidate = Candidate(values, controller, outcome["columns"], warnings=outcome["warnings"])
+        figures = candidate.figures
+        objective, constraints = self._formulas = self._formulas or self._parsed(figures)
+        candidate.objective = float(evaluate([objective], as_values(figures))[0])
+        for constraint in constraints:
+            room = margin and margin * constraint.standard_error(figures, self._scoring.confidence)
+            if (violation := constraint.violation(figures, room)) is not None:
+                candidate.broken.append(constraint)
+                candidate.violation += violation
         return candidate
 
     def why_none(self) -> str:
-        scored = [each for each in self.tried.values() if each.broken]
+        scored = [each for each in self.tried.values() if not each.feasible]
         if not scored:
             cause = next((each.error for each in self.tried.values() if each.error), "The objective is undefined.")
             return f"None of {len(self.tried)} candidates could be scored. {cause}"
         nearest = min(scored, key=lambda each: np.nan_to_num(each.violation, nan=math.inf))
         values = ", ".join(f"{name} = {value:.4g}" for name, value in nearest.values.items())
-        reason = (
-            f" {nearest.certificate.reason or 'Its certificate is not one of stability from this start.'}"
-            if nearest.certificate
-            else ""
-        )
-        return (
-            f"None of {len(self.tried)} candidates meets the constraints. The nearest, {values}, breaks "
-            f"{' and '.join(map(repr, nearest.broken))}.{reason} Widen the ranges or loosen the constraints."
-        )
+        room = f" with a margin of {self.margin:g} standard errors" if self.margin else ""
+        opening = f"None of {len(self.tried)} candidates meets the constraints{room}. The nearest, {values}, breaks"
+        mend = "Widen the ranges or loosen the constraints."
+        if nearest.certificate:
+            reason = nearest.certificate.reason or "Its certificate is not one of stability from this start."
+            return f"{opening} {CERTIFIED!r}. {reason} {mend}"
+        if all(each.holds_in_the_mean(nearest.figures) for each in nearest.broken):
+            mend = f"Only sampling error stands in the way, so use more paths than {nearest.columns['paths']:,}."
+        return f"{opening} {nearest.breaches()}. {mend}"
 
     def _try(self, values: dict[str, float]) -> Candidate:
         try:
-            controller = self._controller(values)
-            candidate = self.score(values, controller, self.seed)
+            with listening() as of_design:
+                controller = self._controller(values)
+            candidate = self.score(values, controller, self.seed, self.margin)
         except (SimulationError, DesignError) as error:
             return Candidate(values, error=str(error))
+        candidate.design_warnings = of_design
         if candidate.broken or not candidate.objective < (self.best.objective if self.best else math.inf):
             return candidate
         # A proof costs far more than a run, so only a candidate that would take the lead is put to one.
         if self._needs_proof:
             plant, region = self._scenario.plant, self._scoring.region
-            candidate.certificate = prove(plant, controller, region, **conditions(self._scenario))
+            with listening() as of_proof:
+                candidate.certificate = prove(plant, controller, region, **conditions(self._scenario))
+            candidate.design_warnings = [*of_design, *of_proof]
             if not proves_stability(candidate.certificate):
-                candidate.broken, candidate.violation = [CERTIFIED], 1.0
+                candidate.unproved, candidate.violation = True, 1.0
                 return candidate
         self.best = candidate
         return candidate
@@ -202,13 +226,3 @@ def _read_ranges(over: object) -> dict[str, tuple[float, float]]:
     for name, (low, high) in ranges.items():
         checks.positive(high - low, f"The width of the range of {name}")
     return ranges
-
-
-def _sides(constraint: str) -> tuple[str, str]:
-    """The side that must be the lesser, and the other."""
-    parts = re.split(r"(<=|>=|<|>)", constraint)
-    if len(parts) != 3:
-        raise InputError(
-            f'A constraint is one inequality, as "peak <= 0.1" is, or "certified"; not {shorten(constraint)}.'
-        )
-    return (parts[0], parts[2]) if "<" in parts[1] else (parts[2], parts[0])

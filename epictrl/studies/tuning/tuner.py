@@ -7,7 +7,6 @@ winner owes something to the noise that it was chosen on, so it is scored again 
 """
 
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,14 +17,17 @@ import pandas as pd
 from epictrl.certificates.certificate import Certificate
 from epictrl.controllers.base import Controller, Ranges
 from epictrl.controllers.steps import first_step, in_two_steps
-from epictrl.errors import DesignError, EpictrlWarning, InputError, warn
+from epictrl.errors import DesignError, InputError, warn
 from epictrl.model import Plant, checks
 from epictrl.model.plant import Start
+from epictrl.studies.execution.listening import listening
 from epictrl.studies.spec.design import Design
 from epictrl.studies.statistics import Capacity
-from epictrl.studies.tuning.candidates import Search
+from epictrl.studies.tuning.candidates import Candidate, Search
 
 MAX_EVALUATIONS = 100_000
+# Two runs differ by √2 standard errors, so about 1 in 60 fresh runs uses up this margin.
+_SAFE_MARGIN = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,6 +69,7 @@ def tune(
     confidence: float = 0.95,
     region: Ranges | None = None,
     evaluations: int | None = None,
+    margin: float = 0.0,
     **simulation: Any,
 ) -> Callable[[], Tuning]:
     """Minimise `objective` over some of the controller's arguments. Raises `DesignError` if no candidate is feasible.
@@ -75,22 +78,21 @@ def tune(
         over: The range (low, high) of each argument, such as {"gain": (1, 4), "period": (0.05, 2)}. A positive range
             whose ends differ tenfold or more is searched on a logarithmic scale.
         objective: An expression in the tuned arguments and the columns of `compare`: "effort + 0.01*updates".
-        constraints: Inequalities in the same names, such as "exceedance <= 0.05", or the word "certified". To leave
-            room for sampling error, use the end of an interval: "exceedance_high <= 0.05".
+        constraints: Inequalities in the same names, such as "exceedance <= 0.05", or the word "certified".
         evaluations: The most candidates to try; by default 120 for each argument.
+        margin: How many standard errors each inequality must have to spare in the search. The best candidate often
+            lies on a constraint's edge, and without a margin fresh noise then often breaks it.
         simulation: Further arguments of `simulate`. The search uses `seed`, and the last score the seed after it.
     """
     settings = {"x0": x0, "t_final": t_final, **simulation}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", EpictrlWarning)  # those of the winner are given at the end
-        search = Search(plant, controller, over, objective, constraints, settings, capacity, confidence, region)
+    with listening():  # the winner's warnings are given at the end
+        search = Search(plant, controller, over, objective, constraints, settings, capacity, confidence, region, margin)
     budget = checks.whole(120 * len(over) if evaluations is None else evaluations, "evaluations", 20, MAX_EVALUATIONS)
     return lambda: _find_winner(search, len(over), budget)
 
 
 def _find_winner(search: Search, size: int, budget: int) -> Tuning:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", EpictrlWarning)
+    with listening():
         try:
             _minimise(search, size, budget)
         except RuntimeError as error:
@@ -101,13 +103,10 @@ def _find_winner(search: Search, size: int, budget: int) -> Tuning:
         if winner is None or winner.controller is None:
             raise DesignError(search.why_none())
         fresh = search.score(winner.values, winner.controller, seed=search.seed + 1)
-    for message in fresh.warnings:
+    for message in (*winner.design_warnings, *fresh.warnings):
         warn(message)
     if fresh.broken:
-        warn(
-            f"On fresh noise the tuned controller breaks {' and '.join(map(repr, fresh.broken))}. Use more paths, or "
-            "constrain the end of an interval, as in 'exceedance_high <= 0.05'."
-        )
+        warn(_broken_on_fresh_noise(fresh, search.margin))
     return Tuning(
         controller=winner.controller,
         values=winner.values,
@@ -116,6 +115,17 @@ def _find_winner(search: Search, size: int, budget: int) -> Tuning:
         score=pd.Series(fresh.columns),
         certificate=winner.certificate,
         history=pd.DataFrame([candidate.to_row() for candidate in search.tried.values()]),
+    )
+
+
+def _broken_on_fresh_noise(fresh: Candidate, margin: float) -> str:
+    opening = f"On fresh noise the tuned controller breaks {fresh.breaches()}."
+    if fresh.columns["paths"] == 1:
+        return f"{opening} It was tuned on one path. Use many paths, and margin = {_SAFE_MARGIN}."
+    wider = max(_SAFE_MARGIN, math.ceil(1.5 * margin))
+    return (
+        f"{opening} The search left too little room for sampling error. Tune with margin = {wider}, which leaves "
+        f"{wider} standard errors; more paths then make that room cost less."
     )
 
 
@@ -179,6 +189,7 @@ class Tuned:
         uncertain: Any = None,
         observation: Any = None,
         extinct_below: float | None = None,
+        margin: float = 0.0,
     ) -> Callable[[], Controller]:
         arguments = dict(locals())
         if controller is None:
