@@ -55,7 +55,7 @@ class FitDraws:
 
 
 class FitRanges(dict[str, tuple[float, float]]):
-    """A fit's intervals as uniform ranges. They give way as its draws do."""
+    """A fit's intervals as uniform ranges. The user did not name them, so they give way with no warning."""
 
 
 Uncertain = Mapping[str, Any] | JointDistribution | FitDraws | None
@@ -69,9 +69,12 @@ def settled(uncertain: Uncertain, plant: Plant) -> Uncertain:
 
 
 def holding(uncertain: Uncertain, names: Collection[str]) -> Uncertain:
-    """A settled `uncertain` in which a fit does not draw these names. Distributions that the user named are kept."""
-    if isinstance(uncertain, FitRanges):
-        return FitRanges({name: ends for name, ends in uncertain.items() if name not in names}) or None
+    """A settled `uncertain` that does not draw these names."""
+    if isinstance(uncertain, Mapping) and not set(names).isdisjoint(uncertain):
+        kept = {name: source for name, source in uncertain.items() if name not in names}
+        return (FitRanges(kept) if isinstance(uncertain, FitRanges) else kept) or None
+    if isinstance(uncertain, JointDistribution) and (both := set(names) & set(uncertain.uncertain_names)):
+        raise InputError(f"uncertain draws {min(both)} jointly with other values, so it cannot be set. Draw it alone.")
     if isinstance(uncertain, FitDraws):
         held = tuple(name for name in uncertain.fit.uncertain_names if name in names or name in uncertain.held)
         remaining = FitDraws(uncertain.fit, held)

@@ -60,9 +60,9 @@ class Results:
     controllers: Mapping[str, Controller | None] = field(default_factory=dict)
     computed: int = 0
     reused: int = 0
-    warnings: Sequence[str] = ()
     _traces: Mapping[str, Any] = field(default_factory=dict)
     _certificates: Mapping[str, str] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
 
     @functools.cached_property
     def certificates(self) -> dict[str, Certificate]:

@@ -26,7 +26,7 @@ from epictrl.studies.execution.runner import Progress, Runner
 from epictrl.studies.execution.store import Store
 from epictrl.studies.results import RESERVED_COLUMNS, Results, gather
 from epictrl.studies.spec.arguments import check_keys, located
-from epictrl.studies.spec.conflicts import check_not_swept, check_swept_once, swept_but_drawn
+from epictrl.studies.spec.conflicts import check_not_swept, check_swept_once, swept_and_uncertain
 from epictrl.studies.spec.design import Design
 from epictrl.studies.spec.grid import probes
 from epictrl.studies.spec.presentation import Presentation, metric_names
@@ -72,14 +72,13 @@ class Study:
                     if owner is not None and isinstance(controller := point.strategies[owner], Controller):
                         controller.law(point.plant)
         check_swept_once(self.scenario, self.sweep)
-        swept_but_drawn(self.scenario, self.sweep)
 
     @property
     def doubts(self) -> list[str]:
         """The warnings that are about the whole study, and not about one of its rows."""
         of_fit = self.fit.warnings if self.fit else ()
         others = [text for text in self.warnings if text not in of_fit]
-        return [*others, *(f"[fit]: {text}" for text in of_fit), *swept_but_drawn(self.scenario, self.sweep)]
+        return [*others, *(f"[fit]: {text}" for text in of_fit), *swept_and_uncertain(self.scenario, self.sweep)]
 
     @property
     def plant(self) -> Plant:

@@ -80,23 +80,28 @@ def test_in_a_study_file(tmp_path, source):
 
 
 @pytest.mark.parametrize(
-    ("over", "uncertain", "message"),
+    ("over", "message"),
     [
-        ({"plant.k": [1, 2]}, {"k": (0, 3)}, "every point would give the same"),
-        ({"simulation.x0.I": [1, 2]}, {"I": (0, 3)}, "every point would give the same"),
-        ({"plant.k": [1, 2], "plant.params.k": [3]}, None, "would undo the sweep of 'plant.k'. Keep one"),
-        ({"simulation.x0.I": [1, 2], "simulation.x0": [[3, 4]]}, None, "would undo.*Put it first"),
+        ({"plant.k": [1, 2], "plant.params.k": [3]}, "would undo the sweep of 'plant.k'. Keep one"),
+        ({"simulation.x0.I": [1, 2], "simulation.x0": [[3, 4]]}, "would undo.*Put it first"),
     ],
 )
-def test_a_sweep_that_would_be_undone_is_refused(over, uncertain, message):
+def test_a_sweep_that_another_would_undo_is_refused(over, message):
     with pytest.raises(ec.InputError, match=message):
-        ec.sweep(DECAY, NONE, over, uncertain=uncertain, **RUN)
+        ec.sweep(DECAY, NONE, over, **RUN)
+
+
+@pytest.mark.parametrize(
+    ("key", "name", "final"), [("plant.k", "k", 500 * np.exp([-2, -4])), ("simulation.x0.I", "I", [1, 2] / np.exp(1))]
+)
+def test_a_sweep_wins_over_a_distribution_and_says_so(key, name, final):
+    with pytest.warns(ec.EpictrlWarning, match=f"what uncertain says of {name} is not used"):
+        table = ec.sweep(DECAY, NONE, {key: [1, 2]}, uncertain={name: (0, 3), "R": (0, 1)}, **RUN).table
+    np.testing.assert_allclose(table.final_I, final, rtol=1e-6)
+    assert (table.final_R_low < table.final_R_high).all()
 
 
 def test_a_value_that_only_the_controller_sees_is_warned_of():
-    with pytest.warns(ec.EpictrlWarning, match="only what designs and controllers take it to be"):
-        swept = ec.sweep(DECAY, {"law": ec.Feedback({"u": "k"})}, {"plant.k": [1, 2]}, uncertain={"k": (0, 3)}, **RUN)
-    assert swept.table.effort.tolist() == pytest.approx([2, 4])
     with pytest.warns(ec.EpictrlWarning, match="k is set to 9, but uncertain draws it between 0 and 3"):
         ec.simulate(DECAY.with_params(k=9), uncertain={"k": (0, 3)}, **RUN)
 

@@ -42,11 +42,11 @@ class Fit:
     likelihood: str
     level: float
     warnings: tuple[str, ...]
-    _given: Plant = field(kw_only=True)
     _predictor: Predictor = field(kw_only=True)
     _optimum: Optimum = field(kw_only=True)
     _spread: Spread = field(kw_only=True)
     _timeline: Timeline = field(kw_only=True)
+    _given: Plant | None = field(default=None, kw_only=True)
 
     @property
     def params(self) -> dict[str, float]:

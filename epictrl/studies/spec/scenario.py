@@ -62,8 +62,8 @@ class Scenario:
     def with_simulation(self, changes: Mapping[str, Any]) -> "Scenario":
         """The scenario with other settings of the simulation."""
         settings = {key: value for key, value in self.simulation.items() if key != "x0"}  # the plant has it
-        if changes.get("x0") is not None:
-            settings["uncertain"] = holding(settings.get("uncertain"), self.plant.states)
+        if changes.get("x0") is not None and isinstance(settings.get("uncertain"), FitDraws):
+            settings["uncertain"] = holding(settings["uncertain"], self.plant.states)
         return Scenario.checked(self.plant, self.strategies, {**settings, **changes})
 
     @property
@@ -113,7 +113,7 @@ class Scenario:
         return ()
 
     def at(self, values: Mapping[str, Any]) -> "Scenario":
-        """The scenario with each key set to its value. A fit does not draw what a key sets."""
+        """The scenario with each key set to its value. What a key sets is not drawn."""
         plant, strategies, simulation = self.plant, dict(self.strategies), dict(self.simulation)
         stated: set[str] = set()
         for key, value in values.items():
@@ -131,9 +131,10 @@ class Scenario:
                 plant = plant.with_params({name: changed["params"][name] for name in point.names_set(key, value)})
             else:
                 plant = plant.with_bounds(changed["inputs"]) if path[0] == "inputs" else Plant(**changed)
-        if not stated.isdisjoint(plant.states):
-            stated.update(plant.states)  # the entries of a start must add up
-        simulation["uncertain"] = holding(settled(simulation.get("uncertain"), self.plant), stated)
+        uncertain = settled(simulation.get("uncertain"), self.plant)
+        if isinstance(uncertain, FitDraws) and not stated.isdisjoint(plant.states):
+            stated.update(plant.states)  # the entries of a fitted start must add up
+        simulation["uncertain"] = holding(uncertain, stated)
         return Scenario._started(plant, strategies, simulation)
 
     def _address(self, key: str) -> tuple[dict[str, Any], list[str]]:
