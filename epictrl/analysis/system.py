@@ -17,6 +17,7 @@ from epictrl.model import TIME, Plant, checks, evaluate, symbol
 from epictrl.model.evaluation import symbols_in
 from epictrl.model.functions import Maximum, Minimum
 from epictrl.model.plant import check_plant
+from epictrl.model.totals import live_states
 
 Inputs = Mapping[str, float | str]
 Mask = NDArray[np.bool_]
@@ -92,8 +93,8 @@ class System:
 
     @functools.cached_property
     def live(self) -> Mask:
-        """All but the tallies of an epidemic model: states such as deaths so far, on which no rate depends."""
-        return self.reads.any(axis=0) | self.infected | (not self.infected.any())
+        """All but the tallies, such as deaths so far, which the drift does not read."""
+        return np.isin(self.names, live_states(self.plant, _symbols(tuple(self.drift))))
 
     @functools.cached_property
     def non_negative(self) -> Mask:

@@ -15,19 +15,13 @@ from numpy.typing import ArrayLike
 from epictrl.analysis import linearize
 from epictrl.controllers.base import Controller
 from epictrl.controllers.gains import check_gain, linear_output
-from epictrl.controllers.set_point import (
-    SetPoint,
-    chosen_states,
-    eliminate,
-    exact_totals,
-    find_set_point,
-    movable_states,
-)
+from epictrl.controllers.set_point import SetPoint, chosen_states, find_set_point, movable_states
 from epictrl.controllers.steps import in_two_steps
 from epictrl.errors import DesignError, InputError, shorten, unknown_name
 from epictrl.loop.law import Array, Law, law_symbol
 from epictrl.model import Plant, checks, symbol
 from epictrl.model.plant import Start
+from epictrl.model.totals import eliminate, exact_totals
 
 Weights = float | Mapping[str, float] | ArrayLike
 

@@ -1,31 +1,28 @@
 """Set points: a state X* and a steady input u* with f(X*, u*) = 0, and the states that a regulator can move."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from epictrl.analysis import Equilibrium, disease_free_state, equilibria
-from epictrl.analysis.dual import differentiate
+from epictrl.analysis.equilibria.newton import SteadyProblem
+from epictrl.analysis.system import System
 from epictrl.errors import DesignError, InputError, unknown_name
 from epictrl.loop.law import Array
 from epictrl.model import TIME, Plant, checks, symbol
 from epictrl.model.display import expression_text
-from epictrl.model.evaluation import symbols_in
 from epictrl.model.plant import Start, check_plant
+from epictrl.model.totals import eliminate, exact_totals, live_states
 
 SetPoint = str | Mapping[str, float] | Equilibrium | None
 Values = dict[str, float]
 
+_SOLVED_ACCURACY = 1e-10
 _TYPED_ACCURACY = 1e-3
 """The imbalance, relative to turnover, that a set point typed in full may have from its rounding."""
-
-
-def decimal(value: float) -> sp.Rational:
-    """A float as the decimal that it prints as."""
-    return sp.Rational(repr(float(value)))
 
 
 def find_set_point(plant: Plant, wanted: SetPoint = None, x0: Start | None = None) -> tuple[Values, Values]:
@@ -80,94 +77,47 @@ def _endemic(plant: Plant, inputs: Values, x0: Start | None) -> Values:
     return next((each for each in found if each.stable and plant.infected), found[0]).state
 
 
+class _FreeInputs(System):
+    """The plant with its inputs as further states, of rate 0, so that Newton's method can move them too."""
+
+    def __init__(self, plant: Plant) -> None:
+        super().__init__(plant)
+        self.names = (*plant.states, *plant.inputs)
+        self.symbols = [symbol(name) for name in self.names]
+        self.fixed = plant.param_values
+        self.drift = [*plant.drift, *(sp.S.Zero for _ in plant.inputs)]
+        self.infected = np.isin(self.names, plant.infected)
+        self.live = np.isin(self.names, [*live_states(plant), *plant.inputs])
+        self.non_negative = np.zeros(len(self.names), dtype=bool)  # a step may have to fill an empty compartment
+
+
 def _solve(plant: Plant, given: Values, inputs: Values, x0: Start | None) -> tuple[Values, Values]:
-    """Gauss-Newton on the rates and the totals, in all that is not given."""
-    live = live_states(plant)
-    names = [*live, *plant.inputs]
-    free = np.array([name not in given for name in names])
-    rows = [plant.drift[plant.states.index(name)] for name in live]
+    """Solve for the states and inputs that are not given."""
+    system, live = _FreeInputs(plant), live_states(plant)
+    typed_in_full = given.keys() >= set(live)
     start = None if x0 is None and plant.x0 is None else dict(zip(plant.states, plant.start(x0), strict=True))
-    if not given.keys() >= set(live):
-        for total in exact_totals(plant):
-            if start is None:
-                raise InputError("The plant conserves a total, which the set point does not fix. Give x0 as well.")
-            rows.append(sp.Add(*(weight * (symbol(name) - start[name]) for name, weight in total.items())))
-    guesses = [each.state for each in reversed(equilibria(plant, x0))] if free[: len(live)].any() else []
-    guesses += [start or dict.fromkeys(live, max(map(abs, given.values())) or 1.0)]
-    for guess in guesses:
-        point = np.array([{**guess, **inputs, **given}[name] for name in names], dtype=float)
-        misfit = _newton(plant, rows, names, point, free)
-        feasible = not plant.compartmental or (point[: len(live)] >= 0).all()
-        if feasible and misfit <= (1e-10 if free[: len(live)].any() else _TYPED_ACCURACY):
-            solved = dict(zip(names, (point + 0.0).tolist(), strict=True))
-            state = {name: solved.get(name, given.get(name, 0.0)) for name in plant.states}
-            return state, {name: solved[name] for name in plant.inputs}
+
+    def vector(values: Mapping[str, float]) -> Array:
+        """In the order of the system's names, with the tallies at 0."""
+        return np.where(system.live, [float(values.get(name, 0.0)) for name in system.names], 0.0)
+
+    conserved = [] if typed_in_full else exact_totals(plant)
+    if conserved and start is None:
+        raise InputError("The plant conserves a total, which the set point does not fix. Give x0 as well.")
+    totals = np.reshape([vector(total) for total in conserved], (-1, len(system.names)))
+    problem = SteadyProblem(system, totals, totals @ vector(start or {}), held=np.isin(system.names, list(given)))
+
+    guesses = [] if typed_in_full else [each.state for each in reversed(equilibria(plant, x0))]
+    guesses.append(start or dict.fromkeys(live, max(map(abs, given.values())) or 1.0))
+    for point in problem.iterate(np.array([vector(guess | inputs | given) for guess in guesses])):
+        feasible = not plant.compartmental or (point[: len(plant.states)] >= 0).all()
+        if feasible and problem.misfit(point) <= (_TYPED_ACCURACY if typed_in_full else _SOLVED_ACCURACY):
+            solved = system.state(point) | given
+            return {name: solved[name] for name in plant.states}, {name: solved[name] for name in plant.inputs}
     shown = ", ".join(f"{name} = {value:g}" for name, value in given.items())
     raise DesignError(
         f"No steady input holds the plant at {shown}. Give fewer values in set_point (one for each input), or others."
     )
-
-
-def _newton(plant: Plant, rows: list[sp.Expr], names: list[str], point: Array, free: Any) -> float:
-    """Move the `free` entries of `point` to a root. Return the largest imbalance, relative to turnover."""
-    symbols = [symbol(name) for name in names]
-    for remaining in range(50, -1, -1):
-        values, slopes = differentiate(rows, plant.param_values, symbols, point)
-        if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
-            return math.inf
-        turnover = np.abs(slopes) @ np.abs(point) + np.abs(values)
-        turnover[turnover == 0] = 1.0
-        misfit = float(np.abs(values / turnover).max())
-        if misfit < 1e-15 or not remaining or not free.any():
-            break
-        matrix = slopes[:, free] / turnover[:, None]
-        columns = np.where(matrix.any(axis=0), np.abs(matrix).max(axis=0), 1.0)
-        step = np.linalg.lstsq(matrix / columns, values / turnover)[0] / columns
-        moved = point[free] - step
-        point[free] = np.where(np.abs(moved) < 1e-12 * np.abs(step), 0.0, moved)
-    return misfit
-
-
-def live_states(plant: Plant) -> list[str]:
-    """All but the tallies of an epidemic model: states such as deaths so far, on which no rate depends."""
-    read = {each.name for each in symbols_in([*plant.drift, *plant.diffusion])}.union(plant.infected)
-    return [name for name in plant.states if name in read or not plant.infected]
-
-
-def exact_params(plant: Plant, varied: Collection[str] = ()) -> dict[sp.Symbol, sp.Expr]:
-    return {symbol(name): decimal(value) for name, value in plant.params.items() if name not in varied}
-
-
-def exact_totals(plant: Plant, varied: Collection[str] = ()) -> list[dict[str, sp.Expr]]:
-    """Weighted sums of live states that no input, noise or value of the `varied` parameters changes."""
-    live, params = live_states(plant), exact_params(plant, varied)
-    terms: dict[tuple[int, sp.Expr], list[sp.Expr]] = {}
-    for i, name in enumerate(live):
-        row = plant.states.index(name)
-        for k, rate in enumerate([plant.drift[row], *plant.diffusion[row, :]]):
-            for term, weight in sp.expand_mul(rate.xreplace(params)).as_coefficients_dict().items():
-                terms.setdefault((k, term), [sp.S.Zero] * len(live))[i] = weight
-    basis = sp.Matrix(list(terms.values())).nullspace()
-    return [{name: weight for name, weight in zip(live, vector, strict=True) if weight} for vector in basis]
-
-
-def eliminate(
-    totals: Sequence[Mapping[str, sp.Expr]], point: Mapping[str, float], candidates: Iterable[str]
-) -> dict[str, sp.Expr]:
-    """Formulas for as many of the `candidates` as the totals fix, earlier ones first, at the totals of `point`."""
-    first = list(candidates)
-    order = first + [name for name in point if name not in first]
-    if not totals:
-        return {}
-    rows, pivots = sp.Matrix([[total.get(name, 0) for name in order] for total in totals]).rref()
-    formulas = {}
-    for row, pivot in zip(rows.tolist(), pivots, strict=True):
-        if pivot < len(first):
-            level = sum(float(weight) * point[name] for weight, name in zip(row, order, strict=True))
-            rest = sp.Add(*(weight * symbol(name) for weight, name in zip(row, order, strict=True)))
-            # Rounding recovers a round total from a set point that was solved in floats.
-            formulas[order[pivot]] = sp.Rational(f"{level:.12g}") - rest + symbol(order[pivot])
-    return formulas
 
 
 def movable_states(plant: Plant, point: Mapping[str, float], keep: Collection[str] = ()) -> list[str]:

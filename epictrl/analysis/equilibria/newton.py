@@ -16,13 +16,19 @@ _RELAXATION_STEPS = 400
 
 
 class SteadyProblem:
-    """The equations of the live states, with one of them traded for each of the `totals`, held at `levels`."""
+    """The equations of the live states, with one of them traded for each of the `totals`, held at `levels`.
 
-    def __init__(self, system: System, totals: Array, levels: Array) -> None:
+    The states that are `held` keep the values that they start with. Their equations must still hold, so there may
+    be more equations than unknowns. None is then traded, and each step is a least-squares fit to all.
+    """
+
+    def __init__(self, system: System, totals: Array, levels: Array, held: Mask | None = None) -> None:
         self.system, self.totals, self.levels = system, totals, levels
+        self.unknown = system.live if held is None else system.live & ~held
         order = np.argsort(system.infected, kind="stable")  # keep the infected equations, which may be deflated
         self.kept = system.live.copy()
-        self.kept[order[echelon(totals[:, order])[1]]] = False
+        if held is None:
+            self.kept[order[echelon(totals[:, order])[1]]] = False
 
     def misfit(self, x: Array, values: Array | None = None, slopes: Array | None = None) -> Array:
         """The largest imbalance of a state or a total, relative to its turnover; infinite if undefined."""
@@ -42,8 +48,8 @@ class SteadyProblem:
         basis[traded] = -np.linalg.solve(self.totals[:, traded], self.totals[:, self.kept])
         return self.system.jacobian(x)[1][self.kept] @ basis, basis
 
-    def roots(self, starts: Array, *, deflate: bool = False) -> Array:
-        """The roots that Newton's method reaches from the `starts`, one a row, in their order.
+    def iterate(self, starts: Array, *, deflate: bool = False) -> Array:
+        """Where Newton's method ends from each of the `starts`, one a row. With no root near, that is a best fit.
 
         `deflate` divides the infected equations by the total infected, which removes the disease-free roots.
         """
@@ -62,6 +68,11 @@ class SteadyProblem:
             active = active[(np.abs(x[active] - before) > 1e-13 * np.abs(before)).any(axis=1)]
             if not active.size:
                 break
+        return x
+
+    def roots(self, starts: Array, *, deflate: bool = False) -> Array:
+        """The roots that `iterate` reaches, in the order of their starts."""
+        x = self.iterate(starts, deflate=deflate)
         # At a double root, as when R0 = 1, rounding leaves specks where the root has zeros.
         found = self.misfit(x) < _BALANCED
         tolerance = np.where(found, 1e-8, _BALANCED)
@@ -89,7 +100,7 @@ class SteadyProblem:
             # An empty compartment with no inflow stays exactly empty.
             matrix = matrix * (system.live & ~(system.non_negative & (x == 0) & (values == 0)))[:, None, :]
             rows = _or_one(np.einsum("bij,bj->bi", np.abs(matrix), np.abs(x)) + np.abs(excess))
-            matrix = np.nan_to_num(matrix / rows[:, :, None])
+            matrix = np.nan_to_num(matrix / rows[:, :, None]) * self.unknown
             columns = np.abs(matrix).max(axis=1)
             inverse = np.linalg.pinv(matrix / _or_one(columns)[:, None, :], rcond=1e-13)
             move = -np.einsum("bij,bj->bi", inverse, excess / rows) / _or_one(columns) * (columns > 0)

@@ -1,4 +1,8 @@
-"""Conserved totals: the weights c with c·f(x) = 0 for every x."""
+"""The totals that the drift conserves to rounding, at given inputs: the weights c with c·f(x) = 0 for every x.
+
+Newton's method must know every direction in which the equations are singular. `model.totals` has only those that it can
+prove, and so none with irrational weights, or that hold under one feedback law or for rates that agree to rounding.
+"""
 
 from __future__ import annotations
 

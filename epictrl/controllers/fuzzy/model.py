@@ -14,11 +14,11 @@ import sympy as sp
 from numpy.typing import ArrayLike
 
 from epictrl.controllers.base import frozen, plain
-from epictrl.controllers.set_point import decimal
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.loop.law import Array
 from epictrl.model import checks, evaluate, parse, symbol
 from epictrl.model.functions import clip
+from epictrl.model.totals import decimal
 
 MAX_RULES = 32
 

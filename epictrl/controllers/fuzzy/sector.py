@@ -22,20 +22,12 @@ from epictrl.certificates.embedding import Embedding, embed
 from epictrl.certificates.exact import round_down, round_up
 from epictrl.controllers.fuzzy.model import MAX_RULES, TakagiSugeno, read_sector
 from epictrl.controllers.fuzzy.slopes import NoSlope, Secant, Slopes
-from epictrl.controllers.set_point import (
-    SetPoint,
-    chosen_states,
-    decimal,
-    eliminate,
-    exact_params,
-    exact_totals,
-    find_set_point,
-    movable_states,
-)
+from epictrl.controllers.set_point import SetPoint, chosen_states, find_set_point, movable_states
 from epictrl.errors import InputError
 from epictrl.model import TIME, Plant, checks, parse, symbol
 from epictrl.model.display import expression_text
 from epictrl.model.plant import Start
+from epictrl.model.totals import decimal, eliminate, exact_params, exact_totals
 
 Ranges = Mapping[str, tuple[float, float]]
 Sector = Mapping[str, float | Sequence[float]]
