@@ -183,6 +183,11 @@ def _read_system(system: Any, period: float | None) -> dict[str, Any]:
         a, b, c, d = _shaped(*(_array(given[name], name) for name in "ABCD"))
     else:
         raise InputError(f"system needs either A, B, C and D, or num and den, but has {list(given)}.")
+    if len(a) and "dt" in given and given["dt"] is None:
+        raise InputError(
+            "The system has states and dt=None, so it could be continuous or discrete. Make it with dt=0 if it is "
+            "continuous, or with its step, as in dt=7."
+        )
     step = given.get("dt") or 0.0
     if step is True:
         if period is None:

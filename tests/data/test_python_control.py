@@ -156,3 +156,11 @@ def test_it_is_a_value_that_a_study_file_can_hold():
 def test_bad_systems(system, options, message):
     with pytest.raises(InputError, match=message):
         LinearSystem(system, **options).law(SPRING)
+
+
+def test_a_system_with_states_must_say_whether_it_is_discrete():
+    with pytest.raises(ec.InputError, match="dt=None"):
+        ec.LinearSystem(ct.ss(0.5, 1, 1, 0, dt=None))
+    with pytest.raises(ec.InputError, match="dt=None"):
+        ec.LinearSystem(ct.tf([1], [1, 0.5], dt=None), period=1)
+    assert ec.LinearSystem(ct.tf(2, 1)) == ec.LinearSystem(ct.tf(2, 1, dt=0))  # a gain is the same either way

@@ -29,6 +29,28 @@ def test_one_step_mpc_is_the_feedback_that_its_cost_gives():
     assert run.metrics["final_x"][0] == pytest.approx(1 / 16, abs=1e-5)
 
 
+def test_mpc_meets_a_limit_from_the_instant_that_it_drops():
+    mpc = ec.MPC("u^2", horizon=28, period=7, constraints=["I <= if(t < 24, 0.1, 0.03)"])
+    plant = ec.Plant(["S -> I: (1 - u)*0.5*S*I", "I -> R: 0.25*I"], inputs={"u": (0, 0.9)}, x0=[0.99, 0.01, 0])
+    run = ec.simulate(plant, mpc, t_final=28, times=[24])
+    assert run.states["I"][0, 0] == pytest.approx(0.03, rel=1e-5)
+    assert run.metrics["infeasible_share"][0] == run.metrics["failed_share"][0] == 0
+
+
+def test_mpc_meets_a_limit_that_drops_at_a_sample():
+    mpc = ec.MPC("u^2", horizon=14, period=7, constraints=["x <= if(t < 7, 9, 0)"])
+    run = ec.simulate(RAMP, mpc, x0=[1], t_final=14, times=[1, 7])
+    assert (run.inputs["u"][0, 0], run.states["x"][0, 1]) == pytest.approx((-1 / 7, 0), abs=1e-5)
+
+
+def test_mpc_sees_a_short_pulse_and_a_short_limit():
+    # The pulse adds 1 by t = 2.31, so the least constant u that keeps x <= 0.4 at t = 4.6 is -0.6/4.6.
+    plant = ec.Plant(equations={"x": "u + 100*(2.3 <= t < 2.31)"}, inputs={"u": (-1, 1)}, x0=[0])
+    mpc = ec.MPC("u^2", horizon=14, period=7, constraints=["x <= if(4.6 <= t < 4.61, 0.4, 9)"])
+    run = ec.simulate(plant, mpc, t_final=7, times=[1])
+    assert run.inputs["u"][0, 0] == pytest.approx(-0.6 / 4.6, rel=1e-4)
+
+
 def test_feedback_wins_back_what_a_plan_loses_to_noise():
     problem = {"cost": "u", "constraints": ["I <= 0.09"], "period": 2}
     plan, mpc = ec.DirectOptimal.design(NOISY, t_final=30, **problem), ec.MPC(horizon=16, **problem)

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from epictrl.controllers.optimal.direct.casadi_model import cell_model
-from epictrl.controllers.optimal.direct.collocation import SLACK_TOLERANCE, Mesh, Program
+from epictrl.controllers.optimal.direct.collocation import SLACK_TOLERANCE, Program
+from epictrl.controllers.optimal.mpc.meshes import Meshes
 from epictrl.controllers.optimal.problem import Problem
 from epictrl.controllers.optimal.system import System
 from epictrl.interrupts import heeding_interrupts
@@ -36,7 +37,8 @@ class Replanner:
 
     def __init__(self, problem: Problem, period: float, t_final: float | None) -> None:
         self.problem, self.period, self.end = problem, period, t_final or math.inf
-        self.system, self.count = System(problem), math.ceil(problem.t_final / period - 1e-9)
+        self.system, self._meshes = System(problem), Meshes(problem, period, self.end)
+        self.count = self._meshes.moves
         self._programs: dict[int, Program] = {}
         self._memories: list[_Memory | None] = []
         self._steps, self._flagged, self._first_times = 0, np.zeros(len(FLAGS), int), np.full(len(FLAGS), math.inf)
@@ -81,15 +83,14 @@ class Replanner:
             cell_model(problem.expressions, ()).jacobians(time, x, u, problem.params)[0] for u in (problem.rest, half)
         )
         rate = max(np.abs(np.linalg.eigvals(np.nan_to_num(each.full(), posinf=0, neginf=0))).max() for each in slopes)
+        # A Radau cell follows two radians of a periodic rate.
+        rate = max(rate, problem.expressions.time_dependence.fastest_rate(problem.param_values, problem.t_final) / 2)
         cells = max(min(self.period * rate, _MOST_CELLS // self.count), _FEWEST_CELLS / self.count)
         return _Memory(math.ceil(cells), np.tile(half, (self.count, 1)), problem.caps)
 
     def _step(self, time: float, x: Array, memory: _Memory) -> tuple[Array, _Memory]:
-        cells = memory.cells_per_move
-        nodes = np.arange(self.count * cells + 1)
-        # Cells past the horizon keep their place in the program, with no length.
-        times = np.minimum(time + nodes * (self.period / cells), min(time + self.problem.t_final, self.end))
-        mesh = Mesh(times, np.column_stack([nodes[:-1] // cells] * 2))
+        mesh = self._meshes.at(time, memory.cells_per_move)
+        cells = len(mesh.ends) // self.count
         if cells not in self._programs:
             self._programs[cells] = Program(self.system, mesh.ends, _MAX_ITERATIONS, reused=True)
         for guess in (memory.moves, np.tile(self.problem.rest, (self.count, 1))):
@@ -99,7 +100,8 @@ class Replanner:
                 break
         else:
             moves = memory.moves
-            path = self.system.follow(times[[0, cells]], moves[0], 1e-4, x)
+            path = self.system.follow(mesh.time[: cells + 1], moves[0], 1e-4, x)
             used = np.zeros_like(memory.remaining) if path is None else path.totals[1:]
         flags = [solution.solved and solution.slack > SLACK_TOLERANCE, not solution.solved]
-        return np.append(moves[0], flags), _Memory(cells, np.vstack([moves[1:], moves[-1:]]), memory.remaining - used)
+        later = np.vstack([moves[1:], moves[-1:]])
+        return np.append(moves[0], flags), _Memory(memory.cells_per_move, later, memory.remaining - used)
