@@ -12,8 +12,9 @@ from epictrl.data.fitting.likelihoods import LIKELIHOODS, SMALLEST_MEAN
 from epictrl.data.fitting.maximum import Optimum, Search
 from epictrl.data.fitting.prediction import Predictor
 from epictrl.data.fitting.result import Fit
-from epictrl.data.fitting.series import Quantity, Series, read_quantities, select, usual_gap
-from epictrl.data.fitting.timeline import Timeline, moment, ordered, time_unit_of
+from epictrl.data.fitting.selection import select_counts
+from epictrl.data.fitting.series import Series, read_quantities
+from epictrl.data.fitting.timeline import Timeline, ordered
 from epictrl.data.fitting.uncertainty import Spread, spread_at
 from epictrl.data.fitting.unknowns import check_all_used, read_unknowns
 from epictrl.data.tables.cases import read_cases
@@ -57,7 +58,8 @@ def fit(
         estimate: A first guess for each parameter or starting state to estimate, or just their names. A new name,
             such as a reporting fraction, may be used in `observe` and `x0`.
         x0: The start, where it is not the plant's own. An entry may be an expression, as in {"S": "763 - I"}.
-        t0: When the plant is at `x0`. Default: the first row used, or one interval before it if it has an incidence.
+        t0: When the plant is at `x0`. Default: the first row used, or one interval before it if it has an incidence
+            and names an instant. A row that names a week or a month counts its own days.
         start: The first date or time to fit.
         end: The last one.
         likelihood: "negative_binomial", "poisson" or "least_squares".
@@ -67,7 +69,8 @@ def fit(
         seed: Scatters the other starts.
         level: The intervals' coverage.
         time_unit: The plant's unit of time, for a table of dates: "hour", "day", "week", "month" or "year".
-        interval: The time over which each incidence was counted. Default: the usual gap between rows.
+        interval: The time over which each incidence was counted. Default: the row's period, or else the usual
+            gap between rows.
     """
     check_plant(plant)
     if not isinstance(likelihood, str) or likelihood not in LIKELIHOODS:
@@ -81,7 +84,7 @@ def fit(
     checks.whole(len(unknowns.names), "The number of estimates", 1, MAX_UNKNOWNS)
     quantities = read_quantities(drift, observe, table, unknowns.names)
     check_all_used(unknowns, drift, [quantity.expression for quantity in quantities])
-    timeline, series, notes = _select(quantities, table, t0, start, end, time_unit, interval)
+    timeline, series, notes = select_counts(quantities, table, t0, start, end, time_unit, interval)
     if LIKELIHOODS[likelihood].counts_only:
         notes += _check_counts(series, timeline) + _running_totals(series, plant)
     if (count := sum(len(each.counts) for each in series)) <= len(unknowns.names):
@@ -112,42 +115,13 @@ def fit(
     )
 
 
-def _select(
-    quantities: list[Quantity], table: pd.DataFrame, t0: Any, start: Any, end: Any, unit: str, interval: float | None
-) -> tuple[Timeline, list[Series], list[str]]:
-    index = table.index
-    origin = None if t0 is None else moment(t0, index, "t0")
-    first = moment(start, index, "start") if start is not None else index[0] if origin is None else origin
-    last = index[-1] if end is None else moment(end, index, "end")
-    whole_day = isinstance(last, pd.Timestamp) and last == last.normalize()
-    chosen = index[(index >= first) & ((index.normalize() if whole_day else index) <= last)]
-    if chosen.empty:
-        raise InputError(
-            f"No row lies between {show_time(first)} and {show_time(last)}: the table runs from {show_time(index[0])} "
-            f"to {show_time(index[-1])}. Change start=, end= or t0=."
-        )
-    if origin is not None and origin > chosen[0]:
-        raise InputError(f"t0 comes after the first row to fit, {show_time(chosen[0])}. Move t0 back, or start on.")
-    timeline = Timeline(chosen[0], time_unit_of(index, unit))
-    gap = usual_gap(timeline.times(chosen)) if interval is None else checks.positive(interval, "interval")
-    if origin is None:
-        counted = any(quantity.kind == "new" for quantity in quantities)
-        before = index[index < chosen[0]][-1:]
-        adjacent = len(before) and -timeline.times(before)[0] < 1.2 * gap
-        origin = chosen[0] if not counted else before[0] if adjacent else chosen[0] - gap * timeline.unit
-    timeline = Timeline(origin, timeline.unit)
-    low, high = timeline.times(chosen[[0, -1]])
-    selected = [select(quantity, table, timeline, (low, high), gap) for quantity in quantities]
-    return timeline, [series for series, _ in selected], [note for _, notes in selected for note in notes]
-
-
 def _check_counts(series: list[Series], timeline: Timeline) -> list[str]:
     notes = []
     for each in series:
         column = each.quantity.column
         if (negative := each.counts < 0).any():
             raise InputError(
-                f"The column {column!r} is negative on {show_time(timeline.labels(each.ends[negative])[0])}. "
+                f"The column {column!r} is negative on {show_time(timeline.labels(each.rows[negative])[0])}. "
                 "Make that value NaN, fit the cumulative count, or use likelihood='least_squares'."
             )
         if (each.counts != np.round(each.counts)).any():
@@ -187,7 +161,7 @@ def _misfits(best: Optimum, series: list[Series], timeline: Timeline, likelihood
         impossible = (mean == SMALLEST_MEAN) & (each.counts > 0)
         if impossible.any():
             notes.append(
-                f"The plant predicts no count in {column!r} on {show_time(timeline.labels(each.ends[impossible])[0])}, "
+                f"The plant predicts no count in {column!r} on {show_time(timeline.labels(each.rows[impossible])[0])}, "
                 "but the table has one. Move t0 back, or estimate the start."
             )
         elif (found := np.abs(each.counts).sum()) > 10 * (predicted := np.abs(mean).sum()) + 10:

@@ -11,6 +11,7 @@ import pandas as pd
 from epictrl.data.fitting.likelihoods import LIKELIHOODS, SMALLEST_MEAN
 from epictrl.data.fitting.maximum import Optimum
 from epictrl.data.fitting.prediction import Predictor
+from epictrl.data.fitting.series import Series
 from epictrl.data.fitting.timeline import Timeline
 from epictrl.data.fitting.uncertainty import Spread
 from epictrl.data.tables.times import show_time
@@ -111,7 +112,7 @@ class Fit:
 
     def _by_time(self, values: Sequence[Array]) -> pd.DataFrame:
         columns = {
-            series.quantity.column: pd.Series(each, index=self._timeline.labels(series.ends))
+            series.quantity.column: pd.Series(each, index=self._timeline.labels(series.rows))
             for series, each in zip(self._predictor.series, values, strict=True)
         }
         return pd.DataFrame(columns).sort_index()
@@ -148,11 +149,7 @@ class Fit:
         from epictrl.plotting.fit_plots import Curve, plot_fit
 
         likelihood, curves = LIKELIHOODS[self.likelihood], []
-        dense = []
-        for series in self._predictor.series:
-            length = 0.0 if series.quantity.kind == "prevalence" else series.interval
-            ends = np.linspace(max(series.ends[0], length), max(series.ends[-1], length), _CURVE_POINTS)
-            dense.append(replace(series, begins=ends - length, ends=ends))
+        dense = [_between_rows(series) for series in self._predictor.series]
         means = replace(self._predictor, series=dense)(self._spread.centre[None])
         for series, fine, [mean], dispersion in zip(
             self._predictor.series, dense, means, self._optimum.dispersions, strict=True
@@ -165,8 +162,8 @@ class Fit:
                 Curve(
                     column=f"{quantity.column}{', increments' if quantity.kind == 'cumulative' else ''}",
                     expression=quantity.text,
-                    counts=pd.Series(counts, index=self._timeline.labels(series.ends)),
-                    times=self._timeline.labels(fine.ends),
+                    counts=pd.Series(counts, index=self._timeline.labels(series.rows)),
+                    times=self._timeline.labels(fine.rows),
                     mean=mean,
                     low=likelihood.quantile((1 - self.level) / 2, mean, dispersion),
                     high=likelihood.quantile((1 + self.level) / 2, mean, dispersion),
@@ -202,3 +199,13 @@ class Fit:
             f"log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}",
         ]
         return "\n".join([*lines, *(f"Warning: {note}" for note in self.warnings)])
+
+
+def _between_rows(series: Series) -> Series:
+    """The series at many more times, for a smooth curve. A running total's increments are over the usual interval."""
+    rows = np.union1d(np.linspace(series.rows[0], series.rows[-1], _CURVE_POINTS), series.rows)
+    begins, ends = (np.interp(rows, series.rows, times) for times in (series.begins, series.ends))
+    if series.quantity.kind == "cumulative":
+        ends = np.maximum(ends, series.interval)
+        begins = ends - series.interval
+    return replace(series, begins=begins, ends=ends, rows=rows)

@@ -1,7 +1,7 @@
 """What each column of a table counts, and the plant's prediction of it.
 
     "I + H"                 prevalence: the expression at the row's time
-    "rho*new(E -> I)"       incidence: what passed in the interval that ends at the row's time
+    "rho*new(E -> I)"       incidence: what passed in the row's own period, or in the interval that ends at its time
     "cumulative(I -> D)"    a running total
 
 A running total carries every earlier error with it, and fitting it as it stands gives intervals that are far too
@@ -17,9 +17,7 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from epictrl.data.fitting.timeline import Timeline
 from epictrl.data.tables.layout import find_column
-from epictrl.data.tables.times import show_time
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.loop.law import Array
 from epictrl.model import Plant, checks, symbol
@@ -28,7 +26,6 @@ from epictrl.model.parser import names_in
 from epictrl.model.rewriting import as_text
 
 _CALL = re.compile(r"\b(new|cumulative)\s*\(")
-_EARLY = -1e-9
 
 
 @dataclass(frozen=True)
@@ -44,13 +41,17 @@ class Quantity:
 
 @dataclass(frozen=True)
 class Series:
-    """A quantity's counts. Each is made at `ends`, or from `begins` to `ends`; `interval` is the usual length."""
+    """A quantity's counts. Each is made at `ends`, or from `begins` to `ends`; `interval` is the usual length.
+
+    `rows` holds the time by which the table names each count, which for a week or a month is its first day.
+    """
 
     quantity: Quantity
     begins: Array
     ends: Array
     counts: Array
     interval: float
+    rows: Array
 
 
 def read_quantities(plant: Plant, observe: Any, table: pd.DataFrame, extra: Collection[str]) -> list[Quantity]:
@@ -112,44 +113,3 @@ def _rate(what: str, plant: Plant) -> str:
         raise unknown_name(what if "->" in what else f"-> {what}", [f.arrow for f in plant.flows], "flow", "observe")
     texts = [split_flow(text)[2] for text in plant.to_dict().get("flows", ())] or [as_text(f.rate) for f in plant.flows]
     return " + ".join(f"({text})" for text, wanted in zip(texts, chosen, strict=True) if wanted)
-
-
-def usual_gap(times: Array) -> float:
-    """The reporting interval. The lower median is a gap that occurs, and a few absent rows do not move it."""
-    return float(np.sort(np.diff(times))[(len(times) - 2) // 2]) if len(times) > 1 else 1.0
-
-
-def select(
-    quantity: Quantity, table: pd.DataFrame, timeline: Timeline, span: tuple[float, float], interval: float
-) -> tuple[Series, list[str]]:
-    """The quantity's counts within `span`, and what the user should hear of them."""
-    times, counts = timeline.times(table.index), table[quantity.column].to_numpy(dtype=float, na_value=np.nan)
-    if np.isinf(counts).any():
-        raise InputError(f"The column {quantity.column!r} holds an infinite count. Correct it, or make it NaN.")
-    known = ~np.isnan(counts) & (times <= span[1])
-    begins, notes = times, []
-    if quantity.kind == "new":
-        # Months differ in length, so a gap near the usual one is the interval; a longer one is absent rows.
-        gaps = np.diff(times, prepend=-np.inf)
-        begins = times - np.where(gaps < 1.2 * interval, gaps, interval)
-    if quantity.kind == "cumulative":
-        known &= times >= max(_EARLY, span[0] - 1.2 * interval)
-        times, counts = times[known], counts[known]
-        known = _never_undercut(counts)
-        if not known.all():
-            fall = show_time(timeline.labels(times[1:][np.diff(counts) < 0])[0])
-            notes.append(
-                f"The cumulative count {quantity.column!r} falls on {fall}. The {np.sum(~known)} row(s) that a later "
-                "one undercuts are left out, and the increment is taken across them."
-            )
-        times, counts = times[known], np.diff(counts[known])
-        begins, times, known = times[:-1], times[1:], np.ones(len(counts), dtype=bool)
-    known &= (times >= span[0]) & (begins >= _EARLY)
-    if not known.any():
-        raise InputError(f"The column {quantity.column!r} has no count in the chosen range. Widen start= and end=.")
-    return Series(quantity, np.maximum(begins[known], 0), times[known], counts[known], interval), notes
-
-
-def _never_undercut(totals: Array) -> np.ndarray:
-    """A fall corrects the totals before it, so those are the ones to doubt."""
-    return totals <= np.minimum.accumulate(totals[::-1])[::-1]

@@ -1,5 +1,6 @@
 """From a table's dates to the plant's time."""
 
+import re
 from dataclasses import dataclass
 from datetime import date
 from typing import Any
@@ -14,6 +15,25 @@ from epictrl.loop.law import Array
 from epictrl.model import checks
 
 _DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
+_PERIODS = {
+    "hour": pd.DateOffset(hours=1),
+    "day": pd.DateOffset(days=1),
+    "week": pd.DateOffset(weeks=1),
+    "month": pd.DateOffset(months=1),
+    "quarter": pd.DateOffset(months=3),
+    "year": pd.DateOffset(years=1),
+}
+_FREQUENCIES = {
+    "h": "hour",
+    "H": "hour",
+    "D": "day",
+    "W": "week",
+    "M": "month",
+    "Q": "quarter",
+    "Y": "year",
+    "A": "year",
+}
+_WEEK, _MONTH = re.compile(r"(\d{4})[- ]?[Ww](\d\d?)"), re.compile(r"\d{4}[-/]\d\d?|[^\W\d]+\W+\d{4}")
 
 
 @dataclass(frozen=True)
@@ -26,10 +46,21 @@ class Timeline:
     def times(self, index: pd.Index) -> Array:
         return np.asarray((index - self.origin) / self.unit, dtype=float)
 
+    def moved(self, time: float) -> "Timeline":
+        """The same timeline with its origin at this time."""
+        shift = time * self.unit
+        return Timeline(self.origin + (shift.round("us") if isinstance(shift, pd.Timedelta) else shift), self.unit)
+
     def labels(self, times: Array) -> pd.Index:
         if isinstance(self.unit, pd.Timedelta):
             return (self.origin + pd.to_timedelta(times * self.unit.total_seconds(), unit="s")).round("s")
         return pd.Index(self.origin + times)
+
+
+def period_of(table: pd.DataFrame) -> pd.DateOffset | None:
+    """The length of a row that stands for a period from its date on; None where a row is an instant."""
+    name = table.attrs.get("period")
+    return _PERIODS[name] if name is not None and isinstance(table.index, pd.DatetimeIndex) else None
 
 
 def time_unit_of(index: pd.Index, name: str) -> Any:
@@ -48,7 +79,9 @@ def ordered(table: Any) -> pd.DataFrame:
         table = table.to_frame()
     if not isinstance(table, pd.DataFrame) or table.empty:
         raise InputError(f"table must be a DataFrame with rows, as read_cases returns, not {shorten(table)}.")
-    index = table.index.to_timestamp() if isinstance(table.index, pd.PeriodIndex) else table.index
+    index, period = table.index, table.attrs.get("period")
+    if isinstance(index, pd.PeriodIndex):
+        index, period = index.to_timestamp(), _period_named(index.freqstr)
     if index.inferred_type in ("date", "datetime", "datetime64"):
         index = pd.DatetimeIndex(index).tz_localize(None)
     elif isinstance(index, pd.RangeIndex) and not index.name and (named := _time_columns(table)):
@@ -59,7 +92,33 @@ def ordered(table: Any) -> pd.DataFrame:
         raise InputError("A row of the table has no time. Fill it in, or drop the row.")
     if index.has_duplicates:
         raise InputError(f"The table has two rows for {show_time(index[index.duplicated()][0])}. Add them or drop one.")
-    return table.set_axis(index).sort_index()
+    table = table.set_axis(index).sort_index()
+    table.attrs = {**table.attrs, "period": period}
+    if period is not None and isinstance(table.index, pd.DatetimeIndex):
+        _check_periods(table.index, period)
+    return table
+
+
+def _period_named(frequency: str) -> str:
+    code = frequency.partition("-")[0]
+    if code not in _FREQUENCIES:
+        raise InputError(f"Periods of {frequency!r} cannot be fitted. Index the table by their last dates.")
+    return _FREQUENCIES[code]
+
+
+def _check_periods(index: pd.DatetimeIndex, period: str) -> None:
+    """pandas keeps `attrs` when it resamples a table, so they may speak of rows that are gone."""
+    if not isinstance(period, str) or period not in _PERIODS:
+        raise unknown_name(period, _PERIODS, "period", "the table's attrs")
+    if period == "week":
+        sound = index.day_of_week.nunique() == 1
+    else:
+        sound = period in ("hour", "day") or bool(index.is_month_start.all())
+    if not sound or (index[1:] < (index + _PERIODS[period])[:-1]).any():
+        raise InputError(
+            f'table.attrs["period"] is {period!r}, but the dates are not the first days of {period}s. '
+            "If you regrouped the rows, set it to what they are now, or delete it."
+        )
 
 
 def _time_columns(table: pd.DataFrame) -> list[Any]:
@@ -67,10 +126,34 @@ def _time_columns(table: pd.DataFrame) -> list[Any]:
     return [name for name in table if name in dated or str(name).lower() in ("date", "day", "time", "t", "week")]
 
 
-def moment(value: Any, index: pd.Index, what: str) -> Any:
-    """`value` as a point on the index."""
-    if not isinstance(index, pd.DatetimeIndex):
-        return checks.finite(value, f"{what}, for a table indexed by numbers,")
+def moments(value: Any, table: pd.DataFrame, what: str) -> tuple[Any, Any]:
+    """The first and the last point of the table's index that `value` names. They differ for a week or a month."""
+    if not isinstance(table.index, pd.DatetimeIndex):
+        number = checks.finite(value, f"{what}, for a table indexed by numbers,")
+        return number, number
+    if isinstance(value, pd.Period):
+        return value.start_time, value.end_time
+    text = value.strip() if isinstance(value, str) else ""
+    weekly = table.attrs.get("period") == "week"
+    if week := _WEEK.fullmatch(text):
+        if weekly and table.index[0].weekday() != 0:
+            raise InputError(f"{what} is an ISO week, but the table's weeks do not begin on Mondays. Give a date.")
+        first = _monday(int(week[1]), int(week[2]), what)
+        return first, first + pd.Timedelta(days=6)
+    if weekly and _MONTH.fullmatch(text) and text[0].isdigit():
+        raise InputError(f"{what}={text!r} could be a week or a month. Give a date, or a week such as '2021-W10'.")
+    first = _date(value, what)
+    return first, first + pd.offsets.MonthEnd(0) if _MONTH.fullmatch(text) else first
+
+
+def _monday(year: int, week: int, what: str) -> pd.Timestamp:
+    try:
+        return pd.Timestamp(date.fromisocalendar(year, week, 1))
+    except ValueError:
+        raise InputError(f"{what} names week {week} of {year}, and there is none. Give a date.") from None
+
+
+def _date(value: Any, what: str) -> pd.Timestamp:
     if isinstance(value, date | np.datetime64):
         return pd.Timestamp(value).tz_localize(None)
     try:
