@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import sympy as sp
 
-from epictrl.analysis.budget import within_budget
+from epictrl.analysis.symbolic.size import TooLargeError, expanded_terms, within, written_size
 from epictrl.analysis.system import Inputs, read_inputs
 from epictrl.errors import InputError
 from epictrl.model import TIME, Plant, checks, symbol
+from epictrl.model.calculus import gradient
 from epictrl.model.evaluation import symbols_in
 from epictrl.model.names import check_name
 
-_DERIVING_STEPS = 40_000_000
-_TIDYING_STEPS = 3_000_000
+# Written sizes, in nodes.
+_LARGEST_RESULT = 1_000_000
+_LARGEST_TO_EXPAND = 5000
+_MOST_EXPANDED_TERMS = 500
 
 
 def generator(
@@ -46,19 +49,36 @@ def generator(
     known = laws | {name: sp.Rational(repr(value)) for name, value in constants.items() if name.name in (inputs or ())}
     numbers = {name: sp.Rational(repr(value)) for name, value in plant.param_values.items()} if numeric else {}
 
-    result = within_budget(lambda: _apply(plant, function).xreplace(known).xreplace(numbers), _DERIVING_STEPS)
-    if result is None:
-        raise InputError("LV is too large to derive symbolically. Use a simpler V, or a plant with fewer states.")
+    try:
+        result = within(_LARGEST_RESULT, _apply(plant, function).xreplace(known)).xreplace(numbers)
+    except TooLargeError:
+        raise InputError(
+            "LV is too large to derive symbolically. Use a simpler V, or a plant with fewer states."
+        ) from None
+    if written_size([result]) > _LARGEST_TO_EXPAND or expanded_terms(result) > _MOST_EXPANDED_TERMS:
+        return result
     # Multiplying out shows the cancellations that a Lyapunov function is built for.
-    shorter = within_budget(lambda: min(sp.expand(result, log=False), result, key=sp.count_ops), _TIDYING_STEPS)
-    return result if shorter is None else shorter
+    return min(sp.expand(result, log=False), result, key=sp.count_ops)
 
 
 def _apply(plant: Plant, function: sp.Expr) -> sp.Expr:
+    terms, size = [], 0
+    for term in _terms(plant, within(_LARGEST_RESULT, function)):
+        terms.append(term)
+        size += written_size([term])
+        if size > _LARGEST_RESULT:
+            raise TooLargeError
+    return sp.Add(*terms)
+
+
+def _terms(plant: Plant, function: sp.Expr) -> Iterator[sp.Expr]:
+    """The summands of LV, each derived only when it is asked for."""
     states = [symbol(name) for name in plant.states]
-    gradient = [function.diff(state) for state in states]
-    terms = [function.diff(TIME), *(slope * rate for slope, rate in zip(gradient, plant.drift, strict=True))]
+    by_time, *slopes = gradient(function, [TIME, *states])
+    yield by_time
+    yield from (slope * rate for slope, rate in zip(slopes, plant.drift, strict=True))
     for column in plant.diffusion.T.tolist():
         shaken = [k for k, entry in enumerate(column) if entry != 0]
-        terms += [gradient[i].diff(states[j]) * column[i] * column[j] / 2 for i in shaken for j in shaken]
-    return sp.Add(*terms)
+        for i in shaken:
+            curvatures = gradient(slopes[i], [states[j] for j in shaken])
+            yield from (each * column[i] * column[j] / 2 for j, each in zip(shaken, curvatures, strict=True))

@@ -55,6 +55,15 @@ def test_the_generator_with_time_a_law_and_numbers():
     assert sp.expand(found - plant.parse("(1 - 4 + 0.25)*exp(t)*x^2")) == 0
 
 
+def test_a_long_generator_is_not_multiplied_out_and_an_endless_one_is_refused():
+    plant = Plant(equations={name: f"-{name}" for name in "abcdef"})
+    found = generator(plant, "(a + b + c + d + e + f)^90")
+    assert found.subs({symbol(name): sp.Rational(1, 6) for name in "abcdef"}) == -90
+    nested = {"v0": "a + b"} | {f"v{k + 1}": f"sin(v{k}) + a*cos(v{k})" for k in range(12)}
+    with pytest.raises(InputError, match="too large to derive"):
+        generator(plant, "v12", definitions=nested)
+
+
 def test_shared_and_independent_noises_differ_in_the_cross_term():
     shared, independent = (generator(plants.AlertSEIR(independent_noises=each), "S*E") for each in (False, True))
     assert sp.expand(shared - independent) == plants.AlertSEIR().parse("sigma1*sigma2*S*E")

@@ -1,5 +1,4 @@
 import math
-import sys
 
 import numpy as np
 import pytest
@@ -17,7 +16,6 @@ from epictrl.analysis import (
     scan_threshold,
     stochastic_r0,
 )
-from epictrl.analysis.budget import within_budget
 from epictrl.errors import EpictrlWarning, InputError
 from epictrl.model import Plant
 
@@ -157,12 +155,42 @@ def test_a_state_with_no_closed_form_stays_in_the_formula():
     assert r0_formula(plant) == plant.parse("b*S")
 
 
-def test_symbolic_work_is_cut_short():
-    tracer = sys.gettrace()
-    total = sum(sp.symbols("x:12"))
-    assert within_budget(lambda: sp.expand(total**30), steps=20_000) is None
-    assert within_budget(lambda: sp.diff(total**30, sp.Symbol("x0"))) == 30 * total**29
-    assert sys.gettrace() is tracer
+@pytest.mark.parametrize(
+    ("hosts", "rest"),
+    [
+        (["-> S: a*S*exp(-S/k)", "S ->: d*S"], "k*log(a/d)"),
+        (["-> S: a*S*log(k/S)"], "k"),
+        (["-> S: a*S/(1 + k*S)", "S ->: d*S"], "(a - d)/(d*k)"),
+        (["-> S: a*S*(1 - (S/k)^0.5)", "S ->: d*S"], "k*(1 - d/a)^2"),
+        (["-> S: a", "S ->: d*S + k*S^2"], "(sqrt(d^2 + 4*a*k) - d)/(2*k)"),
+        (["-> S: a", "S ->: d*S^k"], "(a/d)^(1/k)"),
+        (["-> L: a*S*(1 - L/k)", "L -> S: L", "S ->: d*S"], "k*(1 - d/a)/d"),
+        (["S -> V: a*S", "V -> S: d*V"], "2*d/(a + d)"),
+    ],
+)
+def test_the_formula_holds_the_closed_form_of_the_hosts(hosts, rest):
+    plant = Plant([*hosts, "S -> I: S*I", "I -> S: I"], params={"a": 2, "d": 0.5, "k": 3}, infected=["I"])
+    formula = r0_formula(plant.with_start(dict.fromkeys(plant.states, 1), I=int("V" not in plant.states) * 0.1))
+    moved = plant.with_params(a=1.7, d=0.6, k=2.2)
+    assert value(moved, formula) == approx(value(moved, plant.parse(rest)))
+
+
+def test_a_formula_too_long_to_read_gives_way_to_the_number():
+    moves = {f"r{i}_{j}": 1 + i / 7 + j / 3 for i in range(8) for j in range(8) if i != j}
+    flows = [f"I{name[1]} -> I{name[3]}: {name}*I{name[1]}" for name in moves] + [f"I{i} -> S: I{i}" for i in range(8)]
+    cases = [f"I{i}" for i in range(8)]
+    plant = Plant([f"S -> I0: 3*S*({'+'.join(cases)})", *flows], params=moves, infected=cases, x0=[1, *[0] * 8])
+    with pytest.warns(EpictrlWarning, match="No closed form"):
+        assert float(r0_formula(plant)) == approx(3)
+
+
+def test_a_power_too_long_to_multiply_out_stays_as_typed():
+    plant = Plant(
+        ["-> S: (a+b+c+d+e+f)^90", "S ->: S", "S -> I: S*I*(a+b+c+d+e+f)^80", "I ->: I"],
+        params=dict.fromkeys("abcdef", 1 / 6),
+        infected=["I"],
+    )
+    assert r0_formula(plant) == plant.parse("S*(a+b+c+d+e+f)^80")
 
 
 def test_r_s_crosses_one_with_the_almost_sure_exponent():

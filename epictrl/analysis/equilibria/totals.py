@@ -28,8 +28,8 @@ def conserved_totals(
     return [{name: w for name, w in system.state(row).items() if w} for row in totals]
 
 
-def totals_of(system: System, among: Mask | None = None) -> Array:
-    """The totals as rows in echelon form, using only the states `among`.
+def totals_of(system: System, among: Mask | None = None, empty: Mask | None = None) -> Array:
+    """The totals as rows in echelon form, using only the states `among`, for as long as the `empty` ones are 0.
 
     They span the left null space of the drift and its Jacobian at points of many magnitudes. The Jacobian shows each
     state's terms apart, so that a slow leak is not lost in the rounding of a fast flow.
@@ -37,8 +37,9 @@ def totals_of(system: System, among: Mask | None = None) -> Array:
     size = len(system.names)
     among = np.ones(size, dtype=bool) if among is None else among
     points = np.vstack([system.probes(3), system.probes(3, -7, -4), system.probes(3, 2, 8), system.probes(3, -4, 4)])
-    values, slopes = system.jacobian(points)
-    samples = np.hstack([values.T, *slopes])
+    filled = np.ones(size, dtype=bool) if empty is None else ~empty
+    values, slopes = system.jacobian(points * filled)
+    samples = np.hstack([values.T, *slopes[:, :, filled]])
     samples = samples[:, np.isfinite(samples).all(axis=0)]
     # A sample is judged against the whole of its column, which is where its rounding comes from.
     samples = (samples / _size(samples, axis=0))[among]

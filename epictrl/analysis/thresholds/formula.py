@@ -2,21 +2,33 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
+import itertools
 import math
+from collections.abc import Iterable
 
 import numpy as np
 import sympy as sp
 
-from epictrl.analysis.budget import within_budget
+from epictrl.analysis.equilibria.totals import totals_of
+from epictrl.analysis.symbolic.factoring import factored
+from epictrl.analysis.symbolic.size import TooLargeError, within, written_size
+from epictrl.analysis.symbolic.solving import closed_forms
 from epictrl.analysis.system import Inputs, reachable
 from epictrl.analysis.thresholds.invasion import Invasion, NewInfections, invade
 from epictrl.analysis.thresholds.reproduction import split
 from epictrl.errors import warn
-from epictrl.model import Plant, evaluate, symbol
+from epictrl.model import Plant, evaluate
+from epictrl.model.calculus import gradient
 from epictrl.model.functions import Maximum
 from epictrl.model.plant import Start
 
 _MOST_INFECTED = 16
+_MOST_UNINFECTED = 48
+# Written sizes, in nodes.
+_LARGEST_FORMULA = 10_000
+_LARGEST_TO_TIDY = 400
 
 
 def r0_formula(
@@ -30,7 +42,7 @@ def r0_formula(
     """R0 as a SymPy expression in the parameters, checked against the number.
 
     Conserved totals enter as numbers. A state that is left in the formula stands for its disease-free value, which
-    has no closed form. Where R0 itself has none, or finding it takes too long, the number is returned with a warning.
+    has no closed form. Where R0 itself has none, or it is too long to read, the number is returned with a warning.
     The arguments are those of `r0`.
     """
     invasion = invade(plant, x0, inputs=inputs, time=time, new_infections=new_infections)
@@ -47,55 +59,64 @@ def formula_of(invasion: Invasion) -> sp.Expr | None:
         return None
     constants = {name: _exact(number) for name, number in system.fixed.items() if name.name not in system.plant.params}
     constants |= dict.fromkeys(invasion.rows(system.symbols), sp.S.Zero)
-    state = within_budget(lambda: _disease_free(invasion, constants)) or {}
-    formula = within_budget(lambda: _spectral_radius(*_matrices(invasion, constants, state)))
+    try:
+        state = _disease_free(invasion, constants)
+    except (TooLargeError, ZeroDivisionError):
+        state = {}
+    try:
+        formula = _spectral_radius(*_matrices(invasion, constants, state))
+    except TooLargeError:
+        return None
     if formula is None or not math.isclose(_value(invasion, formula), value, rel_tol=1e-7, abs_tol=1e-12):
         return None
     return formula
 
 
-def _disease_free(invasion: Invasion, constants: dict[sp.Symbol, sp.Expr]) -> dict[sp.Symbol, sp.Expr] | None:
-    """The branch of solutions that passes through the numerical disease-free state."""
+def _disease_free(invasion: Invasion, constants: dict[sp.Symbol, sp.Expr]) -> dict[sp.Symbol, sp.Expr]:
+    """The branch of solutions that passes through the numerical disease-free state; empty if it has no closed form."""
     system, x = invasion.system, invasion.x
-    chosen = np.flatnonzero(system.live & ~invasion.carriers)
-    unknowns = [system.symbols[k] for k in chosen]
-    if not unknowns:
+    chosen = system.live & ~invasion.carriers
+    if not 0 < chosen.sum() <= _MOST_UNINFECTED:
         return {}
-    equations = [system.drift[k].xreplace(constants) for k in chosen]
+    equations = {k: within(_LARGEST_FORMULA, system.drift[k]).xreplace(constants) for k in np.flatnonzero(chosen)}
     # What the disease-free dynamics conserve, at these parameter values, is fixed by the start.
-    slopes = (
-        sp.Matrix(equations)
-        .jacobian(unknowns)
-        .xreplace({symbol(name): _exact(number) for name, number in system.plant.params.items()})
-    )
-    point = sp.Matrix([_exact(x[k]) for k in chosen])
-    weights = slopes.xreplace(dict(zip(unknowns, point, strict=True))).T.nullspace()
-    if weights:
-        totals, traded = sp.Matrix.hstack(*weights).T.rref()
-        for row, k in enumerate(traded):
-            equations[k] = totals[row, :].dot(unknowns) - _exact(float(totals[row, :].dot(point)))
-    try:
-        branches = sp.solve(equations, unknowns, dict=True, check=False, simplify=False)
-    except (NotImplementedError, sp.PolynomialError):
-        return None
-    for branch in branches:
-        if set(branch) == set(unknowns):
-            found = [_value(invasion, branch[name]) for name in unknowns]
-            if np.allclose(found, x[chosen], rtol=1e-7, atol=1e-10 * np.abs(x).max()):
-                return {name: _tidy(each) for name, each in branch.items()}
-    return None
+    for weights in totals_of(system, chosen, empty=invasion.carriers):
+        members = np.flatnonzero(weights)
+        equations[members[0]] = sp.Add(*(_exact(weights[k]) * system.symbols[k] for k in members)) - _exact(weights @ x)
+    unknowns = [system.symbols[k] for k in equations]
+    solution = closed_forms(list(equations.values()), unknowns, functools.partial(_value, invasion))
+    return {name: _tidy(formula) for name, formula in (solution or {}).items()}
 
 
 def _matrices(
     invasion: Invasion, constants: dict[sp.Symbol, sp.Expr], state: dict[sp.Symbol, sp.Expr]
 ) -> tuple[sp.Matrix, sp.Matrix]:
+    """F and V."""
     infected = invasion.rows(invasion.system.symbols)
+
+    def at_rest(slope: sp.Expr) -> sp.Expr:
+        return within(_LARGEST_FORMULA, within(_LARGEST_FORMULA, slope).xreplace(constants).xreplace(state))
+
+    def jacobian(rates: Iterable[sp.Expr]) -> sp.Matrix:
+        return sp.Matrix([[at_rest(slope) for slope in gradient(rate, infected)] for rate in rates])
+
     transfers = [new - whole for new, whole in zip(invasion.incidence, invasion.drift, strict=True)]
-    new, other = (
-        sp.Matrix(rates).jacobian(infected).xreplace(constants).xreplace(state)
-        for rates in (invasion.incidence, transfers)
-    )
-    return new, other.applyfunc(_tidy)
+    return jacobian(invasion.incidence), jacobian(transfers).applyfunc(_tidy)
+
+
+def _lifetimes(transfers: sp.Matrix, entries: list[int]) -> sp.Matrix:
+    """The columns `entries` of V⁻¹, by Gaussian elimination. V is an M-matrix, so that needs no pivoting."""
+    size = transfers.rows
+    rows = transfers.row_join(sp.eye(size)[:, entries]).tolist()
+    for k, i in itertools.combinations(range(size), 2):
+        if rows[i][k] != 0:
+            ratio = rows[i][k] / rows[k][k]
+            rows[i] = [within(_LARGEST_FORMULA, a - ratio * b) for a, b in zip(rows[i], rows[k], strict=True)]
+    times = sp.zeros(size, len(entries))
+    for k, column in itertools.product(reversed(range(size)), range(len(entries))):
+        later = sp.Add(*(rows[k][j] * times[j, column] for j in range(k + 1, size)))
+        times[k, column] = within(_LARGEST_FORMULA, (rows[k][size + column] - later) / rows[k][k])
+    return times
 
 
 def _spectral_radius(new: sp.Matrix, transfers: sp.Matrix) -> sp.Expr | None:
@@ -103,9 +124,7 @@ def _spectral_radius(new: sp.Matrix, transfers: sp.Matrix) -> sp.Expr | None:
     entries = [k for k in range(new.rows) if any(new[k, :])]
     if not entries:
         return sp.S.Zero
-    # V is an M-matrix, so elimination needs no pivoting, and no test for zero that could be slow.
-    lifetimes = transfers.LUsolve(sp.eye(new.rows)[:, entries], iszerofunc=lambda entry: entry == 0)
-    matrix = (new[entries, :] * lifetimes).applyfunc(_tidy)
+    matrix = (new[entries, :] * _lifetimes(transfers, entries)).applyfunc(_tidy)
     linked = reachable(np.array([[entry != 0 for entry in row] for row in matrix.tolist()]))
     radii = []
     for members in np.unique(linked & linked.T, axis=0)[::-1]:
@@ -137,12 +156,12 @@ def _has_rank_one(block: sp.Matrix) -> bool:
 
 
 def _tidy(expression: sp.Expr) -> sp.Expr:
-    """The shortest of a few equal forms. A large expression is left as it is, since factoring it is slow."""
-    if sp.count_ops(expression) > 80:
+    """The shortest of a few equal forms. A long expression is left as it is, and one too long to read is refused."""
+    if written_size([within(_LARGEST_FORMULA, expression)]) > _LARGEST_TO_TIDY:
         return expression
     forms = [expression, sp.factor_terms(expression), sp.factor_terms(sp.together(expression))]
-    if len(expression.free_symbols) <= 12:
-        forms.append(sp.factor(expression))
+    with contextlib.suppress(TooLargeError, ZeroDivisionError):
+        forms.append(factored(expression))
     return min(reversed(forms), key=sp.count_ops)
 
 
