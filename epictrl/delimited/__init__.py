@@ -1,1 +1,1 @@
-"""CSV and TSV text as people save it: rows of cells, and the numbers in them."""
+"""Tables as people save them (delimited text, workbooks, compressed files): rows of cells, and the numbers in them."""

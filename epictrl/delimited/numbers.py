@@ -1,15 +1,18 @@
 """Numbers in cells, with a decimal point or a decimal comma and any grouping of the thousands."""
 
+import functools
 import math
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 
+from epictrl.delimited.rows import Column, Stored
 from epictrl.errors import InputError, shorten
 
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "n.a", "nan", "<na>", "null", "none", "nd", "n.d.", "missing", "unknown"}
     | {"-", "--", "–", "—", ".", "..", "...", "…", ":", "?", "#n/a", "#nv"}
+    | {"x", "[x]", "[z]", "k.a."}  # the marks of the CDC, of British statistics and of German ones
 )
 
 
@@ -20,7 +23,8 @@ def _pattern(point: str, group: str) -> re.Pattern[str]:
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _SIMPLE = re.compile(r"-?[0-9]{1,20}(?:\.[0-9]*)?")
-_SIGNS = str.maketrans({"−": "-", "’": "'", "٫": ".", "٬": " "})
+_LEDGER_NEGATIVE = re.compile(r"\( ?(?!0\d)([\d.,][^()]*?) ?\)|([\d.,].*?) ?-")
+_SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", "٫": ".", "٬": " "})
 
 
 def plain(cell: str) -> str:
@@ -35,17 +39,22 @@ def plain(cell: str) -> str:
 
 def read_number(cell: str, decimal: str) -> float | None:
     """The cell's value under this decimal mark, or None if it is no finite number."""
-    if decimal == "." and _SIMPLE.fullmatch(cell):
-        return float(cell)
+    if isinstance(cell, Stored) or (decimal == "." and _SIMPLE.fullmatch(cell)):
+        return float(cell) if math.isfinite(float(cell)) else None
+    if len(cell) > 400:
+        return None
     text = plain(cell)
+    if negative := _LEDGER_NEGATIVE.fullmatch(text):  # (1340) and 1340-
+        text = f"-{negative[1] or negative[2]}"
     scale = 100 if text.endswith("%") else 1
     text = text.removesuffix("%").rstrip()
-    if len(text) > 400 or not _PATTERNS[decimal].fullmatch(text):
+    if not _PATTERNS[decimal].fullmatch(text):
         return None
     value = float(re.sub("[, ']" if decimal == "." else "[. ']", "", text).replace(",", ".")) / scale
     return value if math.isfinite(value) else None
 
 
+@functools.lru_cache(maxsize=2**14, typed=True)
 def is_number(cell: str) -> bool:
     return read_number(cell, ".") is not None or read_number(cell, ",") is not None
 
@@ -68,14 +77,12 @@ def decimal_marks(cells: Collection[str]) -> set[str]:
     return marks
 
 
-def read_numbers(
-    cells: Sequence[str], lines: Sequence[int], where: str, decimal: str | None, elsewhere: Collection[str] = ()
-) -> list[float]:
+def read_numbers(column: Column, decimal: str | None, elsewhere: Collection[str] = ()) -> list[float]:
     """A column's values, NaN for an empty cell. `elsewhere` holds the marks that the rest of the file proves."""
-    distinct = [cell for cell in dict.fromkeys(cells) if cell]
+    distinct = column.distinct
 
     def fault(cell: str, problem: str) -> InputError:
-        return InputError(f"line {lines[cells.index(cell)]}{where}: {shorten(cell, 40)} {problem}")
+        return column.fault(cell, f"in {column.name!r} {problem}" if column.name else problem)
 
     if decimal is None:
         marks = decimal_marks(distinct) or set(elsewhere)
@@ -92,7 +99,7 @@ def read_numbers(
             raise fault(cell, f"does not fit the decimal mark {decimal!r}. Use one mark, and name it with decimal=.")
         if value is None:
             raise fault(cell, "is not a finite number. Correct it.")
-    return [math.nan if (value := values.get(cell)) is None else value for cell in cells]
+    return [math.nan if (value := values.get(cell)) is None else value for cell in column.cells]
 
 
 def _doubtful(cells: list[str]) -> str | None:

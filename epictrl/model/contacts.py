@@ -1,29 +1,36 @@
-"""Contact matrices: read from an array or a CSV file, turned to one orientation, and checked for reciprocity.
+"""Contact matrices: read from an array or a file, turned to one orientation, and checked for reciprocity.
 
 C[i, j] is the number of contacts that one person of group i has with people of group j. Both sides count the same
 meetings, so with group sizes N a true matrix has N[i] C[i, j] = N[j] C[j, i], and surveys come close to that.
 """
 
+import itertools
+import math
+import numbers
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from epictrl.delimited.numbers import check_decimal, is_number, read_numbers
-from epictrl.delimited.rows import Row, read_rows
+from epictrl.delimited.numbers import check_decimal
+from epictrl.delimited.opening import open_table
+from epictrl.delimited.rows import Row, Stored, clean
 from epictrl.errors import InputError, shorten, unknown_name, warn
 from epictrl.model import checks
+from epictrl.model.labels import Groups, are_positions, match
+from epictrl.model.matrix_layout import Labelled, find_matrix
 
 Array = NDArray[np.float64]
 
 _ORIENTATIONS = ("participants", "contacts")
-_OPTIONS = ("separator", "decimal", "encoding")
+_OPTIONS = ("separator", "decimal", "encoding", "sheet")
+_MAX_ROWS = 500
 
 
-def contact_matrix(contacts: Any, labels: Sequence[str], rows: str, read: Mapping[str, str] | None) -> Array:
-    """The matrix with a row for each group of participants, in the order of `labels`."""
+def contact_matrix(contacts: Any, groups: Groups, rows: str, read: Mapping[str, str | int] | None) -> Array:
+    """The matrix with a row for each group of participants, in the groups' order."""
     if rows not in _ORIENTATIONS:
         raise InputError(
             f"rows must be 'participants' (row i holds the contacts that one person of group i has) or 'contacts' "
@@ -34,14 +41,13 @@ def contact_matrix(contacts: Any, labels: Sequence[str], rows: str, read: Mappin
         if key not in _OPTIONS:
             raise unknown_name(key, _OPTIONS, "option", "read")
     if isinstance(contacts, str | os.PathLike):
-        contacts = _read_file(contacts, labels, **options)
-    elif hasattr(contacts, "iloc") and contacts.shape == (len(labels), len(labels)):
-        order = _order(list(map(str, contacts.index)), list(map(str, contacts.columns)), labels)
-        contacts = contacts.to_numpy()[order]
+        contacts = _read_file(contacts, groups, **options)
+    elif hasattr(contacts, "columns") and hasattr(contacts, "index"):
+        contacts = _read_frame(contacts, groups)
     entries = np.array(contacts, dtype=object)
-    if entries.shape != (len(labels), len(labels)):
+    if entries.shape != (len(groups), len(groups)):
         raise InputError(
-            f"contacts must be a {len(labels)} by {len(labels)} matrix, one row and column a group, "
+            f"contacts must be a {len(groups)} by {len(groups)} matrix, one row and column a group, "
             f"but has the shape {entries.shape}."
         )
     matrix = np.zeros(entries.shape)
@@ -70,65 +76,52 @@ def check_reciprocity(matrix: Array, sizes: Array, rows: str) -> None:
         )
 
 
-def _read_file(
-    path: str | os.PathLike[str],
-    labels: Sequence[str],
-    separator: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-) -> Array:
+def _read_file(path: str | os.PathLike[str], groups: Groups, decimal: str | None = None, **options: Any) -> Array:
     check_decimal(decimal)
-    rows, size = read_rows(path, separator, encoding), len(labels)
+    with open_table(path, **options) as sheet:
+        rows = list(itertools.islice(sheet.rows(), _MAX_ROWS + 1))
+        if not rows:
+            raise InputError("the file is empty.")
+        if len(rows) > _MAX_ROWS or max(len(row.cells) for row in rows) > _MAX_ROWS:
+            raise InputError(f"it has over {_MAX_ROWS} rows or columns, too many for a matrix. Is it the right file?")
+        return _in_order(find_matrix(rows, groups.labels, decimal), groups)
+
+
+def _read_frame(frame: Any, groups: Groups) -> Array:
+    """A DataFrame is read as its CSV file would be, so that its labels may also be in a column."""
+
+    def cell(value: object) -> str:
+        if isinstance(value, numbers.Real) and not isinstance(value, bool):
+            return "" if math.isnan(value) else Stored(repr(float(value)).removesuffix(".0"))
+        return "" if value is None else clean(str(value))
+
+    def labels(axis: Any) -> list[str]:
+        unlabelled = type(axis).__name__ == "RangeIndex"
+        return [f"V{number + 1}" if unlabelled else clean(str(each)) for number, each in enumerate(axis)]
+
+    if max(frame.shape) > _MAX_ROWS:
+        raise InputError(f"contacts has the shape {frame.shape}, but there are {len(groups)} groups.")
+    values = zip(labels(frame.index), frame.to_numpy(dtype=object), strict=True)
+    rows = [Row(line, [label, *map(cell, cells)]) for line, (label, cells) in enumerate(values, 1)]
     try:
-        header, body = _split_table(rows, size)
-        cells = [cell for row in body for cell in row.cells[-size:]]
-        lines = [row.line for row in body for _ in range(size)]
-        matrix = np.array(read_numbers(cells, lines, "", decimal)).reshape(size, size)
-        if "" in cells:
-            raise InputError(f"line {lines[cells.index('')]} has a blank entry. Write 0 where groups do not meet.")
-        side = [row.cells[0] for row in body] if len(body[0].cells) > size else None
-        return matrix[_order(side or header or labels, header or side or labels, labels)]
+        found = find_matrix([Row(0, ["", *labels(frame.columns)]), *rows], groups.labels, ".", headed=True)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"contacts: {error}") from None
+    return _in_order(found, groups)
 
 
-def _split_table(rows: list[Row], size: int) -> tuple[list[str] | None, list[Row]]:
-    """The column labels, if there are any, and the rows of the matrix, each perhaps led by its label."""
-    width = max(position for row in rows for position, cell in enumerate(row.cells, 1) if cell)
-    rows = [Row(row.line, row.cells[:width]) for row in rows]
-    body = [row for row in rows if 2 * sum(map(is_number, row.cells[-size:])) >= size]
-    if len(body) == size + 1 and _counts_up(body[0].cells[-size:]):
-        body = body[1:]  # the groups are labelled by numbers
-    above = rows[: rows.index(body[0])] if body else []
-    header = above[-1].cells[-size:] if above else []
-    widths = {len(row.cells) for row in body}
-    first = [row.cells[0] for row in body]
-    labelled = widths == {size + 1} and (
-        first == header or (any(header) and _counts_up(first)) or not all(map(is_number, first))
-    )
-    if len(body) != size or not (widths == {size} or labelled):
-        raise InputError(
-            f"{size} groups need {size} rows of {size} numbers, with or without labels, but the file has "
-            f"{len(body)} such rows, of {' or '.join(map(str, sorted(widths or {width})))} cells. "
-            "Correct groups, or remove totals from the file."
-        )
-    return header if len(header) == size and all(header) else None, body
+def _in_order(matrix: Labelled, groups: Groups) -> Array:
+    """Rows and columns in the groups' order. An axis without labels is in the same order as the other."""
 
+    def names_groups(labels: list[str] | None) -> bool:
+        return labels is not None and (not are_positions(labels) or match(labels, groups.labels) is not None)
 
-def _counts_up(cells: list[str]) -> bool:
-    return (
-        all(map(str.isdecimal, cells)) and cells[0] in ("0", "1") and all(np.diff([float(cell) for cell in cells]) > 0)
-    )
-
-
-def _order(side: Sequence[str], top: Sequence[str], labels: Sequence[str]) -> tuple[Any, ...]:
-    """The index that puts labelled rows and columns in the order of `labels`, or at least in the same order."""
-    side, top, wanted = ([name.casefold() for name in names] for names in (side, top, labels))
-
-    def positions(names: Sequence[str], target: Sequence[str]) -> list[int] | None:
-        same = sorted(names) == sorted(target) and len(set(names)) == len(names)
-        return [names.index(name) for name in target] if same else None
-
-    unchanged = list(range(len(labels)))
-    rows = positions(side, wanted) or unchanged
-    return np.ix_(rows, positions(top, [side[i] for i in rows]) or positions(top, wanted) or unchanged)
+    side, top = (labels if names_groups(labels) else None for labels in (matrix.side, matrix.top))
+    if side and top and groups.names is None and match(side, groups.labels) and not match(top, groups.labels):
+        side = None  # row numbers
+    rows = groups.order(side, "the rows of contacts") if side else None
+    if side and top and rows and (like_rows := match(top, [side[row] for row in rows])):
+        return matrix.entries[np.ix_(rows, like_rows)]
+    columns = groups.order(top, "the columns of contacts") if top else None
+    unchanged = list(range(len(groups)))
+    return matrix.entries[np.ix_(rows or columns or unchanged, columns or rows or unchanged)]

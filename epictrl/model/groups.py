@@ -19,6 +19,7 @@ from epictrl.errors import InputError, shorten, unknown_name, warn
 from epictrl.model import checks
 from epictrl.model.contacts import check_reciprocity, contact_matrix
 from epictrl.model.flows import split_flow
+from epictrl.model.labels import Groups, match
 from epictrl.model.mixing import is_share, split_rate
 from epictrl.model.names import is_noise, symbol
 from epictrl.model.plant import Plant
@@ -41,14 +42,15 @@ def stratify(
     params: Mapping[str, ByGroup] | None = None,
     shared: Sequence[str] = (),
     x0: Mapping[str, ByGroup] | None = None,
-    read: Mapping[str, str] | None = None,
+    read: Mapping[str, str | int] | None = None,
 ) -> Plant:
     """An ordinary `Plant` with the states S[0], S[1], ..., and the contact rates as parameters C[0,0], C[0,1], ...
 
     Args:
         plant: One well-mixed population, given as flows, with `infected` set.
-        groups: Their number, or their labels. A value by group is a list, or a mapping from these labels.
-        contacts: A square matrix, or the path of a CSV file that holds one.
+        groups: Their number, or their labels. A value by group is a list, or a mapping or Series with these labels.
+        contacts: A square matrix, or the path of a CSV file or a workbook that holds one. Its labels, if it has any,
+            must be those of the groups, in any order.
         rows: "participants" if row i holds the contacts that one person of group i has; "contacts" if column i does.
         sizes: The groups' populations. They split the plant's start, and show a transposed matrix.
             Default: the totals of `x0`.
@@ -57,7 +59,7 @@ def stratify(
         params: Parameter values. One given by group becomes gamma[0], gamma[1], ...; the others are common to all.
         shared: Inputs and noises that are one for all groups. The others become u[0], u[1], ... and dW[0], ...
         x0: Each state's start, by group or as one number for every group.
-        read: `separator`, `decimal` or `encoding` of the CSV file.
+        read: `separator`, `decimal`, `encoding` or `sheet` of the file.
     """
     labels = _read_labels(groups, plant)
     count = len(labels)
@@ -118,26 +120,24 @@ def stratify(
     return result
 
 
-def _read_labels(groups: Any, plant: Plant) -> list[str]:
+def _read_labels(groups: Any, plant: Plant) -> Groups:
     if not isinstance(plant, Plant) or not plant.compartmental or not any(flow.new_infection for flow in plant.flows):
         raise InputError("stratify needs a Plant given as flows=, with infected= set and a flow of new infections.")
-    if isinstance(groups, str) or not hasattr(groups, "__len__"):
+    counted = isinstance(groups, str) or not hasattr(groups, "__len__")
+    if counted:
         groups = range(checks.whole(groups, "The number of groups", 1, MAX_GROUPS))
     if checks.whole(len(groups), "The number of groups", 1, MAX_GROUPS) * len(plant.states) > MAX_STATES:
         raise InputError(f"{len(groups)} groups would make more than the limit of {MAX_STATES:,} states. Merge some.")
     labels = [str(label) for label in groups]
     if len(set(labels)) < len(labels):
         raise InputError(f"Two groups have the same label in {shorten(labels)}. Give each its own.")
-    return labels
+    return Groups(labels, None if counted else labels)
 
 
-def _by_group(value: Any, labels: list[str], what: str) -> list[float]:
-    if isinstance(value, Mapping):
-        value = {str(label): entry for label, entry in value.items()}
-        for label in value:
-            if label not in labels:
-                raise unknown_name(label, labels, "group", what)
-        value = [value[label] for label in labels if label in value]
+def _by_group(value: Any, labels: Groups, what: str) -> list[float]:
+    if isinstance(value, Mapping) or _is_labelled_series(value, labels):
+        found, entries = [str(label) for label, _ in value.items()], [entry for _, entry in value.items()]
+        value = [entries[position] for position in labels.order(found, what)]
     elif not _is_by_group(value):
         value = [value] * len(labels)
     if len(value) != len(labels):
@@ -145,11 +145,18 @@ def _by_group(value: Any, labels: list[str], what: str) -> list[float]:
     return [checks.finite(entry, f"A value of {what}") for entry in value]
 
 
+def _is_labelled_series(value: Any, labels: Groups) -> bool:
+    """An index of whole numbers holds the row numbers of some table, unless they are the groups' labels."""
+    if not hasattr(value, "iloc") or np.ndim(value) != 1 or type(value.index).__name__ == "RangeIndex":
+        return False
+    return value.index.dtype.kind not in "iu" or match([str(each) for each in value.index], labels.labels) is not None
+
+
 def _is_by_group(value: Any) -> bool:
     return isinstance(value, Mapping | list | tuple) or np.ndim(value) > 0
 
 
-def _read_params(plant: Plant, params: Any, labels: list[str]) -> tuple[dict[str, float], dict[str, list[float]]]:
+def _read_params(plant: Plant, params: Any, labels: Groups) -> tuple[dict[str, float], dict[str, list[float]]]:
     """The parameters that all groups have in common, and those that differ."""
     given = checks.mapping(params, "params", "{'gamma': [0.2, 0.1]}")
     varied = {name: _by_group(value, labels, name) for name, value in given.items() if _is_by_group(value)}
@@ -157,7 +164,7 @@ def _read_params(plant: Plant, params: Any, labels: list[str]) -> tuple[dict[str
     return {name: value for name, value in values.items() if name not in varied}, varied
 
 
-def _read_start(plant: Plant, x0: Any, sizes: Any, labels: list[str]) -> tuple[Any, Any]:
+def _read_start(plant: Plant, x0: Any, sizes: Any, labels: Groups) -> tuple[Any, Any]:
     """The start, states by groups, and the groups' sizes; None for either that is not known."""
     populations = None
     if sizes is not None:

@@ -124,6 +124,14 @@ def test_a_count_where_a_share_is_expected_is_warned_of():
         "age\tOld\tYoung\nOld\t3\t4\nYoung\t1\t2\n",
         '"old","young"\n"young",1,2\n"old",3,4\n',
         "young,2,1,\nold,4,3,\n",
+        "old,young\n3,4\n1,2\n",
+        ",young,old,remarks\nyoung,2,1,at school\nold,4,3,\n",
+        "note,age,young,old\na,old,4,3\nb,young,2,1\n",
+        "old,young,age\n1,2,young\n3,4,old\n",
+        ",age,young,old\n0,old,4,3\n1,young,2,1\n",
+        ",old,young,Total\nold,3,4,7\nyoung,1,2,3\nTotal,4,6,10\n",
+        "Rows,2\n,old,young\n,per day,per day\nold,3,4\nyoung,1,2\n",
+        '"","V1","V2"\n"1",2,1\n"2",4,3\n',
     ],
 )
 def test_a_matrix_however_it_was_saved(tmp_path, content):
@@ -134,6 +142,58 @@ def test_a_matrix_however_it_was_saved(tmp_path, content):
 def test_a_labelled_frame_is_put_in_the_groups_order():
     frame = pd.DataFrame([[3, 4], [1, 2]], index=["old", "young"], columns=["old", "young"])
     np.testing.assert_array_equal(matrix_of(two_groups(SIR, frame, ["young", "old"])), CONTACTS)
+
+
+@pytest.mark.parametrize(
+    ("side", "top"),
+    [
+        (["0-4", "18+", "5-17"], ["X0.4", "X18.", "X5.17"]),
+        (["0–4", "18+", "5–17"], ["0–4", "18+", "5–17"]),
+        (["[0,5)", "[18,Inf)", "[5,18)"], ["00-04 years", "18 and over", "5 to 17"]),
+        (["0", "18", "5"], ["0", "18", "5"]),
+    ],
+)
+@pytest.mark.parametrize("as_file", [True, False])
+def test_labels_are_matched_however_they_are_spelled(tmp_path, side, top, as_file):
+    frame = pd.DataFrame([[1, 3, 2], [7, 9, 8], [4, 6, 5]], index=side, columns=top)
+    frame.to_csv(tmp_path / "c.csv")
+    plant = two_groups(SIR, tmp_path / "c.csv" if as_file else frame, ["0-4", "5-17", "18+"])
+    np.testing.assert_array_equal(matrix_of(plant, 3), [[1, 2, 3], [4, 5, 6], [7, 8, 9]])
+
+
+@pytest.mark.parametrize(
+    ("side", "top", "groups", "message"),
+    [
+        (["adults", "elderly"], ["adults", "elderly"], ["seniors", "adults"], "'elderly' in the rows"),
+        (["a", "b"], ["b", "c"], ["a", "b"], "'c' in the columns"),
+        (["a", "b"], ["b", "c"], 2, "'c' in the columns"),
+        (["a", "a"], ["a", "b"], ["a", "b"], "'a' stands twice"),
+        (["<18", "65+"], ["<18", "65+"], ["18+", "65+"], "'<18'"),
+        ([2, 1], [2, 1], ["a", "b"], "'2'"),
+    ],
+)
+@pytest.mark.parametrize("as_file", [True, False])
+def test_a_label_that_fits_no_group_is_refused_by_name(tmp_path, side, top, groups, message, as_file):
+    frame = pd.DataFrame(CONTACTS, index=side, columns=top)
+    frame.to_csv(tmp_path / "c.csv")
+    with pytest.raises(InputError, match=message):
+        two_groups(SIR, tmp_path / "c.csv" if as_file else frame, groups)
+
+
+def test_a_frames_labels_may_be_in_a_column():
+    frame = pd.DataFrame({"age": ["old", "young"], "young": [4, 2], "old": [3, 1], "remarks": ["few", None]})
+    np.testing.assert_array_equal(matrix_of(two_groups(SIR, frame, ["young", "old"])), CONTACTS)
+
+
+@pytest.mark.parametrize("groups", [2, ["young", "old"]])
+def test_a_series_by_group_is_read_by_its_labels(groups):
+    frame = pd.DataFrame([[1, 2], [3, 4]], index=["young", "old"], columns=["old", "young"])
+    sizes, gamma = pd.Series({"old": 100, "young": 900}), pd.Series([0.2, 0.1], index=[7, 3])
+    plant = two_groups(SIR.with_start([1, 0, 0]), frame, groups, sizes=sizes, params={"gamma": gamma})
+    np.testing.assert_array_equal(matrix_of(plant), CONTACTS)
+    assert (list(plant.start()[:2]), plant.params["gamma[0]"]) == ([900, 100], 0.2)
+    with pytest.raises(InputError, match="'elderly' in sizes"):
+        two_groups(SIR, frame, groups, sizes=sizes.rename({"old": "elderly"}))
 
 
 @pytest.mark.parametrize(

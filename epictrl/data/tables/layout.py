@@ -1,186 +1,169 @@
-"""Finding the table inside a file: its header, its column of times, and the rows that hold data."""
+"""Finding the table inside a sheet: its header, its column of times, and the rows that hold data."""
 
-import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import itertools
+from collections.abc import Mapping, Sequence, Sized
+from dataclasses import dataclass, replace
 
+import numpy as np
+
+from epictrl.data.tables.codes import are_seasons, read_code
 from epictrl.data.tables.dates import looks_like_date, read_formatted
-from epictrl.delimited.numbers import MISSING, is_number
-from epictrl.delimited.rows import Row
-from epictrl.errors import InputError, shorten, unknown_name
+from epictrl.data.tables.header import IsTime, column_names, find_header, holds_data, row_at
+from epictrl.data.tables.hints import Hints
+from epictrl.data.tables.names import (
+    END_WORDS,
+    START_WORDS,
+    UNITS,
+    calendar_of,
+    find_column,
+    names_only_time,
+    says,
+    time_words,
+    unit_of,
+)
+from epictrl.data.tables.numerals import usual_step
+from epictrl.data.tables.selection import select_rows
+from epictrl.data.tables.times import is_spelled_time
+from epictrl.data.tables.wide import Wide, find_wide
+from epictrl.delimited.numbers import MISSING, is_number, read_number
+from epictrl.delimited.rows import SUMMARY, Column, Row, Sheet, column_of
+from epictrl.errors import InputError, shorten
 
 _HEAD_ROWS = 200
-DATE_WORDS = {"date", "datum", "data", "fecha", "dato", "datetime", "timestamp", "日期", "日付", "дата"}
-_TIME_WORDS = (
-    DATE_WORDS,
-    {"day", "days", "time", "t", "tag", "jour", "giorno", "dia", "día", "hour", "hours"},
-    {"week", "weeks", "epiweek", "woche", "kw", "semaine", "settimana", "semana"},
-    {"month", "months"},
-    {"year", "years"},
-)
-_SUMMARY = re.compile(
-    r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|somme|gesamt|insgesamt|mean|average|all)\b", re.IGNORECASE
-)
 
 
 @dataclass(frozen=True)
-class Layout:
-    """Column names, the position of the time column, and the data rows."""
+class Upright:
+    """A table with a row for each time. `beside` holds the columns that may complete the times with years or months."""
 
+    time: Column
+    beside: list[Column]
+    columns: dict[int, Column]
     names: list[str]
-    time: int
-    dated: bool
-    body: list[Row]
-
-    def column(self, position: int) -> list[str]:
-        return [row.cell(position) for row in self.body]
 
 
-def words(name: str) -> list[str]:
-    """A column's name as lower-case words: "dateRep" and "Date_rep" are the same."""
-    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+def find_layout(
+    sheet: Sheet, time: Sequence[str], header: int | None, where: Mapping[str, object], hints: Hints
+) -> Upright | Wide:
+    """`time` names the column of times, after any columns that hold its year and month. It may be empty."""
 
+    def is_time(cell: str) -> bool:
+        return is_spelled_time(cell) if hints.date_format is None else bool(read_formatted(cell, hints.date_format))
 
-def find_column(name: object, names: Sequence[object]) -> int:
-    """The position of a column, whatever its letter case and whether spaces or underscores join its words."""
-    if name in names:
-        return names.index(name)
-    alike = [position for position, each in enumerate(names) if words(str(each)) == words(str(name))]
-    if len(alike) != 1:
-        raise unknown_name(name, map(str, names), "column")
-    return alike[0]
+    head = list(itertools.islice(sheet.rows(), _HEAD_ROWS + (header or 0)))
+    if not head:
+        raise InputError("the file is empty.")
+    top = None if header is None else row_at(head, header)
+    time_name = time[-1] if time else None
+    along = find_wide(head, top, time_name, is_time)
+    if along is not None:
+        top = along.top
+    elif top is None:
+        top = find_header(head, time_name, is_time)
 
-
-def find_layout(rows: list[Row], time: str | None, header: int | None, date_format: str | None) -> Layout:
-    def is_date(cell: str) -> bool:
-        return looks_like_date(cell) if date_format is None else read_formatted(cell, date_format) is not None
-
-    _check_upright(rows)
-    top = _find_header(rows, time, is_date) if header is None else _row_at(rows, header)
-    titles, below = rows[top].cells, rows[top + 1 :]
-    below = [row for row in below if row.cells != titles]
-    sample = [row for row in below[:_HEAD_ROWS] if _holds_data(row, is_date)]
+    names = column_names(head, top)
+    rows = [row for row in select_rows(sheet, head[top], names, where) if not _is_remark(row)]
+    _check_widths([row for row in rows if any(map(is_number, row.cells))], names)
+    sample = [row for row in rows[:: len(rows) // _HEAD_ROWS + 1] if holds_data(row, is_time)]
     if not sample:
-        raise InputError(f"there are no rows of data below the header on line {rows[top].line}.")
-    position, dated = _find_time(titles, sample, time, is_date)
+        raise InputError(f"there are no rows of data below the header on line {head[top].line}.")
+    if along is not None:
+        return Wide(head[top], names, along.positions, rows)
 
-    body = []
-    for row in below:
-        cell = row.cell(position)
-        if _SUMMARY.match(cell) or (not cell and any(map(_SUMMARY.match, row.cells))):
-            continue
-        if row.cells[0].startswith("#") and row.cells[0].casefold() not in MISSING and not is_date(cell):
-            continue
-        if (dated and is_date(cell)) or any(map(is_number, row.cells)):
-            body.append(row)
-    _check_widths(body, titles)
-    names = [" ".join(title.split()) for title in titles]
-    names[0] = names[0].lstrip("# ")
-    return Layout(names, position, dated, body)
+    columns = [column_of(sample, position, name) for position, name in enumerate(names)]
+    position = _find_time(columns, is_time, hints) if time_name is None else find_column(time_name, names)
+    body = [row for row in rows if _is_data(row, position, is_time)]
+    if not body:
+        raise InputError(f"there are no rows of data below the header on line {head[top].line}.")
+    others = {place: column_of(body, place, name) for place, name in enumerate(names) if place != position}
+    times = column_of(body, position, names[position])
+    if len(time) > 1:
+        return _with_parts(Upright(times, [], others, names), time[:-1])
+    return Upright(times, list(others.values()), others, names)
 
 
-def _check_upright(rows: list[Row]) -> None:
-    dated = [row for row in rows[:20] if any(map(looks_like_date, row.cells))]
-    if len(dated) == 1 and sum(map(looks_like_date, dated[0].cells)) > max(2, len(dated[0].cells) / 2):
-        raise InputError(f"the dates run along line {dated[0].line}. Transpose the table, to one row for each date.")
+def _with_parts(table: Upright, parts: Sequence[str]) -> Upright:
+    """The columns that the user lists before the times are the year and the month, whatever their names."""
+    positions = [find_column(name, table.names) for name in parts]
+    if len(parts) > 2 or not set(positions) <= set(table.columns):
+        raise InputError("time must be one column, or [year, week], [year, month] or [year, month, day].")
+    beside = [replace(table.columns[each], name=unit) for each, unit in zip(positions, ("year", "month"), strict=False)]
+    return replace(table, beside=beside, time=replace(table.time, name="day") if len(parts) == 2 else table.time)
 
 
-def _row_at(rows: list[Row], line: int) -> int:
-    for position, row in enumerate(rows):
-        if row.line == line:
-            return position
-    raise InputError(f"header={shorten(line)} is not the number of a line with text on it. The first line is 1.")
+def _is_remark(row: Row) -> bool:
+    """A comment, or the (1), (2), (3) that number the columns of a printed table."""
+    if row.cells[0].startswith("#"):
+        return row.cells[0].casefold() not in MISSING
+    filled = [cell for cell in row.cells if cell] if "(2)" in row.cells else []
+    return bool(filled) and filled == [f"({number})" for number in range(1, len(filled) + 1)]
 
 
-def _holds_data(row: Row, is_date: Callable[[str], bool]) -> bool:
-    filled = [cell for cell in row.cells if cell.casefold() not in MISSING]
-    values = sum(is_number(cell) or is_date(cell) for cell in filled)
-    return values >= 2 or values == len(filled) == 1 or any(map(looks_like_date, filled[:1]))
+def _is_data(row: Row, position: int, is_time: IsTime) -> bool:
+    cell = row.cell(position)
+    if SUMMARY.match(cell) or (not cell and any(map(SUMMARY.match, row.cells))):
+        return False
+    return any(map(is_number, row.cells)) or is_time(cell)
 
 
-def _time_rank(title: str) -> int:
-    """0 for a name that does not speak of time; the highest for "date"."""
-    found = words(title)
-    ranks = [2 * rank + (len(found) == 1) for rank, kind in enumerate(_TIME_WORDS[::-1], 1) if kind & set(found)]
-    return max(ranks, default=0)
-
-
-def _find_header(rows: list[Row], time: str | None, is_date: Callable[[str], bool]) -> int:
-    """Among the rows above the data, the one that names most of its columns."""
-    data = [_holds_data(row, is_date) for row in rows[:_HEAD_ROWS]]
-    if not any(data):
-        raise InputError(
-            "no row holds both a time and a count. If the file has such rows, "
-            "name its separator= and the spelling of its dates, as in date_format='%d.%m.%Y'."
-        )
-    # Details of an export may hold a date and a number too, so the data are the first rows shaped like the most.
-    shapes = [tuple(is_number(cell) or is_date(cell) for cell in row.cells) for row in rows[:_HEAD_ROWS]]
-    typical = [shape for shape, holds in zip(shapes, data, strict=True) if holds]
-    steady = [
-        column
-        for column in range(max(map(len, typical)))
-        if sum(column < len(shape) and shape[column] for shape in typical) > len(typical) / 2
-    ][:1]
-    first = next(n for n, shape in enumerate(shapes) if data[n] and all(shape[c : c + 1] == (True,) for c in steady))
-    used = {column for row in rows[first : first + 20] for column, cell in enumerate(row.cells) if cell}
-
-    def merit(position: int) -> tuple[bool, int, bool]:
-        cells = rows[position].cells
-        named = sum(bool(cell) and column in used and not is_date(cell) for column, cell in enumerate(cells))
-        timed = any(words(cell) == words(time) if time else _time_rank(cell) for cell in cells)
-        distinct = len({cell for cell in cells if cell}) == sum(map(bool, cells))
-        return timed and named > 1, named, distinct
-
-    if first == 0:
-        raise InputError("there is no header above the data. Add a first line that names the columns.")
-    best = max(reversed(range(first)), key=merit)
-    if best > 0 and merit(best - 1) == merit(best) and rows[best].line == rows[best - 1].line + 1:
-        texts = rows[best - 1].cells
-        if not texts[0].endswith(":") and not texts[0].startswith("#"):
-            raise InputError(
-                f"line {rows[best - 1].line} and line {rows[best].line} could each be the header. "
-                f"Say which, as in header={rows[best].line}."
-            )
-    return best
-
-
-def _find_time(
-    titles: list[str], sample: list[Row], time: str | None, is_date: Callable[[str], bool]
-) -> tuple[int, bool]:
-    """The time column's position, and whether it is spelled as dates."""
-
-    def mostly(test: Callable[[str], bool], column: int) -> bool:
-        return sum(test(row.cell(column)) for row in sample) >= len(sample) / 2
-
-    if time is not None:
-        position = find_column(time, titles)
-        return position, not mostly(is_number, position) or mostly(is_date, position)
-    columns = range(len(titles))
-    dated = [column for column in columns if mostly(is_date, column)]
-    # A date that is the same in every row tells when the file was made.
-    varying = [column for column in dated if len({row.cell(column) for row in sample}) > 1] or dated
-    named = [column for column in columns if _time_rank(titles[column])]
-    candidates = varying or named
-    if not candidates:
-        raise InputError(f"no column holds dates. Name the column of times with time=, one of {shorten(titles, 200)}.")
-    best = max(_time_rank(titles[column]) for column in candidates)
-    position, *rivals = (column for column in candidates if _time_rank(titles[column]) == best)
+def _find_time(columns: list[Column], is_time: IsTime, hints: Hints) -> int:
+    """The position of the column of times, judged on a sample of the rows."""
+    merits = {place: merit for place, each in enumerate(columns) if (merit := _merit(each, is_time, hints))}
+    if not merits:
+        names = [column.name for column in columns]
+        raise InputError(f"no column holds dates. Name the column of times with time=, one of {shorten(names, 200)}.")
+    best = max(merits.values())
+    position, *rivals = (place for place, merit in merits.items() if merit == best)
     for rival in rivals:
-        if any(row.cell(rival) != row.cell(position) for row in sample):
+        if columns[rival].cells != columns[position].cells:
             raise InputError(
-                f"both {titles[position]!r} and {titles[rival]!r} could be the column of times. "
-                f"Say which, as in time={titles[position]!r}."
+                f"both {columns[position].name!r} and {columns[rival].name!r} could be the column of times. "
+                f"Say which, as in time={columns[position].name!r}."
             )
-    return position, bool(varying) or not mostly(is_number, position)
+    return position
 
 
-def _check_widths(body: list[Row], titles: list[str]) -> None:
+def _merit(column: Column, is_time: IsTime, hints: Hints) -> tuple[int, ...] | None:
+    """How well a column would do as the times, with the weightiest reason first. None if it would not do at all."""
+
+    def mostly(cells: Sized) -> bool:
+        return 2 * len(cells) >= len(column.cells)
+
+    name, unit = column.name, unit_of(column.name)
+    spelled = [cell for cell in column.cells if is_time(cell)]
+    codes = [code for cell in spelled if (code := read_code(cell)) and code.year]
+    if codes and are_seasons(codes) and unit not in ("week", "month") and (len(set(codes)) > 1 or unit is None):
+        return None
+    dated = mostly(spelled) and (hints.date_format is not None or mostly(codes) or any(map(looks_like_date, spelled)))
+    numbers = [number for cell in column.cells if (number := read_number(cell, ".")) is not None]
+    # "Week of onset" is a time, and "cases per week" or "7 day average" is none.
+    timely = unit is not None and not any(word == "per" or word[0].isdigit() for word in time_words(name))
+    named = names_only_time(name) or (timely and usual_step(numbers) in (1, 7) and _run_one_way(numbers))
+    if not (named or mostly(spelled) or (timely and _run_one_way(numbers))):
+        return None
+
+    varies = len(column.distinct) > 1  # a date that is the same in every row tells when the file was made
+    fineness = -UNITS.index(unit) if unit else -len(UNITS)
+    found = time_words(name)
+    bounds_week = says(name, "week") and bool(found & START_WORDS) - bool(found & END_WORDS)
+    other_calendar = calendar_of(name) not in (None, hints.weeks or "iso")
+    whole = len(found) == 1 if dated else says(name, "year")
+    return dated and varies, named and varies, dated, named, fineness, not other_calendar, bounds_week, whole
+
+
+def _run_one_way(numbers: list[float]) -> bool:
+    """Whether the numbers mostly go one way, as times do."""
+    steps = np.diff(numbers)
+    up, down = (steps > 0).sum(), (steps < 0).sum()
+    return bool(min(up, down) <= max(1, max(up, down) / 4))
+
+
+def _check_widths(body: list[Row], names: list[str]) -> None:
     """A row that is too long has a separator inside a value, and every later cell in the wrong column."""
-    lengths = sorted(len(row.cells) for row in body)
-    allowed = max(len(titles), lengths[0]) if lengths else 0
-    named = max(position for position, title in enumerate(titles, 1) if title)
+    allowed = max(len(names), min((len(row.cells) for row in body), default=0))
+    named = max((position for position, name in enumerate(names, 1) if name), default=0)
     for row in body:
-        if len(row.cells) > allowed or any(row.cells[len(titles) :]):
+        if len(row.cells) > allowed or any(row.cells[len(names) :]):
             raise InputError(
                 f"line {row.line} has {len(row.cells)} cells, but the header names {named} columns. "
                 "Put quotation marks round a value that holds the separator, or name the right separator= or header=."

@@ -10,21 +10,11 @@ import pytest
 from epictrl.data import read_cases
 from epictrl.errors import EpictrlWarning, InputError
 
-ITALY = Path(__file__).parents[3] / "shared/data/dpc-covid19-ita-andamento-nazionale.csv"
+ITALY = Path(__file__).parents[4] / "shared/data/dpc-covid19-ita-andamento-nazionale.csv"
 DAYS = pd.date_range("2021-03-11", periods=4)
 CASES, RATES = [7, 1250, 0, 1200300], [0.5, 1.25, np.nan, 1500.75]
 CLEAN = "date,cases,rate\n2021-03-11,7,0.5\n2021-03-12,1250,1.25\n2021-03-13,0,\n2021-03-14,1200300,1500.75\n"
 HEADER, *LINES = CLEAN.splitlines(keepends=True)
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "cases.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_cases(path, **options)
-
-    return read
 
 
 def assert_clean(table):
@@ -57,6 +47,11 @@ SAVED = {
     "padded title": "Influenza,,\n,,\n" + CLEAN,
     "export details": "Exported,2021-04-01\nRows,4\n" + CLEAN,
     "comments": "# made by, the county, office\n" + CLEAN + "# 4 rows, 2021\n",
+    "a title in Excel's code page": ("Grippe à Nîmes\n" + CLEAN).encode("cp1252"),
+    "a title that is a month": "March 2021\n\n" + CLEAN,
+    "a period in the details": "From,2021-03-11,2021-03-14\n" + CLEAN,
+    "numbered columns": HEADER + "(1),(2),(3)\n" + "".join(LINES),
+    "R's write.table": HEADER + "".join(f'"{number}",{line}' for number, line in enumerate(LINES, 1)),
     "units row": HEADER + ",people,per 1000\n" + "".join(LINES),
     "totals and a source": CLEAN + "Total,1201557,\nSource: the county\n",
     "blank rows": HEADER + "\n,,\n".join(LINES),
@@ -93,29 +88,6 @@ def test_dates_as_numbers(read, zero, unit):
     assert_clean(read(with_dates(lambda day: (day - pd.Timestamp(zero)) // pd.Timedelta(unit))))
 
 
-def test_weeks_cross_the_new_year(read):
-    mondays = list(pd.date_range("2020-12-21", periods=3, freq="7D"))
-    assert list(read("year,week,cases\n2020,52,1\n2020,53,2\n2021,1,3\n").index) == mondays
-    assert list(read("week,cases\n2020-W52,1\n2020-W53,2\n2021-W01,3\n").index) == mondays
-    assert list(read("week,cases\n202052,1\n202053,2\n202101,3\n").index) == mondays
-
-
-@pytest.mark.parametrize(
-    ("content", "period", "weeks"),
-    [
-        ("week,cases\n2021-W10,1\n2021-W11,2\n", "week", "iso"),
-        ("year,week,cases\n2021,10,1\n2021,11,2\n", "week", "iso"),
-        ("month,cases\n2021-01,1\n2021-02,2\n", "month", None),
-        ("year,month,cases\n2021,1,1\n2021,2,2\n", "month", None),
-        (CLEAN, None, None),
-        ("week,cases\n1,1\n2,2\n", None, None),
-    ],
-)
-def test_a_table_knows_what_a_row_is(read, content, period, weeks):
-    attrs = read(content).attrs
-    assert (attrs.get("period"), attrs.get("weeks")) == (period, weeks)
-
-
 def test_plain_times_and_hours_are_kept(read):
     assert list(read("cases;Day\n5;1,5\n3;0\n").index) == [0, 1.5]
     hourly = read("time,cases\n2021-03-11 06:00,1\n2021-03-11 18:00,2\n2021-03-12 06:00,3\n2021-03-12 18:00,4\n")
@@ -139,7 +111,7 @@ SETTLED = [
     (TWICE, "duplicates=", {"duplicates": "last"}, [20, np.nan]),
     ("day,cases\n1,<5\n2,9\n3,12\n", r"line 2.*'<5'.*missing=\['<5'\]", {"missing": ["<5"]}, [np.nan, 9, 12]),
     ("day,cases,x\n1,2,inf\n2,9,1\n", "columns=", {"columns": ["Cases"]}, [2, 9]),
-    ("day,cases,lieu\n1,2,Nîmes\n".encode("cp1252"), "line 2.*encoding=", {"encoding": "cp1252"}, [2]),
+    ("day,cases,lieu\n1,2,Nîmes\n".encode() + b"2,3,S\xe8te\n", "line 3.*encoding=", {"encoding": "cp1252"}, [2, 3]),
     ("onset,report,cases\n2021-03-12,2021-03-13,1\n2021-03-11,2021-03-14,2\n", "time=", {"time": "onset"}, [2, 1]),
     ("step,cases\n1,5\n2,6\n", "time=", {"time": "step"}, [5, 6]),
     ("when,cases\niso,people\n2021-03-11,5\n", "line 1 and line 2.*header=", {"header": 1}, [5]),
@@ -169,7 +141,8 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(read, content, messa
         (CLEAN.replace("rate", "cases"), "two columns are named 'cases'"),
         ("date,cases\n13/01/2021,1\n01/14/2021,2\n", "line 3.*not a date"),
         ("week,cases\n51,1\n52,2\n1,3\n2,4\n", "starts again at 1 on line 4"),
-        ("country,1/22/20,1/23/20,1/24/20\nA,1,2,3\nB,4,5,6\n", "dates run along line 1"),
+        ("<!DOCTYPE html>\n<p>Not found, 404</p>", "web page"),
+        (b"PAR1\x15\x04\0\0\0\x15", "not a text file"),
     ],
 )
 def test_a_broken_file_is_refused_with_its_line(read, content, message):
@@ -193,6 +166,15 @@ def test_a_damaged_file_gives_a_sorted_table_or_an_input_error(read):
         assert table.index.is_unique
         tables += 1
     assert tables > 25
+
+
+@pytest.mark.parametrize("negative", ["-1340", "(1340)", "1340-", "−1340", '"(1,340.0)"', "( 1340 )"])
+def test_negative_numbers_as_ledgers_write_them(read, negative):
+    assert list(read(f"day,change\n1,{negative}\n2,5\n")["change"]) == [-1340, 5]
+
+
+def test_a_code_for_unknown_counts_is_a_number_however_it_is_spelled(read):
+    np.testing.assert_array_equal(read("day,cases\n1,-999.0\n2,5.0\n", missing=[-999])["cases"], [np.nan, 5])
 
 
 def test_a_falling_cumulative_count_is_reported_and_kept(read):
