@@ -1,7 +1,7 @@
 """What a plant does when left alone: equilibria, thresholds, growth rates and long-run behaviour."""
 
 from epictrl.analysis.equilibria.disease_free import disease_free_state
-from epictrl.analysis.equilibria.finding import Equilibrium, equilibria
+from epictrl.analysis.equilibria.equilibrium import Equilibrium, equilibria
 from epictrl.analysis.equilibria.totals import conserved_totals
 from epictrl.analysis.linearization import Linearization, linearize
 from epictrl.analysis.long_run.amplitude import AmplitudeEquation
@@ -18,8 +18,8 @@ from epictrl.analysis.long_run.simulated import (
 from epictrl.analysis.lyapunov import generator
 from epictrl.analysis.portrait import phase_portrait
 from epictrl.analysis.summary import Analysis, analyse
-from epictrl.analysis.thresholds.formula import r0_formula
 from epictrl.analysis.thresholds.growth import GrowthRates, growth_rates
+from epictrl.analysis.thresholds.r0_formula import r0_formula
 from epictrl.analysis.thresholds.reproduction import NextGeneration, next_generation, r0, stochastic_r0
 from epictrl.analysis.thresholds.scan import ThresholdScan, scan_threshold
 from epictrl.analysis.thresholds.sensitivity import r0_sensitivities

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epictrl.analysis.dual import INFINITE_SLOPE, Array, differentiate
-from epictrl.analysis.equilibria.finding import Equilibrium
+from epictrl.analysis.equilibria.equilibrium import Equilibrium
 from epictrl.analysis.system import Inputs, System
 from epictrl.errors import InputError
 from epictrl.model import Plant, symbol

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from epictrl.analysis.dual import Array
-from epictrl.analysis.equilibria.finding import equilibria
+from epictrl.analysis.equilibria.equilibrium import equilibria
 from epictrl.analysis.equilibria.totals import totals_of
 from epictrl.analysis.linearization import read_state
 from epictrl.analysis.system import Inputs, System
@@ -54,8 +54,9 @@ def phase_portrait(
     starts = np.tile(base, (_STARTS**2, 1))
     starts[:, plane] = np.column_stack([each.ravel() for each in grid])
     paths = _follow(system, _on_totals(system, starts, base, plane), plane, box)
+    marks = [([each.state[name] for name in names], each.stability) for each in rests]
     return plot_portrait(
-        names, box, [path[:, plane] for path in paths], None if own is None else own[:, plane], rests, ax
+        names, box, [path[:, plane] for path in paths], None if own is None else own[:, plane], marks, ax
     )
 
 

@@ -12,13 +12,13 @@ import numpy as np
 import sympy as sp
 
 from epictrl.analysis.equilibria.carriers import carriers_of
-from epictrl.analysis.equilibria.finding import Equilibrium, equilibria
+from epictrl.analysis.equilibria.equilibrium import Equilibrium, equilibria
 from epictrl.analysis.equilibria.totals import conserved_totals
 from epictrl.analysis.long_run.hopf import HopfReduction, stochastic_hopf
 from epictrl.analysis.system import Inputs, System
-from epictrl.analysis.thresholds.formula import formula_of
 from epictrl.analysis.thresholds.growth import GrowthRates, growth_rates
 from epictrl.analysis.thresholds.invasion import invade
+from epictrl.analysis.thresholds.r0_formula import formula_of
 from epictrl.analysis.thresholds.reproduction import split, stochastic_r0
 from epictrl.analysis.thresholds.sensitivity import derivatives_of
 from epictrl.errors import EpictrlWarning, InputError

@@ -69,7 +69,7 @@ def run(args: argparse.Namespace) -> int:
 def _save(certificate: Certificate, folder: Path, name: str) -> str:
     """Save it under a name that holds nothing else, since an earlier certificate may be the only copy."""
     from epictrl.certificates.files import certificate_text
-    from epictrl.plotting.export import file_stem
+    from epictrl.studies.report.export import file_stem
 
     content, passed = certificate_text(certificate).encode(), []
 

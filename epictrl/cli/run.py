@@ -76,7 +76,7 @@ def _run(args: argparse.Namespace) -> int:
 
 
 def _print(results: "Results", out: Path, shown: list[str]) -> None:
-    from epictrl.plotting.export import printable
+    from epictrl.studies.report.export import printable
     from epictrl.studies.report.finding import Finding
 
     finding = Finding(results)

@@ -6,8 +6,8 @@ import functools
 import math
 import re
 import textwrap
-from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Protocol
 
 import sympy as sp
 from sympy.printing.latex import LatexPrinter, greek_letters_set
@@ -19,9 +19,6 @@ from epictrl.model.flows import split_flow, split_noise
 from epictrl.model.names import symbol
 from epictrl.model.parser import parse
 
-if TYPE_CHECKING:
-    from epictrl.model.plant import Plant
-
 _WIDTH = 110
 _MOST_LATEX_ROWS = 24
 _MOST_NODES = 2000
@@ -31,7 +28,31 @@ _CAPITAL_GREEK = {"Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Ups
 _GREEK = (greek_letters_set - {"omicron"}) | _CAPITAL_GREEK
 
 
-def plant_text(plant: Plant) -> str:
+class Shown(Protocol):
+    """A plant, as far as it is shown. `Plant` prints itself with this module, and so comes after it."""
+
+    @property
+    def states(self) -> Sequence[str]: ...
+    @property
+    def inputs(self) -> Sequence[str]: ...
+    @property
+    def noises(self) -> Sequence[str]: ...
+    @property
+    def infected(self) -> Sequence[str]: ...
+    @property
+    def definitions(self) -> Mapping[str, str]: ...
+    @property
+    def params(self) -> Mapping[str, float]: ...
+    @property
+    def bounds(self) -> Mapping[str, tuple[float, float]]: ...
+    @property
+    def x0(self) -> Mapping[str, float] | None: ...
+    @property
+    def demographic_noise(self) -> bool: ...
+    def to_dict(self) -> dict[str, Any]: ...
+
+
+def plant_text(plant: Shown) -> str:
     """The plant for a terminal: its Itô equations, then definitions, parameters, inputs and start."""
     counts = {"state": plant.states, "input": plant.inputs, "noise": plant.noises}
     sizes = ", ".join(f"{len(group)} {kind}{'' if len(group) == 1 else 's'}" for kind, group in counts.items())
@@ -54,7 +75,7 @@ def plant_text(plant: Plant) -> str:
     return "\n".join(lines)
 
 
-def plant_latex(plant: Plant) -> str:
+def plant_latex(plant: Shown) -> str:
     """The plant as an `aligned` environment, with no dollar signs. A large plant is cut short, and says so."""
     equations = _equations(plant)
     show = functools.partial(expression_latex, states=plant.states)
@@ -140,11 +161,11 @@ def _too_long(expression: sp.Expr) -> bool:
     return sizes[expression] > _MOST_NODES * 10 or len(sizes) > _MOST_NODES
 
 
-def _opaque_names(plant: Plant) -> dict[str, sp.Expr]:
+def _opaque_names(plant: Shown) -> dict[str, sp.Expr]:
     return {name: symbol(name) for name in (*plant.states, *plant.inputs, *plant.params, *plant.definitions, "t")}
 
 
-def _equations(plant: Plant) -> dict[str, dict[str, sp.Expr]]:
+def _equations(plant: Shown) -> dict[str, dict[str, sp.Expr]]:
     """Each state's coefficient of dt and of each typed noise, with the definitions left as names."""
     source, names = plant.to_dict(), _opaque_names(plant)
     typed = [split_flow(text) for text in source.get("flows", ())]

@@ -282,9 +282,9 @@ class Plant:
 
     def to_control(self) -> Any:
         """The drift as python-control's `NonlinearIOSystem`, with names and exact Jacobians."""
-        from epictrl.model.python_control import plant_to_control
+        from epictrl.model.python_control import drift_to_control
 
-        return plant_to_control(self)
+        return drift_to_control(self.drift, self.states, self.inputs, self.params)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if not name.startswith("_") and name in self.__dict__.get("_params", ()):

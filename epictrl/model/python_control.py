@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import control
 import numpy as np
@@ -16,26 +16,24 @@ from epictrl.model.calculus import gradient
 from epictrl.model.evaluation import evaluate
 from epictrl.model.names import TIME, symbol
 
-if TYPE_CHECKING:
-    from epictrl.model.plant import Plant
-    from epictrl.simulation.run import Run
-
 Array = NDArray[np.float64]
 
 
 class _Drift:
     """f(t, x, u; p) and its derivatives, called as python-control calls an update function."""
 
-    def __init__(self, plant: Plant) -> None:
-        self.plant = plant
-        self.variables = [symbol(name) for name in (*plant.states, *plant.inputs)]
+    def __init__(
+        self, rates: Sequence[sp.Expr], states: Sequence[str], inputs: Sequence[str], params: Mapping[str, float]
+    ) -> None:
+        self.rates, self.states, self.inputs, self.params = rates, states, inputs, dict(params)
+        self.variables = [symbol(name) for name in (*states, *inputs)]
 
     def __call__(self, t: float, x: Array, u: Array, params: Mapping[str, float]) -> Array:
-        return np.array(evaluate(self.plant.drift, self._values(t, x, u, params)), dtype=float)
+        return np.array(evaluate(self.rates, self._values(t, x, u, params)), dtype=float)
 
     def jacobian(self, t: float, x: Array, u: Array, params: Mapping[str, float]) -> Array:
         """[df/dx, df/du]."""
-        matrix = np.zeros((len(self.plant.states), len(self.variables)))
+        matrix = np.zeros((len(self.states), len(self.variables)))
         entries = evaluate(self._derivatives.values(), self._values(t, x, u, params))
         for place, entry in zip(self._derivatives, entries, strict=True):
             matrix[place] = entry
@@ -45,15 +43,15 @@ class _Drift:
     def _derivatives(self) -> dict[tuple[int, int], sp.Expr]:
         return {
             (i, j): slope
-            for i, rate in enumerate(self.plant.drift)
+            for i, rate in enumerate(self.rates)
             for j, slope in enumerate(gradient(rate, self.variables))
             if slope != 0
         }
 
     def _values(self, t: float, x: Array, u: Array, params: Mapping[str, float]) -> dict[sp.Symbol, Any]:
         # In an interconnection `params` holds those of the other systems too, and one may share a state's name.
-        own = {symbol(name): np.float64(params.get(name, value)) for name, value in self.plant.params.items()}
-        point = np.concatenate([np.ravel(x), np.ravel(u)[: len(self.plant.inputs)]]).astype(float)
+        own = {symbol(name): np.float64(params.get(name, value)) for name, value in self.params.items()}
+        point = np.concatenate([np.ravel(x), np.ravel(u)[: len(self.inputs)]]).astype(float)
         return {**own, **dict(zip(self.variables, point, strict=True)), TIME: np.float64(t)}
 
 
@@ -74,7 +72,7 @@ class PlantSystem(control.NonlinearIOSystem):
         if isinstance(x0, control.OperatingPoint):
             x0, u0 = x0.states, x0.inputs if u0 is None else u0
         drift, size = self.updfcn, self.nstates
-        x, u = _vector(x0, drift.plant.states, "state"), _vector(u0, drift.plant.inputs, "input")
+        x, u = _vector(x0, drift.states, "state"), _vector(u0, drift.inputs, "input")
         jacobian = drift.jacobian(t, x, u, {**self.params, **(params or {})})
         if not np.isfinite(jacobian).all():
             raise InputError("The drift has no finite derivative at this point. Linearise at another one.")
@@ -101,32 +99,34 @@ def _vector(value: Any, names: Sequence[str], kind: str) -> Array:
     return vector
 
 
-def plant_to_control(plant: Plant) -> PlantSystem:
-    """dx/dt = f(t, x, u), with the plant's names and parameters. Noise, bounds and flow limits are left out."""
-    states = list(plant.states)
-    return PlantSystem(
-        _Drift(plant), None, plant.params, states=states, inputs=list(plant.inputs), outputs=states, dt=0
-    )
+def drift_to_control(
+    drift: Iterable[sp.Expr], states: Sequence[str], inputs: Sequence[str], params: Mapping[str, float]
+) -> PlantSystem:
+    """dx/dt = f(t, x, u), with a plant's names and parameters. Noise, bounds and flow limits are left out."""
+    update = _Drift(tuple(drift), states, inputs, params)
+    return PlantSystem(update, None, params, states=list(states), inputs=list(inputs), outputs=list(states), dt=0)
 
 
-def run_to_control(run: Run) -> control.TimeResponseData:
-    """The kept paths as traces: every array is (signal, path, time), whatever the sizes."""
-    states = np.array(list(run.states.values()))
-    if not states.shape[1]:
+def paths_to_control(
+    time: Array, states: Mapping[str, Array], inputs: Mapping[str, Array], params: Mapping[str, float]
+) -> control.TimeResponseData:
+    """A run's kept paths as traces: every array is (signal, path, time), whatever the sizes."""
+    paths = np.array(list(states.values()))
+    if not paths.shape[1]:
         raise InputError("This run kept no path. Simulate with keep=1 or more.")
     return control.TimeResponseData(
-        np.array(run.time),
-        states,
-        states,
-        np.array(list(run.inputs.values())) if run.inputs else None,
+        np.array(time),
+        paths,
+        paths,
+        np.array(list(inputs.values())) if inputs else None,
         issiso=False,
-        output_labels=list(run.states),
-        state_labels=list(run.states),
-        input_labels=list(run.inputs) or None,
-        trace_labels=[f"path {path}" for path in range(states.shape[1])],
-        trace_types=["input"] * states.shape[1],  # optional by its documentation, but plotting inputs needs it
+        output_labels=list(states),
+        state_labels=list(states),
+        input_labels=list(inputs) or None,
+        trace_labels=[f"path {path}" for path in range(paths.shape[1])],
+        trace_types=["input"] * paths.shape[1],  # optional by its documentation, but plotting inputs needs it
         title="Simulated paths",
         sysname="epictrl",
-        params=run.plant.params,
+        params=params,
         squeeze=False,
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,8 +12,6 @@ from epictrl.plotting import style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from epictrl.analysis import AmplitudeEquation, Density, Equilibrium, Extinction, ThresholdScan
 
 Array = NDArray[np.float64]
 
@@ -28,62 +26,70 @@ _SERIES = "epictrl-series"
 _Z95 = 1.96
 
 
-def plot_scan(scan: ThresholdScan, ax: Axes | None = None, *, label: str | None = None) -> Axes:
-    """A curve or a map. Curves drawn on the same axes take successive colours."""
+def plot_scan(
+    grid: Mapping[str, Array],
+    values: Array,
+    quantity: str,
+    level: float | None,
+    crossings: Array | None,
+    ax: Axes | None = None,
+    *,
+    label: str | None = None,
+) -> Axes:
+    """A curve with its `crossings` of the level, or a map. Curves drawn on the same axes take successive colours."""
     ax = style.axes(ax)
-    names, axes = [style.literal(name) for name in scan.grid], list(scan.grid.values())
-    quantity = _QUANTITIES.get(scan.quantity) or style.literal(scan.quantity)
+    names, axes = [style.literal(name) for name in grid], list(grid.values())
+    quantity = _QUANTITIES.get(quantity) or style.literal(quantity)
     if len(axes) == 1:
-        _series(ax, axes[0], scan.values, quantity if label is None else style.literal(label))
-        if scan.level is not None:
-            ax.axhline(scan.level, color=style.GREY, linewidth=0.8)
-            ax.plot(scan.crossings, np.full(len(scan.crossings), scan.level), "o", color=style.BLACK, markersize=4)
+        _series(ax, axes[0], values, quantity if label is None else style.literal(label))
+        if level is not None and crossings is not None:
+            ax.axhline(level, color=style.GREY, linewidth=0.8)
+            ax.plot(crossings, np.full(len(crossings), level), "o", color=style.BLACK, markersize=4)
         ax.set(xlabel=names[0], ylabel=quantity if ax.get_ylabel() in ("", quantity) else "threshold quantity")
         if label is not None or _count(ax) > 1:
             style.legend(ax)
         return ax
-    values = np.ma.masked_invalid(scan.values.T)
+    values = np.ma.masked_invalid(values.T)
     ax.figure.colorbar(ax.contourf(*axes, values, levels=14, cmap=style.COLOUR_MAP), ax=ax, label=quantity)
-    if scan.level is not None and values.min() < scan.level < values.max():
-        line = ax.contour(*axes, values, levels=[scan.level], colors="white", linewidths=1.8)
-        ax.clabel(line, fmt={scan.level: f" {scan.level:g} "}, fontsize=10)
+    if level is not None and values.min() < level < values.max():
+        line = ax.contour(*axes, values, levels=[level], colors="white", linewidths=1.8)
+        ax.clabel(line, fmt={level: f" {level:g} "}, fontsize=10)
     ax.set(xlabel=names[0], ylabel=names[1])
     ax.grid(visible=False)
     return ax
 
 
-def plot_density(density: Density, name: str, ax: Axes | None = None) -> Axes:
+def plot_density(edges: Array, values: Array, errors: Array, name: str, ax: Axes | None = None) -> Axes:
     """A histogram as a line, with its 95% band."""
     ax = style.axes(ax)
-    centres = (density.edges[:-1] + density.edges[1:]) / 2
-    colour = _series(ax, centres, density.values, "simulation")
-    low, high = density.values - _Z95 * density.errors, density.values + _Z95 * density.errors
+    centres = (edges[:-1] + edges[1:]) / 2
+    colour = _series(ax, centres, values, "simulation")
+    low, high = values - _Z95 * errors, values + _Z95 * errors
     ax.fill_between(centres, np.maximum(low, 0), high, color=colour, alpha=2 * style.BAND_ALPHA, linewidth=0)
     ax.set(xlabel=style.literal(name), ylabel="stationary density")
     return ax
 
 
-def plot_amplitude(equation: AmplitudeEquation, ax: Axes | None = None, *, label: str | None = None) -> Axes:
-    """The amplitude's stationary density, out to where it has all but vanished."""
-    r = equation.typical * np.linspace(1e-3, 6, 3000)
-    density = equation.density(r)
-    shown = slice(0, np.flatnonzero(density > 2e-3 * equation.density(equation.typical))[-1] + 1)
+def plot_amplitude(
+    r: Array, density: Array, peak: tuple[float, float] | None, ax: Axes | None = None, *, label: str | None = None
+) -> Axes:
+    """The amplitude's stationary density, with a dot at its `peak`."""
     ax = style.axes(ax)
-    colour = _series(ax, r[shown], density[shown], "averaging" if label is None else style.literal(label))
-    if equation.most_likely:
-        ax.plot(equation.most_likely, equation.density(equation.most_likely), "o", color=colour, markersize=5)
+    colour = _series(ax, r, density, "averaging" if label is None else style.literal(label))
+    if peak is not None:
+        ax.plot(*peak, "o", color=colour, markersize=5)
     ax.set(xlabel="amplitude r", ylabel="stationary density")
     if label is not None or _count(ax) > 1:
         style.legend(ax)
     return ax
 
 
-def plot_extinction(result: Extinction, ax: Axes | None = None) -> Axes:
-    """The share of paths without infection by each time, with its 95% band."""
+def plot_extinction(ends: Array, t_final: float, ax: Axes | None = None) -> Axes:
+    """The share of paths without infection by each time, with its 95% band. `ends` has each path's time."""
     ax = style.axes(ax)
-    times = np.linspace(0, result.t_final, 600)
-    share = np.searchsorted(np.sort(result.times), times, side="right") / len(result.times)
-    half_width = _Z95 * np.sqrt(share * (1 - share) / len(result.times))
+    times = np.linspace(0, t_final, 600)
+    share = np.searchsorted(np.sort(ends), times, side="right") / len(ends)
+    half_width = _Z95 * np.sqrt(share * (1 - share) / len(ends))
     colour = _series(ax, times, share, "extinction")
     ax.fill_between(times, share - half_width, share + half_width, color=colour, alpha=style.BAND_ALPHA, linewidth=0)
     ax.set(xlabel="time", ylabel="probability of extinction", ylim=(-0.02, 1.02))
@@ -95,17 +101,17 @@ def plot_portrait(
     box: Array,
     paths: Sequence[Array],
     own: Array | None,
-    rests: Sequence[Equilibrium],
+    rests: Sequence[tuple[Sequence[float], str]],
     ax: Axes | None = None,
 ) -> Axes:
-    """Paths in a plane, the one from the start (`own`) in colour, and the equilibria."""
+    """Paths in a plane, the one from the start (`own`) in colour, and the equilibria as (place, stability)."""
     ax = style.axes(ax, size=(5.6, 4.4))
     for path in paths:
         _path(ax, path, box, style.GREY, 0.7, None)
     if own is not None:
         _path(ax, own, box, style.BLUE, 1.8, "from the start")
     for stability, face in {"stable": style.VERMILION, "marginal": style.ORANGE, "unstable": "white"}.items():
-        points = [[each.state[name] for name in names] for each in rests if each.stability == stability]
+        points = [place for place, kind in rests if kind == stability]
         if points:
             look = {"color": style.VERMILION, "markerfacecolor": face, "markersize": 8, "markeredgewidth": 1.6}
             ax.plot(*np.transpose(points), "o", label=stability, zorder=4, **look)  # type: ignore[arg-type]

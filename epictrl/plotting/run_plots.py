@@ -1,7 +1,6 @@
 """Courses over time: states and inputs with their bands, and rasters of update times."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,16 +10,18 @@ from epictrl.model import checks
 from epictrl.plotting import style
 from epictrl.plotting.traces import Array, Trace
 
-if TYPE_CHECKING:
-    from epictrl.simulation import Run
-
 _MOST_LINES, _MOST_INPUT_PANELS, _LOG_DECADES = 7, 3, 6
 _FLAT_BELOW = 0.05
 Traces = Mapping[str, Trace]
 
 
 def plot_run(
-    run: "Run", ax: Axes | Sequence[Axes] | None = None, *, states: Sequence[str] | None = None, log: bool = False
+    trace: Trace,
+    ax: Axes | Sequence[Axes] | None = None,
+    *,
+    states: Sequence[str] | None = None,
+    log: bool = False,
+    controlled: bool = True,
 ) -> list[Axes]:
     """Draw the states, the inputs and the update times of a run, and return the axes.
 
@@ -31,8 +32,8 @@ def plot_run(
         states: The states to draw. By default all of them or, if they are many, the total infected. In a new
             figure, those far smaller than the rest get a panel of their own.
         log: Put the states on a logarithmic axis.
+        controlled: Whether a controller set the inputs. If none did, they are not drawn.
     """
-    trace = Trace.of(run)
     chosen = checks.texts(states, "states")
     for name in chosen:
         if name not in trace.states:
@@ -40,7 +41,7 @@ def plot_run(
     crowded = len(trace.states) > _MOST_LINES and trace.totals
     lines = {name: trace.states[name] for name in chosen} or (trace.totals if crowded else trace.states)
     panels = [("state", group) for group in ([lines] if chosen or log or ax is not None else _by_size(lines))]
-    if trace.inputs and run.controller is not None:
+    if trace.inputs and controlled:
         panels += [("input", group) for group in ([trace.inputs] if ax is not None else _by_size(trace.inputs))]
     count = len(panels) + bool(trace.updates)
     if ax is not None:

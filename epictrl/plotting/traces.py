@@ -1,14 +1,11 @@
 """`Trace`: the little of a run that its figures need, small enough to store."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-
-if TYPE_CHECKING:
-    from epictrl.simulation import Run
 
 Array = NDArray[np.float64]
 
@@ -31,26 +28,6 @@ class Trace:
     updates: list[Array]
     kept: int
 
-    @classmethod
-    def of(cls, run: "Run") -> "Trace":
-        shown = np.unique(np.linspace(0, len(run.time) - 1, _MOST_TIMES).round().astype(int))
-
-        def banded(mean: Array, paths: Array) -> Array:
-            ends = np.quantile(paths[:, shown], [0.5 - BAND / 2, 0.5 + BAND / 2], axis=0) if len(paths) > 1 else None
-            return np.vstack([mean[shown], *([mean[shown]] * 2 if ends is None else ends)])
-
-        def series(paths: Mapping[str, Array]) -> dict[str, Array]:
-            return {name: banded(run.mean[name], values) for name, values in paths.items()}
-
-        infected = [run.states[name] for name in run.plant.infected]
-        totals = {"infected": banded(run.mean_infected, np.sum(infected, axis=0))} if infected else {}
-        updates = [_thinned(np.asarray(times), run.time[-1]) for times in run.trigger_times[:_RASTER_PATHS]]
-        if all(np.array_equal(times, updates[0]) for times in updates):
-            updates = updates[:1]
-        kept = len(run.states[run.plant.states[0]])
-        parts = series(run.states), series(run.inputs), series(run.signals)
-        return cls(run.time[shown], totals, *parts, [times for times in updates if len(times)], kept)
-
     def to_dict(self) -> dict[str, Any]:
         groups = {name: {key: rows.tolist() for key, rows in getattr(self, name).items()} for name in _GROUPS}
         return {"time": self.time.tolist(), **groups, "updates": [t.tolist() for t in self.updates], "kept": self.kept}
@@ -62,6 +39,26 @@ class Trace:
 
 
 _GROUPS = ("totals", "states", "inputs", "signals")
+
+
+def shown_times(count: int) -> NDArray[np.int_]:
+    """The places of the times that a trace keeps, of so many."""
+    return np.unique(np.linspace(0, count - 1, _MOST_TIMES).round().astype(int))
+
+
+def banded(mean: Array, paths: Array) -> Array:
+    """A series of a trace, at its `shown_times`."""
+    shown = shown_times(len(mean))
+    ends = np.quantile(paths[:, shown], [0.5 - BAND / 2, 0.5 + BAND / 2], axis=0) if len(paths) > 1 else None
+    return np.vstack([mean[shown], *([mean[shown]] * 2 if ends is None else ends)])
+
+
+def raster(update_times: Sequence[Array], end: float) -> list[Array]:
+    """The update times of the first paths, or of one if they all share them."""
+    rows = [_thinned(np.asarray(times), end) for times in update_times[:_RASTER_PATHS]]
+    if all(np.array_equal(times, rows[0]) for times in rows):
+        rows = rows[:1]
+    return [times for times in rows if len(times)]
 
 
 def _thinned(times: Array, end: float) -> Array:

@@ -5,9 +5,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from epictrl.errors import unknown_name
 from epictrl.loop.law import Array
 from epictrl.model import Plant
+from epictrl.plotting.traces import Trace, banded, raster, shown_times
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -71,14 +74,32 @@ class Run:
         """Draw the states with their bands, the inputs and the trigger times, on up to three axes."""
         from epictrl.plotting.run_plots import plot_run
 
-        return plot_run(self, ax=ax, states=states, log=log)
+        return plot_run(trace_of(self), ax=ax, states=states, log=log, controlled=self.controller is not None)
 
     def to_control(self) -> Any:
         """The kept paths as python-control's `TimeResponseData`."""
-        from epictrl.model.python_control import run_to_control
+        from epictrl.model.python_control import paths_to_control
 
-        return run_to_control(self)
+        return paths_to_control(self.time, self.states, self.inputs, self.plant.params)
 
     def __repr__(self) -> str:
         size = f"{self.paths:,} path{'s' * (self.paths != 1)}"
         return f"<Run of {', '.join(self.states)}: {size} to t = {self.time[-1]:g}, {self.method}, dt = {self.dt:g}>"
+
+
+def trace_of(run: Run) -> Trace:
+    """The little of a run that its figures need."""
+
+    def series(paths: Named) -> dict[str, Array]:
+        return {name: banded(run.mean[name], values) for name, values in paths.items()}
+
+    infected = [run.states[name] for name in run.plant.infected]
+    return Trace(
+        time=run.time[shown_times(len(run.time))],
+        totals={"infected": banded(run.mean_infected, np.sum(infected, axis=0))} if infected else {},
+        states=series(run.states),
+        inputs=series(run.inputs),
+        signals=series(run.signals),
+        updates=raster(run.trigger_times, run.time[-1]),
+        kept=len(run.states[run.plant.states[0]]),
+    )

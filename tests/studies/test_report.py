@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import epictrl as ec
-from epictrl.plotting.export import csv_text, file_stem
 from epictrl.studies.report import figures
+from epictrl.studies.report.export import csv_text, file_stem
 from epictrl.studies.report.finding import Finding
 from epictrl.studies.report.page import typeset
 from epictrl.studies.report.wording import percent

@@ -106,7 +106,12 @@ class AmplitudeEquation:
         """Draw the stationary density, and mark its peak."""
         from epictrl.plotting.analysis_plots import plot_amplitude
 
-        return plot_amplitude(self, ax, label=label)
+        r = self.typical * np.linspace(1e-3, 6, 3000)
+        density = self.density(r)
+        # Out to where it has all but vanished.
+        shown = slice(0, np.flatnonzero(density > 2e-3 * self.density(self.typical))[-1] + 1)
+        peak = (self.most_likely, float(self.density(self.most_likely))) if self.most_likely else None
+        return plot_amplitude(r[shown], density[shown], peak, ax, label=label)
 
     @property
     def typical(self) -> float:

@@ -21,7 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epictrl.analysis.dual import Array, multilinear
-from epictrl.analysis.equilibria.finding import Equilibrium, equilibria
+from epictrl.analysis.equilibria.equilibrium import Equilibrium, equilibria
 from epictrl.analysis.equilibria.newton import SteadyProblem
 from epictrl.analysis.equilibria.totals import totals_of
 from epictrl.analysis.linearization import Linearization, linearize, read_state

@@ -16,6 +16,7 @@ import numpy as np
 from epictrl import simulation
 from epictrl.analysis.dual import Array
 from epictrl.errors import InputError, warn
+from epictrl.loop.law import HasLaw
 from epictrl.model import TIME, Plant, checks, evaluate, symbol
 from epictrl.model.evaluation import symbols_in
 from epictrl.model.plant import Start
@@ -23,7 +24,6 @@ from epictrl.model.plant import Start
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from epictrl.controllers.base import Controller
     from epictrl.simulation import Run
 
 _DRIFT_IN_ERRORS, _DRIFT_IN_SPREADS = 4.0, 0.02
@@ -122,7 +122,8 @@ class Stationary:
 
         plant = self.run.plant
         quantity = quantity or " + ".join(plant.infected) or plant.states[0]
-        return plot_density(self.density(quantity, bins), quantity, ax)
+        density = self.density(quantity, bins)
+        return plot_density(density.edges, density.values, density.errors, quantity, ax)
 
     def __repr__(self) -> str:
         spread = self.var
@@ -149,12 +150,12 @@ class Extinction:
         """Draw the probability that the infection has ended, against time."""
         from epictrl.plotting.analysis_plots import plot_extinction
 
-        return plot_extinction(self, ax)
+        return plot_extinction(self.times, self.t_final, ax)
 
 
 def stationary(
     plant: Plant,
-    controller: Controller | None = None,
+    controller: HasLaw | None = None,
     x0: Start | None = None,
     *,
     t_final: float,
@@ -181,7 +182,7 @@ def stationary(
 
 def time_averages(
     plant: Plant,
-    controller: Controller | None = None,
+    controller: HasLaw | None = None,
     x0: Start | None = None,
     *,
     t_final: float,
@@ -204,7 +205,7 @@ def time_averages(
 
 def extinction(
     plant: Plant,
-    controller: Controller | None = None,
+    controller: HasLaw | None = None,
     x0: Start | None = None,
     *,
     t_final: float,

@@ -8,7 +8,7 @@ import numpy as np
 
 from epictrl.analysis.dual import Array
 from epictrl.analysis.system import Inputs
-from epictrl.analysis.thresholds.exponent import almost_sure_exponent, fluctuating
+from epictrl.analysis.thresholds.almost_sure import almost_sure_exponent, fluctuating
 from epictrl.analysis.thresholds.invasion import Invasion, invade
 from epictrl.analysis.thresholds.reproduction import with_noise
 from epictrl.model import Plant, checks

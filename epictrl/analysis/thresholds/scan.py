@@ -57,7 +57,8 @@ class ThresholdScan:
         """A curve, or for two parameters a map, with the level marked."""
         from epictrl.plotting.analysis_plots import plot_scan
 
-        return plot_scan(self, ax, label=label)
+        crossings = self.crossings if len(self.grid) == 1 and self.level is not None else None
+        return plot_scan(self.grid, self.values, self.quantity, self.level, crossings, ax, label=label)
 
 
 def scan_threshold(

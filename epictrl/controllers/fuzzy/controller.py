@@ -236,9 +236,9 @@ class FuzzySlidingMode(Controller):
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the memberships and the gains across the sector, and return the two axes."""
-        from epictrl.plotting.fuzzy_plots import plot_schedule
+        from epictrl.controllers.fuzzy.gain_schedule import plot_gain_schedule
 
-        return plot_schedule(self, ax)
+        return plot_gain_schedule(self.model, self.gain, ax)
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"model": self.model.to_dict()}

@@ -154,17 +154,36 @@ class _Plan(Controller):
 
     def plot(self, ax: "Sequence[Axes] | None" = None, *, states: Sequence[str] | None = None) -> "list[Axes]":
         """Three panels: the states (dotted with no control), the inputs and the adjoints."""
-        from epictrl.plotting.optimal_plots import plot_plan
+        from epictrl.plotting.optimal_plots import MOST_LABELS, plot_plan
 
+        crowded = len(self.states) > MOST_LABELS and self.plant.infected
+        names = checks.texts(states, "states") or (self.plant.infected if crowded else tuple(self.states))
+        for name in names:
+            if name not in self.states:
+                raise unknown_name(name, self.states, "state", "states")
         idle = self._uncontrolled()
-        baseline = None if idle is None else (idle.time, columns(self.plant.states, idle.states))
-        return plot_plan(self, ax, states=states, baseline=baseline)
+        return plot_plan(
+            self.time,
+            {name: self.states[name] for name in names},
+            self.inputs,
+            {name: self.adjoints[name] for name in names},
+            ax,
+            title=self._title(),
+            stepped=self.interpolation == "constant",
+            baseline=None if idle is None else (idle.time, columns(self.plant.states, idle.states)),
+        )
+
+    def _title(self) -> str:
+        # With no control the constraints are usually broken, and the cost is then no fair measure.
+        constrained = self.statement.get("constraints") or self.statement.get("terminal_constraints")
+        idle = "" if constrained else f", against {self.cost_without_control:.6g} with no control"
+        return f"{'' if self.converged else 'NOT CONVERGED. '}Cost {self.cost:.6g}{idle}"
 
     def plot_history(self, ax: "Sequence[Axes] | None" = None) -> "list[Axes]":
         """Two panels: the cost and the residual at each iteration."""
         from epictrl.plotting.optimal_plots import plot_history
 
-        return plot_history(self, ax)
+        return plot_history(self.history, ax)
 
     def _problem(self, plant: Plant) -> Problem:
         return Problem(plant, read_statement(**self.statement), self.x0, self.t_final)

@@ -14,7 +14,7 @@ from epictrl.certificates.headline import left_out, subject
 from epictrl.controllers.base import Controller, Ranges
 from epictrl.errors import EpictrlError
 from epictrl.model import Plant
-from epictrl.plotting.traces import Trace
+from epictrl.simulation.run import trace_of
 from epictrl.studies import statistics
 from epictrl.studies.execution.listening import listening
 from epictrl.studies.execution.proofs import prove
@@ -122,7 +122,7 @@ def score_case(
                 warnings.append(f"Halving the step changes {', '.join(moved)}. Try a smaller dt before quoting them.")
     columns |= {"continuous": run.continuous and case.controller is not None}
     columns |= {"paths": run.paths, "seed": run.seed, "dt": run.dt, "method": run.method}
-    extras = {"trace": Trace.of(run).to_dict() if traced else None, "run": run if keep_run else None}
+    extras = {"trace": trace_of(run).to_dict() if traced else None, "run": run if keep_run else None}
     return {"columns": columns, "warnings": warnings, **extras}
 
 

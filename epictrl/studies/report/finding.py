@@ -9,7 +9,7 @@ from rich.cells import cell_len, set_cell_size
 
 from epictrl.certificates.headline import NECESSARY_CONDITIONS, SET_POINT
 from epictrl.errors import unknown_name
-from epictrl.plotting.export import printable
+from epictrl.studies.report.export import printable
 from epictrl.studies.report.wording import estimate, number, omission, percent, verdict, with_stability_marks
 
 if TYPE_CHECKING:

@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from epictrl.plotting.export import csv_text, figure_files, file_stem
+from epictrl.plotting.figure_files import figure_files
 from epictrl.studies.execution.listening import listening
 from epictrl.studies.execution.runner import PROOF, Runner
 from epictrl.studies.execution.store import Folder, open_folder
+from epictrl.studies.report.export import csv_text, file_stem
 from epictrl.studies.report.finding import Finding
 from epictrl.studies.results import SUMMARY, Results, gather
 from epictrl.studies.spec.arguments import located

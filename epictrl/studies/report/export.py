@@ -1,20 +1,13 @@
 """Files that other programs open. In each, a user's text stays text."""
 
-import io
 import re
 import sys
 import unicodedata
-import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 FORMAT_VERSION = 1
-_DPI = 170
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
 _DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d")
 
@@ -49,17 +42,3 @@ def file_stem(text: str, is_free: Callable[[str], bool]) -> str:
         number += 1
         stem = f"{base}-{number}"
     return stem
-
-
-def figure_files(figure: "Figure") -> dict[str, bytes]:
-    """The figure as PNG and as PDF, whose text journals can edit."""
-    import matplotlib
-
-    files = {}
-    with matplotlib.rc_context({"pdf.fonttype": 42}), warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # a glyph that the font lacks, or a label that leaves no room
-        for suffix, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
-            figure.savefig(buffer := io.BytesIO(), format=suffix, dpi=_DPI, metadata=metadata, facecolor="white")
-            files[suffix] = buffer.getvalue()
-            figure.set_layout_engine("none")  # it is laid out now
-    return files
