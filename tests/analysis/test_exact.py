@@ -27,6 +27,15 @@ def test_a_total_must_survive_every_input_noise_and_varied_parameter():
     assert exact_totals(births, varied=["b"]) == exact_totals(births.with_params(b=math.nextafter(0.02, 1))) == []
 
 
+def test_terms_cancel_however_they_were_grouped():
+    equations = {
+        "S": "I + A - 3*S*(I + A)/(2*(S + I + A))",
+        "I": "1.5*S*I/(S + I + A) - I",
+        "A": "A*(1.5*S/(S + I + A) - 1)",
+    }
+    assert exact_totals(ec.Plant(equations=equations)) == [{"S": 1, "I": 1, "A": 1}]
+
+
 def test_a_tally_is_not_live():
     assert live_states(sirs("I -> D: 0.01*I")) == ["S", "I", "R"]
 
