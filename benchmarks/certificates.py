@@ -5,7 +5,7 @@ import functools
 from timing import interleaved
 
 import epictrl as ec
-from epictrl.certificates import memo
+from epictrl.certificates.search import memo
 
 LINEAR = ec.Plant(equations={"x1": "x2", "x2": "-0.1*x2 + 0.1*u"}, inputs=["u"])
 TABUADA = ec.Plant(equations={"x1": "x2", "x2": "-2*x1 + 3*x2 + u"}, inputs=["u"])

@@ -20,6 +20,7 @@ from .analysis import stochastic_hopf as stochastic_hopf
 from .analysis import stochastic_r0 as stochastic_r0
 from .analysis import time_averages as time_averages
 from .certificates.certificate import Certificate as Certificate
+from .certificates.entry import certify as certify
 from .certificates.stress import StressTest as StressTest
 from .controllers.base import Controller as Controller
 from .controllers.feedback import Feedback as Feedback

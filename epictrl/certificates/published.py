@@ -1,111 +1,53 @@
-"""Recognise a paper's plant in one that was typed in, whatever its names and however its terms are grouped."""
+"""A paper's own conditions, for a loop that has the paper's form under whatever names. No claim rests on them."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from fractions import Fraction
+import contextlib
 from typing import Any
 
-import numpy as np
-import sympy as sp
-from numpy.typing import NDArray
-
-from epictrl.certificates.box import Box
-from epictrl.certificates.certificate import NotProved
-from epictrl.certificates.polynomials import CONSTANT, Polynomial, combine, expand, value_range
-from epictrl.certificates.setting import Setting
+from epictrl.certificates.check.matching import isolation_sir, logistic_si
+from epictrl.certificates.check.setting import Setting
 from epictrl.errors import InputError
-from epictrl.model import TIME, Plant, symbol
-from epictrl.model.evaluation import symbols_in
-from epictrl.plants import isolation
-
-Powers = tuple[int, int, int]
-"""The powers of S, I and u in a term."""
-Terms = dict[Powers, Polynomial]
+from epictrl.exact.obstacles import NotProved
+from epictrl.exact.polynomials import expand, monomial
+from epictrl.loop.closed import ClosedLoop
+from epictrl.loop.commands import Commands
+from epictrl.loop.timing import Clock, Trigger, timing_of
+from epictrl.model import symbol
+from epictrl.plants import isolation, logistic
 
 _PAPERS_EPSILON = 0.8
 
 
-@dataclass(frozen=True)
-class Match:
-    """A plant with a paper's equations for S and I. `params` has the paper's names; they hold uncertain symbols."""
-
-    susceptible: str
-    infected: str
-    params: Mapping[str, Polynomial]
-    box: Box
-
-    def floats(self) -> dict[str, float]:
-        return {name: float(value_range(value, self.box).low) for name, value in self.params.items()}
-
-
-def _terms(expression: sp.Expr, variables: list[sp.Symbol], plant: Plant, box: Box) -> Terms:
-    """The coefficient of each product of powers of S, I and u."""
-    changing = {TIME, *map(symbol, plant.states)}.union(variables)
-    result: dict[Any, Polynomial] = {}
-    for term, value in expand(expression, box).items():
-        coefficient = frozenset((base, power) for base, power in term if base not in variables)
-        if changing.intersection(symbols_in(base for base, _ in coefficient)):
-            raise NotProved("The equations for S and I hold another state, the time or a function.")
-        powers = tuple(dict(term).get(variable, Fraction(0)) for variable in variables)
-        result.setdefault(powers, {})[coefficient] = value
-    return result
-
-
-def _match(plant: Plant, asked: Setting, own: set[Powers], crowding: bool) -> tuple[Match, Terms, Terms] | None:
-    """Match dS = (own terms - beta S I) dt - noise S I dW and dI = (beta S I - a I [- b I^2] - u) dt + noise S I dW."""
-    if len(plant.infected) != 1 or len(plant.inputs) != 1 or len(plant.noises) > 1 or len(plant.states) > 6:
-        return None
-    box = asked.parameters(plant)
-    i = plant.states.index(plant.infected[0])
-    for s, name in enumerate(plant.states):
-        variables = [symbol(each) for each in (name, plant.infected[0], plant.inputs[0])]
-        noise = [plant.diffusion[row, 0] if plant.noises else sp.S.Zero for row in (s, i)]
-        try:
-            ds, di, gs, gi = (_terms(e, variables, plant, box) for e in (plant.drift[s], plant.drift[i], *noise))
-        except NotProved:
-            continue
-        contact = (1, 1, 0)
-        shapes = set(ds) == own | {contact} and {*gs, *gi} <= {contact}
-        shapes &= set(di) <= {contact, (0, 1, 0), (0, 0, 1), *[(0, 2, 0)] * crowding}
-        conserved = not any(combine((1, each.get(contact, {})) for each in pair) for pair in ((ds, di), (gs, gi)))
-        if s != i and shapes and conserved and di.get((0, 0, 1)) == {CONSTANT: Fraction(-1)}:
-            return Match(name, plant.infected[0], {"beta": di[contact], "noise": gi.get(contact, {})}, box), ds, di
-    return None
-
-
-def _minus(terms: Terms, powers: Powers) -> Polynomial:
-    return combine([(-1, terms.get(powers, {}))])
-
-
-def logistic_si(plant: Plant, asked: Setting) -> Match | None:
-    """Equation (3.28) of Cai, Wang, Wang, Tang and Zhou (2023)."""
-    if (found := _match(plant, asked, {(1, 0, 0), (2, 0, 0)}, crowding=True)) is None:
-        return None
-    match, ds, di = found
-    params = {"alpha1": ds[1, 0, 0], "delta1": _minus(ds, (2, 0, 0)), "beta": match.params["beta"]}
-    params |= {"alpha2": _minus(di, (0, 1, 0)), "delta2": _minus(di, (0, 2, 0)), "rho": match.params["noise"]}
-    return Match(match.susceptible, match.infected, params, match.box)
-
-
-def sampling_bounds(plant: Plant, gain: NDArray[np.float64], epsilon: float | None) -> dict[str, Any]:
-    """The bounds (2.9) and (3.6) of Zhu, Liu, Dong and Wu (2025), where the loop is their equation (3.1)."""
-    found = _match(plant, Setting(), {(0, 0, 0), (1, 0, 0)}, crowding=False)
-    if found is None or np.count_nonzero(gain) != 1 or not (k := float(gain[0, plant.states.index(plant.infected[0])])):
+def published_conditions(loop: ClosedLoop, epsilon: float | None = None) -> dict[str, Any]:
+    plant = loop.plant
+    if len(plant.infected) != 1 or len(plant.inputs) != 1 or loop.law.continuous or loop.law.integrators:
         return {}
-    match, ds, di = found
-    terms = {"Lambda": ds[0, 0, 0], "gamma": _minus(ds, (1, 0, 0)), "beta": match.params["beta"]}
-    terms |= {"mu": combine([(1, ds[1, 0, 0]), (1, _minus(di, (0, 1, 0)))]), "sigma": match.params["noise"]}
-    params = Match(match.susceptible, match.infected, terms, match.box).floats()
-    given = _PAPERS_EPSILON if epsilon is None else epsilon
-    result: dict[str, Any] = {"source": "Zhu, Liu, Dong and Wu (2025)", "epsilon": given}
-    try:
-        for suffix, corrected in (("", False), ("_corrected", True)):
-            for best, value in (("", given), ("_best_epsilon", None)):
-                quiet = isolation.deterministic_sampling_bound(params, k, value, corrected=corrected)
-                noisy = isolation.stochastic_sampling_bound(params, k, value, corrected=corrected)
-                result[f"tau_star{suffix}{best}"] = quiet.tau
-                result[f"log10_tau_star_noisy{suffix}{best}"] = noisy.log10_tau
-    except (InputError, ArithmeticError):  # signs or sizes for which the paper's formulas mean nothing
-        return {}
+    # These arise for signs or sizes for which a paper's formulas mean nothing.
+    with contextlib.suppress(NotProved, InputError, ArithmeticError):
+        commands = Commands(loop)
+        terms, timing = expand(commands.by_input[plant.inputs[0]].value, commands.numbers), timing_of(commands)
+        gain = float(terms.pop(monomial(symbol(plant.infected[0])), 0))
+        if not terms and gain and isinstance(timing, Clock) and (match := isolation_sir(plant)):
+            return _sampling_bounds(match.floats(), gain, _PAPERS_EPSILON if epsilon is None else epsilon)
+        if not terms and isinstance(timing, Trigger) and (match := logistic_si(plant, Setting())):
+            return _trigger_theorem(match.floats(), gain, timing)
+    return {}
+
+
+def _sampling_bounds(params: dict[str, float], gain: float, epsilon: float) -> dict[str, Any]:
+    """The bounds (2.9) and (3.6) of Zhu, Liu, Dong and Wu (2025)."""
+    result: dict[str, Any] = {"source": "Zhu, Liu, Dong and Wu (2025)", "epsilon": epsilon}
+    for suffix, corrected in (("", False), ("_corrected", True)):
+        for best, value in (("", epsilon), ("_best_epsilon", None)):
+            quiet = isolation.deterministic_sampling_bound(params, gain, value, corrected=corrected)
+            noisy = isolation.stochastic_sampling_bound(params, gain, value, corrected=corrected)
+            result[f"tau_star{suffix}{best}"] = quiet.tau
+            result[f"log10_tau_star_noisy{suffix}{best}"] = noisy.log10_tau
     note = "tau_star is the root of (2.9), which is for no noise; log10_tau_star_noisy is that of (3.6) at p = 1."
     return result | {"note": note}
+
+
+def _trigger_theorem(params: dict[str, float], gain: float, trigger: Trigger) -> dict[str, Any]:
+    theorem, number = (logistic.theorem5, 5) if trigger.power == 1 else (logistic.theorem4, 4)
+    note = {"note": "The theorem is for no dwell time, so it does not cover this loop."} if trigger.dwell else {}
+    source = f"Cai, Wang, Wang, Tang and Zhou (2023), Theorem {number}"
+    return {"source": source, **theorem(params, gain, trigger.threshold), **note}

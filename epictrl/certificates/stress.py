@@ -1,22 +1,29 @@
-"""Try to break a certificate: simulate from adverse starts, and set the result against its envelope."""
+"""Try to break a claim: simulate from the plant's own start and from adverse ones, and compare with its envelope."""
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from epictrl.certificates.certificate import Certificate
-from epictrl.certificates.loop import block_of
-from epictrl.certificates.setting import Setting
+from epictrl.certificates.adverse import Start, adverse_starts, parameter_corners
+from epictrl.certificates.check.decay import DecayTheorem
+from epictrl.certificates.check.enclosure import Enclosure
+from epictrl.certificates.check.evidence import Evidence
+from epictrl.certificates.check.exits import command_faces
+from epictrl.certificates.claims import Claim, Decays
 from epictrl.errors import EpictrlWarning, InputError
-from epictrl.model import Plant, checks
+from epictrl.loop.closed import ClosedLoop
+from epictrl.loop.timing import Clock, Pipeline
+from epictrl.model import checks
 from epictrl.simulation import Run, simulate
 
 if TYPE_CHECKING:
@@ -24,9 +31,7 @@ if TYPE_CHECKING:
 
 Array = NDArray[np.float64]
 
-_TIMES = 101
-_MOST_DIRECTIONS, _MOST_CORNERS = 4, 4
-_SIZES_OF_OUTBREAK = (1e-3, 0.3, 1.0)
+_STEPS = 100
 _STANDARD_ERRORS = 4
 # What the time step may add to a ratio, with noise and without.
 _STEP_ERROR = {True: 0.01, False: 1e-4}
@@ -37,9 +42,14 @@ class StressTest:
     """Attributes:
     time: The recorded times.
     envelope: The proved bound on sqrt(E|x(t)|^2) / |x(0)|, where x is what the certificate is about.
-    observed, error: That ratio in simulation and its standard error, cases by times.
+    observed, error: That ratio in simulation and its standard error, cases by times. A path counts as 0 once the
+        claim has ended on it.
     starts, params: Each case's start, and its values of the uncertain parameters.
-    passed: Whether no case exceeds the envelope by more than sampling error and the time step explain.
+    passed: Whether something was tested, no case exceeds the envelope by more than sampling error and the time step
+        explain, and the claim does not end too often from the plant's own start.
+    own_start: Whether the first case is the plant's own start, as it is if that has any cases.
+    ended: The share of paths from the own start on which the claim ended.
+    failure: Why it did not pass.
     """
 
     time: Array
@@ -49,6 +59,9 @@ class StressTest:
     starts: list[dict[str, float]]
     params: list[dict[str, float]]
     passed: bool
+    own_start: bool = False
+    ended: float = 0.0
+    failure: str = ""
 
     @property
     def worst_ratio(self) -> float:
@@ -58,108 +71,113 @@ class StressTest:
     def plot(self, ax: Axes | None = None) -> Axes:
         from epictrl.plotting.certificate_plots import plot_stress_test
 
-        return plot_stress_test(self, ax)
+        return plot_stress_test(self.time, self.envelope, self.observed, ax, own_start=self.own_start)
 
     def __repr__(self) -> str:
-        verdict = "passed" if self.passed else "FAILED"
-        excuse = ", which the simulation's error explains" if self.passed and self.worst_ratio > 1 else ""
-        return f"<StressTest {verdict}: {len(self.starts)} cases reach {self.worst_ratio:.1%} of the envelope{excuse}>"
+        if not self.passed:
+            return f"<StressTest FAILED: {self.failure}>"
+        excuse = ", which the simulation's error explains" if self.worst_ratio > 1 else ""
+        return f"<StressTest passed: {len(self.starts)} cases reach {self.worst_ratio:.1%} of the envelope{excuse}>"
 
 
-def has_envelope(certificate: Certificate) -> bool:
-    return certificate.status == "certified" and "overshoot" in certificate.values and "setting" in certificate.evidence
+def has_envelope(claim: Claim | None) -> bool:
+    return claim is not None and isinstance(claim.statement, Decays) and "overshoot" in claim.values
 
 
-def stress_test(certificate: Certificate, t_final: float | None, *, paths: int, seed: int) -> StressTest:
-    if not has_envelope(certificate):
+def stress_test(
+    loop: ClosedLoop, claim: Claim | None, evidence: Mapping[str, Any], t_final: float | None, *, paths: int, seed: int
+) -> StressTest:
+    typed = msgspec.convert(evidence, Evidence) if has_envelope(claim) else None
+    if claim is None or typed is None or not isinstance(typed.proof, DecayTheorem):
         raise InputError(
-            "This certificate has no envelope to test. A stress test needs a certified sampled or event-triggered law "
-            "whose values hold a decay_rate and an overshoot."
+            "This certificate has no envelope to test. A stress test needs a certified claim of convergence whose "
+            "values hold a decay_rate and an overshoot."
         )
-    plant, rate = certificate.plant, certificate.values["decay_rate"]
-    setting = Setting.from_dict(plant, certificate.evidence["setting"])
-    # Long enough for the envelope to fall twentyfold, unless that takes very many updates.
-    usual = min(3 / rate, 2000 * getattr(certificate.controller, "period", math.inf), 1e4)
-    time = np.linspace(0, usual if t_final is None else checks.positive(t_final, "t_final"), _TIMES)
-    noisy = plant.is_noisy_unless(dict(setting.uncertain))
+    plant, setting = loop.plant, typed.setting
+    enclosure = Enclosure.of(loop, setting, unaided=typed.proof.unaided)
+    time = _times(enclosure, claim, t_final)
+    noisy = plant.is_noisy_unless(setting.uncertain) or loop.observation.noise > 0
     paths = checks.whole(paths, "paths", low=2) if noisy else 1
-    block = list(block_of(plant))
-    cases = list(itertools.product(_adverse_starts(plant, setting, block), _corners(setting, seed)))
+    cases = list(itertools.product(adverse_starts(enclosure), parameter_corners(setting, seed)))
+    own_start = plant.x0 is not None and any(plant.x0[name] for name in enclosure.block)
+    if own_start:
+        cases.insert(0, (plant.x0 or {}, {name: plant.params[name] for name in setting.uncertain}))
     if not cases:
         raise InputError("No start was found in the certificate's region. Widen it.")
-    observed, error = np.zeros((2, len(cases), _TIMES))
-    for i, (start, params) in enumerate(cases):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", EpictrlWarning)  # adverse starts are meant to reach the limits
-            run = simulate(
-                plant.with_params(params), certificate.controller, start, None, paths, seed, times=time, keep=paths
-            )
-        squares = (
-            sum(run.states[name] ** 2 for name in block) * _covered(run, setting) / sum(start[x] ** 2 for x in block)
-        )
-        observed[i] = np.sqrt(squares.mean(axis=0))
-        error[i] = squares.std(axis=0) / math.sqrt(paths) / np.maximum(2 * observed[i], 1e-300)
-    envelope = certificate.values["overshoot"] * np.exp(-rate * time)
-    passed = bool((observed - _STANDARD_ERRORS * error <= envelope * (1 + _STEP_ERROR[noisy]) + 1e-9).all())
-    return StressTest(time, envelope, observed, error, [c[0] for c in cases], [c[1] for c in cases], passed)
+
+    results = [_simulated(enclosure, start, params, time, paths, seed) for start, params in cases]
+    observed, error, holding = (np.array(each) for each in zip(*results, strict=True))
+    envelope = (claim.figure("overshoot") or 1.0) * np.exp(-(claim.figure("decay_rate") or 0.0) * time)
+    ended = float(1 - holding[0, time <= (claim.coverage.t_final or math.inf)][-1]) if own_start else 0.0
+    test = StressTest(
+        time, envelope, observed, error, [c[0] for c in cases], [c[1] for c in cases], True, own_start, ended
+    )
+
+    allowed = (claim.figure("exit_risk") or 0.0) if claim.covers_start else setting.risk
+    sampling_error = _STANDARD_ERRORS * math.sqrt(allowed * (1 - allowed) / paths) if noisy else 0.0
+    failure = ""
+    if (observed - _STANDARD_ERRORS * error > envelope * (1 + _STEP_ERROR[noisy]) + 1e-9).any():
+        failure = f"{len(cases)} cases reach {test.worst_ratio:.1%} of the envelope"
+    elif ended > allowed + sampling_error:
+        failure = f"from the plant's own start the claim ends on {ended:.1%} of the paths"
+    elif not holding[:, 1].any():
+        failure = "the claim ended at once on every path, so nothing was tested"
+    return dataclasses.replace(test, passed=not failure, failure=failure)
 
 
-def _covered(run: Run, setting: Setting) -> Array:
-    """1 until a path is first seen outside the claim's region, and 0 from then on."""
-    inside = np.ones_like(run.states[run.plant.states[0]], dtype=bool)
-    totals = [(total.states, total.range) for total in setting.totals if setting.region]
-    for names, interval in [((name,), interval) for name, interval in setting.region] + totals:
+def _times(enclosure: Enclosure, claim: Claim, t_final: float | None) -> Array:
+    period = enclosure.timing.period if isinstance(enclosure.timing, Clock | Pipeline) else math.inf
+    if t_final is None:
+        # Long enough for the envelope to fall twentyfold, unless that takes very many updates.
+        t_final = min(3 / (claim.figure("decay_rate") or 1.0), 2000 * period, 1e4) + (claim.figure("entry_time") or 0)
+    return np.linspace(0, checks.positive(t_final, "t_final"), _STEPS + 1)
+
+
+def _simulated(
+    enclosure: Enclosure, start: Start, params: Mapping[str, float], time: Array, paths: int, seed: int
+) -> tuple[Array, Array, Array]:
+    """At each time: the root mean square relative to the start, its standard error, and the share of paths on which
+    the claim still holds."""
+    loop, timing = enclosure.domain.loop, enclosure.timing
+    samples = np.empty(0)
+    if isinstance(timing, Clock) and enclosure.domain.setting.passed:
+        samples = timing.period * np.arange(min(time[-1] // timing.period, 2000) + 1)
+        samples = samples[np.abs(samples[:, None] - time).min(axis=1) > 1e-6 * time[1]]
+    recorded = np.union1d(time, samples[samples < time[-1]])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", EpictrlWarning)  # adverse starts are meant to reach the limits
+        plant, seen = loop.plant.with_params(params), loop.observation
+        run = simulate(plant, loop.law, start, None, paths, seed, times=recorded, keep=paths, observation=seen)
+    shown = np.isin(recorded, time)
+    holding = np.logical_and.accumulate(_inside(enclosure, run), axis=1)[:, shown]
+    size = sum(start[name] ** 2 for name in enclosure.block)
+    squares = sum(run.states[name][:, shown] ** 2 for name in enclosure.block) * holding / size
+    observed = np.sqrt(squares.mean(axis=0))
+    return observed, squares.std(axis=0) / math.sqrt(paths) / np.maximum(2 * observed, 1e-300), holding.mean(axis=0)
+
+
+def _inside(enclosure: Enclosure, run: Run) -> NDArray[np.bool_]:
+    """Paths by times: whether none of the claim's ends is met."""
+    domain = enclosure.domain
+    inside = np.ones_like(run.states[enclosure.block[0]], dtype=bool)
+    ranges = [(total.states, total.range) for total in domain.totals if domain.region]
+    ranges += [((name,), interval) for name, interval in domain.region.items()]
+    for names, interval in ranges:
         value = np.sum([run.states[name] for name in names], axis=0)
         inside &= np.isclose(value, value.clip(float(interval.low), float(interval.high)), rtol=1e-9, atol=0)
-    for name, ends in run.plant.bounds.items() if setting.unsaturated else ():
-        inside &= ~np.isin(run.inputs[name], [end for end in ends if end])
-    return np.logical_and.accumulate(inside, axis=1).astype(float)
+    for name in enclosure.must_not_empty:
+        inside &= run.states[name] > 0
 
-
-def _corners(setting: Setting, seed: int) -> list[dict[str, float]]:
-    """Corners of the parameters' ranges: all of them if they are few, and else some at random."""
-    ends = {name: (float(r.low), float(r.high)) for name, r in setting.uncertain}
-    if 2 ** len(ends) <= _MOST_CORNERS:
-        return [dict(zip(ends, corner, strict=True)) for corner in itertools.product(*ends.values())]
-    random = np.random.default_rng(seed)
-    return [{name: pair[random.integers(2)] for name, pair in ends.items()} for _ in range(2 * _MOST_CORNERS)]
-
-
-def _adverse_starts(plant: Plant, setting: Setting, block: list[str]) -> Iterator[dict[str, float]]:
-    """Outbreaks from tiny to the largest, in one state or in all, among the most susceptibles or the fewest."""
-    signed = not (plant.compartmental or plant.infected)
-    ranges = {name: [0.0, math.inf] for name in plant.states} | {
-        name: [float(r.low if signed else max(r.low, 0)), float(r.high)] for name, r in setting.region
-    }
-    usual = max(map(abs, plant.x0.values())) or 1.0 if plant.x0 else 1.0
-    directions = [np.ones(len(block)), *np.eye(len(block))[: _MOST_DIRECTIONS - 1]]
-    directions += [(-1.0) ** np.arange(len(block))] * signed
-    others = [name for name in plant.states if name not in block]
-    seen = []
-    for direction, size, order in itertools.product(directions, _SIZES_OF_OUTBREAK, (others, others[::-1])):
-        start = {name: min(max(0.0, low), high) for name, (low, high) in ranges.items()}
-        shares = {name: share for name, share in zip(block, direction.tolist(), strict=True) if share}
-        room = _room(start, shares, ranges, setting)
-        start |= {name: share * size * (usual if room == math.inf else room) for name, share in shares.items()}
-        for name in order if order is others else [x for x in order if _total_lacks(start, x, setting)]:
-            room = _room(start, {name: 1.0}, ranges, setting)
-            start[name] += usual if room == math.inf else room
-        if start not in seen and any(start[name] for name in block):
-            seen.append(start)
-            yield start
-
-
-def _room(start: dict[str, float], shares: dict[str, float], ranges: dict[str, list[float]], setting: Setting) -> float:
-    """How far the start can move along `shares` and stay admissible."""
-    limits = [
-        ((ranges[x][1] if share > 0 else ranges[x][0] or -math.inf) - start[x]) / share for x, share in shares.items()
-    ]
-    for total in setting.totals:
-        if speed := sum(shares.get(name, 0) for name in total.states):
-            limits.append((float(total.range.high) - sum(start[name] for name in total.states)) / speed)
-    return max(min(limits), 0.0)
-
-
-def _total_lacks(start: dict[str, float], name: str, setting: Setting) -> bool:
-    """Whether the state belongs to a total that is below its least value."""
-    return any(name in t.states and sum(start[each] for each in t.states) < t.range.low for t in setting.totals)
+    block = np.stack([run.states[name] for name in enclosure.block], axis=-1)
+    is_update = np.ones(len(run.time), dtype=bool)
+    if isinstance(enclosure.timing, Clock):
+        periods = run.time / enclosure.timing.period
+        is_update = np.isclose(periods, periods.round(), rtol=0, atol=1e-5)
+    for name, face in command_faces(enclosure):
+        bounds = domain.commands.by_input[name].bounds
+        saturated = np.isin(run.inputs[name], [float(end) for end in (bounds.low, bounds.high) if end])
+        if domain.setting.passed != 1:  # the input does not show how far past its bound the command is
+            gain = (face.row @ enclosure.feedback.measure)[: len(enclosure.block)].astype(float)
+            saturated &= is_update & (block @ gain > float(face.level))
+        inside &= ~saturated
+    return inside

@@ -20,7 +20,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--controller", action="append", metavar="NAME", help="only this one; may be repeated")
     parser.add_argument("--out", type=Path, metavar="DIR", help="save each certificate in this folder")
     parser.add_argument("--stress", action="store_true", help="also simulate each envelope from adverse starts")
-    parser.add_argument("--require", action="store_true", help="exit with status 1 unless all are certified stable")
+    parser.add_argument(
+        "--require", action="store_true", help="exit with status 1 unless all are certified for the start"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -56,7 +58,7 @@ def run(args: argparse.Namespace) -> int:
             continue
         print(f"{name}: {textwrap.shorten(repr(certificate.controller), 100)}\n{certificate}", flush=True)
         failed |= args.require and not proves_stability(certificate)
-        if args.stress and has_envelope(certificate):
+        if args.stress and has_envelope(certificate.facts):
             test = certificate.stress_test()
             print(repr(test).strip("<>"))
             failed |= not test.passed
@@ -68,10 +70,9 @@ def run(args: argparse.Namespace) -> int:
 
 def _save(certificate: Certificate, folder: Path, name: str) -> str:
     """Save it under a name that holds nothing else, since an earlier certificate may be the only copy."""
-    from epictrl.certificates.files import certificate_text
     from epictrl.studies.report.export import file_stem
 
-    content, passed = certificate_text(certificate).encode(), []
+    content, passed = certificate.to_json().encode(), []
 
     def is_free(stem: str) -> bool:
         path = folder / f"{stem}.json"

@@ -15,7 +15,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from epictrl.certificates.headline import NECESSARY_CONDITIONS, subject
     from epictrl.controllers.loading import load_certificate
 
     status = 0
@@ -29,7 +28,7 @@ def run(args: argparse.Namespace) -> int:
             report = f"claims nothing about this controller{figures}.\n{certificate.summary(published=False)}"
         else:
             what = "verified" if certificate.status == "certified" else "verified as a REFUTATION"
-            what += " as necessary conditions only" * (subject(certificate) == NECESSARY_CONDITIONS)
+            what += " as necessary conditions only" * (certificate.kind == "necessary conditions")
             report = f"{what}, for {certificate.controller!r:.200}.\n{certificate.summary(published=False)}"
         if faults or certificate.status == "inconclusive":
             status = 1

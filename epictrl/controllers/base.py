@@ -11,12 +11,12 @@ from typing import Any, NoReturn, Self
 import numpy as np
 
 from epictrl.certificates.certificate import Certificate
+from epictrl.certificates.entry import Ranges as Ranges
+from epictrl.certificates.entry import certify_loop
 from epictrl.errors import InputError, unknown_name
 from epictrl.loop.law import Law
+from epictrl.loop.observation import Observation
 from epictrl.model import Plant
-from epictrl.model.plant import check_plant
-
-Ranges = Mapping[str, tuple[float, float]]
 
 # Where each built-in kind is defined. A file that names one loads that module and no other.
 BUILT_IN = {
@@ -104,14 +104,38 @@ class Controller:
         """The law on this plant. Raises `InputError` where the controller does not fit it."""
         raise NotImplementedError
 
-    def certify(self, plant: Plant, region: Ranges | None = None, *, uncertain: Ranges | None = None) -> Certificate:
-        """What can be proved of the closed loop, over `region` and for all parameter values in `uncertain`."""
-        self.law(check_plant(plant))
-        return Certificate.inconclusive(plant, self, f"epictrl has no proof method for {type(self).__name__}.")
+    def certify(
+        self,
+        plant: Plant,
+        region: Ranges | None = None,
+        *,
+        uncertain: Ranges | None = None,
+        observation: Observation | None = None,
+        risk: float | None = None,
+        t_final: float | None = None,
+        solver: str | None = None,
+        tau_star: bool = True,
+        unaided: bool | None = None,
+        epsilon: float | None = None,
+    ) -> Certificate:
+        """What can be proved of the plant under this controller. `epictrl.certify` describes the arguments."""
+        return certify_loop(
+            plant,
+            self,
+            region,
+            uncertain,
+            observation=observation,
+            risk=risk,
+            t_final=t_final,
+            solver=solver,
+            tau_star=tau_star,
+            unaided=unaided,
+            epsilon=epsilon,
+        )
 
     def check(self, certificate: Certificate) -> Certificate:
         """The certificate that this one's plant and evidence support. `Certificate.verify` compares the two."""
-        return Certificate.inconclusive(certificate.plant, self, f"{type(self).__name__} has no evidence to check.")
+        return dataclasses.replace(certificate, controller=self).checked()
 
     def replace(self, **changes: Any) -> Self:
         """A copy with other values of some arguments."""

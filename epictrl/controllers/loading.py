@@ -3,7 +3,7 @@
 import os
 
 from epictrl.certificates.certificate import Certificate
-from epictrl.certificates.files import MAX_BYTES, parse_certificate
+from epictrl.certificates.formats.reading import MAX_BYTES, parse_certificate
 from epictrl.controllers.base import controller_from_dict
 from epictrl.files import read_text
 

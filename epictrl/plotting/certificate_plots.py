@@ -1,54 +1,54 @@
 """Figures of certificates: the plane of gains and periods, and a stress test."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, to_rgba
 from matplotlib.patches import Patch
+from numpy.typing import NDArray
 
 from epictrl.plotting import style
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+Array = NDArray[np.float64]
 
-    from epictrl.certificates.stress import StressTest
-    from epictrl.controllers.sampled.plane import GainPeriodPlane
-
+EMPTIES = "may empty a compartment"
 _SHADE = 0.45
 
 
-def plot_plane(plane: GainPeriodPlane, ax: Axes | None = None) -> Axes:
-    """Each pair's verdict as a cell, under the curves of `tau_star` and `tau_fail`."""
+def plot_plane(
+    gains: Array, periods: Array, verdicts: NDArray[np.str_], tau_star: Array, tau_fail: Array, ax: Axes | None = None
+) -> Axes:
+    """Each pair's verdict, a status or `EMPTIES`, as a cell under the curves of `tau_star` and `tau_fail`."""
     ax = style.axes(ax, size=(6.4, 4.4))
-    shades = {status: to_rgba(colour, _SHADE) for status, colour in style.STATUS_COLOURS.items()}
-    codes = np.vectorize(list(shades).index)(plane.status).T
+    named = style.STATUS_COLOURS | ({EMPTIES: "#F0E442"} if (verdicts == EMPTIES).any() else {})
+    shades = {verdict: to_rgba(colour, _SHADE) for verdict, colour in named.items()}
+    codes = np.vectorize(list(shades).index)(verdicts).T
     colours = ListedColormap(list(shades.values()))
-    ax.pcolormesh(plane.gains, plane.periods, codes, cmap=colours, vmin=-0.5, vmax=len(shades) - 0.5, shading="nearest")
+    ax.pcolormesh(gains, periods, codes, cmap=colours, vmin=-0.5, vmax=len(shades) - 0.5, shading="nearest")
     limits = ax.get_xlim(), ax.get_ylim()
     curves = [
-        *ax.plot(plane.gains, plane.tau_star, color=style.BLUE, marker=".", label="longest certified gap"),
-        *ax.plot(plane.gains, plane.tau_fail, color=style.BLACK, linestyle="--", label="linearised loop unstable"),
+        *ax.plot(gains, tau_star, color=style.BLUE, marker=".", label="longest certified gap"),
+        *ax.plot(gains, tau_fail, color=style.BLACK, linestyle="--", label="linearised loop unstable"),
     ]
     ax.set(xlim=limits[0], ylim=(max(limits[1][0], 0), limits[1][1]), xlabel="gain", ylabel="period")
     ax.grid(visible=False)
-    patches = [Patch(facecolor=shade, label=status) for status, shade in shades.items()]
+    patches = [Patch(facecolor=shade, label=verdict) for verdict, shade in shades.items()]
     style.legend(ax, handles=patches + curves, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax
 
 
-def plot_stress_test(test: StressTest, ax: Axes | None = None) -> Axes:
-    """The proved envelope over the simulated course from each adverse start."""
+def plot_stress_test(time: Array, envelope: Array, observed: Array, ax: Axes | None, *, own_start: bool) -> Axes:
+    """The proved envelope over the simulated course from each start. With `own_start`, the first is the plant's own."""
     ax = style.axes(ax)
-    for i, observed in enumerate(test.observed):
-        label = f"simulated, {len(test.observed)} adverse cases" if i == 0 else None
-        ax.plot(
-            test.time, np.where(observed > 0, observed, np.nan), color=style.BLUE, linewidth=1, alpha=0.7, label=label
-        )
-    ax.plot(test.time, test.envelope, color=style.VERMILION, linewidth=2, linestyle="--", label="proved envelope")
-    top = max(test.envelope[0], test.observed.max())
-    ax.set(yscale="log", ylim=(max(test.envelope[-1], 1e-12) / 100, 1.5 * top), xlim=(0, test.time[-1]))
+    courses = np.where(observed > 0, observed, np.nan)
+    adverse = courses[1:] if own_start else courses
+    for i, course in enumerate(adverse):
+        label = f"simulated, {len(adverse)} adverse cases" if i == 0 else None
+        ax.plot(time, course, color=style.BLUE, linewidth=1, alpha=0.7, label=label)
+    if own_start:
+        ax.plot(time, courses[0], color=style.BLACK, linewidth=2, label="simulated, the plant's own start")
+    ax.plot(time, envelope, color=style.VERMILION, linewidth=2, linestyle="--", label="proved envelope")
+    top = max(envelope[0], observed.max())
+    ax.set(yscale="log", ylim=(max(min(envelope[-1], 1), 1e-12) / 100, 1.5 * top), xlim=(0, time[-1]))
     ax.set(xlabel="time", ylabel="root mean square, relative to the start")
     style.legend(ax, loc="upper right")
     return ax

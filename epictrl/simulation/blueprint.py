@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from epictrl.errors import InputError, unknown_name
+from epictrl.loop.closed import ClosedLoop
 from epictrl.loop.law import Law
-from epictrl.loop.observation import Observation
-from epictrl.model import TIME, Plant, symbol
+from epictrl.model import Plant, symbol
 from epictrl.model.evaluation import symbols_in
 
 Named = tuple[tuple[Any, sp.Expr], ...]
@@ -54,16 +53,9 @@ class Blueprint(NamedTuple):
     points: int
 
 
-def draw_up(
-    plant: Plant,
-    law: Law,
-    method: str,
-    drawn: Iterable[str],
-    integrals: Mapping[str, sp.Expr],
-    observation: Observation,
-) -> Blueprint:
-    """The blueprint of `plant` under `law`, where the parameters in `drawn` differ from path to path."""
-    _check_law(plant, law)
+def draw_up(closed: ClosedLoop, method: str, drawn: Iterable[str], integrals: Mapping[str, sp.Expr]) -> Blueprint:
+    """The blueprint of the loop, where the parameters in `drawn` differ from path to path."""
+    plant, law, observation = closed.plant, closed.law, closed.observation
     drawn = [name for name in drawn if name not in plant.states]
     noises = plant.noises if plant.is_noisy_unless(drawn) else ()
     index = {name: k for k, name in enumerate(plant.states)}
@@ -125,26 +117,3 @@ def _states_read(plant: Plant, law: Law, expressions: Iterable[sp.Expr]) -> list
         if name in used:
             used.update(symbols_in([sp.S(definition)]))
     return [k for k, name in enumerate(plant.states) if symbol(name) in used]
-
-
-def _check_law(plant: Plant, law: Law) -> None:
-    for name in law.output:
-        if name not in plant.inputs:
-            raise unknown_name(name, plant.inputs, "input", "the law's output")
-    for name in law.update:
-        if name not in law.held:
-            raise InputError(f"The law updates {name}, which is not among its held variables. Add it to `held`.")
-    if law.callback and (not law.clocked or law.guard is not None):
-        raise InputError("A law with a callback needs a clock and no guard. Give it a period.")
-    inputs = set(map(symbol, plant.inputs))
-    known = {TIME, *map(symbol, (*plant.states, *plant.params)), *law.params, *law.definitions, *law.held}
-    known |= {*law.commands, *law.integrators, *law.tables}
-    early = [*law.output.values(), *law.definitions.values(), *law.held.values()]
-    late = [*law.update.values(), *law.signals.values(), *law.averages.values(), law.guard or sp.S.Zero]
-    late += [part for pair in law.integrators.values() for part in pair]
-    if not all(isinstance(part, sp.Expr | int | float) for part in early + late):
-        raise InputError("A Law holds SymPy expressions, not text. Parse text with plant.parse(...).")
-    for expressions, allowed in ((early, known), (late, known | inputs)):
-        for each in symbols_in(map(sp.S, expressions)):
-            if each not in allowed:
-                raise unknown_name(each.name, sorted(name.name for name in allowed), "symbol", "the law")

@@ -11,10 +11,10 @@ import numpy as np
 import sympy as sp
 
 from epictrl.errors import InputError, shorten, unknown_name, warn
+from epictrl.loop.closed import ClosedLoop
 from epictrl.loop.law import Array, HasLaw, Law
 from epictrl.loop.observation import Observation
 from epictrl.model import Plant, checks
-from epictrl.model.plant import check_plant
 from epictrl.simulation import layout
 from epictrl.simulation.blueprint import draw_up
 from epictrl.simulation.randomness import Uncertain, check_uncertain, overridden, settled, uncertain_names
@@ -61,8 +61,7 @@ _HISTORY_INTERVALS = 256
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    plant: Plant
-    law: Law
+    closed: ClosedLoop
     start: Array
     t_final: float
     paths: int
@@ -73,14 +72,25 @@ class Setup:
     keep: int
     integrals: Mapping[str, sp.Expr]
     uncertain: Uncertain
-    observation: Observation
     extinct_below: float | None
     threads: int
+
+    @property
+    def plant(self) -> Plant:
+        return self.closed.plant
+
+    @property
+    def law(self) -> Law:
+        return self.closed.law
+
+    @property
+    def observation(self) -> Observation:
+        return self.closed.observation
 
     @functools.cached_property
     def loop(self) -> Loop:
         drawn = uncertain_names(self.uncertain, self.plant)
-        return loop_of(draw_up(self.plant, self.law, self.method, drawn, self.integrals, self.observation))
+        return loop_of(draw_up(self.closed, self.method, drawn, self.integrals))
 
     @property
     def adaptive(self) -> bool:
@@ -197,12 +207,8 @@ def read_setup(
     threads: Any = None,
 ) -> Setup:
     """Check `simulate`'s arguments. Without `dt`, the setup holds the longest step that could be chosen."""
-    check_plant(plant)
-    if not isinstance(observation, Observation | None):
-        raise InputError(f"observation must be an Observation(delay=..., fraction=...), not {shorten(observation)}.")
-    observation = observation or Observation()
-    observation.reported_states(plant)
-    law, start, asked_times = _read_law(controller, plant), plant.start(x0), _read_times(times)
+    closed = ClosedLoop.of(plant, controller, observation)
+    start, asked_times = plant.start(x0), _read_times(times)
     if t_final is None and asked_times is None:
         raise InputError("t_final is missing. Say how long the run is, as in t_final=100.")
     t_final = checks.positive(asked_times[-1] if t_final is None and asked_times is not None else t_final, "t_final")
@@ -214,8 +220,7 @@ def read_setup(
     for note in overridden(uncertain, plant):
         warn(note)
     setup = Setup(
-        plant=plant,
-        law=law,
+        closed=closed,
         start=start,
         t_final=t_final,
         paths=paths,
@@ -224,29 +229,13 @@ def read_setup(
         method=_read_method(method, plant.is_noisy_unless(uncertain_names(uncertain, plant))),
         asked_times=asked_times,
         keep=min(paths, _DEFAULT_KEEP if keep is None else checks.whole(keep, "keep", 0)),
-        integrals=_read_integrals(integrals, plant, law),
+        integrals=_read_integrals(integrals, plant, closed.law),
         uncertain=uncertain,
-        observation=observation,
         extinct_below=None if extinct_below is None else checks.non_negative(extinct_below, "extinct_below"),
         threads=_default_threads() if threads is None else checks.whole(threads, "threads", 1, 1024),
     )
     setup.check_size()
     return setup
-
-
-def _read_law(controller: HasLaw | Law | None, plant: Plant) -> Law:
-    if controller is None or isinstance(controller, Law):
-        law = controller or Law()
-    elif isinstance(controller, type) or not callable(getattr(controller, "law", None)):
-        raise InputError(
-            f"The controller must be None or a controller such as SampledFeedback(gain=2, period=1), not "
-            f"{shorten(controller)}. Wrap a python-control system in LinearSystem, and a function in PythonFeedback."
-        )
-    else:
-        law = controller.law(plant)
-    if law.period is not None:
-        checks.positive(law.period, "period")
-    return law
 
 
 def _read_method(method: Any, noisy: bool) -> str:

@@ -11,6 +11,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from epictrl.errors import SimulationError
+from epictrl.loop.closed import ClosedLoop
 from epictrl.loop.law import Array
 from epictrl.loop.observation import Observation
 from epictrl.model import symbol
@@ -76,13 +77,12 @@ def _many_draws(setup: Setup) -> dict[str, Array]:
 def _pilot(setup: Setup) -> Setup:
     return dataclasses.replace(
         setup,
-        law=dataclasses.replace(setup.law, callback=None),
+        closed=ClosedLoop(setup.plant, dataclasses.replace(setup.law, callback=None), Observation()),
         paths=_PILOT_PATHS,
         keep=_PILOT_PATHS,
         seed=0,
         asked_times=None,
         uncertain=_uncertain_for(_PILOT_PATHS, setup.uncertain),
-        observation=Observation(),
         threads=1,
     )
 

@@ -4,10 +4,10 @@ import dataclasses
 import json
 import math
 
+import numpy as np
 import pytest
 
 import epictrl as ec
-from epictrl.certificates.files import certificate_text
 from epictrl.controllers.loading import certificate_from_text
 from epictrl.plants import IsolationSIR
 
@@ -48,14 +48,15 @@ def test_a_claim_that_can_end_says_so_itself():
     plant, controller = IsolationSIR(sigma=0).with_start([1, 0.5, 0]), ec.SampledFeedback(5 / 3, 0.25)
     assert controller.certify(plant).claim.startswith("I dies out")
     for cert, vacuous in [
-        (controller.certify(plant, {"S": (0, 3)}), False),
+        (controller.certify(plant, {"S": (0, 5.5)}), False),
+        (controller.certify(plant, {"S": (0, 3)}), True),
         (controller.certify(plant, {"S": (0, 0.5)}), True),
         (controller.certify(plant.with_bounds(u=(0, 1))), False),
         (controller.certify(plant.with_bounds(u=(0, 0.1))), True),
         (ec.RelativeTrigger(2, 0.2).certify(plant.with_bounds(u=(0, 0.1))), True),
     ]:
         assert cert.claim.startswith("Until") and cert.verify()
-        assert any("own x0" in line for line in cert.assumptions) == vacuous
+        assert any("own x0" in line for line in cert.assumptions) == vacuous != cert.covers_start
         assert str(cert).splitlines()[0] == "certified (region)" + ", but NOT for the plant's own start" * vacuous
     assert "until" in controller.replace(period=0.6).certify(plant.with_bounds(u=(0, 1))).reason
 
@@ -68,13 +69,12 @@ def test_a_refutation_does_not_deny_that_an_epidemic_burns_out():
         assert "No gain changes" in controller.certify(closed("0.5*S*I", "0.1*I + u*I")).reason
 
 
-def test_an_edited_reason_or_a_parameter_moved_out_of_its_range_fails():
+def test_a_parameter_moved_out_of_its_range_fails():
     cert = ec.SampledFeedback(5 / 3, 0.25).certify(IsolationSIR(sigma=0), uncertain={"beta": (0.25, 0.3)})
-    data = json.loads(certificate_text(cert))
+    data = json.loads(cert.to_json())
     moved = data["plant"] | {"params": data["plant"]["params"] | {"beta": 0.5}}
     assert certificate_from_text(json.dumps(data)).verify()
-    for change in ({"reason": "Periods up to 9 are certified."}, {"plant": moved}):
-        assert not certificate_from_text(json.dumps(data | change)).verify()
+    assert not certificate_from_text(json.dumps(data | {"plant": moved})).verify()
 
 
 def test_a_trigger_on_seir_as_equations(seir):
@@ -115,7 +115,14 @@ def test_a_start_that_is_covered_only_later_or_never_is_named():
     plant, controller = IsolationSIR(sigma=0).with_start([40, 0.1, 0]), ec.SampledFeedback(5 / 3, 0.25)
     assert ec.simulate(plant, controller, t_final=1).metrics["peak"][0] > 1
     later = controller.certify(plant)
-    assert later.claim.startswith("With t = 0 at the first update where S <= 5.005, I dies out") and later.verify()
+    assert later.verify() and later.covers_start and later.headline == "certified (global), but only from t = 44.52 on"
+    assert later.values["entry_time"] == pytest.approx(math.log(35 / 0.005) / 0.2 + 0.25, abs=0.01)
+    run = ec.simulate(plant, controller, t_final=60)
+    assert (
+        run.states["I"][0] <= later.values["overshoot"] * 0.1 * np.exp(-later.values["decay_rate"] * run.time)
+    ).all()
+    triggered = ec.RelativeTrigger(5 / 3, 0.1).certify(plant)
+    assert triggered.claim.startswith("With t = 0 at the first update where S <= 5.005") and not triggered.covers_start
 
     sir = closed("0.5*S*I")
     assert not dataclasses.replace(controller.certify(sir), plant=sir.with_start([999, 1, 0])).verify()
@@ -153,12 +160,10 @@ def test_a_bound_that_the_others_imply_is_not_stated():
 
 
 def test_a_proof_over_the_whole_box_still_verifies():
-    """Files without "joint" in their setting hold such proofs."""
+    """Early files of format 1 hold such proofs."""
     cert = ec.RelativeTrigger(1, 0.1).certify(two_susceptible_classes("I", 0))
-    setting = {key: value for key, value in cert.evidence["setting"].items() if key != "joint"}
-    whole = cert.controller.check(
-        dataclasses.replace(cert, evidence={"setting": setting, "loosest": None, "own": cert.evidence["own"]})
-    )
+    evidence = {"setting": cert.evidence["setting"] | {"joint": False}, "proof": cert.evidence["proof"]}
+    whole = cert.controller.check(dataclasses.replace(cert, evidence=evidence))
     assert whole.verify() and whole.values["decay_rate"] == pytest.approx(0.9 + 0.2 - 0.5 - 0.4)
 
 

@@ -58,8 +58,10 @@ def test_the_loosest_thresholds():
 
 def test_the_plane():
     plane = ec.SampledFeedback.plane(QUIET, gains=[0.3, 5 / 3], periods=[0.5, 1, 2])
-    assert plane.status.tolist() == [["refuted"] * 3, ["certified", "inconclusive", "refuted"]]
+    assert plane.status.tolist() == [["refuted"] * 3, ["certified", "inconclusive", "inconclusive"]]
+    assert plane.empties.tolist() == [[False] * 3, [False, False, True]]
     ax = plane.plot(Figure().add_subplot())
+    assert "may empty a compartment" in [text.get_text() for text in ax.get_legend().get_texts()]
     assert ax.lines[0].get_ydata()[1] == pytest.approx(0.551715, abs=1e-6)
     assert ax.lines[1].get_ydata()[1] == pytest.approx(1.512742, abs=1e-6)
 

@@ -10,7 +10,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import epictrl as ec
-from epictrl.certificates.files import certificate_text
 from epictrl.cli import main
 from epictrl.controllers.loading import certificate_from_text
 
@@ -40,7 +39,7 @@ def saved(noisy_certificate, quiet_certificate, tabuada):
         "trigger": ec.RelativeTrigger([[1, -4]], 0.05).certify(tabuada),
         "logistic": ec.QuadraticTrigger(0.35, 0.9).certify(ec.plants.LogisticSI()),
     }
-    return {name: json.loads(certificate_text(each)) for name, each in certificates.items()}
+    return {name: json.loads(each.to_json()) for name, each in certificates.items()}
 
 
 def edited(data, path, value):
@@ -68,7 +67,7 @@ def test_round_trip(noisy_certificate, tmp_path, encoding):
 
 def test_infinite_values_survive():
     cert = ec.SampledFeedback(0, 1).certify(ec.plants.IsolationSIR(sigma=0, beta=0.01))
-    loaded = certificate_from_text(text := certificate_text(cert))
+    loaded = certificate_from_text(text := cert.to_json())
     assert "Infinity" not in text and loaded.values["tau_star"] == float("inf") and loaded.verify()
 
 
@@ -83,22 +82,28 @@ def test_infinite_values_survive():
         *((name, ("controller", "period"), 0.6) for name in ("noisy", "quiet")),
         *((name, ("values", "tau_star"), 0.56) for name in ("noisy", "quiet")),
         *((name, ("values", "decay_rate"), 0.5) for name in ("noisy", "quiet", "trigger", "logistic")),
-        *((name, ("evidence", "setting", "totals", 0, "range"), ["0", "4"]) for name in ("noisy", "quiet")),
-        ("noisy", ("evidence", "period", "P"), [[50.0]]),
-        ("noisy", ("evidence", "longest", "clock", 5), [[1.0, 0.0], [0.0, 1.0]]),
-        ("noisy", ("evidence", "period", "pieces"), -4),
+        *((name, ("evidence", "setting", "totals", 0, "high"), "4") for name in ("noisy", "quiet")),
+        ("noisy", ("evidence", "proof", "P"), [[50.0]]),
+        ("noisy", ("evidence", "reach", "proof", "clock", "coefficients", 5), [[1.0, 0.0], [0.0, 1.0]]),
+        ("noisy", ("evidence", "proof", "clock", "pieces"), -4),
         ("noisy", ("values", "new"), 1),
-        ("noisy", ("claim",), "All is well."),
-        ("noisy", ("assumptions",), []),
-        ("quiet", ("evidence", "period", "weights"), [-1.0]),
+        ("noisy", ("facts", "statement", "sense"), "surely"),
+        ("noisy", ("facts", "coverage"), {}),
+        ("noisy", ("facts", "premises"), []),
+        ("noisy", ("facts",), None),
+        ("noisy", ("kind",), "capacity"),
+        ("noisy", ("observation",), {"delay": 1}),
+        ("noisy", ("controller",), None),
+        ("refuted", ("covers_start",), True),
+        ("quiet", ("evidence", "proof", "weights"), [-1.0]),
         ("refuted", ("status",), "certified"),
         ("refuted", ("controller", "gain"), 2),
-        ("refuted", ("evidence", "refutation", "witness", "state", "S"), "6"),
+        ("refuted", ("evidence", "proof", "witness", "state", "S"), "6"),
         ("trigger", ("controller", "threshold"), 0.3),
         ("trigger", ("controller", "dwell"), 2),
         ("trigger", ("controller", "type"), "QuadraticTrigger"),
-        ("trigger", ("evidence", "own", "P", 0, 1), 0.0),
-        ("trigger", ("evidence", "own", "multipliers"), [-1.0]),
+        ("trigger", ("evidence", "proof", "P", 0, 1), 0.0),
+        ("trigger", ("evidence", "proof", "trigger", "multipliers"), [-1.0]),
         ("trigger", ("scope",), "local"),
         ("logistic", ("controller", "gain"), 0.349),
         ("logistic", ("controller", "threshold"), 2.31),
@@ -111,11 +116,12 @@ def test_an_edit_that_breaks_the_claim_fails(saved, name, path, value):
 
 def test_editing_a_value_with_its_evidence_fails(saved):
     data = copy.deepcopy(saved["noisy"])
-    data["values"]["tau_star"] = data["evidence"]["longest"]["horizon"] = 0.52
+    reach = data["evidence"]["reach"]
+    data["values"]["tau_star"] = reach["up_to"] = reach["proof"]["clock"]["horizon"] = 0.52
     assert "exact arithmetic" in certificate_from_text(json.dumps(data)).faults()[0]
     data = copy.deepcopy(saved["noisy"])
     data["values"]["tau_fail"] = data["evidence"]["limit"]["period"] = 0.52
-    assert "tau_fail" in certificate_from_text(json.dumps(data)).faults()[0]
+    assert "not shown to be unstable" in certificate_from_text(json.dumps(data)).faults()[0]
 
 
 JSON = st.recursive(
@@ -151,7 +157,7 @@ def test_a_file_cut_short_is_refused(saved, data):
     ("text", "cause"),
     [
         ("[]", "not an epictrl certificate"),
-        ('{"format": "epictrl certificate", "version": 2}', "Update epictrl"),
+        ('{"format": "epictrl certificate", "version": 3}', "Update epictrl"),
         ('{"status": "refuted", "status": "certified"}', "twice"),
         pytest.param("[" * 100_000, "damaged", id="nested"),
     ],

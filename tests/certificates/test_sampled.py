@@ -222,7 +222,7 @@ def test_groups_reach_the_threshold_of_their_contact_matrix():
 
 
 def test_too_large_a_certificate_is_declined_before_any_solver_runs(monkeypatch):
-    monkeypatch.delattr("epictrl.certificates.lmi.find")
+    monkeypatch.delattr("epictrl.certificates.search.lmi.find")
     plant, own_cases, _ = grouped(9, 0.01)
     for controller in (ec.SampledFeedback(own_cases, 1), ec.RelativeTrigger(own_cases, 0.1)):
         assert "too large to attempt" in controller.certify(plant).reason

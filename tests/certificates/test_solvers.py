@@ -6,7 +6,8 @@ import pytest
 import scs
 
 import epictrl as ec
-from epictrl.certificates import lmi, memo
+from epictrl.certificates.check.lyapunov import Conditions
+from epictrl.certificates.search import lmi, memo
 
 CONTROLLER, PLANT = ec.SampledFeedback(5 / 3, 0.9), ec.plants.IsolationSIR(sigma=0.14)
 
@@ -21,7 +22,7 @@ def nothing_remembered():
 @pytest.mark.parametrize("solver", lmi.SOLVERS)
 def test_a_lyapunov_function_is_found_only_for_a_stable_matrix(solver):
     def conditions_for(a):
-        return lambda unknowns: lmi.Conditions([unknowns[0], -(a.T @ unknowns[0] + unknowns[0] @ a)], [])
+        return lambda unknowns: Conditions([unknowns[0], -(a.T @ unknowns[0] + unknowns[0] @ a)], [])
 
     stable = np.array([[-1.0, 5, 0], [0, -1, 2], [0, 0, -3]])
     (p,) = lmi.find(conditions_for(stable), [3], solver)

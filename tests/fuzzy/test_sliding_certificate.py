@@ -6,8 +6,8 @@ import pytest
 from scipy.linalg import solve_continuous_lyapunov
 
 from epictrl import InputError, Plant, load_certificate, plants, simulate
-from epictrl.certificates.certificate import NotProved
 from epictrl.controllers.fuzzy import FuzzySlidingMode, takagi_sugeno, witnesses
+from epictrl.exact.obstacles import NotProved
 
 
 @pytest.fixture(scope="module")

@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epictrl.certificates.certificate import Certificate, NotProved, searching
-from epictrl.certificates.lmi import check_solver
+from epictrl.certificates.certificate import Certificate
+from epictrl.certificates.search.lmi import check_solver, searching
 from epictrl.controllers.base import Controller, Ranges
 from epictrl.controllers.fuzzy import proof
 from epictrl.controllers.fuzzy.law import sliding_law
@@ -22,6 +22,7 @@ from epictrl.controllers.fuzzy.theorem import holds_exactly
 from epictrl.controllers.set_point import SetPoint
 from epictrl.controllers.steps import in_two_steps
 from epictrl.errors import InputError, shorten, unknown_name
+from epictrl.exact.obstacles import NotProved
 from epictrl.loop.law import Array, Law
 from epictrl.model import Plant, checks
 from epictrl.model.plant import Start
@@ -213,7 +214,7 @@ class FuzzySlidingMode(Controller):
         self.check_fits(plant)
         return sliding_law(self, plant)
 
-    def certify(
+    def certify(  # type: ignore[override]
         self, plant: Plant, region: Ranges | None = None, *, uncertain: Ranges | None = None, solver: str | None = None
     ) -> Certificate:
         """A mean-square ultimate bound and the rate of approach, while the state is in `region` (default: the sector).

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from epictrl.certificates.certificate import NotProved
 from epictrl.controllers.fuzzy.loop import Loop
 from epictrl.controllers.fuzzy.program import Units
+from epictrl.exact.obstacles import NotProved
 from epictrl.loop.law import Array
 
 if TYPE_CHECKING:

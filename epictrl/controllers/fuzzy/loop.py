@@ -14,12 +14,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import sympy as sp
 
-from epictrl.certificates.certificate import NotProved
-from epictrl.certificates.embedding import embed
-from epictrl.certificates.exact import Exact, identity, rational, rationals, zeros
-from epictrl.certificates.intervals import Interval
 from epictrl.controllers.fuzzy.model import TakagiSugeno
 from epictrl.controllers.fuzzy.sector import Deviations
+from epictrl.exact.intervals import Interval
+from epictrl.exact.obstacles import NotProved
+from epictrl.exact.rationals import Exact, identity, rational, rationals, zeros
+from epictrl.exact.vertices import embed
 
 if TYPE_CHECKING:
     from epictrl.controllers.fuzzy.controller import FuzzySlidingMode

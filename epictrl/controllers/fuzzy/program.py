@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from epictrl.certificates.lmi import solve
+from epictrl.certificates.search.lmi import solve
 from epictrl.controllers.fuzzy.model import TakagiSugeno
 from epictrl.controllers.fuzzy.theorem import Blocks, Unknowns, assemble, relaxed, theta
 from epictrl.loop.law import Array

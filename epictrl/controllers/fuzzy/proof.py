@@ -8,23 +8,24 @@ from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
-from epictrl.certificates.box import Box
-from epictrl.certificates.certificate import Certificate, NotProved
-from epictrl.certificates.coverage import values_left_out
-from epictrl.certificates.exact import (
-    is_positive_definite,
-    is_positive_semidefinite,
+from epictrl.certificates.asking import asked_setting
+from epictrl.certificates.certificate import Certificate
+from epictrl.certificates.check.setting import stated
+from epictrl.certificates.wording import _range
+from epictrl.controllers.fuzzy.loop import Loop, Multipliers, Signs, Witness, closed_loop, forms
+from epictrl.controllers.fuzzy.model import TakagiSugeno
+from epictrl.controllers.fuzzy.sector import Deviations, Ranges, deviations
+from epictrl.errors import InputError
+from epictrl.exact.box import Box
+from epictrl.exact.definiteness import is_positive_definite, is_positive_semidefinite
+from epictrl.exact.intervals import EVERYTHING, Interval
+from epictrl.exact.obstacles import NotProved
+from epictrl.exact.rationals import (
     rational,
     rationals,
     round_down,
     round_up,
 )
-from epictrl.certificates.intervals import EVERYTHING, Interval
-from epictrl.certificates.setting import Setting, describe
-from epictrl.controllers.fuzzy.loop import Loop, Multipliers, Signs, Witness, closed_loop, forms
-from epictrl.controllers.fuzzy.model import TakagiSugeno
-from epictrl.controllers.fuzzy.sector import Deviations, Ranges, deviations
-from epictrl.errors import InputError
 from epictrl.model import TIME, Plant, symbol
 from epictrl.model.display import expression_text
 
@@ -84,7 +85,11 @@ def totals_from(model: TakagiSugeno, plant: Plant) -> dict[str, float]:
 
 def read_ranges(plant: Plant, region: Any, uncertain: Any, sector: Ranges) -> tuple[Pairs, Pairs]:
     """The region, with the `sector` where it gives no range or an open one; and the uncertain parameters' ranges."""
-    asked = Setting.asked(plant, region, uncertain).to_dict()
+    setting = asked_setting(plant, region, uncertain)
+    asked: Pairs = {
+        "region": setting.region,
+        "uncertain": {name: list(ends) for name, ends in setting.uncertain.items()},
+    }
     ranges = {name: list(ends) for name, ends in sector.items()}
     for name, ends in asked["region"].items():
         ends = [own if end is None else end for end, own in zip(ends, sector.get(name, ends), strict=True)]
@@ -146,6 +151,8 @@ def check(controller: "FuzzySlidingMode", plant: Plant, evidence: Mapping[str, A
         controller=controller,
         claim=claim,
         scope="region",
+        kind="set point",
+        covers_start=not _cautions(controller, plant, subject, passed),
         assumptions=(*_assumptions(controller, plant, subject, passed), *_cautions(controller, plant, subject, passed)),
         values=values,
         evidence=evidence,
@@ -171,11 +178,11 @@ def _command_ranges(plant: Plant, subject: Subject, passed: list[Fraction]) -> I
 
 
 def _assumptions(controller: "FuzzySlidingMode", plant: Plant, subject: Subject, passed: list[Fraction]) -> Any:
-    inside = [describe(name, Interval.of(ends)) for name, ends in subject.region.items()]
+    inside = [_range(stated(name, Interval.of(ends))) for name, ends in subject.region.items()]
     yield f"The region is {' and '.join(inside) or 'the whole state space'}."
     for name, allowed in zip(plant.inputs, _command_ranges(plant, subject, passed), strict=True):
         if allowed != EVERYTHING:
-            limits = describe(name, allowed)
+            limits = _range(stated(name, allowed))
             yield f"A path also leaves the region when its command, before the bounds, breaks {limits}."
         elif any(map(math.isfinite, plant.bounds[name])):
             yield f"The bounds of {name} are covered, however often they cut the command."
@@ -185,7 +192,6 @@ def _assumptions(controller: "FuzzySlidingMode", plant: Plant, subject: Subject,
         yield f"The start has this conserved total: {name} = {expression_text(formula, plant.states)}."
     for name, (low, high) in subject.uncertain.items():
         yield f"{name} may have any value from {low!r} to {high!r}."
-    yield from values_left_out(plant, tuple((name, Interval.of(ends)) for name, ends in subject.uncertain.items()))
     stored = {**controller.model.set_point, **controller.model.steady_input}
     if any(value != rational(stored[name]) for name, value in subject.centre.items()):
         yield "The set point is the exact equilibrium, which the controller holds rounded to floating point."

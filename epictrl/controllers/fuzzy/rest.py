@@ -4,9 +4,9 @@ A set point that is off by a rounding error leaves a constant drift, and so a bo
 """
 
 from epictrl.analysis.equilibria.exact import exact_equilibrium
-from epictrl.certificates.exact import rational
 from epictrl.controllers.fuzzy.model import TakagiSugeno
 from epictrl.controllers.fuzzy.proof import ROUNDING, totals_from
+from epictrl.exact.rationals import rational
 from epictrl.model import Plant, symbol
 from epictrl.model.totals import eliminate, exact_totals
 

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
-from epictrl.certificates.certificate import NotProved
-from epictrl.certificates.exact import rational, round_down
 from epictrl.controllers.fuzzy.estimate import Estimate, estimate_loop
 from epictrl.controllers.fuzzy.loop import closed_loop
 from epictrl.controllers.fuzzy.proof import Subject, read_subject
 from epictrl.controllers.fuzzy.rest import exact_rest
 from epictrl.controllers.fuzzy.witnesses import ScaledLoop
+from epictrl.exact.obstacles import NotProved
+from epictrl.exact.rationals import rational, round_down
 from epictrl.model import Plant
 
 if TYPE_CHECKING:

@@ -16,14 +16,14 @@ import sympy as sp
 from numpy.typing import ArrayLike
 
 from epictrl.analysis import linearize
-from epictrl.certificates.box import Box
-from epictrl.certificates.certificate import NotProved
-from epictrl.certificates.embedding import Embedding, embed
-from epictrl.certificates.exact import round_down, round_up
 from epictrl.controllers.fuzzy.model import MAX_RULES, TakagiSugeno, read_sector
-from epictrl.controllers.fuzzy.slopes import NoSlope, Secant, Slopes
 from epictrl.controllers.set_point import SetPoint, chosen_states, find_set_point, movable_states
 from epictrl.errors import InputError
+from epictrl.exact.box import Box
+from epictrl.exact.obstacles import NotProved
+from epictrl.exact.rationals import round_down, round_up
+from epictrl.exact.slopes import NoSlope, Secant, Slopes
+from epictrl.exact.vertices import Embedding, embed
 from epictrl.model import TIME, Plant, checks, parse, symbol
 from epictrl.model.display import expression_text
 from epictrl.model.plant import Start
@@ -102,7 +102,7 @@ def deviations(
         for k in range(len(plant.noises))
     ]
     box = Box({symbol(name): ends for name, ends in {**sector, **uncertain}.items()})
-    box = box.changed({name: box.enclose(secant.derivative) for name, secant in slopes.secants.items()})
+    box = slopes.with_secants(box)
     stacked = sp.Matrix.vstack(sp.zeros(0, len(x) + 1), *(each for each in noises if not each.is_zero_matrix))
     matrices = (drift[:, : len(x)], drift[:, len(x) + 1 :], drift[:, len(x)], stacked)
     return Deviations(matrices, box, slopes.secants, eliminated)

@@ -18,8 +18,9 @@ from typing import Any
 
 import numpy as np
 
-from epictrl.certificates.exact import is_positive_definite, is_positive_semidefinite, rational, rationals
 from epictrl.controllers.fuzzy.model import TakagiSugeno
+from epictrl.exact.definiteness import is_positive_definite, is_positive_semidefinite
+from epictrl.exact.rationals import rational, rationals
 from epictrl.loop.law import Array
 
 Blocks = dict[tuple[Any, Any], Any]

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epictrl.certificates.certificate import NotProved
-from epictrl.certificates.exact import rational
-from epictrl.certificates.lmi import solve
+from epictrl.certificates.search.lmi import solve
 from epictrl.controllers.fuzzy.estimate import Estimate
 from epictrl.controllers.fuzzy.loop import Loop, Multipliers, Vertex, Witness, forms
 from epictrl.controllers.fuzzy.proof import check_state
+from epictrl.exact.obstacles import NotProved
+from epictrl.exact.rationals import rational
 from epictrl.loop.law import Array
 
 if TYPE_CHECKING:

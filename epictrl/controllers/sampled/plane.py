@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-from epictrl.certificates.certificate import NotProved, searching
-from epictrl.certificates.linearised import linearisations
-from epictrl.certificates.setting import Setting
-from epictrl.controllers.sampled import failure
-from epictrl.controllers.sampled.provers import provers_to_try
+from epictrl.certificates.search.lmi import searching
+from epictrl.certificates.search.refutations import Refuter
+from epictrl.controllers.sampled.design import Gains
+from epictrl.controllers.sampled.law import sampled_gain
+from epictrl.exact.obstacles import NotProved
+from epictrl.loop.closed import ClosedLoop
 from epictrl.loop.law import Array
-from epictrl.model import Plant
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,6 +30,8 @@ class GainPeriodPlane:
     status: "certified", "refuted" or "inconclusive", gains by periods. Each verdict is checked exactly.
     tau_star: For each gain, the longest certified gap, or NaN.
     tau_fail: For each gain, a longer period at which the linearised loop is unstable, or NaN.
+    empties: Those inconclusive pairs whose linearised loop is unstable, but may end the outbreak by emptying a
+        compartment.
     """
 
     gains: Array
@@ -35,37 +39,41 @@ class GainPeriodPlane:
     status: NDArray[np.str_]
     tau_star: Array
     tau_fail: Array
+    empties: NDArray[np.bool_] = dataclasses.field(default_factory=lambda: np.array(False))
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        from epictrl.plotting.certificate_plots import plot_plane
+        from epictrl.plotting.certificate_plots import EMPTIES, plot_plane
 
-        return plot_plane(self, ax)
+        verdicts = np.where(self.empties, EMPTIES, self.status)
+        return plot_plane(self.gains, self.periods, verdicts, self.tau_star, self.tau_fail, ax)
 
 
-def survey(
-    plant: Plant, direction: Array, gains: Array, periods: Array, asked: Setting, unaided: bool, solver: str | None
-) -> GainPeriodPlane:
-    status = np.full((len(gains), len(periods)), "inconclusive")
-    tau_star, tau_fail = np.full((2, len(gains)), np.nan)
-    for i, multiple in enumerate(gains):
-        gain = multiple * direction
-        tau_star[i] = _longest(plant, gain, asked, unaided, solver)
-        witnesses = list(linearisations(plant, gain, asked))
-        if np.isfinite(tau_star[i]):
-            limits = filter(None, (failure.propose_limit(each, tau_star[i]) for each in witnesses))
-            tau_fail[i] = min((limit["period"] for limit in limits), default=np.nan)
+@searching()
+def map_plane(gains: Gains, multiples: Array, periods: Array) -> GainPeriodPlane:
+    status = np.full((len(multiples), len(periods)), "inconclusive")
+    empties = np.zeros(status.shape, dtype=bool)
+    tau_star, tau_fail = np.full((2, len(multiples)), np.nan)
+    for i, multiple in enumerate(multiples.tolist()):
+        tau_star[i] = _longest(gains, multiple)
+        refuter = Refuter(
+            ClosedLoop.of(gains.plant, sampled_gain(gains.plant, multiple * gains.matrix, 1)), gains.asked
+        )
+        if math.isfinite(tau_star[i]) and (limit := refuter.limit(tau_star[i])):
+            tau_fail[i] = limit.period
         for j, period in enumerate(periods.tolist()):
             if period <= tau_star[i]:
                 status[i, j] = "certified"
-            elif any(failure.propose_refutation(each, period, unaided) for each in witnesses):
-                status[i, j] = "refuted"
-    return GainPeriodPlane(gains, periods, status, tau_star, tau_fail)
+            elif against := refuter.propose(period):
+                status[i, j], empties[i, j] = against[1].status, against[1].empties
+    return GainPeriodPlane(multiples, periods, status, tau_star, tau_fail, empties)
 
 
-def _longest(plant: Plant, gain: Array, asked: Setting, unaided: bool, solver: str | None) -> float:
+def _longest(gains: Gains, multiple: float) -> float:
     """Only claims that hold through saturation are drawn, since the picture shows no scope."""
-    with contextlib.suppress(NotProved), searching():
-        for prover in provers_to_try(plant, gain, asked, unaided, solver):
-            if not prover.loop.setting.unsaturated and (proof := prover.longest()):
-                return prover.check_longest(proof)
-    return np.nan
+    with contextlib.suppress(NotProved):
+        for prover in gains.provers(multiple, 1.0):
+            if (reach := prover.reach()) is not None:
+                loop = prover.enclosure.domain.loop
+                reach.proof.check(loop.loosened(reach.up_to), prover.setting)
+                return reach.up_to
+    return math.nan

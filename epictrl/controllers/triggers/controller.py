@@ -2,26 +2,20 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import ClassVar, Self
 
 import sympy as sp
 
-from epictrl.certificates.certificate import Certificate, NotProved
 from epictrl.controllers.base import Controller, Ranges
-from epictrl.controllers.gains import check_gain, gain_matrix, linear_output
+from epictrl.controllers.gains import check_gain, linear_output
 from epictrl.controllers.steps import in_two_steps
 from epictrl.controllers.triggers.watched import watched_sums
-from epictrl.errors import DesignError
+from epictrl.loop.closed import ClosedLoop
 from epictrl.loop.law import Array, Law, law_symbol
 from epictrl.model import Plant, checks, symbol
 from epictrl.model.functions import Above, Absolute
-
-if TYPE_CHECKING:
-    from epictrl.certificates.setting import Setting
-    from epictrl.controllers.triggers.rule import Rule
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,37 +52,6 @@ class _Trigger(Controller):
             dwell=self.dwell,
         )
 
-    def _rule(self, plant: Plant) -> Rule:
-        from epictrl.controllers.triggers.rule import Rule
-
-        gain_matrix(self.gain, plant)
-        return Rule(plant, self.gain, self._power, self.dwell)
-
-    def certify(
-        self, plant: Plant, region: Ranges | None = None, *, uncertain: Ranges | None = None, solver: str | None = None
-    ) -> Certificate:
-        """Prove that the infected states die out or, if none is marked, that the state tends to 0.
-
-        The values are `decay_rate`, `overshoot` where an envelope is proved, and `threshold_star`, the largest
-        threshold found to be certified with the same scope. The arguments are those of `SampledFeedback.certify`.
-        """
-        from epictrl.certificates import lmi
-        from epictrl.certificates.setting import Setting
-        from epictrl.controllers.triggers import logistic, proof
-
-        rule, asked, solver = self._rule(plant), Setting.asked(plant, region, uncertain), lmi.check_solver(solver)
-        try:
-            evidence = proof.find_evidence(rule, self.threshold, asked, solver)
-            certificate = proof.supported(self, rule, self.threshold, evidence)
-        except NotProved as obstacle:
-            certificate = Certificate.inconclusive(plant, self, str(obstacle))
-        return dataclasses.replace(certificate, published=logistic.published_conditions(rule, self.threshold))
-
-    def check(self, certificate: Certificate) -> Certificate:
-        from epictrl.controllers.triggers import proof
-
-        return proof.supported(self, self._rule(certificate.plant), self.threshold, certificate.evidence)
-
     @classmethod
     @in_two_steps
     def design(
@@ -105,20 +68,13 @@ class _Trigger(Controller):
 
         A merely local claim does not count. Raises `DesignError`, with the cause, if there is none.
         """
-        from epictrl.certificates import lmi
-        from epictrl.certificates.setting import Setting
+        from epictrl.certificates.asking import asked_setting
+        from epictrl.certificates.search.lmi import check_solver
+        from epictrl.controllers.triggers.design import loosest_threshold
 
         draft = cls(gain, 1.0, dwell)
-        rule, asked, solver = draft._rule(plant), Setting.asked(plant, region, uncertain), lmi.check_solver(solver)
-        return lambda: draft._loosened(rule, asked, solver)
-
-    def _loosened(self, rule: Rule, asked: Setting, solver: str | None) -> Self:
-        from epictrl.controllers.triggers import proof
-
-        try:
-            return self.replace(threshold=proof.loosest_threshold(rule, asked, solver))
-        except NotProved as obstacle:
-            raise DesignError(f"No threshold is certified for this gain. {obstacle}") from None
+        loop, asked, solver = ClosedLoop.of(plant, draft), asked_setting(plant, region, uncertain), check_solver(solver)
+        return lambda: draft.replace(threshold=loosest_threshold(loop, asked, solver))
 
 
 def _norm(vector: Sequence[sp.Expr]) -> sp.Expr:

@@ -7,52 +7,78 @@ from typing import Any
 import numpy as np
 
 from epictrl.certificates.certificate import Certificate
-from epictrl.certificates.headline import NECESSARY_CONDITIONS, left_out, subject
+from epictrl.certificates.entry import certify
+from epictrl.certificates.wording import flaws
 from epictrl.controllers.base import Controller, Ranges
 from epictrl.model import Plant
 from epictrl.simulation.randomness import uncertain_names
 from epictrl.studies.spec.scenario import Scenario
 
+EMPTYING = "emptying"
+"""In `certificate_of`: all that is known against the loop is that it may empty a compartment."""
+
 _CENTRAL_SHARE = 0.95
+_FIGURES = ("tau_star", "decay_rate", "exit_risk", "entry_time")
 
 
 def conditions(scenario: Scenario) -> dict[str, Any]:
-    """What a proof must know of the simulation: the ranges of the uncertain parameters, what it leaves out (`gaps`),
-    and what it takes in their place (`premises`)."""
-    plant, uncertain = scenario.plant, scenario.simulation.get("uncertain")
-    ranges, unbounded = _ranges(plant, uncertain)
+    """What a proof must know of the simulation: the arguments of `certify`, what they leave out (`gaps`), and what
+    they take in its place (`premises`)."""
+    plant, settings = scenario.plant, scenario.simulation
+    ranges, unbounded = _ranges(plant, settings.get("uncertain"))
     gaps, premises = [], []
-    if (seen := scenario.simulation.get("observation")) is not None and not seen.is_exact:
-        flaws = [f"a delay of {seen.delay:g}"] * (seen.delay != 0)
-        flaws += [f"a reported fraction of {seen.fraction:g}"] * (seen.fraction != 1)
-        flaws += [f"noise of {seen.noise:g}"] * (seen.noise != 0)
-        gaps.append(f"the observation ({', '.join(flaws)})")
-        premises.append("with perfect observation")
     if unbounded:
         gaps.append(f"all of the uncertainty in {', '.join(unbounded)}, whose draws have no bound")
         premises += [f"for {name} in [{ranges[name][0]:.4g}, {ranges[name][1]:.4g}]" for name in unbounded]
-    if starts := [name for name in uncertain_names(uncertain, plant) if name in plant.states]:
+    if starts := [name for name in uncertain_names(settings.get("uncertain"), plant) if name in plant.states]:
         gaps.append(f"the uncertain start of {', '.join(starts)}")
         premises.append("from the starts that the proof admits")
-    return {"ranges": ranges, "gaps": gaps, "premises": premises}
+    t_final = settings.get("t_final") or (None if settings.get("times") is None else float(np.max(settings["times"])))
+    asked = {"uncertain": ranges or None, "observation": settings.get("observation"), "t_final": t_final}
+    return {"asked": asked, "gaps": gaps, "premises": premises}
 
 
 def prove(
-    plant: Plant, controller: Controller, region: Ranges | None, ranges: Ranges, gaps: list[str], premises: list[str]
+    plant: Plant,
+    controller: Controller,
+    region: Ranges | None,
+    asked: Mapping[str, Any],
+    gaps: list[str],
+    premises: list[str],
 ) -> Certificate:
     """The controller's certificate; inconclusive, with what does hold as the reason, where it leaves something out."""
-    certificate = controller.certify(plant, region, uncertain=ranges or None)
+    certificate, seen = certify(plant, controller, region, **asked), asked["observation"]
+    obstacle = ""
+    if certificate.status == "inconclusive" and not certificate.values and seen is not None and not seen.is_exact:
+        obstacle = f" {certificate.reason}"
+        prompt = certify(plant, controller, region, asked["uncertain"], t_final=asked["t_final"])
+        if prompt.reason != certificate.reason:
+            gaps, premises = [f"the observation ({flaws(seen)})", *gaps], ["with perfect observation", *premises]
+            certificate = prompt
     if not gaps:
         return certificate
-    narrower = f"{certificate.status}: {certificate.claim or certificate.reason}"
-    reason = f"The certificate does not cover {', nor '.join(gaps)}. Taken {', '.join(premises)}, it is {narrower}"
-    return Certificate.inconclusive(plant, controller, reason)
+    narrower = f"{certificate.headline}: {certificate.claim or certificate.reason}"
+    reason = f"The certificate does not cover {', nor '.join(gaps)}.{obstacle} Taken {', '.join(premises)}, it is "
+    return Certificate.inconclusive(plant, controller, reason + narrower)
 
 
 def proves_stability(certificate: Certificate) -> bool:
     """Whether it says that the plant's own loop, from its own start, is stable."""
-    stable = certificate.status == "certified" and subject(certificate) != NECESSARY_CONDITIONS
-    return stable and not left_out(certificate)
+    return certificate.status == "certified" and certificate.covers_start and certificate.kind != "necessary conditions"
+
+
+def columns_of(certificate: Certificate) -> dict[str, Any]:
+    """What a study's table holds of it."""
+    empties = certificate.facts is not None and certificate.facts.empties
+    columns = {
+        "certificate": certificate.status,
+        "certificate_of": EMPTYING if empties else "" if certificate.status == "inconclusive" else certificate.kind,
+        "certificate_scope": certificate.scope or "",
+        "certificate_omits": certificate.omits,
+        "certificate_note": certificate.claim or certificate.reason,
+        "covers_start": certificate.covers_start,
+    }
+    return columns | {name: certificate.values[name] for name in _FIGURES if name in certificate.values}
 
 
 def _ranges(plant: Plant, uncertain: Any) -> tuple[dict[str, tuple[float, float]], list[str]]:

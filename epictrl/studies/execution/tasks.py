@@ -1,6 +1,5 @@
 """The kinds of work in a study: a design, a step, a row of the table, and a certificate. Each can go to a worker."""
 
-import dataclasses
 import math
 import threading
 from collections import OrderedDict
@@ -9,15 +8,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from epictrl import simulation as simulator
-from epictrl.certificates.files import certificate_text
-from epictrl.certificates.headline import left_out, subject
 from epictrl.controllers.base import Controller, Ranges
 from epictrl.errors import EpictrlError
 from epictrl.model import Plant
 from epictrl.simulation.run import trace_of
 from epictrl.studies import statistics
 from epictrl.studies.execution.listening import listening
-from epictrl.studies.execution.proofs import prove
+from epictrl.studies.execution.proofs import columns_of, prove
 from epictrl.studies.spec.design import Design
 from epictrl.studies.spec.scoring import Scoring
 
@@ -72,19 +69,7 @@ def common_step(steps: Collection[Mapping[str, Any]], periods_vary: bool) -> flo
 def certify_controller(plant: Plant, controller: Controller, region: Ranges | None, **conditions: Any) -> Any:
     with listening() as warnings:
         certificate = prove(plant, controller, region, **conditions)
-    columns = {
-        "certificate": certificate.status,
-        "certificate_of": subject(certificate),
-        "certificate_scope": certificate.scope or "",
-        "certificate_omits": left_out(certificate),
-        "certificate_note": certificate.claim or certificate.reason,
-    }
-    columns |= {name: certificate.values[name] for name in ("tau_star", "decay_rate") if name in certificate.values}
-    try:
-        text = certificate_text(certificate)
-    except TypeError:  # the controller holds code, which no file can
-        text = certificate_text(dataclasses.replace(certificate, controller=None))
-    return {"columns": columns, "text": text, "warnings": warnings}
+    return {"columns": columns_of(certificate), "text": certificate.to_json(), "warnings": warnings}
 
 
 def score_case(

@@ -7,10 +7,19 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from rich.cells import cell_len, set_cell_size
 
-from epictrl.certificates.headline import NECESSARY_CONDITIONS, SET_POINT
 from epictrl.errors import unknown_name
+from epictrl.studies.execution.proofs import EMPTYING
 from epictrl.studies.report.export import printable
-from epictrl.studies.report.wording import estimate, number, omission, percent, verdict, with_stability_marks
+from epictrl.studies.report.wording import (
+    NECESSARY_CONDITIONS,
+    SET_POINT,
+    caveat,
+    estimate,
+    number,
+    percent,
+    verdict,
+    with_stability_marks,
+)
 
 if TYPE_CHECKING:
     from epictrl.studies.results import Results
@@ -207,13 +216,15 @@ _SCOPES = {"global": "", "region": " within a region", "local": " locally"}
 
 
 def _proved(row: pd.Series) -> str:
+    if row["certificate_of"] == EMPTYING:
+        return "Not certified, since the held input may empty a compartment"
     if row["certificate"] != "certified":
         return _VERDICTS[row["certificate"]]
     if row["certificate_of"] == NECESSARY_CONDITIONS:
         return "Checked against necessary conditions for optimality only, with no proof of stability or extinction"
     words = "Certified" + _SCOPES.get(row["certificate_scope"], "")
-    if omitted := omission(row):
-        return f"{words}, but not for this {omitted}"
+    if caveat(row):
+        return f"{words}, but {caveat(row)}"
     if row["certificate_of"] == SET_POINT:
         return f"{words} to come near its set point"
     return words + ", with no rate of decay" * math.isnan(row.get("decay_rate", math.nan))

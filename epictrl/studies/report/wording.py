@@ -4,7 +4,9 @@ import math
 
 import pandas as pd
 
-from epictrl.certificates.headline import NECESSARY_CONDITIONS, SET_POINT
+from epictrl.studies.execution.proofs import EMPTYING
+
+NECESSARY_CONDITIONS, SET_POINT = "necessary conditions", "set point"
 
 _SHARES = ("extinct", "exceedance")
 
@@ -12,13 +14,23 @@ _SHARES = ("extinct", "exceedance")
 def verdict(row: pd.Series) -> str:
     if row["error"]:
         return "failed"
+    if row["certificate_of"] == EMPTYING:
+        return "may empty a compartment"
     if row["certificate"] != "certified":
         return "–" if row["certificate"] in ("none", "") else row["certificate"]
     if row["certificate_of"] == NECESSARY_CONDITIONS:
         return "necessary conditions only"
     limits = ", ".join(filter(None, [row["certificate_scope"], SET_POINT * (row["certificate_of"] == SET_POINT)]))
     words = f"certified ({limits})" if limits else "certified"
-    return f"{words}, but not for this {omitted}" if (omitted := omission(row)) else words
+    return f"{words}, but {caveat(row)}" if caveat(row) else words
+
+
+def caveat(row: pd.Series) -> str:
+    """What keeps a certified claim from being one about the study's whole outbreak."""
+    if omitted := omission(row):
+        return f"not for this {omitted}"
+    entry = row.get("entry_time", math.nan)
+    return f"only from t = {number(entry)} on" if entry > 0 else ""
 
 
 def omission(row: pd.Series) -> str:

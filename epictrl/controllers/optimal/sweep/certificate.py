@@ -6,12 +6,16 @@ cost against the result.
 """
 
 import decimal
+import math
 from collections.abc import Mapping
 from typing import Any
 
+import msgspec
 import numpy as np
 
-from epictrl.certificates.certificate import Certificate, NotProved
+from epictrl.certificates.certificate import Certificate
+from epictrl.certificates.claims import Claim, Coverage, MeetsConditions, Omission, Premise, Range, Record
+from epictrl.certificates.layout import as_data
 from epictrl.controllers.optimal.compiled.job import ADJOINTS
 from epictrl.controllers.optimal.grid import SLIVER, switch_times
 from epictrl.controllers.optimal.plan import _Plan, read_tolerance
@@ -20,12 +24,20 @@ from epictrl.controllers.optimal.residuals import Assessment
 from epictrl.controllers.optimal.system import System
 from epictrl.controllers.optimal.validity import why_invalid, why_unresolved
 from epictrl.errors import InputError
+from epictrl.exact.obstacles import NotProved
 from epictrl.loop.law import Array
 from epictrl.model import TIME, Plant
 from epictrl.model.evaluation import symbols_in
 
 # Another machine rounds differently, so a stated bound leaves this much room.
 _ROUNDING = 1e-11
+
+
+class Residuals(Record, frozen=True):
+    """The evidence."""
+
+    residuals: dict[str, float]
+    scale: float
 
 
 def certify(plan: _Plan, plant: Plant) -> Certificate:
@@ -39,51 +51,49 @@ def certify(plan: _Plan, plant: Plant) -> Certificate:
 
 
 def check(plan: _Plan, plant: Plant, evidence: Mapping[str, Any]) -> Certificate:
+    try:
+        stated = msgspec.convert(evidence, Residuals)
+    except msgspec.ValidationError as error:
+        raise NotProved(f"The evidence does not fit its schema: {error}.") from None
     problem = plan._problem(plant)
     residuals, scale = _residuals(plan, problem)
-    bounds = {name: float(evidence["residuals"][name]) for name in residuals}
+    if stated.residuals.keys() != residuals.keys():
+        raise NotProved(f"The evidence must bound the residuals {', '.join(residuals)}, and no others.")
     for name, value in residuals.items():
-        if not value <= bounds[name]:
-            raise NotProved(f"The {name} residual is {value:.2g}, above the stated {bounds[name]:g}.")
-    if not scale <= (stated_scale := float(evidence["scale"])):
-        raise NotProved(f"The scale of the cost is {scale:.3g}, above the stated {stated_scale:g}.")
+        if not value <= stated.residuals[name]:
+            raise NotProved(f"The {name} residual is {value:.2g}, above the stated {stated.residuals[name]:g}.")
+    if not scale <= stated.scale:
+        raise NotProved(f"The scale of the cost is {scale:.3g}, above the stated {stated.scale:g}.")
+    blank = Certificate(status="inconclusive", plant=plant, controller=plan)
+    return blank.stating(_claim(plan, problem, stated), as_data(stated))
 
-    statement = plan.statement
-    aim = [f"the integral of {statement['cost']}"] if "cost" in statement else []
-    aim += [f"the final {statement['terminal_cost']}"] if "terminal_cost" in statement else []
-    ranges = zip(plant.inputs, problem.lower, problem.upper, strict=True)
-    limits = [f"{low:g} <= {name} <= {high:g}" for name, low, high in ranges]
-    limits += [f"the integral of {text} <= {cap:g}" for text, cap in statement.get("budgets", {}).items()]
-    limits += [f"{name} = {value:g}" for name, value in statement.get("params", {}).items()]
-    assumptions = [
-        "The conditions are necessary, not sufficient: another plan may cost less. Nothing is claimed of stability.",
-        f"The plant follows its drift, without noise, from {', '.join(f'{k} = {v:g}' for k, v in plan.x0.items())}.",
-        f"The problem has {'; '.join(limits)}.",
-        "The residuals are computed in floating point, by integrating again at a third of the plan's steps.",
-        f"The cost, minimum and slackness residuals are relative to the size of the cost, at most {stated_scale:g}.",
-    ]
-    if plant.x0 not in (None, plan.x0):
-        assumptions.append("The plant's own x0 is another start, of which the claim says nothing.")
-    if TIME in symbols_in(problem.expressions.rates):
-        assumptions.append("No smooth pulse in time is so narrow that it vanishes at each of 20,001 even times.")
-    if len(plant.inputs) > 1:
-        assumptions.append("The Hamiltonian is minimised over each input in turn, with the others held.")
-    if problem.expressions.degrees.max() > 2:
-        assumptions.append(
-            "The Hamiltonian is not quadratic in the inputs, so its minimum is the least that a scan finds."
-        )
-    return Certificate(
+
+def _claim(plan: _Plan, problem: Problem, stated: Residuals) -> Claim:
+    plant, statement = problem.plant, plan.statement
+    ranges = zip(plant.inputs, problem.lower.tolist(), problem.upper.tolist(), strict=True)
+    limits = [Range(name, *(end if math.isfinite(end) else None for end in ends)) for name, *ends in ranges]
+    limits += [Range(f"the integral of {text}", None, cap) for text, cap in statement.get("budgets", {}).items()]
+    limits += [Range(name, value, value) for name, value in statement.get("params", {}).items()]
+    premises: dict[Premise, bool] = {
+        "not sufficient": True,
+        "floating point": True,
+        "no narrow pulse": TIME in symbols_in(problem.expressions.rates),
+        "inputs in turn": len(plant.inputs) > 1,
+        "scanned minimum": problem.expressions.degrees.max() > 2,
+    }
+    cost, terminal_cost = (
+        None if name not in statement else str(statement[name]) for name in ("cost", "terminal_cost")
+    )
+    is_own_start = plant.x0 in (None, plan.x0)
+    return Claim(
         status="certified",
-        plant=plant,
-        controller=plan,
-        claim=(
-            f"The plan meets Pontryagin's necessary conditions for minimising {' plus '.join(aim)} over "
-            f"[0, {plan.t_final:g}], to a relative residual of at most {max(bounds.values()):g}."
-        ),
+        kind="necessary conditions",
+        statement=MeetsConditions(cost, terminal_cost, plan.t_final, dict(plan.x0), tuple(limits), stated.scale),
         scope="local",
-        assumptions=tuple(assumptions),
-        values={"cost": plan.cost, "residual": max(bounds.values()), "residuals": bounds},
-        evidence={"residuals": bounds, "scale": stated_scale},
+        values={"cost": plan.cost, "residual": max(stated.residuals.values()), "residuals": stated.residuals},
+        coverage=Coverage(omissions=() if is_own_start else (Omission("outside"),)),
+        premises=tuple(premise for premise, applies in premises.items() if applies),
+        covers_start=is_own_start,
     )
 
 

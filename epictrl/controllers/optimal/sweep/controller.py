@@ -140,7 +140,9 @@ class PontryaginSweep(_Plan):
         """The conditions that this plan solves. Print them, or call `.latex()`."""
         return Conditions(self._problem(self.plant))
 
-    def certify(self, plant: Plant, region: Ranges | None = None, *, uncertain: Ranges | None = None) -> Certificate:
+    def certify(
+        self, plant: Plant, region: Ranges | None = None, *, uncertain: Ranges | None = None, **options: object
+    ) -> Certificate:
         """That the plan meets Pontryagin's necessary conditions on this plant's drift, to stated residuals."""
         self.law(plant)
         if uncertain:

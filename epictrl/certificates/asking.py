@@ -1,0 +1,49 @@
+"""What a user asks of a proof, read and checked."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from epictrl.certificates.check.setting import USUAL_RISK, Setting
+from epictrl.errors import InputError, unknown_name
+from epictrl.model import Plant, checks
+
+_LARGEST = 1e308
+
+
+def asked_setting(
+    plant: Plant, region: Any = None, uncertain: Any = None, risk: float | None = None, t_final: float | None = None
+) -> Setting:
+    """From the arguments of `certify`. A `Fit` stands for its intervals."""
+    states = _read_ranges(region, "region", plant.states, "state", "{'S': (0, 5)}")
+    uncertain = getattr(uncertain, "box", uncertain)
+    params = _read_ranges(uncertain, "uncertain", list(plant.params), "parameter", "{'beta': (0.25, 0.3)}")
+    for name, (low, high) in params.items():
+        if max(-low, high) > _LARGEST:
+            raise InputError(f"The range of {name} in uncertain is open. Give two finite ends.")
+    for name, (_, high) in states.items():
+        if plant.compartmental and high < 0:
+            raise InputError(f"The region holds no state: {name} is a compartment, so it is never negative.")
+    risk = USUAL_RISK if risk is None else checks.non_negative(risk, "risk")
+    if risk >= 1:
+        raise InputError(f"risk is a chance, and must be below 1, not {risk:g}. 5% is 0.05.")
+    return Setting(
+        {name: (_end(low), _end(high)) for name, (low, high) in states.items()},
+        params,
+        risk=risk,
+        t_final=None if t_final is None else checks.positive(t_final, "t_final"),
+    )
+
+
+def _end(value: float) -> float | None:
+    return None if math.isinf(value) else value
+
+
+def _read_ranges(
+    given: Any, what: str, known: Sequence[str], kind: str, example: str
+) -> dict[str, tuple[float, float]]:
+    ranges: Mapping[str, Any] = checks.mapping(given, what, example)
+    for name in ranges:
+        if name not in known:
+            raise unknown_name(name, known, kind, what)
+    return {name: checks.interval(ranges[name], f"the range of {name} in {what}") for name in known if name in ranges}

@@ -1,0 +1,109 @@
+"""Extinction without noise, with cases that stay non-negative unaided, by comparison with linear systems.
+
+Let A and F = B C lie between bounds, entry by entry. Between samples x_j stays above φ_j(s) x_j(t_k), where
+φ' = A_jj φ + F_jj at the lower bounds. If also A_ij φ_j + F_ij >= 0, no compartment is drawn below zero. Then
+(A + F) w <= -r w at the upper bounds keeps x below a multiple of exp(-r t) w.
+
+Proof: docs/proofs.md, "Without noise".
+"""
+
+import math
+from fractions import Fraction
+from typing import ClassVar
+
+from epictrl.certificates.check.decay import DecayTheorem
+from epictrl.certificates.check.enclosure import Enclosure
+from epictrl.certificates.check.exits import Decay
+from epictrl.certificates.check.theorem import NonNegative, Positive
+from epictrl.certificates.claims import Decays
+from epictrl.exact.intervals import End, Interval
+from epictrl.exact.obstacles import NotProved
+from epictrl.exact.rationals import Exact, rational, rationals, round_up, zeros
+from epictrl.exact.tables import constant_table, hull, table_product
+from epictrl.loop.timing import Clock, Timing
+
+
+class Bounds:
+    """A and F, from below and from above."""
+
+    def __init__(self, enclosure: Enclosure) -> None:
+        n, drift = enclosure.size, enclosure.tables[0]
+        if enclosure.noisy:
+            raise NotProved("Noise reaches the infected states, so they cannot be kept non-negative by comparison.")
+        if enclosure.holds and not isinstance(enclosure.timing, Clock):
+            raise NotProved("The comparison covers continuous laws, and sampled ones with no delay or memory.")
+        self.names = [enclosure.domain.commands.shown(each) for each in enclosure.feedback.variables]
+        self.a_low, self.a_high = hull(drift[:, :n], enclosure.box)
+        self.f_low = self.f_high = zeros(n, n)
+        if enclosure.holds:
+            feedback = table_product(drift[:, n:], constant_table(enclosure.feedback.measure))
+            self.f_low, self.f_high = hull(feedback, enclosure.box)
+        if enclosure.outer_limits:
+            name = enclosure.outer_limits[0]
+            raise NotProved(
+                f"A flow into the infected can draw on {name} when that is empty, and its limit may leave too few "
+                f"cases for the held input. Make its rate vanish with {name}, or pass unaided=False."
+            )
+
+    def longest_gap(self) -> End:
+        """A lower bound on the gap up to which no compartment is drawn below zero."""
+        return min(self._longest_gap_for(j) for j in range(len(self.a_low)))
+
+    def _longest_gap_for(self, j: int) -> End:
+        floor = Fraction(0)
+        for i, (a, f) in enumerate(zip(self.a_low[:, j], self.f_low[:, j], strict=True)):
+            if i != j and (a < 0 or (f < 0 and a + f <= 0)):
+                raise NotProved(
+                    f"{self.names[i]} is drained in proportion to {self.names[j]}, even when it is empty, so at no "
+                    "period do cases stay non-negative unaided. Give a matrix gain whose rows read only what their "
+                    "inputs remove, or pass unaided=False for a proof that lets the flow be limited."
+                )
+            if i != j and f < 0:
+                floor = max(floor, -f / a)
+        # φ' = a φ + f falls from 1 to `floor`, unless its slope vanishes on the way.
+        a, f = self.a_low[j, j], self.f_low[j, j]
+        if a + f >= 0 or a * floor + f >= 0:
+            return math.inf
+        if a == 0:
+            return (floor - 1) / f
+        return (Interval.of((a * floor + f) / (a + f)).log() * Interval.of(1 / a)).low
+
+
+class Comparison(DecayTheorem, frozen=True, tag="comparison"):
+    """The weights w and the rate r. With r = 0 the inequality is strict, and shows that there is some rate."""
+
+    weights: list[Positive]
+    rate: NonNegative
+    barrier: "Comparison | None" = None
+
+    unaided: ClassVar[bool] = True
+
+    def decay(self, enclosure: Enclosure, timing: Timing) -> Decay:
+        return self.under(Bounds(enclosure), enclosure, timing)
+
+    def under(self, bounds: Bounds, enclosure: Enclosure, timing: Timing) -> Decay:
+        weights, rate = rationals(self.weights, (enclosure.size,)), rational(self.rate)
+        gap = timing.period if isinstance(timing, Clock) and enclosure.holds else 0.0
+        if (gap if gap == math.inf else rational(gap)) > bounds.longest_gap():
+            raise NotProved("The period is too long for cases to stay non-negative unaided.")
+        # By the end of a gap, what is held is this much more than the envelope then.
+        stale = (Interval.of(rate) * Interval.of((0, gap))).exp().high
+        own, fed = bounds.a_high @ weights + rate * weights, bounds.f_high @ weights
+        worst = max(x + (y * stale if y > 0 and stale < math.inf else y) for x, y in zip(own, fed, strict=True))
+        if worst > 0 or (worst == 0 and not rate) or (stale == math.inf and max(fed) > 0):
+            raise NotProved("The weights do not decay at the stated rate.")
+
+        def extent(row: Exact, start: Exact) -> End:
+            """Over the box from 0 to the least multiple of w that holds the start."""
+            return max(start / weights) * sum(x * w for x, w in zip(row, weights, strict=True) if x > 0)
+
+        block = weights[: len(enclosure.block)]
+        return Decay(
+            Decays(enclosure.block, bool(enclosure.plant.infected), "surely", gaps=gap or None, unaided=bool(gap)),
+            rate,
+            overshoot=max(round_up(Interval.of(block @ block / min(block) ** 2).sqrt().high, 4), 1.0),
+            extent=extent,
+            held_extent=lambda row, start: extent(row @ enclosure.feedback.measure, start),
+            order=math.inf,
+            lag=stale,
+        )

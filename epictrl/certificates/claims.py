@@ -1,0 +1,201 @@
+"""`Claim`: what a proof shows, as data. Sentences are written from it, and nothing reads them back."""
+
+from typing import Literal
+
+import msgspec
+
+Status = Literal["certified", "refuted", "inconclusive"]
+Kind = Literal["convergence", "set point", "capacity", "necessary conditions"]
+Scope = Literal["global", "region", "local"]
+Sense = Literal["surely", "in mean square", "almost surely"]
+Figures = dict[str, float | dict[str, float]]
+
+Premise = Literal[
+    "continuous time",
+    "fixed gaps",
+    "watched always",
+    "constant parameters",
+    "almost sure beyond",
+    "uniform rate",
+    "not sufficient",
+    "floating point",
+    "no narrow pulse",
+    "inputs in turn",
+    "scanned minimum",
+]
+"""Assumptions that have no figures. `wording.PREMISES` has the sentence for each."""
+
+
+class Record(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """Typed data that is saved as JSON, and held to its schema when it is read."""
+
+
+class Range(Record, frozen=True):
+    """low <= quantity <= high. None is an open side."""
+
+    quantity: str
+    low: float | None = None
+    high: float | None = None
+
+
+class Statement(Record, frozen=True, tag_field="says", tag=str.lower):
+    """The heart of a claim. Its figures are the claim's `values`."""
+
+
+class Decays(Statement, frozen=True):
+    """The `states` tend to 0 exponentially.
+
+    Attributes:
+        infected: Whether they are infected states, and not the whole state of a plant that marks none.
+        gaps: It holds for every sequence of gaps between samples up to this.
+        period: It holds at just this period.
+        unaided: Cases stay non-negative with no flow out of them limited.
+    """
+
+    states: tuple[str, ...]
+    infected: bool
+    sense: Sense
+    gaps: float | None = None
+    period: float | None = None
+    unaided: bool = False
+
+
+class Settles(Statement, frozen=True):
+    """The two states tend to the disease-free state, where the susceptibles are at `level`, almost surely."""
+
+    susceptible: str
+    infected: str
+    level: float | None
+
+
+class Rest(Record, frozen=True):
+    """An equilibrium without infection, about which a loop is linearised.
+
+    Attributes:
+        lever: How the inputs act on a small outbreak: through their gain, only through their value at no cases, or
+            not at all.
+    """
+
+    states: tuple[str, ...]
+    others: dict[str, float]
+    params: dict[str, float]
+    lever: Literal["gain", "offset", "none"]
+
+
+class Grows(Statement, frozen=True):
+    """Small outbreaks near `rest` grow: by `factor` in each `period`, or at `rate`, which may be their logarithm's."""
+
+    rest: Rest
+    noisy: bool
+    factor: float | None = None
+    period: float | None = None
+    rate: float | None = None
+    logarithm: bool = False
+
+
+class Unstable(Statement, frozen=True):
+    """The loop linearised at `rest` is unstable. With `emptying`, a limited flow may end the outbreak all the same."""
+
+    rest: Rest
+    mean_square: bool
+    emptying: bool = False
+
+
+class Unsettled(Statement, frozen=True):
+    """No proof was found at the law's `own` period or threshold, but one for the smaller value among the figures."""
+
+    figure: Literal["tau_star", "threshold_star"]
+    own: float
+    scope: Scope
+
+
+class MeetsConditions(Statement, frozen=True):
+    """A plan meets Pontryagin's conditions for minimising `cost` and `terminal_cost` over [0, t_final] from `start`."""
+
+    cost: str | None
+    terminal_cost: str | None
+    t_final: float
+    start: dict[str, float]
+    limits: tuple[Range, ...]
+    scale: float
+
+
+AnyStatement = Decays | Settles | Grows | Unstable | Unsettled | MeetsConditions
+
+
+class Omission(Record, frozen=True):
+    """One reason why the claim is not proved of the plant's own start and parameters.
+
+    Attributes:
+        why: The start is "outside" those that are admitted, or enters them only "later"; the claim is for starts
+            "near" a state; it has "ended" at the start already, or the "risk" that it does is too high or "unbounded";
+            or the "parameter" `name` has a `value` outside its range.
+    """
+
+    why: Literal["outside", "later", "near", "ended", "risk", "unbounded", "parameter"]
+    name: str = ""
+    value: float | None = None
+
+
+class Coverage(Record, frozen=True):
+    """Where, and for how long, a statement holds.
+
+    Attributes:
+        region: It ends when the state leaves these ranges,
+        commands: or a command, before its input's bounds, leaves these,
+        emptied: or one of these compartments is empty.
+        totals: The start lies in these ranges. Without a region, the loop never leaves them.
+        non_negative, positive: The start is non-negative, and above 0 in these states.
+        attracting: Every other non-negative start enters the totals.
+        parameters: The uncertain parameters' ranges.
+        risk, t_final: The chance of an end that is put up with, and the time up to which it is counted.
+        omissions: Empty if the plant's own start and parameters are covered, or if it has no start.
+    """
+
+    region: tuple[Range, ...] = ()
+    commands: tuple[Range, ...] = ()
+    emptied: tuple[str, ...] = ()
+    totals: tuple[Range, ...] = ()
+    non_negative: bool = False
+    positive: tuple[str, ...] = ()
+    attracting: bool = False
+    parameters: tuple[Range, ...] = ()
+    risk: float | None = None
+    t_final: float | None = None
+    omissions: tuple[Omission, ...] = ()
+
+    @property
+    def can_end(self) -> bool:
+        return bool(self.region or self.commands or self.emptied)
+
+
+class Claim(Record, frozen=True):
+    """Attributes:
+    covers_start: True only if it is proved that the statement applies to the plant's own start and parameters.
+    """
+
+    status: Status
+    kind: Kind
+    statement: AnyStatement
+    scope: Scope | None = None
+    values: Figures = msgspec.field(default_factory=dict)
+    coverage: Coverage = Coverage()
+    premises: tuple[Premise, ...] = ()
+    covers_start: bool = False
+
+    def figure(self, name: str) -> float | None:
+        """The value of this name, if there is one and it is a single number."""
+        value = self.values.get(name)
+        return None if isinstance(value, dict) else value
+
+    @property
+    def omits(self) -> str:
+        """What of the plant's own a certified claim leaves out: "start", "parameter values", both, or nothing."""
+        reasons = self.coverage.omissions if self.status == "certified" else ()
+        parts = ("parameter values" if each.why == "parameter" else "start" for each in reasons)
+        return " or ".join(sorted(set(parts), reverse=True))
+
+    @property
+    def empties(self) -> bool:
+        """Whether all that is known against the loop is that it may empty a compartment."""
+        return isinstance(self.statement, Unstable) and self.statement.emptying

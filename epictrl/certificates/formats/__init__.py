@@ -1,0 +1,1 @@
+"""Reading saved certificates, in today's format and in the first."""

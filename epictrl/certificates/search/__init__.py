@@ -1,0 +1,1 @@
+"""The search for evidence. Nothing here is trusted: whatever it proposes, `check` decides."""

@@ -1,0 +1,264 @@
+"""Which provers to try on a loop, and in what order. The choice follows the loop's form and nothing else."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epictrl.certificates.check.domain import Domain
+from epictrl.certificates.check.enclosure import Enclosure
+from epictrl.certificates.check.evidence import Evidence, Proof, Reach
+from epictrl.certificates.check.lyapunov import check_size
+from epictrl.certificates.check.setting import Setting
+from epictrl.certificates.check.theorems.logistic import LocalExponent, Volterra
+from epictrl.certificates.claims import Claim
+from epictrl.certificates.search.lmi import searching
+from epictrl.certificates.search.prover import DecayProver, Prover
+from epictrl.certificates.search.provers.comparison import ComparisonProver
+from epictrl.certificates.search.provers.cycle import CycleProver
+from epictrl.certificates.search.provers.logarithm import LogarithmProver
+from epictrl.certificates.search.provers.logistic import LogisticProver
+from epictrl.certificates.search.provers.quadratic import QuadraticProver
+from epictrl.certificates.search.refutations import Refuter
+from epictrl.certificates.search.settings import Settings
+from epictrl.exact.intervals import ZERO
+from epictrl.exact.obstacles import NotProved, TooLarge
+from epictrl.exact.polynomials import value_range
+from epictrl.exact.tables import constant_table, table_product
+from epictrl.loop.closed import ClosedLoop
+from epictrl.loop.timing import Clock, Pipeline, Trigger
+
+Family = list[Prover]
+"""Provers in one setting. The first has the strongest claim, and the last reaches furthest."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """Attributes:
+    reach: Whether to search for `tau_star`, `tau_fail` and `threshold_star` too.
+    unaided: Whether a sampled law without noise must keep cases non-negative with no flow limited. None demands it,
+        unless the law drains one compartment in proportion to another.
+    """
+
+    solver: str | None = None
+    reach: bool = True
+    unaided: bool | None = None
+
+
+class Portfolio:
+    """The provers for one loop. `unaided` is as in `Options`."""
+
+    def __init__(self, loop: ClosedLoop, asked: Setting, solver: str | None, *, unaided: bool) -> None:
+        self.loop, self.asked, self.solver = loop, asked, solver
+        domain = Domain(loop, asked)
+        held = isinstance(domain.timing, Clock) and bool(domain.moving_inputs)
+        self.by_comparison = unaided and held and _is_quiet_epidemic(domain)
+        if self.by_comparison and not loop.plant.compartmental:
+            domain = Domain(loop, asked, unaided=True)
+        if not self.by_comparison and (domain.moving_inputs or not _is_quiet_epidemic(domain)):
+            check_size(
+                len(domain.block), len(domain.moving_inputs) if held or isinstance(domain.timing, Trigger) else 0
+            )
+        self.domain, self.settings = domain, Settings(domain)
+
+    def families(self) -> Iterator[Family]:
+        """All that there are, the one with the widest claim first."""
+        yield from self.logistic(Volterra())
+        yield from self.logistic(LocalExponent())
+        yield from self.on(self.settings.invariant())
+        yield from self.on(self.settings.unsaturated())
+
+    def design_settings(self) -> Iterator[Enclosure]:
+        """A design is not fitted to the last digit of the start."""
+        return self.settings.invariant(("population", "not immune", "limit"))
+
+    def for_design(self, *, until_saturation: bool) -> list[DecayProver]:
+        """The provers whose claims hold however often an input saturates or, if asked for, until one does."""
+        enclosures = list(self.design_settings())
+        if until_saturation:
+            enclosures += self.settings.unsaturated()
+        provers = [prover for family in self.on(enclosures) for prover in family if isinstance(prover, DecayProver)]
+        if not provers:
+            raise self.settings.obstacles[0]
+        return provers
+
+    def narrowest(self) -> Enclosure:
+        """The loop on the smallest set that a design uses, where no input saturates."""
+        enclosures = [*self.design_settings(), *self.settings.unsaturated()]
+        if not enclosures:
+            raise self.settings.obstacles[0]
+        return enclosures[-1]
+
+    def logistic(self, theorem: Volterra | LocalExponent) -> Iterator[Family]:
+        with contextlib.suppress(NotProved):
+            family: Family = [LogisticProver(self.loop, self.asked, theorem)]
+            yield family
+
+    def on(self, enclosures: Iterable[Enclosure]) -> Iterator[Family]:
+        for enclosure in enclosures:
+            family: Family = []
+            for kind in self._kinds(enclosure):
+                try:
+                    family.append(kind(enclosure, self.solver))
+                except NotProved as obstacle:
+                    self.settings.obstacles.append(obstacle)
+            if family:
+                yield family
+
+    def _kinds(self, enclosure: Enclosure) -> list[Callable[[Enclosure, str | None], DecayProver]]:
+        timing, domain = enclosure.timing, enclosure.domain
+        one_state = enclosure.size == 1 and bool(enclosure.plant.infected) and domain.non_negative
+        if self.by_comparison:
+            return [ComparisonProver]
+        if enclosure.holds and isinstance(timing, Pipeline):
+            return [CycleProver]
+        if enclosure.holds and (isinstance(timing, Clock) or (isinstance(timing, Trigger) and timing.dwell)):
+            return [QuadraticProver]
+        if enclosure.noisy:
+            return [QuadraticProver, LogarithmProver] if one_state else [QuadraticProver]
+        if enclosure.holds:
+            return [LogarithmProver] if one_state else [QuadraticProver]
+        return [ComparisonProver, QuadraticProver] if domain.non_negative else [QuadraticProver]
+
+    def crossed_drain(self) -> str | None:
+        """In words, where the law drains one compartment in proportion to another, as a plain gain on SEIR does."""
+        enclosure = next(Settings(self.domain).invariant(), None) if self.by_comparison else None
+        if enclosure is None or not enclosure.plant.compartmental:
+            return None
+        fed = table_product(enclosure.tables[0][:, enclosure.size :], constant_table(enclosure.feedback.measure))
+        for (i, j), entry in np.ndenumerate(fed):
+            if i != j and value_range(entry, enclosure.box).low < 0:
+                return f"{enclosure.block[i]} in proportion to {enclosure.block[j]}"
+        return None
+
+
+def _is_quiet_epidemic(domain: Domain) -> bool:
+    """Whether the block is one of cases, and no noise reaches it."""
+    plant = domain.plant
+    flows = [flow for flow in plant.flows if {flow.source, flow.target} & set(domain.block)]
+    quiet = all(domain.parameters.enclose(g) == ZERO for flow in flows for g in flow.noise.values())
+    return quiet and bool(plant.compartmental or plant.infected)
+
+
+@searching()
+def find_evidence(loop: ClosedLoop, asked: Setting, options: Options) -> Evidence:
+    """Raises `NotProved`, with the reason, where there is nothing to report."""
+    portfolio = Portfolio(loop, asked, options.solver, unaided=options.unaided is not False)
+    if options.unaided is not None or not portfolio.by_comparison:
+        return _search(portfolio, options)[0]
+    strict, refusal = None, None
+    try:
+        strict, certified = _search(portfolio, options)
+        if certified:
+            return strict
+    except NotProved as obstacle:
+        refusal = obstacle
+    if drain := portfolio.crossed_drain():
+        # Such a law leans on the flow's limit by design, so that is no fault of the period.
+        try:
+            return find_evidence(loop, asked, replace(options, unaided=False))
+        except NotProved as obstacle:
+            if not (strict and (strict.reach or isinstance(obstacle, TooLarge))):
+                raise NotProved(
+                    f"The gain drains {drain}, so the proof must let that flow be limited. {obstacle} Or give a matrix "
+                    "gain whose rows read only what their inputs remove."
+                ) from None
+    if strict is None:
+        raise NotProved(str(refusal))
+    return strict
+
+
+@dataclass(frozen=True)
+class _Found:
+    family: Family
+    proof: Proof
+    claim: Claim
+
+
+def _search(portfolio: Portfolio, options: Options) -> tuple[Evidence, bool]:
+    """The evidence, and whether it certifies the loop."""
+    tried: list[Family] = []
+    found = _best_proof(portfolio, tried)
+    refuter = Refuter(portfolio.loop, portfolio.asked)
+    against = None if found else refuter.propose()
+    if against and against[1].empties and not portfolio.by_comparison:  # a limited flow is then no fault
+        against = None
+    sampled = isinstance(portfolio.domain.timing, Clock)
+    setting, reach = found.family[0].setting if found else portfolio.asked, None
+    if options.reach and (sampled or not against):
+        for family in [found.family] if found else tried:
+            if (reach := _furthest(portfolio, family)) is not None:
+                setting = family[0].setting
+                found = found or _covered_by(reach, family, portfolio)
+                break
+    if not (found or against or reach):
+        raise _obstacle(portfolio, tried, options)
+    limit = refuter.limit(reach.up_to) if sampled and reach and reach.up_to < math.inf else None
+    proof = found.proof if found else against[0] if against else None
+    return Evidence(setting, proof, reach, limit), found is not None
+
+
+def _best_proof(portfolio: Portfolio, tried: list[Family]) -> _Found | None:
+    """The first proof that covers the plant's own start or, failing that, the first."""
+    first = None
+    for family in portfolio.families():
+        tried.append(family)
+        found = _proof_by(portfolio, family)
+        if found and "start" not in found.claim.omits:
+            return found
+        first = first or found
+    if first and first.claim.coverage.commands:
+        for family in portfolio.on(portfolio.settings.partly_saturated()):
+            found = _proof_by(portfolio, family)
+            if found is None:  # a smaller share is harder still
+                break
+            if "start" not in found.claim.omits:
+                return found
+    return first
+
+
+def _proof_by(portfolio: Portfolio, family: Family) -> _Found | None:
+    """The family's first proof that covers the start or, failing that, its first."""
+    first = None
+    for prover in family:
+        try:
+            proposal = prover.propose()
+        except NotProved as obstacle:
+            portfolio.settings.obstacles.insert(0, _Failed(str(obstacle)))
+            continue
+        if proposal and "start" not in proposal[1].omits:
+            return _Found(family, *proposal)
+        first = first or (proposal and _Found(family, *proposal))
+    return first
+
+
+class _Failed(NotProved):
+    """A prover accepted the loop, and then met this. It says more than that prover's usual reason."""
+
+
+def _furthest(portfolio: Portfolio, family: Family) -> Reach | None:
+    for prover in reversed(family):
+        try:
+            if (reach := prover.reach()) is not None:
+                return reach
+        except NotProved as obstacle:
+            portfolio.settings.obstacles.insert(0, _Failed(str(obstacle)))
+    return None
+
+
+def _covered_by(reach: Reach, family: Family, portfolio: Portfolio) -> _Found | None:
+    """The solver may miss a period and yet find a longer one, which covers it."""
+    timing, prover = portfolio.domain.timing, family[-1]
+    if isinstance(timing, Clock) and isinstance(prover, QuadraticProver) and timing.period <= reach.up_to < math.inf:
+        proof = prover.fastest(Clock(reach.up_to))
+        return None if proof is None else _Found(family, *prover.with_barrier(proof))
+    return None
+
+
+def _obstacle(portfolio: Portfolio, tried: list[Family], options: Options) -> NotProved:
+    obstacles = portfolio.settings.obstacles
+    if obstacles and (not tried or isinstance(obstacles[0], _Failed)):
+        return obstacles[0]
+    return NotProved(tried[0][0].why_none(options.reach))

@@ -1,0 +1,1 @@
+"""One prover for each theorem, in a file of the same name."""

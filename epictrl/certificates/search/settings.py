@@ -1,0 +1,174 @@
+"""Which settings to try for a proof, the one with the widest claim first."""
+
+import contextlib
+from collections.abc import Iterator
+from fractions import Fraction
+from typing import Literal
+
+import sympy as sp
+from msgspec.structs import replace
+
+from epictrl.certificates.check.coverage import attracts
+from epictrl.certificates.check.domain import Domain, share_of
+from epictrl.certificates.check.enclosure import Enclosure
+from epictrl.certificates.check.setting import TotalRange, start_total
+from epictrl.exact.box import Box, Total
+from epictrl.exact.intervals import Interval
+from epictrl.exact.obstacles import NotProved
+from epictrl.exact.rationals import rational, round_down, round_up
+from epictrl.exact.tables import hull
+from epictrl.loop.timing import Trigger
+from epictrl.model import symbol
+from epictrl.model.evaluation import subexpressions, symbols_in
+
+Size = Literal["population", "not immune", "own", "limit"]
+"""How large a total is taken. Without births: as large as its whole population, as at the start with the infected put
+back, or as at the start. With births: large enough for the start, or only just above the limit that it tends to."""
+
+# A total reaches its limit only asymptotically, but a level just above it in finite time.
+_JUST_ABOVE = Fraction(1001, 1000)
+_SHARES_PASSED = (0.85, 0.7, 0.55, 0.4, 0.25, 0.1)
+
+
+class Settings:
+    """The enclosures of one loop. `obstacles` gathers why there was none in a setting."""
+
+    def __init__(self, bare: Domain) -> None:
+        self.bare = bare
+        self.obstacles: list[NotProved] = []
+        self._unlimited: list[Enclosure] = []
+        self._bare = self._enclose(bare.setting.totals)
+        self.obstacles.clear()
+
+    def invariant(self, sizes: tuple[Size, ...] = ("population", "not immune", "own", "limit")) -> Iterator[Enclosure]:
+        """On ever smaller totals, however often an input saturates."""
+        seen: list[tuple[TotalRange, ...]] = []
+        for size in sizes[:1] if self.bare.region else sizes:
+            totals = self._totals(size)
+            if (ranges := tuple(map(TotalRange.of, totals))) in seen:
+                continue
+            seen.append(ranges)
+            if size == "limit" and not any(
+                (start_total(self.bare.plant, t.states) or 0) > t.range.high for t in totals
+            ):
+                continue
+            enclosure = self._enclose(ranges)
+            if enclosure is None or (size == "limit" and not attracts(enclosure)):
+                continue
+            if self._bare is not None and not self._needs_size and _hull(enclosure) == (_hull(self._bare) or False):
+                enclosure = self._bare
+            if enclosure not in self._unlimited:
+                self._unlimited.append(enclosure)
+                yield enclosure
+
+    def unsaturated(self) -> Iterator[Enclosure]:
+        """Each of those again, for as long as no input saturates."""
+        for each in self._unlimited:
+            if each.domain.saturates and each.domain.linear_near_zero:
+                yield Enclosure(each.domain.within(replace(each.domain.setting, passed=1.0)))
+
+    def partly_saturated(self) -> Iterator[Enclosure]:
+        """The narrowest that holds the start, for as long as ever smaller shares of the commands pass."""
+        start = self.bare.plant.x0
+        holding = [each.domain for each in self._unlimited if start and _holds_start(each.domain)]
+        if not holding or not holding[-1].saturates or not holding[-1].linear_near_zero:
+            return
+        domain = holding[-1]
+        at_start = domain.box.changed({symbol(name): x for name, x in (start or {}).items()})
+        own, least = (_least_share(domain, domain.with_inputs(box)) for box in (at_start, domain.box))
+        for share in sorted({*_SHARES_PASSED, round_down(own, 6)}, reverse=True):
+            if least < share <= own and share < 1:
+                yield Enclosure(domain.within(replace(domain.setting, passed=share)))
+
+    def _enclose(self, totals: tuple[TotalRange, ...]) -> Enclosure | None:
+        try:
+            return Enclosure(self.bare.within(replace(self.bare.setting, totals=totals)))
+        except NotProved as obstacle:
+            self.obstacles.append(obstacle)
+            return None
+
+    @property
+    def _needs_size(self) -> bool:
+        """Whether the proof needs a bound on the block itself, as that of the quadratic trigger does."""
+        return isinstance(self.bare.timing, Trigger) and self.bare.timing.power > 1
+
+    def _totals(self, size: Size) -> tuple[Total, ...]:
+        """The best invariant total for each state that needs a bound, and each population that divides a rate."""
+        bare = self.bare
+        if not bare.in_orthant:
+            return ()
+        chosen: dict[tuple[str, ...], Total] = {}
+        for state in self._needed():
+            options = [total for states in bare.flows.sets_around(state) if (total := self._total(states, size))]
+            if options:
+                best = min(options, key=lambda total: total.range.high)
+                chosen[best.states] = best
+        for whole in () if bare.region else bare.flows.populations():
+            # Classes that do not feed each other, as two of susceptibles, still cannot both hold everyone.
+            joined = tuple(name for name in whole if any(name in states for states in chosen))
+            implied = sum(total.range.high for states, total in chosen.items() if states[0] in whole)
+            total = self._total(joined, size) if joined and joined not in chosen else None
+            if total and total.range.high < implied:
+                chosen[joined] = total
+        divisors = [
+            set(node.base.args) for node in subexpressions(self._rates()) if node.is_Pow and node.exp.is_negative
+        ]
+        for states in bare.flows.populations():
+            total, start = self._total(states, size), start_total(bare.plant, states)
+            if total and any(total.symbols <= divisor for divisor in divisors):
+                low = min(bare.flows.balance(states).floor, total.range.high if start is None else start)
+                chosen[states] = Total(states, Interval(Fraction(0) if size == "limit" else low, total.range.high))
+        return tuple(total for total in chosen.values() if not _is_implied(total, list(chosen.values())))
+
+    def _rates(self) -> list[sp.Expr]:
+        block = self.bare.block
+        flows = [flow for flow in self.bare.plant.flows if flow.source in block or flow.target in block]
+        return [rate for flow in flows for rate in (flow.rate, *flow.noise.values())]
+
+    def _needed(self) -> list[str]:
+        """The states that the coefficients depend on, directly or through an input."""
+        bare, factors = self.bare, self._rates()
+        if self._bare is not None:
+            tables = [*self._bare.tables, self._bare.feedback.command]
+            factors = [base for table in tables for entry in table.flat for term in entry for base, _ in term]
+            factors += self._bare.feedback.factoring.hidden
+        read = set(symbols_in(factors))
+        for name, command in bare.commands.by_input.items():
+            if read & {symbol(name), share_of(name)}:
+                read.update(symbols_in([command.value]))
+        return [name for name in bare.plant.states if symbol(name) in read or (self._needs_size and name in bare.block)]
+
+    def _total(self, states: tuple[str, ...], size: Size) -> Total | None:
+        bare = self.bare
+        level = bare.flows.balance(states).level
+        if not isinstance(level, Fraction):
+            return None
+        if size == "limit" and level:
+            return Total(states, Interval(Fraction(0), rational(round_up(level * _JUST_ABOVE, 4))))
+        # With no births a total bounds nothing by itself, so its size comes from the start.
+        whole = next(each for each in bare.flows.populations() if states[0] in each)
+        counted = states if level or size == "own" else whole
+        if size == "not immune" and not level:
+            counted = tuple(name for name in whole if name in states or name in bare.block)
+        wanted = [interval.high for name, interval in bare.region.items() if name in counted]
+        high = max(each for each in (level, start_total(bare.plant, counted), *wanted) if isinstance(each, Fraction))
+        return Total(states, Interval(Fraction(0), high)) if high else None
+
+
+def _hull(enclosure: Enclosure) -> list[list[list[Fraction]]] | None:
+    with contextlib.suppress(NotProved):
+        return [bound.tolist() for table in enclosure.tables for bound in hull(table, enclosure.box)]
+    return None
+
+
+def _is_implied(total: Total, others: list[Total]) -> bool:
+    wider = (other for other in others if total.symbols < other.symbols)
+    return total.range.low == 0 and any(other.range.high <= total.range.high for other in wider)
+
+
+def _holds_start(domain: Domain) -> bool:
+    return all((start_total(domain.plant, total.states) or Fraction(0)) in total.range for total in domain.totals)
+
+
+def _least_share(domain: Domain, box: Box) -> Fraction:
+    return min(rational(box.enclose(share_of(name)).low) for name in domain.moving_inputs)

@@ -1,0 +1,81 @@
+"""`ClosedLoop`: plant, law and observation, joined and checked once. The simulator and the proofs start from it."""
+
+from dataclasses import dataclass, replace
+
+import sympy as sp
+
+from epictrl.errors import InputError, shorten, unknown_name
+from epictrl.loop.law import HasLaw, Law
+from epictrl.loop.observation import Observation
+from epictrl.model import TIME, Plant, checks, symbol
+from epictrl.model.evaluation import symbols_in
+from epictrl.model.plant import check_plant
+
+
+@dataclass(frozen=True, eq=False)
+class ClosedLoop:
+    """A symbolic value, which does not know what kind of controller it came from.
+
+    Attributes:
+        plant: What is controlled.
+        law: What is done. `Law()` is no control.
+        observation: What the law sees of the plant.
+        slack: For proofs of how far a law could go: a period, or a trigger's threshold, in place of its own.
+    """
+
+    plant: Plant
+    law: Law
+    observation: Observation
+    slack: float | None = None
+
+    @classmethod
+    def of(cls, plant: Plant, controller: HasLaw | Law | None, observation: Observation | None = None) -> "ClosedLoop":
+        """From the arguments that users give. Raises `InputError` where the three do not fit together."""
+        law = _read_law(controller, check_plant(plant))
+        _check_law(plant, law)
+        if observation is not None and not isinstance(observation, Observation):
+            raise InputError(
+                f"observation must be an Observation(delay=..., fraction=...), not {shorten(observation)}."
+            )
+        observation = observation or Observation()
+        observation.reported_states(plant)
+        return cls(plant, law, observation)
+
+    def loosened(self, slack: float) -> "ClosedLoop":
+        return replace(self, slack=slack)
+
+
+def _read_law(controller: HasLaw | Law | None, plant: Plant) -> Law:
+    if controller is None or isinstance(controller, Law):
+        return controller or Law()
+    if isinstance(controller, type) or not callable(getattr(controller, "law", None)):
+        raise InputError(
+            f"The controller must be None or a controller such as SampledFeedback(gain=2, period=1), not "
+            f"{shorten(controller)}. Wrap a python-control system in LinearSystem, and a function in PythonFeedback."
+        )
+    return controller.law(plant)
+
+
+def _check_law(plant: Plant, law: Law) -> None:
+    if law.period is not None:
+        checks.positive(law.period, "period")
+    for name in law.output:
+        if name not in plant.inputs:
+            raise unknown_name(name, plant.inputs, "input", "the law's output")
+    for name in law.update:
+        if name not in law.held:
+            raise InputError(f"The law updates {name}, which is not among its held variables. Add it to `held`.")
+    if law.callback and (not law.clocked or law.guard is not None):
+        raise InputError("A law with a callback needs a clock and no guard. Give it a period.")
+    inputs = set(map(symbol, plant.inputs))
+    known = {TIME, *map(symbol, (*plant.states, *plant.params)), *law.params, *law.definitions, *law.held}
+    known |= {*law.commands, *law.integrators, *law.tables}
+    early = [*law.output.values(), *law.definitions.values(), *law.held.values()]
+    late = [*law.update.values(), *law.signals.values(), *law.averages.values(), law.guard or sp.S.Zero]
+    late += [part for pair in law.integrators.values() for part in pair]
+    if not all(isinstance(part, sp.Expr | int | float) for part in early + late):
+        raise InputError("A Law holds SymPy expressions, not text. Parse text with plant.parse(...).")
+    for expressions, allowed in ((early, known), (late, known | inputs)):
+        for each in symbols_in(map(sp.S, expressions)):
+            if each not in allowed:
+                raise unknown_name(each.name, sorted(name.name for name in allowed), "symbol", "the law")
