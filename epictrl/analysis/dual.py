@@ -14,7 +14,8 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from epictrl.model import NumpyOps, evaluate
+from epictrl.model import NumpyOps
+from epictrl.model.long_sums import LeanEvaluator
 
 Array = NDArray[np.float64]
 
@@ -116,6 +117,11 @@ class DualOps(NumpyOps):
         return self.maximum(x, -1 * x)
 
 
+def _evaluate(expressions: Sequence[sp.Expr], values: Mapping[sp.Symbol, Any]) -> list[Any]:
+    with np.errstate(all="ignore"):
+        return list(map(LeanEvaluator(values, DualOps()), expressions))
+
+
 def differentiate(
     expressions: Sequence[sp.Expr], fixed: Mapping[sp.Symbol, Any], variables: Sequence[sp.Symbol], points: Array
 ) -> tuple[Array, Array]:
@@ -124,7 +130,7 @@ def differentiate(
     directions = np.eye(size).reshape(size, size, *(1,) * len(batch))
     duals = {name: Dual(points[..., k], directions[k]) for k, name in enumerate(variables)}
     values, slopes = np.empty((len(expressions), *batch)), np.empty((len(expressions), size, *batch))
-    for row, result in enumerate(evaluate(expressions, {**fixed, **duals}, DualOps())):
+    for row, result in enumerate(_evaluate(expressions, {**fixed, **duals})):
         values[row], slopes[row] = value_of(result), slope_of(result)
     return np.moveaxis(values, 0, -1), np.moveaxis(slopes, (0, 1), (-2, -1))
 
@@ -143,7 +149,7 @@ def multilinear(
     duals: list[Any] = list(point)
     for direction in directions:
         duals = [Dual(each, direction[k]) for k, each in enumerate(duals)]
-    results = evaluate(expressions, {**fixed, **dict(zip(variables, duals, strict=True))}, DualOps())
+    results = _evaluate(expressions, {**fixed, **dict(zip(variables, duals, strict=True))})
     for _ in directions:
         results = [slope_of(each) for each in results]
     shape = np.broadcast_shapes(*(direction.shape[1:] for direction in directions))

@@ -72,7 +72,7 @@ def _load(module: str, key: Hashable, compile_code: Callable[[], bytes]) -> None
 
 
 def _cached_code(module: str, key: Hashable, compile_code: Callable[[], bytes]) -> bytes:
-    name = _digest((_host(), _source_digest(module), _source_digest(f"{__package__}.compiler"), key))
+    name = _digest((_host(), _source_digest(module), _source_digest(f"{__package__}.drivers"), key))
     path = cache_folder() / f"{name}.kernel"
 
     def header(code: bytes) -> bytes:
@@ -153,6 +153,11 @@ def _digest(key: Hashable) -> str:
     numbers: dict[sp.Expr, int] = {}
     for node in subexpressions(expressions):
         numbers[node] = len(numbers)
-        parts.append((type(node).__name__, [numbers[arg] for arg in node.args] or sp.srepr(node)))
+        parts.append((type(node).__name__, [numbers[arg] for arg in node.args] or _atom_text(node)))
     parts.append([numbers[expression] for expression in expressions])
     return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def _atom_text(node: sp.Expr) -> str:
+    """`srepr` would take seconds over the symbols of a large contact matrix."""
+    return f"{node.name} {node.is_real}" if type(node) is sp.Symbol else sp.srepr(node)

@@ -1,120 +1,71 @@
-"""From numba functions to self-contained object code."""
+"""From Python that emits instructions to self-contained object code."""
 
 import contextlib
 import gc
-import hashlib
-import importlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import llvmlite.binding as llvm
-import numba
 from llvmlite import ir
-from numba.core.typing.templates import AttributeTemplate
-from numba.extending import infer_getattr, lower_getattr_generic, models, register_model
 
 from epictrl.native.cache import ENTRY, target_machine
-from epictrl.native.intrinsics import OPTIONS, traced
-from epictrl.native.values import INTEGER
+from epictrl.native.values import DOUBLE, INTEGER, Value
+from epictrl.native.vectors import Emitter
 
-Fields = tuple[tuple[str, str], ...]
+_DOUBLES = DOUBLE.as_pointer()
 
-_TYPES = {
-    "int": numba.int64,
-    "float": numba.float64,
-    "int64*": numba.types.CPointer(numba.int64),
-    "float64*": numba.types.CPointer(numba.float64),
-}
-_DOUBLES = _TYPES["float64*"]
+
+def function_code(body: Callable[..., None]) -> bytes:
+    """Compile `f(x, p, out)`, whose scalar code `body` emits."""
+    return _object_code(body, 1, [_DOUBLES] * 3)
+
+
+def kernel_code(body: Callable[..., None], width: int) -> bytes:
+    """Compile `f(phase, lanes, rows, constants, clock, scratch)`, whose code `body` emits."""
+    return _object_code(body, width, [INTEGER, INTEGER, *[_DOUBLES] * 4])
 
 
 @contextlib.contextmanager
-def _compiling() -> Iterator[None]:
-    """NUMBA_DISABLE_JIT is for the user's own functions; ours cannot run as Python. Collecting garbage meanwhile would
-    add about 5% to the time."""
-    disabled, collecting = numba.config.DISABLE_JIT, gc.isenabled()
-    numba.config.DISABLE_JIT = 0
+def collector_paused() -> Iterator[None]:
+    """Compiling makes many objects that last, which the garbage collector would walk through again and again."""
+    collecting = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
-        numba.config.DISABLE_JIT = disabled
         if collecting:
             gc.enable()
 
 
-@_compiling()
-def function_code(body: Callable[..., None]) -> bytes:
-    """Compile `f(x, p, out)`, whose scalar code `body` emits."""
-    inner = traced(body, 1)
-    return _object_code(lambda x, p, out: inner((x, p, out)), numba.void(_DOUBLES, _DOUBLES, _DOUBLES))
+def emit_function(
+    module: ir.Module, name: str, kinds: Sequence[ir.Type], body: Callable[..., None], width: int
+) -> ir.Function:
+    """The function whose code is what `body(emitter, *arguments)` emits. Its pointers must not alias."""
+    function = ir.Function(module, ir.FunctionType(ir.VoidType(), kinds), name)
+    for argument in function.args:
+        if isinstance(argument.type, ir.PointerType):
+            argument.add_attribute("noalias")
+    emitter = Emitter(ir.IRBuilder(function.append_basic_block()), width)
+    body(emitter, *(Value(emitter, argument) for argument in function.args))
+    emitter.builder.ret_void()
+    return function
 
 
-@_compiling()
-def kernel_code(body: Callable[..., None], width: int) -> bytes:
-    """Compile `f(phase, lanes, rows, constants, clock, scratch)`, whose code `body` emits."""
-    inner = traced(body, width)
-    signature = numba.void(numba.int64, numba.int64, *[_DOUBLES] * 4)
-    return _object_code(lambda phase, lanes, a, b, c, d: inner((phase, lanes, a, b, c, d)), signature)
-
-
-class _JobType(numba.types.Opaque):
-    """A pointer to a job's fields, eight bytes each. Passing the tuple itself would copy every field in every call,
-    which doubles the time to compile."""
-
-    def __init__(self, fields: Fields) -> None:
-        self.fields = {name: (place, _TYPES[kind]) for place, (name, kind) in enumerate(fields)}
-        super().__init__(f"job{hashlib.sha256(repr(fields).encode()).hexdigest()[:16]}")
-
-
-register_model(_JobType)(models.OpaqueModel)
-
-
-@infer_getattr
-class _JobFields(AttributeTemplate):
-    key = _JobType
-
-    def generic_resolve(self, job: _JobType, name: str) -> Any:
-        return job.fields[name][1] if name in job.fields else None
-
-
-@lower_getattr_generic(_JobType)
-def _read_field(context: Any, builder: Any, job: _JobType, pointer: Any, name: str) -> Any:
-    place, kind = job.fields[name]
-    layout = context.get_value_type(kind)
-    address = builder.gep(pointer, [INTEGER(8 * place)], source_etype=ir.IntType(8))
-    value = builder.load(builder.bitcast(address, layout.as_pointer()), typ=layout)
-    value.set_metadata("invariant.load", builder.module.add_metadata([]))
-    return value
-
-
-@_compiling()
-def driver_code(module: str, name: str, fields: Fields) -> bytes:
-    """Compile `int64 f(job*)`. A module whose loops are short sets `SHORT_LOOPS`, and compiles faster for it."""
-    source = importlib.import_module(module)
-    driver, short_loops = getattr(source, name), getattr(source, "SHORT_LOOPS", False)
-    return _object_code(driver.py_func, numba.int64(_JobType(fields)), widen_loops=not short_loops)
-
-
-def _object_code(function: Callable[..., Any], signature: Any, *, widen_loops: bool = False) -> bytes:
-    compiled = numba.cfunc(signature, **OPTIONS)(function)
-    # Lift the ban on optimising (see OPTIONS). A list of attributes may not be left empty, so another stands in.
-    module = llvm.parse_assembly(
-        compiled.inspect_llvm().replace(" noinline ", " nounwind ").replace(" optnone ", " nounwind ")
-    )
-    for each in (*module.functions, *module.global_variables):
-        if each.name == compiled.native_name:
-            each.name = ENTRY
-        elif not each.is_declaration and not each.name.startswith("llvm."):
-            each.linkage = "internal"
-    # With all callers known, LLVM sees that nothing raises and drops the calls into numba's runtime.
-    machine = target_machine()
+def optimise(module: Any, *, widen_loops: bool = False) -> None:
     tuning = llvm.create_pipeline_tuning_options(speed_level=2)
     tuning.loop_vectorization = tuning.loop_interleaving = tuning.loop_unrolling = widen_loops
     tuning.slp_vectorization = False
+    machine = target_machine()
     builder = llvm.create_pass_builder(machine, tuning)
     builder.getModulePassManager().run(module, builder)
-    foreign = [each.name for each in module.functions if each.name.startswith(("numba_", "NRT_", "Py", "_Py"))]
-    if foreign:
-        raise TypeError(f"A driver may not allocate or raise, but this one calls {', '.join(foreign)}.")
+
+
+@collector_paused()
+def _object_code(body: Callable[..., None], width: int, kinds: Sequence[ir.Type]) -> bytes:
+    machine, source = target_machine(), ir.Module()
+    source.triple, source.data_layout = machine.triple, str(machine.target_data)
+    emit_function(source, ENTRY, kinds, body, width).attributes.add("nounwind")
+    # In a context of its own, since numba may be using LLVM's global one on another thread.
+    module = llvm.parse_assembly(str(source), llvm.create_context())
+    optimise(module)
     return machine.emit_object(module)

@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from epictrl.model import evaluate
 from epictrl.native.cache import address_of
+from epictrl.native.compiler import function_code
+from epictrl.native.replay import emit_compactly
 from epictrl.native.values import Value
 from epictrl.native.vectors import Emitter
 
@@ -39,17 +41,15 @@ def compile_expressions(
     outputs = tuple(expressions)
 
     def body(emitter: Emitter, x: Value, p: Value, out: Value) -> None:
-        values = {name: emitter.load(p, k) for k, name in enumerate(parameters)}
-        values |= {name: emitter.load(x, k) for k, name in enumerate(variables)}
-        for k, value in enumerate(evaluate(outputs, values, emitter)):
-            emitter.store(out, k, value)
+        def write(ops: Emitter) -> None:
+            values = {name: ops.load_uniform(p, k) for k, name in enumerate(parameters)}
+            values |= {name: ops.load(x, k) for k, name in enumerate(variables)}
+            for k, value in enumerate(evaluate(outputs, values, ops)):
+                ops.store(out, k, value)
 
-    def compile_code() -> bytes:
-        from epictrl.native.compiler import function_code
+        emit_compactly(emitter, write)
 
-        return function_code(body)
-
-    address = address_of(__name__, (outputs, tuple(variables), tuple(parameters)), compile_code)
+    address = address_of(__name__, (outputs, tuple(variables), tuple(parameters)), lambda: function_code(body))
     return NativeFunction(address, (len(variables), len(parameters), len(outputs)))
 
 
@@ -58,7 +58,7 @@ def driver_address(module: str, name: str, job: Any) -> int:
     fields = tuple(zip(job._fields, map(_kind, job), strict=True))
 
     def compile_code() -> bytes:
-        from epictrl.native.compiler import driver_code
+        from epictrl.native.drivers import driver_code
 
         return driver_code(module, name, fields)
 

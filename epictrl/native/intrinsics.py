@@ -12,8 +12,8 @@ import numba
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from epictrl.native.values import INTEGER, Value
-from epictrl.native.vectors import Emitter
+from epictrl.native.compiler import emit_function
+from epictrl.native.values import INTEGER
 
 # numba would optimise each routine again inside every caller. So it is told not to, and the whole is optimised once.
 OPTIONS = {"_nrt": False, "_dbg_optnone": True, "error_model": "numpy"}
@@ -97,17 +97,11 @@ def traced(body: Callable[..., None], width: int) -> Any:
     def define(_: Any, arguments: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             items = [builder.extract_value(values[0], k) for k in range(len(arguments))]
-            kind = ir.FunctionType(ir.VoidType(), [item.type for item in items])
-            function = ir.Function(builder.module, kind, builder.module.get_unique_name("traced"))
+            name = builder.module.get_unique_name("traced")
+            function = emit_function(builder.module, name, [item.type for item in items], body, width)
             function.linkage = "internal"
             function.attributes.add("noinline")
             function.attributes.add("optnone")
-            for argument in function.args:
-                if isinstance(argument.type, ir.PointerType):
-                    argument.add_attribute("noalias")
-            emitter = Emitter(ir.IRBuilder(function.append_basic_block()), width)
-            body(emitter, *(Value(emitter, argument) for argument in function.args))
-            emitter.builder.ret_void()
             builder.call(function, items)
             return context.get_dummy_value()
 

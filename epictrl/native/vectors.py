@@ -158,7 +158,7 @@ class Emitter(NumpyOps):
         step = index.code if isinstance(index, Value) else INTEGER(index)
         return Value(self, self.builder.gep(pointer.code, [step], inbounds=True, source_etype=DOUBLE))
 
-    def load_uniform(self, pointer: Value, index: int) -> Value:
+    def load_uniform(self, pointer: Value, index: "Value | int") -> Value:
         return Value(self, self.builder.load(self.offset(pointer, index).code, align=8, typ=DOUBLE))
 
     def load(self, pointer: Value, index: "Value | int") -> Value:
@@ -176,11 +176,16 @@ class Emitter(NumpyOps):
 
     def variable(self, start: Value) -> Value:
         """A place for a value that branches or loops change; use `load` and `store` at index 0."""
-        with self.builder.goto_block(self.builder.function.entry_basic_block):
-            self.builder.position_at_start(self.builder.function.entry_basic_block)
-            place = Value(self, self.builder.bitcast(self.builder.alloca(self._lanes_type()), DOUBLE.as_pointer()))
+        place = self.room()
         self.store(place, 0, start)
         return place
+
+    def room(self, count: int | None = None) -> Value:
+        """Room on the stack for one value, or for `count` that lie `width` apart."""
+        with self.builder.goto_block(self.builder.function.entry_basic_block):
+            self.builder.position_at_start(self.builder.function.entry_basic_block)
+            place = self.builder.alloca(self._lanes_type(), count)
+            return Value(self, self.builder.bitcast(place, DOUBLE.as_pointer()))
 
     def disguised(self, pointer: Value) -> Value:
         """The same address. The optimiser cannot tell, so it loads again instead of keeping values in registers."""

@@ -1,6 +1,6 @@
 """How fast a closed loop moves, from its Jacobians along simulated paths. No measure depends on the states' units."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,10 +67,9 @@ def _points_along(engine: Engine) -> tuple[dict[sp.Symbol, Array], Array]:
 
 
 def _rates(setup: Setup, stored: dict[sp.Symbol, Array], times: Array, over_paths: Any = np.median) -> Rates:
-    drift, *noises = _jacobians(setup, stored, times)
+    drift, noise = _linearised(setup, stored, times)
     modes = np.linalg.eigvals(drift)
     sizes = np.abs(modes)
-    noise = sum(np.abs(each * np.swapaxes(each, -1, -2)).sum(axis=-1).max(axis=-1) for each in noises)
     # Flows in opposite directions can cancel in the eigenvalues, but not on the diagonal.
     fastest = np.maximum(sizes, np.abs(np.einsum("...ii->...i", drift))).max(axis=-1)
     stiff = (np.abs(modes.imag) <= -modes.real) & (sizes > _STIFF_GAP * sizes.min(axis=-1, keepdims=True))
@@ -83,8 +82,8 @@ def _rates(setup: Setup, stored: dict[sp.Symbol, Array], times: Array, over_path
     return Rates(fastest, followed, complex(typical))
 
 
-def _jacobians(setup: Setup, stored: dict[sp.Symbol, Array], times: Array) -> list[Array]:
-    """Of the drift and of each white noise. `stored` holds arrays of (paths, times)."""
+def _linearised(setup: Setup, stored: dict[sp.Symbol, Array], times: Array) -> tuple[Array, Array | int]:
+    """The Jacobian of the drift, and the rate that the white noises add. `stored` holds arrays of (paths, times)."""
     loop, size = setup.loop, len(setup.loop.dynamic)
     centre = np.stack([stored[name] for name in loop.dynamic], axis=-1)
     scale = np.abs(centre).max(axis=(0, 1))
@@ -92,11 +91,13 @@ def _jacobians(setup: Setup, stored: dict[sp.Symbol, Array], times: Array) -> li
     nudged = centre + np.vstack([np.zeros(size), *map(np.diag, nudges)])[:, None, None, :]
     values = stored | {name: nudged[..., k] for k, name in enumerate(loop.dynamic)}
 
-    def jacobian(changes: dict[int, Any]) -> Array:
-        rates = np.zeros_like(nudged)
-        for k, change in changes.items():
-            rates[..., k] = change
-        near, far = np.split((rates[1:] - rates[0]) / nudges.reshape(-1, 1, 1, 1), 2)
+    def jacobian(changes: dict[int, Array], among: Sequence[int]) -> Array:
+        """The rows and columns of these variables."""
+        rates = np.zeros((*nudged.shape[:-1], len(among)))
+        for row, k in enumerate(among):
+            rates[..., row] = changes.get(k, 0)
+        rises = (rates[1:] - rates[0]).reshape(len(_NUDGES), size, *rates.shape[1:])
+        near, far = rises[:, among] / nudges[:, among, None, None, None]
         # A slope that depends on the nudge is a jump or a root, which no step resolves.
         return np.moveaxis(np.where(np.abs(near - far) < np.abs(near) / 2, near, 0), 0, -1)
 
@@ -110,5 +111,8 @@ def _jacobians(setup: Setup, stored: dict[sp.Symbol, Array], times: Array) -> li
             fresh |= {row: point.law(loop.applied[name]) for name, row in loop.held_inputs.items()}
         inner = dict(enumerate(point.integrator_rates(), len(loop.blueprint.states)))
         drift = net_changes(loop, dict(enumerate(point.flow_rates()))) | inner
-        noises = [net_changes(loop, point.intensities(j)) for j in range(loop.blueprint.white_noises)]
-        return [jacobian(changes) for changes in (drift, *noises)]
+        noises = (net_changes(loop, point.intensities(j)) for j in range(loop.blueprint.white_noises))
+        # Only the states that a noise moves add to its rate.
+        spreads = (jacobian(changes, sorted(changes)) for changes in noises if changes)
+        noise = sum(np.abs(each * np.swapaxes(each, -1, -2)).sum(axis=-1).max(axis=-1) for each in spreads)
+        return jacobian(drift, range(size)), noise

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import sympy as sp
@@ -10,6 +10,7 @@ import sympy as sp
 from epictrl.model import TIME, NumpyOps, symbol
 from epictrl.model.evaluation import Evaluator, subexpressions, symbols_in
 from epictrl.model.functions import Absolute, Floor, IsZero, NonSmooth, Where, clip
+from epictrl.model.long_sums import LeanEvaluator
 from epictrl.simulation import layout
 from epictrl.simulation.blueprint import Blueprint, Named
 from epictrl.simulation.switches import JUMPS, TimeDependence
@@ -39,6 +40,10 @@ class Loop:
             flow._replace(rate=self._ready(flow.rate), noise=tuple(self._each_ready(flow.noise).items()))
             for flow in form.flows
         ]
+        self.intensities: list[dict[int, sp.Expr]] = [{} for _ in range(form.white_noises)]
+        for k, flow in enumerate(self.flows):
+            for noise, part in flow.noise:
+                self.intensities[noise][k] = part
         self.lows, self.highs = _family("low", form.inputs), _family("high", form.inputs)
         self.applied = {
             name: clip(self._ready(command), low, high)
@@ -75,6 +80,7 @@ class Loop:
         self.ring_row = layout.FIRST_ROW + len(stored)
         self.constants = [*form.plant_params, *form.law_params, *self.lows, *self.highs]
         self.constants += [EXTINCT_BELOW, EXTINCT_SHARE, DWELL, RAPID_GAP, FRACTION, HISTORY_WIDTH]
+        self.constant_places = {name: k for k, name in enumerate(self.constants)}
         self.observed = {state: self._observed(k) for k, state in enumerate(form.states)}
 
         self.running = ["cases", *dict(form.integrals)]
@@ -113,6 +119,18 @@ class Loop:
 
     def total(self, name: str) -> sp.Symbol:
         return self.variables[len(self.dynamic) + self.totals.index(name)]
+
+    def ends_of(self, flows: Iterable[int]) -> list[sp.Symbol]:
+        """The states that these flows move."""
+        ends = [end for k in flows for end in (self.flows[k].source, self.flows[k].target)]
+        return [self.dynamic[end] for end in dict.fromkeys(ends) if end is not None]
+
+    @functools.cached_property
+    def noises_affected(self) -> list[list[int]]:
+        """For each white noise, those whose intensity can depend on a state that it moves."""
+        reads = [set(symbols_in(parts.values())) for parts in self.intensities]
+        moves = [{*self.applied, *self.ends_of(parts)} for parts in self.intensities]
+        return [[j for j, read in enumerate(reads) if not read.isdisjoint(moved)] for moved in moves]
 
     @functools.cached_property
     def levels(self) -> tuple[list[sp.Expr], list[sp.Expr]]:
@@ -160,14 +178,15 @@ class Point:
                 return self.law(loop.definitions[name])
             return shared[name] if name in shared else stored(name)
 
-        self.plant, self.law = Evaluator({}, ops, of_plant), Evaluator({}, ops, of_law)
+        evaluator = LeanEvaluator if type(ops) is NumpyOps else Evaluator
+        self.plant, self.law = evaluator({}, ops, of_plant), evaluator({}, ops, of_law)
 
     def flow_rates(self) -> list[Any]:
         return [self.plant(flow.rate) for flow in self.loop.flows]
 
     def intensities(self, noise: int) -> dict[int, Any]:
         """The noise's intensity in each flow that it drives."""
-        return {k: self.plant(part) for k, flow in enumerate(self.loop.flows) for j, part in flow.noise if j == noise}
+        return {k: self.plant(part) for k, part in self.loop.intensities[noise].items()}
 
     def integrator_rates(self) -> list[Any]:
         return [self.law(rate) for rate in self.loop.integrators.values()]

@@ -8,15 +8,14 @@ import pytest
 
 import epictrl as ec
 from epictrl.native import cache, compiler
+from epictrl.simulation.kernel import phases
 
 SCRIPT = """
 import sys
-from epictrl.model import symbol
-from epictrl.native import compile_expressions
-x = symbol("x")
-print(compile_expressions([x**3 + 1], [x])([2.0])[0], "numba" in sys.modules)
+from epictrl.simulation.randomness import normals
+print(normals(seed=0, paths=3, number=0, stream=0).size, "numba" in sys.modules)
 """
-COMPILED, LOADED = "9.0 True", "9.0 False"
+COMPILED, LOADED = "3 True", "3 False"
 
 
 def start(folder, **variables):
@@ -48,7 +47,7 @@ def test_a_cache_that_cannot_be_written_falls_back_to_memory(tmp_path, monkeypat
 def test_other_numbers_need_no_new_kernel(tmp_path, monkeypatch):
     ec.simulate(ec.plants.IsolationSIR(), ec.SampledFeedback(gain=1, period=0.1), t_final=1)
     monkeypatch.setenv("EPICTRL_CACHE_DIR", str(tmp_path))
-    monkeypatch.delattr(compiler, "kernel_code")
+    monkeypatch.delattr(phases, "kernel_code")
     plant = ec.plants.IsolationSIR(beta=0.2, sigma=0.3).with_bounds(u=(0, 0.25))
     run = ec.simulate(plant, ec.SampledFeedback(gain=2, period=0.3), t_final=2, paths=3)
     assert run.inputs["u"].max() == 0.25

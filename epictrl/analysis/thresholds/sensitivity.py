@@ -9,6 +9,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
 
 from epictrl.analysis.dual import Array, differentiate, multilinear
 from epictrl.analysis.system import Inputs
@@ -16,6 +18,7 @@ from epictrl.analysis.thresholds.invasion import Invasion, NewInfections, invade
 from epictrl.analysis.thresholds.reproduction import split
 from epictrl.errors import InputError
 from epictrl.model import Plant, symbol
+from epictrl.model.evaluation import symbols_in
 from epictrl.model.plant import Start
 
 if TYPE_CHECKING:
@@ -48,7 +51,7 @@ def derivatives_of(invasion: Invasion) -> tuple[float, Array]:
     """R0, and its derivative by each parameter."""
     from scipy.linalg import eig
 
-    system, parts = invasion.system, split(invasion)
+    parts = split(invasion)
     spectrum, left, right = eig(parts.matrix, left=True)
     top = int(np.argmax(spectrum.real))
     if parts.r0 == 0 or (np.abs(spectrum - spectrum[top]) <= 1e-9 * parts.r0).sum() > 1:
@@ -57,28 +60,65 @@ def derivatives_of(invasion: Invasion) -> tuple[float, Array]:
         )
     w, v = left[:, top].real, right[:, top].real
 
-    params = system.plant.params
-    variables = [*system.symbols, *map(symbol, params)]
-    point, size = np.concatenate([invasion.x, list(params.values())]), len(invasion.x)
-    cases = np.zeros(len(point))
-    cases[:size][invasion.carriers] = np.linalg.solve(parts.V, v)
-    moves = np.vstack([_state_derivatives(invasion, variables, point), np.eye(len(params))])
-    changes = multilinear([*invasion.incidence, *invasion.drift], system.fixed, variables, point, moves, cases)
-    new, whole = np.split(changes, 2)
+    point = _Point(invasion)
+    cases = np.zeros(len(invasion.x))
+    cases[invasion.carriers] = np.linalg.solve(parts.V, v)
+    moves = _state_derivatives(invasion, point)
+    new, whole = (
+        np.array([point.mixed_slopes(each, moves, cases) for each in rows])
+        for rows in (invasion.incidence, invasion.drift)
+    )
     derivatives = w @ (new - parts.r0 * (new - whole)) / (w @ v)
-    negligible = np.abs(derivatives * point[size:]) < 1e-13 * parts.r0
-    return parts.r0, np.where(negligible & (point[size:] != 0), 0.0, derivatives)
+    values = point.values[point.states :]
+    negligible = np.abs(derivatives * values) < 1e-13 * parts.r0
+    return parts.r0, np.where(negligible & (values != 0), 0.0, derivatives)
 
 
-def _state_derivatives(invasion: Invasion, variables: list[object], point: Array) -> Array:
+class _Point:
+    """The disease-free states, and then the parameters.
+
+    Each rate is differentiated only by what it uses. With n groups that is n of the n² contact rates.
+    """
+
+    def __init__(self, invasion: Invasion) -> None:
+        system, params = invasion.system, invasion.system.plant.params
+        self.states, self.values = len(invasion.x), np.concatenate([invasion.x, list(params.values())])
+        self._names = [*system.symbols, *map(symbol, params)]
+        self._places = {name: k for k, name in enumerate(self._names)}
+        self._fixed = {name: value for name, value in system.fixed.items() if name not in self._places}
+
+    def slopes(self, rate: sp.Expr) -> Array:
+        """The derivative by each state and parameter."""
+        used, names = self._used_by(rate)
+        result = np.zeros(len(self.values))
+        result[used] = differentiate([rate], self._fixed, names, self.values[used])[1][0]
+        return result
+
+    def mixed_slopes(self, rate: sp.Expr, moves: Array, cases: Array) -> Array:
+        """How the rate's slope along `cases` changes with each parameter, when the states follow by `moves`."""
+        used, names = self._used_by(rate)
+        states, own = used[used < self.states], used[used >= self.states] - self.states
+        felt = np.union1d(own, np.flatnonzero(moves.any(axis=0)))
+        by_parameter = np.vstack([moves[np.ix_(states, felt)], own[:, None] == felt])
+        by_cases = np.append(cases[states], np.zeros(len(own)))
+        result = np.zeros(moves.shape[1])
+        result[felt] = multilinear([rate], self._fixed, names, self.values[used], by_parameter, by_cases)[0]
+        return result
+
+    def _used_by(self, rate: sp.Expr) -> tuple[NDArray[np.int64], list[sp.Symbol]]:
+        used = sorted(self._places[name] for name in symbols_in([rate]) if name in self._places)
+        return np.array(used, np.int64), [self._names[k] for k in used]
+
+
+def _state_derivatives(invasion: Invasion, point: _Point) -> Array:
     """d(disease-free state)/d(parameter), holding fixed whatever the disease-free dynamics conserve."""
     from scipy.linalg import null_space
 
-    system, size = invasion.system, len(invasion.x)
+    system, size = invasion.system, point.states
     moving = system.live & ~invasion.carriers
-    result = np.zeros((size, len(point) - size))
+    result = np.zeros((size, len(point.values) - size))
     if moving.any():
-        slopes = differentiate(system.drift, system.fixed, variables, point)[1][moving]
+        slopes = np.array([point.slopes(system.drift[k]) for k in np.flatnonzero(moving)])
         matrix, forcing = slopes[:, :size][:, moving], slopes[:, size:]
         conserved = null_space(matrix.T, rcond=1e-12).T * (np.abs(matrix).max() or 1.0)
         wanted = np.vstack([-forcing, np.zeros((len(conserved), forcing.shape[1]))])

@@ -1,16 +1,38 @@
 """A kernel's view of the lanes that it is working on."""
 
 import functools
-from collections.abc import Mapping
+from collections import ChainMap
+from collections.abc import Iterator, Mapping
 
 import sympy as sp
 
 from epictrl.model import TIME
+from epictrl.native.tape import Tape
 from epictrl.native.values import Value
 from epictrl.native.vectors import Emitter
 from epictrl.simulation import layout
 from epictrl.simulation.storage import HISTORY_ORIGIN, Loop, Point
 from epictrl.simulation.switches import MIDDLE_OF_STEP
+
+_MOST_LOADED_AHEAD = 1024
+
+
+class _Constants(Mapping[sp.Symbol, Value]):
+    """Loaded ahead of the loop over lanes, unless there are so many that no register could hold them anyway."""
+
+    def __init__(self, loop: Loop, emitter: Emitter, pointer: Value) -> None:
+        self._places, self._emitter, self._pointer = loop.constant_places, emitter, pointer
+        ahead = not isinstance(emitter, Tape) and len(self._places) <= _MOST_LOADED_AHEAD
+        self._loaded = {name: emitter.load_uniform(pointer, k) for name, k in self._places.items()} if ahead else {}
+
+    def __getitem__(self, name: sp.Symbol) -> Value:
+        return self._loaded.get(name) or self._emitter.load_uniform(self._pointer, self._places[name])
+
+    def __iter__(self) -> Iterator[sp.Symbol]:
+        return iter(self._places)
+
+    def __len__(self) -> int:
+        return len(self._places)
 
 
 class Frame:
@@ -21,7 +43,7 @@ class Frame:
         self.loop, self.emitter = loop, emitter
         self._rows, self._constants, self._clock, self._scratch = rows, constants, clock, scratch
         self._stride = 1 if emitter.width == 1 else layout.LANES
-        self.constants = {name: emitter.load_uniform(constants, k) for k, name in enumerate(loop.constants)}
+        self.constants = _Constants(loop, emitter, constants)
         self.start, self.end, self.noise_scale = map(self._column, (layout.START, layout.END, layout.NOISE_SCALE))
         self._middle, self._origin = self._column(layout.MIDDLE), self._column(layout.ORIGIN)
         self._tables = {
@@ -34,6 +56,12 @@ class Frame:
 
     def move_to(self, lane: Value) -> None:
         self._rows, self._scratch = self.emitter.offset(self._rows, lane), self.emitter.offset(self._scratch, lane)
+
+    def on(self, emitter: Emitter) -> "Frame":
+        """The same lanes, for another emitter."""
+        if emitter is self.emitter:
+            return self
+        return Frame(self.loop, emitter, self._rows, self._constants, self._clock, self._scratch)
 
     def __getitem__(self, row: sp.Symbol | int) -> Value:
         return self.emitter.load(self._rows, self.loop.rows.get(row, row) * self._stride)
@@ -60,8 +88,8 @@ class Frame:
 
     def point(self, time: Value, moved: Mapping[sp.Symbol, Value]) -> Point:
         """The loop at a stage. A stage may overshoot zero, where rates are taken at the empty compartment."""
-        shared = {**self.constants, TIME: time, MIDDLE_OF_STEP: self._middle, HISTORY_ORIGIN: self._origin}
-        shared |= {name: value + slope * (time - self._middle) for name, (value, slope) in self._tables.items()}
+        timed = {TIME: time, MIDDLE_OF_STEP: self._middle, HISTORY_ORIGIN: self._origin}
+        timed |= {name: value + slope * (time - self._middle) for name, (value, slope) in self._tables.items()}
         compartments = self.loop.observed if self.loop.blueprint.compartmental else {}
 
         def stored(name: sp.Symbol) -> Value:
@@ -69,4 +97,4 @@ class Frame:
                 return self[name]
             return self.emitter.maximum(moved[name], 0) if name in compartments else moved[name]
 
-        return Point(self.loop, self.emitter, stored, shared)
+        return Point(self.loop, self.emitter, stored, ChainMap(timed, self.constants))  # type: ignore[arg-type]

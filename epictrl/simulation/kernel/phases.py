@@ -6,6 +6,8 @@ import operator
 from collections.abc import Callable
 
 from epictrl.native.cache import address_of
+from epictrl.native.compiler import kernel_code
+from epictrl.native.replay import emit_compactly
 from epictrl.native.values import Value
 from epictrl.native.vectors import Emitter
 from epictrl.simulation import layout
@@ -30,18 +32,17 @@ def kernel_address(loop: Loop) -> int:
             with emitter.when(phase.equals(code)):
                 frame = Frame(loop, emitter, *pointers)
                 if adaptive:
-                    emit(frame)
+                    _emit_phase(emit, frame)
                     continue
                 with emitter.loop(lanes, emitter.width) as (lane, _):
                     frame.move_to(lane)
-                    emit(frame)
+                    _emit_phase(emit, frame)
 
-    def compile_code() -> bytes:
-        from epictrl.native.compiler import kernel_code
+    return address_of(__name__, loop.blueprint, lambda: kernel_code(body, 1 if adaptive else layout.WIDTH))
 
-        return kernel_code(body, 1 if adaptive else layout.WIDTH)
 
-    return address_of(__name__, loop.blueprint, compile_code)
+def _emit_phase(emit: Callable[[Frame], None], frame: Frame) -> None:
+    emit_compactly(frame.emitter, lambda emitter: emit(frame.on(emitter)))
 
 
 def _update(frame: Frame, due: Value | None = None) -> None:

@@ -11,24 +11,17 @@ noises that commute; otherwise their orders are Euler's (1/2 strong, 1 weak). De
 last, about the amount that the scheme gives.
 """
 
-from collections.abc import Mapping
-from typing import NamedTuple
-
-from epictrl.model.evaluation import symbols_in
+from epictrl.native.tape import Tape
 from epictrl.native.values import Value
+from epictrl.native.variation import WeightedChanges
 from epictrl.simulation.kernel.demography import counted
 from epictrl.simulation.kernel.frame import Frame
-from epictrl.simulation.storage import Loop, Point, net_changes
+from epictrl.simulation.kernel.stages import Increments, NoiseStages, added, stage
+from epictrl.simulation.storage import Point
 
 _FEW = 10
 _DIFFERENCE = 2.0**-12
 """Milstein's derivatives are central differences over this share of a typical increment."""
-
-
-class Increments(NamedTuple):
-    flows: list[Value]
-    integrators: list[Value]
-    totals: list[Value]
 
 
 def increments(frame: Frame) -> Increments:
@@ -54,43 +47,32 @@ def _scheme(frame: Frame) -> Increments:
     intensities = [here.intensities(j) for j in range(len(brownian))]
     drift = Increments(*([rate * h for rate in rates] for rates in _rates(here)))
     noise = [{k: g * dw for k, g in each.items()} for each, dw in zip(intensities, brownian, strict=True)]
-    euler = drift._replace(flows=_add(drift.flows, *noise))
+    euler = drift._replace(flows=added(drift.flows, *noise))
     if loop.blueprint.method == "euler":
         return euler
 
-    white = range(loop.blueprint.white_noises)
     heun = loop.blueprint.method == "heun"
     reach = frame.emitter.sqrt(h) * (1 if heun else _DIFFERENCE)
     corrections = []
-    for r in white:
-        affected = [j for j in white if _feels(loop, j, r) and not (heun and j == r)]
-        corrections += _noise_terms(frame, intensities, brownian, r, affected, reach, None)
+    from_start, after_drift = NoiseStages(frame, None), NoiseStages(frame, drift)
+    gathered = isinstance(frame.emitter, Tape)
+    if gathered:
+        corrections += _cross_terms(intensities, brownian, reach, from_start, heun)
+    for r, feeling in enumerate(loop.noises_affected):
+        affected = [j for j in feeling if not (heun if j == r else gathered)]
+        corrections += _noise_terms(frame, intensities, brownian, r, affected, reach, from_start)
         if heun:
-            corrections += _noise_terms(frame, intensities, brownian, r, [r], reach, drift)
+            corrections += _noise_terms(frame, intensities, brownian, r, [r], reach, after_drift)
     if not heun:
-        return euler._replace(flows=_add(euler.flows, *corrections))
+        return euler._replace(flows=added(euler.flows, *corrections))
 
-    ahead = _rates(_stage(frame, frame.end, dict(enumerate(euler.flows)), euler.integrators))
+    ahead = _rates(stage(frame, frame.end, dict(enumerate(euler.flows)), euler.integrators))
     mean = [[(a + b) * (h * 0.5) for a, b in zip(*pair, strict=True)] for pair in zip(_rates(here), ahead, strict=True)]
-    return Increments(_add(mean[0], *noise, *corrections), mean[1], mean[2])
+    return Increments(added(mean[0], *noise, *corrections), mean[1], mean[2])
 
 
 def _rates(point: Point) -> Increments:
     return Increments(point.flow_rates(), point.integrator_rates(), point.total_rates())
-
-
-def _add(amounts: list[Value], *extras: Mapping[int, Value]) -> list[Value]:
-    amounts = list(amounts)
-    for extra in extras:
-        for k, amount in extra.items():
-            amounts[k] = amounts[k] + amount
-    return amounts
-
-
-def _stage(frame: Frame, time: Value, flows: Mapping[int, Value], integrators: list[Value] | None) -> Point:
-    changes = {frame.loop.dynamic[k]: change for k, change in net_changes(frame.loop, flows).items()}
-    changes |= dict(zip(frame.loop.integrators, integrators or (), strict=False))
-    return frame.point(time, {name: frame[name] + change for name, change in changes.items()})
 
 
 def _noise_terms(
@@ -100,21 +82,16 @@ def _noise_terms(
     r: int,
     affected: list[int],
     reach: Value,
-    drift: Increments | None,
+    stages: NoiseStages,
 ) -> list[dict[int, Value]]:
-    """How noise r changes the `affected` noises' terms, from stages on both sides of it, after `drift` if given."""
+    """How noise r changes the `affected` noises' terms, from stages on both sides of it."""
     if not affected:
         return []
-    sides = []
-    for distance in (reach, -reach):
-        push = {k: g * distance for k, g in intensities[r].items()}
-        if drift is None:
-            sides.append(_stage(frame, frame.start, push, None))
-        else:
-            sides.append(_stage(frame, frame.end, dict(enumerate(_add(drift.flows, push))), drift.integrators))
+    pushes = ({k: g * distance for k, g in intensities[r].items()} for distance in (reach, -reach))
+    sides = [stages.intensities_after(push) for push in pushes]
     terms = []
     for j in affected:
-        above, below = (side.intensities(j) for side in sides)
+        above, below = (side(j) for side in sides)
         product = brownian[j] * brownian[r] - (frame.end - frame.start if j == r else 0)
         weight = product * (0.25 / reach)
         terms.append({k: (above[k] - below[k]) * weight for k in above})
@@ -123,8 +100,23 @@ def _noise_terms(
     return terms
 
 
-def _feels(loop: Loop, j: int, r: int) -> bool:
-    """Whether the intensity of noise j can depend on a state that noise r moves."""
-    reads = set(symbols_in(part for flow in loop.flows for noise, part in flow.noise if noise == j))
-    ends = [end for flow in loop.flows if r in dict(flow.noise) for end in (flow.source, flow.target)]
-    return not reads.isdisjoint([*loop.applied, *(loop.dynamic[end] for end in ends if end is not None)])
+def _cross_terms(
+    intensities: list[dict[int, Value]], brownian: list[Value], reach: Value, stages: NoiseStages, heun: bool
+) -> list[dict[int, Value]]:
+    """The `_noise_terms` of all pairs of different noises at once, at the cost of one more evaluation of the rates.
+
+    For noise j they add up to dW_j/4 times the sum, over r != j and both sides, of the change of g_j times
+    (1 ± dW_r/reach). Milstein's scheme has no 1.
+    """
+    if len(brownian) < 2:
+        return []
+    variations, weights = [], []
+    for pushing, increment in zip(intensities, brownian, strict=True):
+        for distance in (reach, -reach):
+            variations.append(stages.variation({k: g * distance for k, g in pushing.items()}))
+            weights.append((increment / distance + float(heun)) * 0.25)
+    changes, terms = WeightedChanges(variations, weights), []
+    for j, increment in enumerate(brownian):
+        others = frozenset(range(len(variations))) - {2 * j, 2 * j + 1}
+        terms.append({k: total * increment for k, g in intensities[j].items() if (total := changes.of(g, others))})
+    return terms
