@@ -11,7 +11,6 @@ from epictrl.controllers.optimal.direct.refinement import Refinement
 from epictrl.controllers.optimal.kinks import why_rough
 from epictrl.controllers.optimal.plan import _Plan, columns, read_guess, read_tolerance
 from epictrl.controllers.optimal.problem import Problem, read_statement
-from epictrl.controllers.optimal.system import System
 from epictrl.controllers.optimal.validity import why_jumps
 from epictrl.controllers.steps import in_two_steps
 from epictrl.errors import DesignError, warn
@@ -61,7 +60,7 @@ class DirectOptimal(_Plan):
             peak: An expression whose largest value is added to the cost. Alone, it asks for the smallest peak.
             period: The inputs may change only at multiples of this time.
             tolerance: The largest relative error of the states and the cost, and breach of a constraint.
-            max_iterations: The limit on IPOPT's iterations on one mesh.
+            max_iterations: The limit on the iterations of one minimisation.
 
         Compartments are kept from going negative. A plan that misses the tolerance comes with a warning and has
         `converged` False. An unbounded problem, or constraints that cannot be met, raise `DesignError`.
@@ -96,8 +95,7 @@ class DirectOptimal(_Plan):
     ) -> Self:
         plant = problem.plant
         with np.errstate(all="ignore"):
-            system = System(problem)
-            refinement = Refinement(system, period, tolerance, most)
+            refinement = Refinement(problem, period, tolerance, most)
             audit = refinement.run(first)
             solution, path, mesh = audit.solution, audit.path, audit.solution.mesh
             if path is not None and (reason := why_jumps(problem, path.time, path.states, path.inputs)):

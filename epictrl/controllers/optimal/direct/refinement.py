@@ -1,6 +1,7 @@
 """Collocation from first guess to tolerance. Each solution is checked by integrating its inputs independently."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -8,24 +9,32 @@ from numpy.typing import NDArray
 
 from epictrl.controllers.optimal import faults
 from epictrl.controllers.optimal.direct.collocation import SLACK_TOLERANCE, Mesh, Program, Solution
+from epictrl.controllers.optimal.direct.marching import Marcher
+from epictrl.controllers.optimal.direct.shooting import Shooting
 from epictrl.controllers.optimal.grid import first_cells, grid_through, subdivide, switch_times
 from epictrl.controllers.optimal.kinks import removable, why_rough
+from epictrl.controllers.optimal.problem import Expressions, Problem
 from epictrl.controllers.optimal.system import TINY, System, largest
 from epictrl.controllers.optimal.validity import drainable
 from epictrl.errors import DesignError, InputError
 from epictrl.loop.law import Array
+from epictrl.model.calculus import degree
+from epictrl.model.evaluation import symbols_in
 
 _FIRST_CELLS, _FIRST_CELLS_IF_LARGE = 60, 20
 # An iteration costs the cube of the number of states, so a larger plant gets one start, on fewer cells.
 _LARGE = 24
+MOST_STATES_TO_COLLOCATE = 40
 _MOST_MESHES = 7
 _MOST_UNKNOWNS = 150_000
+_PLAIN_BREACH = 1e-3
+"""A least breach below this may be the solver's own, so collocation gets its turn."""
 
 
 class Audit:
     """A solution's inputs integrated by Runge-Kutta steps, with the cost and every limit measured on the result."""
 
-    def __init__(self, system: System, solution: Solution, tolerance: float) -> None:
+    def __init__(self, system: System | Marcher, solution: Solution, tolerance: float) -> None:
         problem, model, mesh = system.problem, system.problem.expressions, solution.mesh
         self.solution, cells = solution, len(mesh.ends)
         self.path = path = system.follow(mesh.places, mesh.spread(solution.knots), 0.01 * tolerance)
@@ -75,15 +84,22 @@ class Audit:
 
 
 class Refinement:
-    def __init__(self, system: System, period: float | None, tolerance: float, max_iterations: int) -> None:
-        self.system, self.problem, self.period = system, system.problem, period
+    def __init__(self, problem: Problem, period: float | None, tolerance: float, max_iterations: int) -> None:
+        self.problem, self.period = problem, period
         self.tolerance, self.max_iterations = tolerance, max_iterations
         model, self.jumps = self.problem.expressions, switch_times(self.problem)
         # Lines ring where the best input jumps or rides a constraint; elsewhere they converge much faster.
-        rough = period or model.constraints or model.peak is not None or len(self.jumps) or model.degrees.min() <= 1
+        rough = period or model.constraints or model.peak is not None or len(self.jumps) or _has_linear_input(model)
         self.linear = not (rough or removable(self.problem))
         self.most_cells = _MOST_UNKNOWNS // (3 * len(model.states) + len(model.inputs))
         self.history: list[Array] = []
+        many = len(model.states) > MOST_STATES_TO_COLLOCATE
+        shoots = many and self.problem.is_boxed and not removable(self.problem)
+        self._shooting = Shooting(problem, tolerance, max_iterations) if shoots else None
+
+    @functools.cached_property
+    def system(self) -> System:
+        return System(self.problem)
 
     def run(self, guess: Array | None) -> Audit:
         """The audit of the last mesh that IPOPT solved. Its residual "mesh" is what the last refinement changed."""
@@ -126,7 +142,8 @@ class Refinement:
         faults.check_start(problem, self.tolerance)
         model = problem.expressions
         limited = model.constraints or model.terminal_constraints or model.budgets or model.peak is not None
-        if not (limited or self.period or (problem.plant.compartmental and any(drainable(problem)))):
+        limited = bool(limited or self.period or problem.is_boxed)
+        if not (limited or (problem.plant.compartmental and any(drainable(problem)))):
             faults.check_plainly_bounded(self.system, mesh.places, problem.rest)
         return self._solve(mesh, [np.tile(each, (mesh.ends.max() + 1, 1)) for each in problem.starts(guess)])
 
@@ -137,10 +154,13 @@ class Refinement:
         return Mesh(time, np.column_stack([first, first + self.linear]))
 
     def _audit(self, solution: Solution) -> Audit:
-        return Audit(self.system, solution, self.tolerance)
+        return Audit(self.system if self._shooting is None else self._shooting.marcher, solution, self.tolerance)
 
     def _solve(self, mesh: Mesh, guesses: list[Array]) -> Solution:
         """The best solution from these starts. If there is none, say why, or return the last iterate."""
+        if solution := self._shoot(mesh, guesses[0]):
+            self.history.append(solution.history)
+            return solution
         problem, program = self.problem, Program(self.system, mesh.ends, self.max_iterations)
         tried = [program.solve(mesh, knots, problem.x0, problem.caps) for knots in guesses]
         if not any(each.solved for each in tried):
@@ -158,6 +178,20 @@ class Refinement:
             raise self._failure(best, guesses[0])
         self.history.append(best.history)
         return dataclasses.replace(best, adjoints=np.nan_to_num(best.adjoints))
+
+    def _shoot(self, mesh: Mesh, guess: Array) -> Solution | None:
+        """The solution by shooting. Once that fails, collocation takes over, unless the limits cannot be met."""
+        if self._shooting is None:
+            return None
+        solution = self._shooting.solve(mesh, guess)
+        if solution and solution.solved:
+            return solution
+        if solution and solution.slack > self.tolerance:
+            least = self._shooting.solve(mesh, solution.knots, cost_weight=0)
+            if least and least.solved and least.slack > _PLAIN_BREACH and (breaches := self._audit(least).breaches):
+                raise faults.cannot_be_met(breaches)
+        self._shooting = None
+        return None
 
     def _check_bounded(self, solution: Solution) -> None:
         problem, sizes = self.problem, largest(solution.knots)
@@ -198,3 +232,13 @@ class Refinement:
     def _spans(self, knots: Array) -> Array:
         spans = self.problem.upper - self.problem.lower
         return np.where(np.isfinite(spans), spans, largest(knots)) + TINY
+
+
+def _has_linear_input(model: Expressions) -> bool:
+    """Each input is looked for only in the rates that use it, since there may be one for each of many groups."""
+    used = [set(symbols_in([rate])) for rate in model.rates]
+    for each in model.inputs:
+        rates = [rate for rate, names in zip(model.rates, used, strict=True) if each in names]
+        if not rates or degree(rates, each) <= 1:
+            return True
+    return False
