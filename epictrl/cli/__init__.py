@@ -18,6 +18,7 @@ from collections.abc import Sequence
 from epictrl.cli.stopping import Stopper
 from epictrl.errors import DesignError, EpictrlWarning, InputError, SimulationError
 from epictrl.interrupts import heeding_interrupts
+from epictrl.writing import FileInUseError
 
 _COMMANDS = {
     "run": "simulate, certify and compare a study's controllers, and write its report",
@@ -106,7 +107,7 @@ def _describe(error: OSError) -> str:
         cause = f"{where}the disk is full. Free some space, or write to another disk."
     elif error.errno == errno.EFBIG:
         cause = f"{where}the file is past this system's limit on size. Raise it (ulimit -f), or write to another disk."
-    elif error.errno in (errno.EACCES, errno.EROFS):
+    elif error.errno in (errno.EACCES, errno.EROFS) and not isinstance(error, FileInUseError):
         cause = f"{where}{error.strerror}. Choose a folder that you may write to."
     else:
         cause = f"{where}{error.strerror or error}."

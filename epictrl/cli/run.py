@@ -44,6 +44,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _run(args: argparse.Namespace) -> int:
     from epictrl.model import checks
+    from epictrl.simulation.setup import _default_threads
     from epictrl.studies.execution.cluster import MAX_WORKERS, dask_executor
     from epictrl.studies.execution.listening import overhearing
     from epictrl.studies.reader import load_study
@@ -59,7 +60,7 @@ def _run(args: argparse.Namespace) -> int:
     study = dataclasses.replace(study, warnings=heard)
     sets_threads = "threads" in study.scenario.simulation or "simulation.threads" in study.sweep
     if args.workers is not None and not sets_threads:
-        changes["threads"] = max(1, (os.cpu_count() or 1) // args.workers)
+        changes["threads"] = max(1, _default_threads() // args.workers)
     study = study.with_simulation(**changes)
     out = args.out or Path("results") / args.study.stem
     with contextlib.ExitStack() as stack:

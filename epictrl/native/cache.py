@@ -8,6 +8,7 @@ time. Where it cannot be written, code is kept in memory only.
 import contextlib
 import functools
 import hashlib
+import logging  # noqa: F401 (see register_at_fork)
 import os
 import re
 import threading
@@ -21,6 +22,7 @@ import platformdirs
 import sympy as sp
 
 from epictrl.model.evaluation import subexpressions
+from epictrl.native.maths import bind_maths
 from epictrl.writing import write_atomically
 
 ENTRY = "epictrl_entry"
@@ -31,8 +33,14 @@ _FORMAT = b"epictrl kernel 1\n"
 _MOST_FILES = 4000
 _PACKAGE_PARENT = Path(__file__).parents[2]
 
-_lock = threading.Lock()
+_lock = threading.RLock()
 _loaded: dict[Hashable, tuple[int, Any]] = {}
+
+# A child would inherit the locks of a compiler at work, ours and numba's and LLVM's, without the thread that frees
+# them. So a fork waits for it. Such hooks run last first, and `logging`, which numba uses, must not take its own lock
+# before that; hence it is imported above.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
 
 
 def cache_folder() -> Path:
@@ -100,6 +108,7 @@ def _drop_oldest(folder: Path) -> None:
 
 def _link(code: bytes) -> tuple[int, Any]:
     """The entry's address, and the engine that must outlive its use."""
+    bind_maths()
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()

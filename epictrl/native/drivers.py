@@ -69,9 +69,9 @@ def _read_field(context: Any, builder: Any, job: _JobType, pointer: Any, name: s
 
 @_jit_enabled()
 @collector_paused()
-def driver_code(module: str, name: str, fields: Fields) -> bytes:
+def driver_code(source_name: str, name: str, fields: Fields) -> bytes:
     """Compile `int64 f(job*)`. A module whose loops are short sets `SHORT_LOOPS`, and compiles faster for it."""
-    source = importlib.import_module(module)
+    source = importlib.import_module(source_name)
     driver, short_loops = getattr(source, name), getattr(source, "SHORT_LOOPS", False)
     compiled = numba.cfunc(numba.int64(_JobType(fields)), **OPTIONS)(driver.py_func)
     # Lift the ban on optimising (see OPTIONS). A list of attributes may not be left empty, so another stands in.

@@ -50,7 +50,7 @@ class Branch(NamedTuple):
 
 
 class Repeat(NamedTuple):
-    count: int
+    times: int
     body: list["Statement"]
 
 

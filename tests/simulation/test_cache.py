@@ -7,20 +7,21 @@ import threading
 import pytest
 
 import epictrl as ec
-from epictrl.native import cache, compiler
+from epictrl.model.evaluation import SMOOTH
+from epictrl.native import cache, compiler, maths
 from epictrl.simulation.kernel import phases
 
 SCRIPT = """
 import sys
 from epictrl.simulation.randomness import normals
-print(normals(seed=0, paths=3, number=0, stream=0).size, "numba" in sys.modules)
+print(normals(seed=0, paths=3, index=0, stream=0).size, "numba" in sys.modules)
 """
 COMPILED, LOADED = "3 True", "3 False"
 
 
-def start(folder, **variables):
+def start(folder, script=SCRIPT, **variables):
     environment = {**os.environ, "EPICTRL_CACHE_DIR": str(folder), **variables}
-    return subprocess.Popen([sys.executable, "-c", SCRIPT], env=environment, stdout=subprocess.PIPE, text=True)
+    return subprocess.Popen([sys.executable, "-c", script], env=environment, stdout=subprocess.PIPE, text=True)
 
 
 def output(process):
@@ -71,3 +72,56 @@ def test_ctrl_c_does_not_wait_for_the_compiler(tmp_path, monkeypatch, request):
     released.set()
     assert cache.address_of("epictrl.simulation.layout", "interrupted", compile_code)
     assert len(finished) == 1
+
+
+FORK = """
+import os, signal, threading, time
+from epictrl.model import symbol
+from epictrl.native import cache, compile_expressions, compiler
+
+def slowly():
+    started.set()
+    time.sleep(0.3)
+    return compiler.function_code(lambda emitter, x, p, out: None)
+
+started, x = threading.Event(), symbol("x")
+threading.Thread(target=cache.address_of, args=("epictrl.simulation.layout", "slow", slowly)).start()
+started.wait()
+if not (child := os.fork()):
+    signal.alarm(60)
+    print(compile_expressions([x**3 + 1], [x])([2.0])[0], flush=True)
+    os._exit(0)
+os.waitpid(child, 0)
+print(compile_expressions([x + 1], [x])([2.0])[0])
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="forks")
+def test_a_child_that_is_forked_while_another_thread_compiles_can_compile(tmp_path):
+    assert output(start(tmp_path, FORK)).split() == ["9.0", "3.0"]
+
+
+WINDOWS = """
+import ctypes, sys, types
+import llvmlite.binding as llvm, sympy
+from epictrl.model import symbol
+from epictrl.native import compile_expressions, maths
+
+def function(value):
+    return ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double)(lambda _: value)
+
+another, pythons, x = function(1.0), function(2.0), symbol("x")
+llvm.add_symbol("exp", ctypes.cast(another, ctypes.c_void_p).value)
+library = types.SimpleNamespace(**dict.fromkeys(maths.FUNCTIONS, pythons))
+maths.sys = types.SimpleNamespace(platform="win32")
+maths.ctypes = types.SimpleNamespace(**vars(ctypes) | {"CDLL": {"ucrtbase": library}.get})
+print(compile_expressions([sympy.exp(x)], [x])([0.5])[0])
+"""
+
+
+def test_on_windows_fresh_and_cached_kernels_take_pythons_own_maths(tmp_path):
+    assert [output(start(tmp_path, WINDOWS)) for _ in ("fresh", "cached")] == ["2.0", "2.0"]
+
+
+def test_every_function_that_a_kernel_calls_is_bound():
+    assert {*SMOOTH.values(), "pow"} <= set(maths.FUNCTIONS)

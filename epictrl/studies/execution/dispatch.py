@@ -1,7 +1,6 @@
 """Run tasks here or on a `concurrent.futures` executor. A task that fails gives its cause, and stops no other."""
 
 import os
-import threading
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
@@ -97,6 +96,7 @@ class _Parcel:
 
     def __init__(self, calls: list[Callable[[], Any]], sender: int, version: str) -> None:
         self.calls, self.sender, self.version = calls, sender, version
+        self.software = versions()
 
 
 def _work(parcel: _Parcel) -> list[Any]:
@@ -107,7 +107,25 @@ def _work(parcel: _Parcel) -> list[Any]:
         )
     if os.getpid() != parcel.sender:
         warnings.simplefilter("ignore", EpictrlWarning)  # they travel back with the results
-    return [_attempt(call) for call in parcel.calls]
+    outcomes = [_attempt(call) for call in parcel.calls]
+    if note := _other_software(parcel.software):
+        for outcome in outcomes:
+            if isinstance(outcome, dict):
+                outcome["warnings"] = [*outcome.get("warnings", ()), note]
+    return outcomes
+
+
+def _other_software(expected: dict[str, str]) -> str | None:
+    """What a result says of itself, in the store and the report, if this worker's libraries are not the study's."""
+    own = versions()
+    names = [name for name in own if expected.get(name, own[name]) != own[name]]
+    if not names:
+        return None
+    used, listed = (", ".join(f"{name} {each[name]}" for name in names) for each in (own, expected))
+    return (
+        f"This was computed by a worker with {used}, and not with {listed} as on the machine that ran the study. The "
+        "numbers may differ slightly. Install the same on every worker, and run the study in a new folder."
+    )
 
 
 def _attempt(call: Callable[[], Any]) -> Any:
@@ -116,14 +134,3 @@ def _attempt(call: Callable[[], Any]) -> Any:
             return call()
     except Exception as error:
         return Failure.of(error)
-
-
-_LISTENING = threading.RLock()
-
-
-def with_warnings(call: Callable[[], Any]) -> tuple[Any, list[str]]:
-    """The call's result and epictrl's warnings about it. Warning filters are global, so threads take turns."""
-    with _LISTENING, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", EpictrlWarning)
-        result = call()
-    return result, list(dict.fromkeys(str(each.message) for each in caught if each.category is EpictrlWarning))

@@ -5,25 +5,28 @@
     .store/written.jsonl    the digest of each file that epictrl put in the folder, noted before it is written
     .store/<kind>/<key>.json    one finished design, step, row, trace or certificate, named by all that it depends on
 
-An entry is written in one step and carries a checksum, so one that is torn or edited reads as missing.
+An entry is written in one step and carries a checksum, so one that is torn or edited reads as missing. JSON has no
+NaN or infinity, so such a number is written as {"$float": "nan"}.
 """
 
 import contextlib
 import hashlib
 import json
+import math
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import filelock
-
 from epictrl.errors import InputError
-from epictrl.writing import make_folder, write_atomically
+from epictrl.studies.execution.locking import LOCK_FILES, held
+from epictrl.writing import make_folder, once_free, remove, write_atomically
 
 FORMAT_VERSION = 1
 STORE = ".store"
 _JOURNAL = "written.jsonl"
+_PUBLISHED = ("results.csv", "report.html")
+_NOT_FINITE = [{"$float": text} for text in ("nan", "inf", "-inf")]
 
 
 class Store:
@@ -38,7 +41,7 @@ class Store:
         if self._root is None:
             return self._memory.get((kind, key))
         try:
-            entry = json.loads((self._root / kind / f"{key}.json").read_bytes())
+            entry = json.loads((self._root / kind / f"{key}.json").read_bytes(), object_hook=_untagged)
             sound = entry["format_version"] == FORMAT_VERSION and entry["checksum"] == _checksum(key, entry["value"])
         except (FileNotFoundError, ValueError, LookupError, TypeError):
             return None
@@ -50,12 +53,12 @@ class Store:
             return
         (self._root / kind).mkdir(exist_ok=True)
         entry = {"format_version": FORMAT_VERSION, "checksum": _checksum(key, value), "value": value}
-        write_atomically(self._root / kind / f"{key}.json", json.dumps(entry))
+        write_atomically(self._root / kind / f"{key}.json", _valid_json(entry))
 
     def drop(self, kind: str, key: str) -> None:
         self._memory.pop((kind, key), None)
         if self._root is not None:
-            (self._root / kind / f"{key}.json").unlink(missing_ok=True)
+            remove(self._root / kind / f"{key}.json")
 
 
 class Folder:
@@ -75,11 +78,17 @@ class Folder:
         return not os.path.lexists(self.path / name) or self._owns(name)
 
     def require_free(self, name: str) -> None:
-        """Refuse a name that another's file has taken."""
+        """Refuse a name that another's file has taken, and name all that would be refused next."""
         path = self.path / name
         if not self.is_free(name):
             cause = "was changed after epictrl wrote it" if name in self._written else "was not written by epictrl"
-            raise InputError(f"{path} {cause}, so it is left alone. Move it away, or choose another output folder.")
+            if name not in self._written and self._has_lost_its_journal():
+                cause = f"may not be epictrl's, since the record in {self._journal} is lost"
+            others = [each for each in _PUBLISHED if each != name and not self.is_free(each)]
+            raise InputError(f"{path} {cause}, so it is left alone. {_move_away(others)}")
+
+    def _has_lost_its_journal(self) -> bool:
+        return not self._written and (self.path / STORE / "summary").is_dir()
 
     def require_folder(self, name: str) -> None:
         if os.path.lexists(path := self.path / name) and not path.is_dir():
@@ -101,7 +110,7 @@ class Folder:
         """Remove what earlier runs put here, so that nothing stale stands beside new results."""
         for name in self._written.keys() - self._fresh:
             if self._owns(name):
-                (self.path / name).unlink()
+                remove(self.path / name)
             if not os.path.lexists(self.path / name):
                 del self._written[name]
         lines = [json.dumps([name, digest]) for name, digests in self._written.items() for digest in digests]
@@ -109,7 +118,9 @@ class Folder:
 
     def _owns(self, name: str) -> bool:
         path = self.path / name
-        return path.is_file() and not path.is_symlink() and _digest(path.read_bytes()) in self._written.get(name, ())
+        if name not in self._written or not path.is_file() or path.is_symlink():
+            return False
+        return _digest(once_free(path, path.read_bytes)) in self._written[name]
 
 
 _JOURNAL_HEAD = json.dumps({"format": "epictrl store", "format_version": FORMAT_VERSION})
@@ -117,36 +128,66 @@ _JOURNAL_HEAD = json.dumps({"format": "epictrl store", "format_version": FORMAT_
 
 @contextlib.contextmanager
 def open_folder(path: Path, on_wait: Callable[[], None] | None = None, journal: str = _JOURNAL) -> Iterator[Folder]:
-    """Hold the folder for one run. A second run waits here; the system frees the lock of one that is killed.
+    """Hold the folder for one run. A second run waits its turn.
 
     A command with a `journal` of its own shares the folder, and neither clears the other's files.
     """
     root = path / STORE
     make_folder(root)
-    lock = filelock.FileLock(root / "lock")
     _check_format(root)
-    try:
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        if on_wait is not None:
-            on_wait()
-        lock.acquire()
-    try:
+    with held(root, on_wait):
         for name in (_JOURNAL, journal):
-            if not (root / name).exists():
+            if _is_blank(root / name):
                 write_atomically(root / name, _JOURNAL_HEAD)
         yield Folder(path, journal)
-    finally:
-        lock.release()
+
+
+def _is_blank(journal: Path) -> bool:
+    """A crash can leave a file empty, cut short, or filled with zeros."""
+    if not journal.exists():
+        return True
+    text = journal.read_bytes().strip(b"\0 \r\n")
+    return text != _JOURNAL_HEAD.encode() and _JOURNAL_HEAD.encode().startswith(text)
 
 
 def _check_format(root: Path) -> None:
-    names = [each.name for each in root.iterdir() if each.name != "lock" and each.suffix != ".tmp"]
-    journal = root / _JOURNAL
-    if names and not (journal.is_file() and journal.read_bytes().startswith(_JOURNAL_HEAD.encode())):
-        raise InputError(
-            f"{root} is no result store of this version of epictrl. Remove it, or choose another output folder."
-        )
+    """Without a journal, a store is known by holding nothing but journals and folders of entries."""
+    found = [each for each in root.iterdir() if each.name not in LOCK_FILES and each.suffix != ".tmp"]
+    if _is_blank(journal := root / _JOURNAL):
+        ours = all(each.suffix == ".jsonl" or (each.is_dir() and _holds_only_entries(each)) for each in found)
+    else:
+        ours = journal.read_bytes().startswith(_JOURNAL_HEAD.encode())
+    if not ours:
+        others = [name for name in _PUBLISHED if os.path.lexists(root.parent / name)]
+        raise InputError(f"{root} is no result store of this version of epictrl. {_move_away(others)}")
+
+
+def _holds_only_entries(folder: Path) -> bool:
+    return all(each.suffix in (".json", ".tmp") for each in folder.iterdir())
+
+
+def _move_away(others: list[str]) -> str:
+    also = f", with {' and '.join(others)}" if others else ""
+    return f"Move it away{also}, or choose another output folder."
+
+
+def _valid_json(value: Any) -> str:
+    try:
+        return json.dumps(value, allow_nan=False)
+    except ValueError:
+        return json.dumps(_tagged(value), allow_nan=False)
+
+
+def _tagged(value: Any) -> Any:
+    if isinstance(value, float):
+        return value if math.isfinite(value) else {"$float": str(float(value))}
+    if isinstance(value, dict):
+        return {key: _tagged(item) for key, item in value.items()}
+    return [_tagged(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def _untagged(item: dict[str, Any]) -> Any:
+    return float(item["$float"]) if item in _NOT_FINITE else item
 
 
 def _digest(data: bytes) -> str:
