@@ -3,15 +3,25 @@
 import numpy as np
 
 from epictrl.simulation import layout
+from epictrl.simulation.emptying import notable_lifts
 from epictrl.simulation.engine import Engine
 from epictrl.simulation.rates import fastest_at_extremes, rates_along
-from epictrl.simulation.setup import FEWEST_STEPS
+from epictrl.simulation.setup import FEWEST_STEPS, MAX_STEPS, Setup
+from epictrl.simulation.step_size import round_down
 
 _RAPID_SHARE, _RAPID_COUNT = 0.2, 10
 
 
 def diagnose(engine: Engine) -> list[str]:
-    checks = (_long_step, _rapid_trigger, _rough_steps, _undefined_totals, _shares_for_counts, _wrong_sign)
+    checks = (
+        _long_step,
+        _shaped_by_limits,
+        _rapid_trigger,
+        _rough_steps,
+        _undefined_totals,
+        _shares_for_counts,
+        _wrong_sign,
+    )
     found = [check(engine) for check in checks]
     return [message for message in found if message] + list(getattr(engine.callback, "warnings", ()))
 
@@ -23,12 +33,42 @@ def _long_step(engine: Engine) -> str | None:
     if setup.adaptive and step <= setup.t_final / FEWEST_STEPS:
         return None
     rate = max(rates_along(engine).fastest, fastest_at_extremes(engine, engine.draws))
-    if step * rate <= 1 + 1e-4:
+    # A function of time is missed, or taken for another, once a step spans two of its radians.
+    forcing = 0.0 if setup.adaptive else setup.loop.time.fastest_forcing(setup.numbers, setup.t_final) / 2
+    if step * max(rate, forcing) <= 1 + 1e-4:
         return None
+    cause = f"the loop's fastest rate, {rate:.3g}"
+    if forcing > rate:
+        cause, rate = f"a function of t that varies within {0.5 / forcing:.2g} units of time", 2 * forcing
     outcome = "so the adaptive method took shorter ones" if setup.adaptive else "so the results may be far off"
+    return f"The step dt = {setup.dt:g} is too long for {cause}, {outcome}. {_shorter_step(setup, rate)}"
+
+
+def _shorter_step(setup: Setup, rate: float) -> str:
+    """The step may be a default, here or in a study, so the advice is always a number."""
+    step = round_down(0.5 / rate)
+    if setup.adaptive or (steps := setup.t_final / step) <= 10**6:
+        return f"Set dt = {step:g} or less."
+    slower = "slow the fastest flow, or merge the states that it joins"
+    if not setup.loop.blueprint.noises:
+        slower = "use method='adaptive'"
+    if steps <= MAX_STEPS:
+        return f"Set dt = {step:g}, which takes {steps:.2g} steps; or {slower}."
     return (
-        f"The step dt = {setup.dt:g} is too long for the loop's fastest rate, {rate:.3g}, {outcome}. "
-        f"Leave dt out, or make it shorter than {0.5 / rate:.2g}."
+        f"It needs dt = {step:g}, and so more than the limit of {MAX_STEPS:,} steps. Set that dt with a t_final of at "
+        f"most {step * MAX_STEPS:g}; or {slower}."
+    )
+
+
+def _shaped_by_limits(engine: Engine) -> str | None:
+    if not (lifts := notable_lifts(engine)):
+        return None
+    (name, amount, share), others = lifts[0], [each.state for each in lifts[1:]]
+    more = f" The same holds for {', '.join(others[:5])}{' and more' * (len(others) > 5)}." if others else ""
+    return (
+        f"The flow limits shape the result: noise empties {name} on {share:.0%} of the paths and goes on at 0, which "
+        f"raises its mean by about {amount:.2g}.{more} If {name} may be negative, write the plant with equations= in "
+        f"place of flows. If not, make its noise vanish with it, as in {name}*dW or sqrt({name})*dW, or make it weaker."
     )
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import sympy as sp
@@ -18,7 +18,7 @@ from epictrl.simulation.recorder import Recorder
 from epictrl.simulation.setup import Setup
 from epictrl.simulation.storage import EXTINCT_BELOW, EXTINCT_SHARE, HISTORY_ORIGIN, Point
 from epictrl.simulation.switches import MIDDLE_OF_STEP
-from epictrl.simulation.timetable import Timetable, Window, table_at
+from epictrl.simulation.timetable import Pulse, Timetable, Window, table_at
 from epictrl.simulation.workers import aligned_zeros, run_on_threads
 
 _DRIVERS = "epictrl.simulation.drivers"
@@ -35,7 +35,9 @@ def shared_values(setup: Setup, times: Array | float) -> dict[sp.Symbol, Array |
 
 
 class Engine:
-    def __init__(self, setup: Setup, progress: Callable[[float], None] | None = None) -> None:
+    def __init__(
+        self, setup: Setup, progress: Callable[[float], None] | None = None, pulses: Sequence[Pulse] = ()
+    ) -> None:
         self.setup, self._loop, self._progress = setup, setup.loop, progress
         self.paths = setup.distinct_paths
         self.draws = draw_uncertain(setup.uncertain, setup.plant, setup.seed, self.paths)
@@ -45,7 +47,7 @@ class Engine:
         edges = np.minimum(np.arange(groups + 1) * len(self._blocks) // groups * self._lanes, self.paths)
         self.recorder = Recorder(setup, np.diff(edges))
         self.callback = setup.law.callback() if setup.law.callback else None
-        self.timetable = Timetable(setup)
+        self.timetable = Timetable(setup, pulses)
         self._set_start()
 
     def __getitem__(self, row: sp.Symbol | int) -> Array:

@@ -13,6 +13,7 @@ from epictrl.model import Plant
 from epictrl.model.plant import Start
 from epictrl.simulation.diagnosis import diagnose
 from epictrl.simulation.engine import Engine
+from epictrl.simulation.pulses import find_pulses
 from epictrl.simulation.randomness import Uncertain
 from epictrl.simulation.results import build_run
 from epictrl.simulation.run import Run
@@ -87,7 +88,7 @@ def simulate(
     if dt is None:
         setup = dataclasses.replace(setup, dt=choose_step(setup))
         setup.check_size()
-    engine = Engine(setup, progress)
+    engine = Engine(setup, progress, find_pulses(setup))
     engine.run()
     warnings = diagnose(engine)
     for message in warnings:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 from epictrl.loop.law import Array
 from epictrl.model import NumpyOps, symbol
@@ -31,6 +32,13 @@ def rates_at_start(engine: Engine) -> Rates:
     return _rates(engine.setup, {name: engine[name][:, None] for name in engine.setup.loop.rows}, np.zeros(1))
 
 
+def fastest_at_times(engine: Engine, times: Array) -> Array:
+    """At each of these times, were the first path still at its start."""
+    stored = {name: np.full((1, len(times)), engine[name][0]) for name in engine.setup.loop.rows}
+    drift, noise = _linearised(engine.setup, stored, times)
+    return (_fastest(drift, np.linalg.eigvals(drift)) + noise)[0]
+
+
 def rates_along(engine: Engine) -> Rates:
     return _rates(engine.setup, *_points_along(engine))
 
@@ -55,6 +63,8 @@ def _points_along(engine: Engine) -> tuple[dict[sp.Symbol, Array], Array]:
     count = budget // kept.shape[1]
     spread = np.round(np.linspace(0, 1, count) ** 2 * (len(setup.times) - 1)).astype(int)
     times = np.union1d(setup.times[spread], engine.timetable.telling_times(count))
+    outside = engine.timetable.outside_pulses(times)
+    times = outside if len(outside) else np.array([setup.t_final])
     nearest = np.maximum(np.searchsorted(setup.times, times, side="right") - 1, 0)
     stored = {name: engine[name][: kept.shape[1], None] for name in (*loop.blueprint.drawn, *loop.errors)}
     for (kind, name), values in zip(loop.outputs, kept, strict=True):
@@ -70,16 +80,20 @@ def _rates(setup: Setup, stored: dict[sp.Symbol, Array], times: Array, over_path
     drift, noise = _linearised(setup, stored, times)
     modes = np.linalg.eigvals(drift)
     sizes = np.abs(modes)
-    # Flows in opposite directions can cancel in the eigenvalues, but not on the diagonal.
-    fastest = np.maximum(sizes, np.abs(np.einsum("...ii->...i", drift))).max(axis=-1)
+    fastest = _fastest(drift, modes)
     stiff = (np.abs(modes.imag) <= -modes.real) & (sizes > _STIFF_GAP * sizes.min(axis=-1, keepdims=True))
     followed = np.where(stiff, 0, sizes).max(axis=-1)
 
     strain = np.where(modes.imag > np.abs(modes.real), sizes**2 / (np.abs(modes.real) + 1 / setup.t_final), 0)
     worst = np.take_along_axis(modes * (strain > 0), strain.argmax(axis=-1)[..., None], axis=-1).ravel()
     typical = worst[np.argsort(strain.max(axis=-1).ravel())[len(worst) // 2]]
-    fastest, followed = (float(over_paths(each + noise, axis=0).max()) for each in (fastest, followed))
-    return Rates(fastest, followed, complex(typical))
+    overall = [float(over_paths(each + noise, axis=0).max()) for each in (fastest, followed)]
+    return Rates(overall[0], overall[1], complex(typical))
+
+
+def _fastest(drift: Array, modes: NDArray[Any]) -> Array:
+    """Flows in opposite directions can cancel in the eigenvalues, but not on the diagonal."""
+    return np.maximum(np.abs(modes), np.abs(np.einsum("...ii->...i", drift))).max(axis=-1)
 
 
 def _linearised(setup: Setup, stored: dict[sp.Symbol, Array], times: Array) -> tuple[Array, Array | int]:

@@ -115,8 +115,11 @@ def _step_for_drawn_switches(engine: Engine) -> float:
 
 
 def _rounded(step: float, setup: Setup) -> float:
-    """Down to 1, 2 or 5 times a power of ten, but not without end."""
-    step = max(step, setup.t_final / _MOST_STEPS)
+    return round_down(max(step, setup.t_final / _MOST_STEPS))
+
+
+def round_down(step: float) -> float:
+    """To 1, 2 or 5 times a power of ten."""
     exponent = math.floor(math.log10(step) + 1e-9)
     return max(value for digit in (1, 2, 5) if (value := float(f"{digit}e{exponent}")) <= step * (1 + 1e-8))
 

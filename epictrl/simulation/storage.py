@@ -75,6 +75,10 @@ class Loop:
         self.seen = [_family(f"seen{point}", form.delayed) for point in range(form.points)]
         self.empty = _family("empty", form.states) if form.method == "adaptive" and form.compartmental else []
         stored = [*self.variables, *form.held, *form.drawn, *self.errors, *self.empty, *self.held_inputs.values()]
+        shaken = self.ends_of(k for parts in self.intensities for k in parts) if form.compartmental else []
+        self.withheld = dict(zip(shaken, _family("withheld", shaken), strict=True))
+        """For each compartment with noise, the row that adds up how far below zero the limits kept it from going."""
+        stored += self.withheld.values()
         stored += [each for point in self.seen for each in point]
         self.rows = {name: layout.FIRST_ROW + k for k, name in enumerate(stored)}
         self.ring_row = layout.FIRST_ROW + len(stored)

@@ -27,7 +27,8 @@ class TimeDependence:
 
     def __init__(self, expressions: Iterable[sp.Expr], fixed: Collection[sp.Symbol]) -> None:
         timed: dict[sp.Expr, bool] = {}
-        for node in subexpressions(expressions):
+        self._expressions = list(expressions)
+        for node in subexpressions(self._expressions):
             if node.is_Symbol:
                 if node == TIME or node in fixed:
                     timed[node] = node == TIME
@@ -58,12 +59,25 @@ class TimeDependence:
 
     def fastest_rate(self, values: Mapping[sp.Symbol, float], t_final: float) -> float:
         """How fast the functions of time vary between their switches: for sin(w t), w."""
+        return self._steepest(self._curves, values, t_final)
+
+    def fastest_forcing(self, values: Mapping[sp.Symbol, float], t_final: float) -> float:
+        """The same, without the functions that only decide when a jump comes. Those need no short steps."""
         if not self._curves:
+            return 0.0
+        felt = set(self._expressions)
+        for node in reversed(list(subexpressions(self._expressions))):
+            if node in felt and node not in self.at_middle:
+                felt.update(node.args)
+        return self._steepest([curve for curve in self._curves if curve in felt], values, t_final)
+
+    def _steepest(self, curves: list[sp.Expr], values: Mapping[sp.Symbol, float], t_final: float) -> float:
+        if not curves:
             return 0.0
         grid = self._grid(values, t_final)
         smooth = np.diff(np.searchsorted(self.switch_times(values, t_final), grid + 1e-12 * t_final)) == 0
         steepness = 0.0
-        for curve in evaluate(self._curves, {**values, TIME: grid}):
+        for curve in evaluate(curves, {**values, TIME: grid}):
             finite = np.isfinite(curve)
             if finite.any() and (size := np.ptp(curve[finite])):
                 steps = np.abs(np.diff(np.nan_to_num(curve)))[smooth & finite[1:] & finite[:-1]]

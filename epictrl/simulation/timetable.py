@@ -4,7 +4,7 @@ The timetable is made a window at a time, so memory does not grow with the numbe
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,14 @@ class Window(NamedTuple):
     """On each row, the number of the clock's tick, or -1."""
     reports: Integers
     """On each row, the number of the new reporting error, or -1."""
+
+
+class Pulse(NamedTuple):
+    """A spell that is cut into this many equal steps."""
+
+    start: float
+    end: float
+    steps: int
 
 
 def clock_ticks(setup: Setup) -> int:
@@ -58,18 +66,30 @@ def _table_cuts(table: Table, setup: Setup) -> Array:
 
 
 class Timetable:
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, pulses: Sequence[Pulse] = ()) -> None:
         self._setup, self._listed = setup, listed_ticks(setup)
         cuts = [_table_cuts(table, setup) for table in setup.law.tables.values()]
-        self._cuts = np.unique(np.concatenate([setup.loop.time.switch_times(setup.numbers, setup.t_final), *cuts]))
+        self._switches = np.concatenate([setup.loop.time.switch_times(setup.numbers, setup.t_final), *cuts])
+        inner = [np.linspace(pulse.start, pulse.end, pulse.steps + 1) for pulse in pulses]
+        self._cuts, self._pulses = np.unique(np.concatenate([self._switches, *inner])), pulses
         # Times this close are one: they differ only by rounding.
         self._slack = 1e-13 * setup.t_final
 
+    def spells(self) -> Array:
+        """The start, the switches and the end."""
+        edges = np.union1d([0, self._setup.t_final], np.clip(self._switches, 0, self._setup.t_final))
+        return edges[np.append(True, np.diff(edges) > self._slack)]
+
+    def outside_pulses(self, times: Array) -> Array:
+        bounds = np.sort([time - self._slack for pulse in self._pulses for time in (pulse.start, pulse.end)])
+        return times[np.searchsorted(bounds, times) % 2 == 0]
+
     def telling_times(self, count: int) -> Array:
         """Times at which rates may be extreme: between switches (`count` at most), and at each table's extremes."""
-        edges = np.union1d([0, self._setup.t_final], np.clip(self._cuts, 0, self._setup.t_final))
+        edges = np.union1d([0, self._setup.t_final], np.clip(self._switches, 0, self._setup.t_final))
         widths = np.where(np.diff(edges) > self._slack, np.diff(edges), math.inf)
-        times = ((edges[1:] + edges[:-1]) / 2)[np.argsort(widths)[: count * bool(self._cuts.size)]]
+        middles = ((edges[1:] + edges[:-1]) / 2)[np.argsort(widths)]
+        times = self.outside_pulses(middles)[: count * bool(self._switches.size)]
         for table in self._setup.law.tables.values():
             times = np.append(times, np.asarray(table.times)[[np.argmin(table.values), np.argmax(table.values)]])
         return np.clip(times, 0, self._setup.t_final)

@@ -42,17 +42,21 @@ def assert_same(first, second):
 
 LOCKDOWN = {"inputs": {"u": (0, 0.8)}, "shared": ["u"]}
 NOISY = "(0.25 + 0.1*dW)*(1 - u)*S*I/N"
-GAIN = {"I[0]": 0.002, "I[1]": 0.001}
+GAIN = [[0, 0, 0.002, 0.001, 0, 0]]
 
 
 @pytest.mark.parametrize(
     ("plant", "law", "method"),
     [
         (grouped(9, "(0.25 + 0.1*dW)*S*I/N"), None, "heun"),
-        (grouped(3, NOISY, **LOCKDOWN), ec.StateFeedback(GAIN), "heun"),
+        (grouped(3, NOISY, **LOCKDOWN), ec.Feedback({"u": "0.002*I[0] + 0.001*I[1]"}), "heun"),
         (grouped(2, NOISY, "(0.2 + 2*dW2)*I", **LOCKDOWN), ec.RelativeTrigger(GAIN, threshold=0.3), "milstein"),
         (grouped(2, NOISY, demographic_noise=True, **LOCKDOWN), ec.SampledFeedback(GAIN, period=1), "euler"),
-        (grouped(2, "0.25*exp(-t/9)*(1 - u)*S*I/N", "3", **LOCKDOWN), ec.StateFeedback(GAIN), "adaptive"),
+        (
+            grouped(2, "0.25*exp(-t/9)*(1 - u)*S*I/N", "3", **LOCKDOWN),
+            ec.Feedback({"u": "0.002*I[0] + 0.001*I[1]"}),
+            "adaptive",
+        ),
     ],
 )
 @pytest.mark.filterwarnings("ignore::epictrl.EpictrlWarning")

@@ -146,6 +146,8 @@ def _mend_step(frame: Frame, places: list[Value], flows: list[Value]) -> None:
         limited = _limited_step(frame, increments(frame).flows if len(flows) <= _FITS_IN_REGISTERS else flows)
         for each, value in zip([*parked[:states], parked[-1]], limited, strict=True):
             emitter.store(each, 0, emitter.select(mask, value, emitter.load(each, 0)))
+        for state, row in frame.loop.withheld.items():
+            frame[row] = frame[row] - emitter.minimum(values[frame.loop.dynamic.index(state)], 0)
         frame[layout.LIMITED] = frame[layout.LIMITED] + emitter.select(mask, 1, 0)
     for place, each in zip(places, parked, strict=True):
         emitter.store(place, 0, emitter.load(emitter.disguised(each), 0))
