@@ -141,7 +141,12 @@ def draw_uncertain(uncertain: Uncertain, plant: Plant, seed: int, paths: int) ->
 
 def check_uncertain(uncertain: Uncertain, plant: Plant, paths: int) -> None:
     """Refuse what cannot be drawn from."""
-    if not uncertain_names(uncertain, plant) or not isinstance(uncertain, Mapping):
+    if not uncertain_names(uncertain, plant):
+        return
+    if not isinstance(uncertain, Mapping):
+        if isinstance(fit := uncertain.fit if isinstance(uncertain, FitDraws) else uncertain, Estimates):
+            # A fit also prepares its draws at the first, so a study does that once and not on each worker.
+            fit.from_normals(np.zeros((1, len(fit.uncertain_names))))
         return
     for name, source in uncertain.items():
         if isinstance(source, np.ndarray) and source.shape == (paths,) and source.dtype.kind in "fiu":

@@ -215,8 +215,8 @@ def read_setup(
     if asked_times is not None and asked_times[-1] > t_final * (1 + 1e-12):
         raise InputError(f"times reaches {asked_times[-1]:g}, past t_final = {t_final:g}. Cut times or raise t_final.")
     paths = checks.whole(paths, "paths", 1, MAX_PATHS)
-    check_uncertain(uncertain, plant, paths)
     uncertain = settled(uncertain, plant if x0 is None else plant.with_start(start))
+    check_uncertain(uncertain, plant, paths)
     for note in overridden(uncertain, plant):
         warn(note)
     setup = Setup(

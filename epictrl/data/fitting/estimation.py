@@ -4,21 +4,19 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from scipy import special
 
-from epictrl.data.fitting.likelihoods import LIKELIHOODS, SMALLEST_MEAN
-from epictrl.data.fitting.maximum import Optimum, Search
+from epictrl.data.fitting.doubts import doubts_about_counts, doubts_about_fit, doubts_about_law
+from epictrl.data.fitting.exploration import explore
+from epictrl.data.fitting.likelihoods import LIKELIHOODS
+from epictrl.data.fitting.maximum import Search
 from epictrl.data.fitting.prediction import Predictor
 from epictrl.data.fitting.result import Fit
 from epictrl.data.fitting.selection import select_counts
-from epictrl.data.fitting.series import Series, read_quantities
-from epictrl.data.fitting.timeline import Timeline, ordered
-from epictrl.data.fitting.uncertainty import Spread, spread_at
-from epictrl.data.fitting.unknowns import check_all_used, read_unknowns
+from epictrl.data.fitting.series import read_quantities
+from epictrl.data.fitting.timeline import ordered
+from epictrl.data.fitting.unknowns import check_all_used, read_unknowns, unused_starts
 from epictrl.data.tables.cases import read_cases
-from epictrl.data.tables.times import show_time
 from epictrl.errors import InputError, unknown_name, warn
 from epictrl.loop.law import HasLaw
 from epictrl.model import Plant, checks
@@ -86,7 +84,7 @@ def fit(
     check_all_used(unknowns, drift, [quantity.expression for quantity in quantities])
     timeline, series, notes = select_counts(quantities, table, t0, start, end, time_unit, interval)
     if LIKELIHOODS[likelihood].counts_only:
-        notes += _check_counts(series, timeline) + _running_totals(series, plant)
+        notes += doubts_about_counts(series, timeline, plant)
     if (count := sum(len(each.counts) for each in series)) <= len(unknowns.names):
         raise InputError(f"{count} count(s) cannot determine {len(unknowns.names)} value(s). Fit a longer range.")
     if not max(each.ends[-1] for each in series) > 0:
@@ -94,9 +92,9 @@ def fit(
     plant.start(unknowns.start_at(unknowns.coordinates(unknowns.guess)))
 
     predictor = Predictor(drift, controller, unknowns, series)
-    best, *others = Search(predictor, LIKELIHOODS[likelihood]).optima(starts, seed)
-    spread = spread_at(best, unknowns, LIKELIHOODS[likelihood], level)
-    notes += spread.doubts() + _rivals(best, others, spread) + _misfits(best, series, timeline, likelihood)
+    summit = explore(Search(predictor, LIKELIHOODS[likelihood]), starts, seed, level)
+    best = summit.best
+    notes += unused_starts(unknowns, x0) + doubts_about_law(predictor) + doubts_about_fit(summit, timeline, likelihood)
     for note in notes:
         warn(note)
     values = zip(unknowns.names, unknowns.values(best.point), strict=True)
@@ -110,70 +108,6 @@ def fit(
         _given=plant,
         _predictor=predictor,
         _optimum=best,
-        _spread=spread,
+        _spread=summit,
         _timeline=timeline,
     )
-
-
-def _check_counts(series: list[Series], timeline: Timeline) -> list[str]:
-    notes = []
-    for each in series:
-        column = each.quantity.column
-        if (negative := each.counts < 0).any():
-            raise InputError(
-                f"The column {column!r} is negative on {show_time(timeline.labels(each.rows[negative])[0])}. "
-                "Make that value NaN, fit the cumulative count, or use likelihood='least_squares'."
-            )
-        if (each.counts != np.round(each.counts)).any():
-            notes.append(
-                f"The column {column!r} holds fractions, but this likelihood is for counts of people. "
-                "For shares, rates or averages use likelihood='least_squares'."
-            )
-    return notes
-
-
-def _running_totals(series: list[Series], plant: Plant) -> list[str]:
-    """Columns such as deaths so far that are observed as if each row were a fresh count."""
-    sinks = set(plant.states) - {flow.source for flow in plant.flows} if plant.compartmental else set()
-    return [
-        f"The column {each.quantity.column!r} never falls, and nothing leaves {state}. If it is a running total, "
-        f"observe 'cumulative({state})': as it stands, the intervals are far too narrow."
-        for each in series
-        if (state := each.quantity.text.strip()) in sinks and len(each.counts) > 9 and np.diff(each.counts).min() >= 0
-    ]
-
-
-def _rivals(best: Optimum, others: list[Optimum], spread: Spread) -> list[str]:
-    """A second maximum that is nearly as likely, and that the intervals would hide."""
-    for other in others:
-        apart = np.abs(other.point - best.point) > 3 * spread.deviations + 1e-3
-        if best.log_likelihood - other.log_likelihood < 2 and apart.any():
-            values = zip(spread.unknowns.names, spread.unknowns.values(other.point), strict=True)
-            listed = ", ".join(f"{name} = {value:.4g}" for name, value in values)
-            return [f"The counts cannot tell the estimate apart from another: {listed}. Rule one out with bounds=."]
-    return []
-
-
-def _misfits(best: Optimum, series: list[Series], timeline: Timeline, likelihood: str) -> list[str]:
-    notes = [] if best.converged else ["The search had not settled when it stopped. Try other guesses, or bounds."]
-    for each, mean in zip(series, best.means, strict=True):
-        column, freedom = each.quantity.column, max(len(mean) - len(best.point), 1)
-        impossible = (mean == SMALLEST_MEAN) & (each.counts > 0)
-        if impossible.any():
-            notes.append(
-                f"The plant predicts no count in {column!r} on {show_time(timeline.labels(each.rows[impossible])[0])}, "
-                "but the table has one. Move t0 back, or estimate the start."
-            )
-        elif (found := np.abs(each.counts).sum()) > 10 * (predicted := np.abs(mean).sum()) + 10:
-            notes.append(
-                f"The column {column!r} adds up to {found:.4g}, but the fitted plant predicts only {predicted:.4g}, "
-                "so the estimates mean little. Check that the start and the table are in the same units."
-            )
-        elif likelihood == "poisson":
-            scatter = float(np.sum((each.counts - mean) ** 2 / mean))
-            if scatter > 1.5 * freedom and special.chdtrc(freedom, scatter) < 1e-3:
-                notes.append(
-                    f"The column {column!r} has {scatter / freedom:.3g} times the variance of Poisson counts, "
-                    "so the intervals are too narrow. Use likelihood='negative_binomial'."
-                )
-    return notes

@@ -1,5 +1,6 @@
 """The search for the greatest likelihood: SciPy's trust-region least squares, from several starts."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -65,6 +66,19 @@ class Search:
                 spare, remaining = spare - 1, remaining + 1
         if not found:
             raise InputError(f"The plant cannot be run from the guesses, so change them. {failures[0]}")
+        return self._ranked(found)
+
+    def improved(self, optima: list[Optimum], points: Sequence[Array]) -> list[Optimum]:
+        """The optima and those above `points`, best first."""
+        if not points:
+            return optima
+        found, self._met = list(optima), []
+        for point in points:
+            with contextlib.suppress(SimulationError):
+                found += self._climb(point, optima[0].dispersions)
+        return self._ranked(found)
+
+    def _ranked(self, found: list[Optimum]) -> list[Optimum]:
         best, *others = sorted(found, key=lambda optimum: -optimum.log_likelihood)
         return [self._with_slopes_off_zero(best), *others]
 
@@ -78,7 +92,7 @@ class Search:
         points = np.tile(optimum.point, (len(vanished), 1))
         points[range(len(vanished)), vanished] = lifted[vanished]
         try:
-            means = self._floored(self.predictor(points))
+            means = self.means(points)
         except SimulationError:
             return optimum
         slopes = [slope.copy() for slope in optimum.slopes]
@@ -86,12 +100,14 @@ class Search:
             slope[:, vanished] = (moved - mean).T
         return replace(optimum, slopes=slopes)
 
-    def _floored(self, means: list[Array]) -> list[Array]:
+    def means(self, points: Array) -> list[Array]:
+        """The predictor's, kept positive where the likelihood needs that."""
+        means = self.predictor(points)
         return [np.maximum(mean, SMALLEST_MEAN) for mean in means] if self.likelihood.counts_only else means
 
     def _misfit(self, point: Array) -> float:
         try:
-            means = [mean[0] for mean in self._floored(self.predictor(point[None]))]
+            means = [mean[0] for mean in self.means(point[None])]
         except SimulationError:
             return np.inf
         return -self._log_likelihood(means, list(map(self.likelihood.first_dispersion, self.counts)))
@@ -104,14 +120,14 @@ class Search:
         if self._last is None or self._last[0] != point.tobytes():
             size, steps = len(point), _STEP * np.eye(len(point))
             above, below = np.minimum(point + steps, self.high), np.maximum(point - steps, self.low)
-            means = self._floored(self.predictor(np.vstack([point, above, below])))
+            means = self.means(np.vstack([point, above, below]))
             slopes = [(mean[1 : size + 1] - mean[size + 1 :]).T / np.diag(above - below) for mean in means]
             self._last = point.tobytes(), [mean[0] for mean in means], slopes
         return self._last[1:]
 
-    def _climb(self, point: Array) -> list[Optimum]:
-        """The maximum above `point`, or nothing if the climb joins an earlier one."""
-        dispersions = list(map(self.likelihood.first_dispersion, self.counts))
+    def _climb(self, point: Array, known: list[float] | None = None) -> list[Optimum]:
+        """The maximum above `point`, or nothing if the climb joins an earlier one. Dispersions start at `known`."""
+        dispersions = known or list(map(self.likelihood.first_dispersion, self.counts))
 
         def parts(trial: Array) -> list[tuple[Array, Array]]:
             means, slopes = self._means_and_slopes(trial)

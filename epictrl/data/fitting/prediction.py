@@ -5,13 +5,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import sympy as sp
 
 from epictrl.data.fitting.series import Series
 from epictrl.data.fitting.unknowns import Unknowns
 from epictrl.errors import EpictrlWarning, SimulationError
 from epictrl.loop.law import Array, HasLaw
 from epictrl.model import TIME, Plant, evaluate, symbol
-from epictrl.simulation import simulate
+from epictrl.simulation import Run, simulate
+
+_WORTH_THREADS = 64
 
 
 @dataclass(frozen=True)
@@ -23,18 +26,23 @@ class Predictor:
     unknowns: Unknowns
     series: Sequence[Series]
 
-    def __call__(self, points: Array) -> list[Array]:
-        """Each series' means, (points, counts). Raises `SimulationError` if a point cannot be run."""
-        plant, settings = self.plant, self.unknowns.settings(points)
+    def can_start(self, points: Array) -> np.ndarray:
+        """Whether each point gives the plant a start that it can have."""
+        settings, sound = self.unknowns.settings(points), np.ones(len(points), bool)
         for state in self.unknowns.varying_states:
-            if not np.isfinite(settings[state]).all() or (plant.compartmental and (settings[state] < 0).any()):
-                raise SimulationError(f"The start of {state} is negative or undefined.")
+            sound &= np.isfinite(settings[state]) & ((settings[state] >= 0) | (not self.plant.compartmental))
+        return sound
+
+    def run(self, points: Array) -> Run:
+        """A path for each point, with its warnings kept in the run and not given: trial values may be wild."""
+        if not self.can_start(points).all():
+            raise SimulationError(f"The start of {' or '.join(self.unknowns.varying_states)} is negative or undefined.")
+        plant, settings = self.plant, self.unknowns.settings(points)
         times = np.unique(np.concatenate([[0.0], *(end for s in self.series for end in (s.begins, s.ends))]))
-        tallies = {tally: rate for series in self.series for tally, rate in series.quantity.tallies.items()}
         varied = {name: values for name, values in settings.items() if name in plant.params or name in plant.states}
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", EpictrlWarning)  # trial values may be wild
-            run = simulate(
+            warnings.simplefilter("ignore", EpictrlWarning)
+            return simulate(
                 plant,
                 self.controller,
                 x0=self.unknowns.start_at(points[0]),
@@ -42,13 +50,22 @@ class Predictor:
                 times=times,
                 paths=len(points),
                 keep=len(points),
-                integrals={tally.name: rate for tally, rate in tallies.items()},
+                integrals={tally.name: rate for tally, rate in self._tallies.items()},
                 uncertain=varied,
-                threads=1,
+                threads=1 if len(points) < _WORTH_THREADS else None,
             )
-        constants = plant.param_values | {symbol(name): values[:, None] for name, values in settings.items()}
+
+    @property
+    def _tallies(self) -> dict[sp.Symbol, str]:
+        return {tally: rate for series in self.series for tally, rate in series.quantity.tallies.items()}
+
+    def __call__(self, points: Array) -> list[Array]:
+        """Each series' means, (points, counts). Raises `SimulationError` if a point cannot be run."""
+        run, settings = self.run(points), self.unknowns.settings(points)
+        times = run.time
+        constants = self.plant.param_values | {symbol(name): values[:, None] for name, values in settings.items()}
         paths = {symbol(name): path for name, path in {**run.states, **run.inputs}.items()}
-        paths |= {tally: run.integrals[tally.name] for tally in tallies} | {TIME: times[None]}
+        paths |= {tally: run.integrals[tally.name] for tally in self._tallies} | {TIME: times[None]}
 
         def predict(series: Series) -> Array:
             before, after = (

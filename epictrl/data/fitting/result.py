@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from epictrl.data.fitting import sampling
+from epictrl.data.fitting.exploration import Summit
 from epictrl.data.fitting.likelihoods import LIKELIHOODS, SMALLEST_MEAN
 from epictrl.data.fitting.maximum import Optimum
 from epictrl.data.fitting.prediction import Predictor
 from epictrl.data.fitting.series import Series
 from epictrl.data.fitting.timeline import Timeline
-from epictrl.data.fitting.uncertainty import Spread
+from epictrl.data.fitting.unknowns import Unknowns
 from epictrl.data.tables.times import show_time
-from epictrl.errors import InputError
+from epictrl.errors import InputError, warn
 from epictrl.loop.law import Array
 from epictrl.model import Plant
 from epictrl.model.evaluation import symbols_in
@@ -26,6 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _CURVE_POINTS = 200
+_FEWEST_EFFECTIVE = 30
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,21 +49,30 @@ class Fit:
     warnings: tuple[str, ...]
     _predictor: Predictor = field(kw_only=True)
     _optimum: Optimum = field(kw_only=True)
-    _spread: Spread = field(kw_only=True)
+    _spread: Summit = field(kw_only=True)
     _timeline: Timeline = field(kw_only=True)
     _given: Plant | None = field(default=None, kw_only=True)
 
     @property
+    def _unknowns(self) -> Unknowns:
+        return self._predictor.unknowns
+
+    @property
     def params(self) -> dict[str, float]:
         """Every estimate by name: parameters, starting states and reporting fractions alike."""
-        unknowns = self._spread.unknowns
-        return dict(zip(unknowns.names, unknowns.values(self._spread.centre).tolist(), strict=True))
+        unknowns = self._unknowns
+        return dict(zip(unknowns.names, unknowns.values(self._optimum.point).tolist(), strict=True))
 
     @property
     def intervals(self) -> dict[str, tuple[float, float]]:
         """Each estimate's confidence interval. One that the counts do not determine spans its bounds."""
-        low, high = self._spread.intervals(self.level)
+        low, high = self._unknowns.values(self._spread.ends)
         return dict(zip(self.params, zip(low.tolist(), high.tolist(), strict=True), strict=True))
+
+    @property
+    def profiled(self) -> tuple[str, ...]:
+        """The estimates whose intervals follow the profile likelihood, since it is far from quadratic."""
+        return tuple(self._unknowns.names[k] for k in sorted(self._spread.profiled))
 
     @property
     def box(self) -> dict[str, tuple[float, float]]:
@@ -74,11 +87,11 @@ class Fit:
     @property
     def correlation(self) -> pd.DataFrame:
         """Between the estimates, on the logarithmic scale for positive ones."""
-        return pd.DataFrame(self._spread.correlation, index=list(self.params), columns=list(self.params))
+        return pd.DataFrame(self._spread.normal.correlation, index=list(self.params), columns=list(self.params))
 
     @property
     def x0(self) -> dict[str, float]:
-        return self._spread.unknowns.start_at(self._spread.centre)
+        return self._unknowns.start_at(self._optimum.point)
 
     @property
     def t0(self) -> Any:
@@ -120,7 +133,7 @@ class Fit:
     @property
     def uncertain_names(self) -> tuple[str, ...]:
         """The parameters and starting states that `from_normals` sets."""
-        return (*self.box, *self._spread.unknowns.varying_states)
+        return (*self.box, *self._unknowns.varying_states)
 
     def overruled_by(self, plant: Plant) -> list[str]:
         """The names not to draw on `plant`: those that were set, since the fit, to other values than the estimates.
@@ -133,16 +146,37 @@ class Fit:
 
     def from_normals(self, normals: Array) -> dict[str, Array]:
         """Joint draws, one for each row of independent standard normals (draws, len(uncertain_names))."""
-        unknowns, names = self._spread.unknowns, self.uncertain_names
+        unknowns, names = self._unknowns, self.uncertain_names
         normals = np.asarray(normals, dtype=float)
         if normals.ndim != 2 or normals.shape[1] != len(names):
             raise InputError(f"normals must have the shape (draws, {len(names)}), not {normals.shape}.")
         # A reporting fraction is no part of the plant: it needs no draw.
         needed = {*names, *(each.name for each in symbols_in(unknowns.start.values()))}
-        settings = unknowns.settings(self._spread.draw(normals, [name in needed for name in unknowns.names]))
+        settings = unknowns.settings(self._draw(normals, np.isin(unknowns.names, list(needed))))
         for state in unknowns.varying_states if self.plant.compartmental else ():
             settings[state] = np.maximum(settings[state], 0)
         return {name: settings[name] for name in names}
+
+    def _draw(self, normals: Array, wanted: np.ndarray) -> Array:
+        unknowns, unlimited = self._unknowns, np.isinf(self._spread.ends).sum(axis=0) == 2
+        if (wanted & unlimited & np.isinf(unknowns.box).any(axis=0)).any():
+            raise InputError(
+                f"The counts do not determine {unknowns.listed(unlimited)}, so the fit cannot be drawn from. "
+                "Fix one, or bound each on both sides, and fit again."
+            )
+        if not wanted.any() or self._sample is None:
+            return self._spread.normal.draw(normals, wanted.tolist())
+        if self._sample.effective < _FEWEST_EFFECTIVE:
+            warn(
+                "The likelihood is so far from normal that draws from the fit, though each agrees with the counts, "
+                "may miss part of what is plausible. Fix or bound the values that are least determined."
+            )
+        return self._sample.draw(normals[:, 0])
+
+    @functools.cached_property
+    def _sample(self) -> sampling.Sample | None:
+        """None where the normal law serves."""
+        return None if sampling.is_normal(self._spread) else sampling.sample(self._spread)
 
     def plot(self, ax: Axes | Sequence[Axes] | None = None, *, log: bool = False) -> list[Axes]:
         """A panel for each column: the counts, the fitted mean, and the band in which counts should fall."""
@@ -150,7 +184,7 @@ class Fit:
 
         likelihood, curves = LIKELIHOODS[self.likelihood], []
         dense = [_between_rows(series) for series in self._predictor.series]
-        means = replace(self._predictor, series=dense)(self._spread.centre[None])
+        means = replace(self._predictor, series=dense)(self._optimum.point[None])
         for series, fine, [mean], dispersion in zip(
             self._predictor.series, dense, means, self._optimum.dispersions, strict=True
         ):
@@ -183,7 +217,7 @@ class Fit:
             "t0": show_time(self.t0),
             "params": self.params,
             "intervals": {name: list(map(number, ends)) for name, ends in self.intervals.items()},
-            "correlation": self._spread.correlation.tolist(),
+            "correlation": self._spread.normal.correlation.tolist(),
             "x0": self.x0,
             "dispersion": {str(column): number(value) for column, value in self.dispersion.items()},
             "log_likelihood": self.log_likelihood,
@@ -198,6 +232,7 @@ class Fit:
             self.table.to_string(float_format="{:.5g}".format),
             f"log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}",
         ]
+        lines += [f"Intervals by profile likelihood: {', '.join(self.profiled)}"] if self.profiled else []
         return "\n".join([*lines, *(f"Warning: {note}" for note in self.warnings)])
 
 

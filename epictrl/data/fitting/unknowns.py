@@ -67,6 +67,11 @@ class Unknowns:
             state for state, start in self.start.items() if any(s.name in self.names for s in symbols_in([start]))
         )
 
+    def listed(self, chosen: np.ndarray) -> str:
+        """The names that the mask chooses, as words of a sentence."""
+        *first, last = (name for name, wanted in zip(self.names, chosen, strict=True) if wanted)
+        return f"{', '.join(first)} and {last}" if first else last
+
     def start_at(self, coordinates: Array) -> dict[str, float]:
         known = {**self.fixed, **dict(zip(map(symbol, self.names), self.values(coordinates), strict=True))}
         return dict(zip(self.start, map(float, evaluate(self.start.values(), known)), strict=True))
@@ -102,6 +107,17 @@ def read_unknowns(plant: Plant, estimate: Any, bounds: Any, x0: Any) -> Unknowns
     start = {state: names[state] for state in plant.states}
     lows, highs = np.array(ends).T
     return Unknowns(tuple(guesses), np.array(list(guesses.values())), lows, highs, start, fixed)
+
+
+def unused_starts(unknowns: Unknowns, x0: Any) -> list[str]:
+    """Warnings of entries of `x0` that an estimate replaces. One that is the first guess is used as that."""
+    stated = dict(x0.items()) if hasattr(x0, "items") else {}
+    return [
+        f"x0 gives {name} = {stated[name]}, but {name} is estimated, from the guess {guess:g}. "
+        "Leave it out of x0, or out of estimate to keep it fixed."
+        for name, guess in zip(unknowns.names, unknowns.guess, strict=True)
+        if name in stated and stated[name] != guess
+    ]
 
 
 def _read_start(plant: Plant, x0: Any) -> dict[str, Any]:
