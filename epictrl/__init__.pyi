@@ -37,6 +37,7 @@ from .controllers.optimal import PontryaginSweep as PontryaginSweep
 from .controllers.sampled import SampledFeedback as SampledFeedback
 from .controllers.sampled.plane import GainPeriodPlane as GainPeriodPlane
 from .controllers.schedule import Schedule as Schedule
+from .controllers.tiers import Tiers as Tiers
 from .controllers.triggers import QuadraticTrigger as QuadraticTrigger
 from .controllers.triggers import RelativeTrigger as RelativeTrigger
 from .data import Fit as Fit

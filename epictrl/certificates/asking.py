@@ -24,13 +24,10 @@ def asked_setting(
     for name, (_, high) in states.items():
         if plant.compartmental and high < 0:
             raise InputError(f"The region holds no state: {name} is a compartment, so it is never negative.")
-    risk = USUAL_RISK if risk is None else checks.non_negative(risk, "risk")
-    if risk >= 1:
-        raise InputError(f"risk is a chance, and must be below 1, not {risk:g}. 5% is 0.05.")
     return Setting(
         {name: (_end(low), _end(high)) for name, (low, high) in states.items()},
         params,
-        risk=risk,
+        risk=USUAL_RISK if risk is None else checks.chance(risk, "risk"),
         t_final=None if t_final is None else checks.positive(t_final, "t_final"),
     )
 

@@ -32,6 +32,7 @@ BUILT_IN = {
     "RelativeTrigger": "epictrl.controllers.triggers.controller",
     "SampledFeedback": "epictrl.controllers.sampled.controller",
     "Schedule": "epictrl.controllers.schedule",
+    "Tiers": "epictrl.controllers.tiers",
 }
 # The user's own kinds: the latest definition of each.
 _OWN: dict[str, type["Controller"]] = {}

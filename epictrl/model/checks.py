@@ -46,6 +46,13 @@ def non_negative(value: object, what: str) -> float:
     return number
 
 
+def chance(value: object, what: str) -> float:
+    number = non_negative(value, what)
+    if number >= 1:
+        raise InputError(f"{what} is a chance, and must be below 1, not {number:g}. 5% is 0.05.")
+    return number
+
+
 def whole(value: object, what: str, low: int = 1, high: int | None = None) -> int:
     """`value` as an int within [low, high]. A float such as 1e4 is taken."""
     number = int(value) if isinstance(value, numbers.Integral) and not isinstance(value, bool) else finite(value, what)

@@ -32,6 +32,7 @@ def compare(
     check_step: bool = False,
     certify: bool = True,
     region: Ranges | None = None,
+    risk: float = 0.05,
     out: str | os.PathLike[str] | None = None,
     progress: Progress | None = None,
     **simulation: Any,
@@ -49,12 +50,13 @@ def compare(
         confidence: The level of the intervals.
         check_step: Run again at half the step, and name the figures that move in `step_dependent`.
         certify, region: Whether to certify each controller, and over which box of states.
+        risk: A claim that can end covers the start if the chance of that is proved to be at most this.
         out: A folder for results.csv, the report, the figures and the certificates.
         progress: Called with the share that is done and a few words on what is being done.
         simulation: Further arguments of `simulate`, such as `paths`, `seed`, `uncertain` and `observation`.
     """
     scenario = Scenario.checked(plant, controllers, {"x0": x0, "t_final": t_final, **simulation})
-    scoring = Scoring(baseline, capacity, confidence, check_step, certify, region).checked(scenario)
+    scoring = Scoring(baseline, capacity, confidence, check_step, certify, region, risk).checked(scenario)
     return _announced(run_study(Study(scenario, scoring), out, None, progress, keep_runs=True))
 
 

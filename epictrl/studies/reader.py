@@ -153,5 +153,5 @@ def _read_strategy(table: object, fit: Any, scoring: Mapping[str, Any]) -> Strat
         return strategy
     with located("tune"):
         options = checks.mapping(tuning, "It", '{over = {gain = [1, 4]}, objective = "effort"}')
-        shared = {key: scoring[key] for key in ("capacity", "confidence", "region") if key in scoring}
+        shared = {key: scoring[key] for key in ("capacity", "confidence", "region", "risk") if key in scoring}
         return Design(Tuned, **{**shared, **options, "controller": strategy})

@@ -31,7 +31,8 @@ if TYPE_CHECKING:
 _PROOF_COLUMNS = ("certificate", *(f"certificate_{part}" for part in ("of", "scope", "omits", "note", "file")))
 _MESSAGE_COLUMNS = ("warnings", "error")
 TEXT_COLUMNS = (*_PROOF_COLUMNS, *_MESSAGE_COLUMNS)
-_LAST_COLUMNS = ("tau_star", "decay_rate", "step_dependent", "continuous", "paths", "seed", "dt", "method")
+_PROVED_COLUMNS = ("covers_start", "tau_star", "decay_rate", "exit_risk", "entry_time")
+_LAST_COLUMNS = (*_PROVED_COLUMNS, "step_dependent", "continuous", "paths", "seed", "dt", "method")
 RESERVED_COLUMNS = ("controller", "format_version", "extinct", "exceedance", *TEXT_COLUMNS, *_LAST_COLUMNS)
 SUMMARY = ("summary", "latest")
 
@@ -157,6 +158,8 @@ def gather(runner: Runner, certificate_files: Mapping[str, str]) -> Results:
     table = _table(rows, swept=bool(study.sweep)).reindex(columns=[*(n for n in names if n not in last), *last])
     texts = [name for name in (*TEXT_COLUMNS, "step_dependent", "method") if name in table]
     table[texts] = table[texts].astype(object).where(table[texts].notna(), "").astype(str)
+    if "covers_start" in table:
+        table["covers_start"] = table["covers_start"].eq(True)
 
     featured = runner.entries[study.featured]
     scored = {name: str(each.row) for name, each in featured.items() if isinstance(outcomes.get(str(each.row)), dict)}

@@ -133,7 +133,7 @@ class Study:
         if controller is None:
             return None
         with located(self._file), located(section(name)):
-            return prove(self.plant, controller, self.scoring.region, **conditions(self.scenario))
+            return prove(self.plant, controller, **conditions(self.scenario, self.scoring))
 
     def with_simulation(self, **changes: Any) -> "Study":
         """The same study with other settings of the simulation, such as fewer `paths`."""

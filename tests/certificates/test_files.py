@@ -2,8 +2,10 @@
 
 import copy
 import json
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
@@ -195,3 +197,30 @@ def test_the_commands(tmp_path, capsys):
     (out / "daily.json").write_text((out / "daily.json").read_text().replace('"gain": 1.6667', '"gain": 1'))
     assert main(["verify", str(out / "daily.json")]) == 1
     assert main(["verify", str(out / "weak.json")]) == 2
+
+
+def test_a_mistake_in_the_checker_is_not_blamed_on_the_file(quiet_certificate, monkeypatch):
+    def slip(*arguments):
+        raise KeyError("a slip")
+
+    monkeypatch.setattr("epictrl.certificates.check.theorems.comparison.hull", slip)
+    with pytest.raises(KeyError, match="a slip"):
+        certificate_from_text(quiet_certificate.to_json()).verify()
+
+
+def test_the_manual_says_how_much_a_sceptic_must_read():
+    package = Path(ec.__file__).parent
+    checker = list((package / "certificates" / "check").rglob("*.py"))
+    others = [package / "certificates" / "claims.py", *package.glob("loop/*.py"), *package.glob("exact/*.py")]
+    page = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text(encoding="utf-8")
+    stated = re.search(r"about ([\d,]+) lines, of which ([\d,]+) are", " ".join(page.split())).groups()
+    for figure, files in zip(stated, (checker + others, checker), strict=True):
+        lines = sum(len(path.read_text(encoding="utf-8").splitlines()) for path in files)
+        assert int(figure.replace(",", "")) == pytest.approx(lines, rel=0.05)
+
+
+def test_a_triggers_multipliers_from_the_first_format_are_fitted_to_todays_vertices():
+    certificate = ec.load_certificate(
+        Path(__file__).parents[1] / "stored" / "format-1" / "certificates" / "curved.json"
+    )
+    assert certificate.verify() and len(certificate.evidence["proof"]["trigger"]["multipliers"]) == 4

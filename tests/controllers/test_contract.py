@@ -38,6 +38,7 @@ EXAMPLES = {
     "RelativeTrigger": lambda: ec.RelativeTrigger(gain=2, threshold=0.3),
     "SampledFeedback": lambda: ec.SampledFeedback(gain=[[0, 2, 0]], period=0.25),
     "Schedule": lambda: ec.Schedule({"u": [(0, 0.1), (0.77, 2), (1, 0)]}),
+    "Tiers": lambda: ec.Tiers("I", [0.3, 0.5], [0.05, 0.2, 0.4], period=0.25, release=0.8, hold=0.5),
 }
 built = functools.cache(lambda name: EXAMPLES[name]())
 

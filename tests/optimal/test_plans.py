@@ -59,7 +59,7 @@ def test_smaller_residuals_than_the_true_ones_are_not_verified(lockdown):
 def test_the_certificate_names_its_scale_and_a_start_that_it_does_not_cover(lockdown):
     own, other = (lockdown.certify(each).assumptions for each in (lockdown.plant, lockdown.plant.with_start([1, 1, 0])))
     assert any("at most 0.6." in each for each in own)
-    assert set(other) - set(own) == {"The plant's own x0 is another start, of which the claim says nothing."}
+    assert set(other) - set(own) == {"The plant's own x0 is not such a start, so the claim says nothing of it."}
 
 
 def test_a_smooth_pulse_between_the_nodes_is_not_overlooked(sir):

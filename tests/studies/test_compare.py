@@ -105,12 +105,17 @@ class TestCertificates:
         assert certificate.status == "certified"
         assert certificate.verify()
 
-    @pytest.mark.parametrize("flaw", [{"delay": 0.5}, {"fraction": 0.4}, {"noise": 0.1}])
+    @pytest.mark.parametrize("flaw", [{"delay": 0.5}, {"noise": 0.1}])
     def test_an_imperfect_observation_is_said_not_to_be_covered(self, flaw):
         certificate = self.certificate(observation=ec.Observation(**flaw))
         assert certificate.status == "inconclusive"
         assert "does not cover the observation" in certificate.reason
         assert next(iter(flaw)) in certificate.reason
+
+    @pytest.mark.parametrize(("fraction", "status"), [(0.9, "certified"), (0.4, "refuted")])
+    def test_a_reported_fraction_is_covered(self, fraction, status):
+        certificate = self.certificate(observation=ec.Observation(fraction=fraction))
+        assert certificate.status == status and certificate.observation.fraction == fraction and certificate.verify()
 
     @pytest.mark.parametrize("beta", [(0.25, 0.32), stats.uniform(0.25, 0.07), np.array([0.25, 0.3, 0.32, 0.3])])
     def test_a_bounded_uncertainty_is_covered(self, beta):

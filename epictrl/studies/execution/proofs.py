@@ -9,10 +9,11 @@ import numpy as np
 from epictrl.certificates.certificate import Certificate
 from epictrl.certificates.entry import certify
 from epictrl.certificates.wording import flaws
-from epictrl.controllers.base import Controller, Ranges
+from epictrl.controllers.base import Controller
 from epictrl.model import Plant
 from epictrl.simulation.randomness import uncertain_names
 from epictrl.studies.spec.scenario import Scenario
+from epictrl.studies.spec.scoring import Scoring
 
 EMPTYING = "emptying"
 """In `certificate_of`: all that is known against the loop is that it may empty a compartment."""
@@ -21,7 +22,7 @@ _CENTRAL_SHARE = 0.95
 _FIGURES = ("tau_star", "decay_rate", "exit_risk", "entry_time")
 
 
-def conditions(scenario: Scenario) -> dict[str, Any]:
+def conditions(scenario: Scenario, scoring: Scoring) -> dict[str, Any]:
     """What a proof must know of the simulation: the arguments of `certify`, what they leave out (`gaps`), and what
     they take in its place (`premises`)."""
     plant, settings = scenario.plant, scenario.simulation
@@ -35,23 +36,23 @@ def conditions(scenario: Scenario) -> dict[str, Any]:
         premises.append("from the starts that the proof admits")
     t_final = settings.get("t_final") or (None if settings.get("times") is None else float(np.max(settings["times"])))
     asked = {"uncertain": ranges or None, "observation": settings.get("observation"), "t_final": t_final}
+    asked |= {"region": scoring.region, "risk": scoring.risk}
     return {"asked": asked, "gaps": gaps, "premises": premises}
 
 
 def prove(
     plant: Plant,
     controller: Controller,
-    region: Ranges | None,
     asked: Mapping[str, Any],
     gaps: list[str],
     premises: list[str],
 ) -> Certificate:
     """The controller's certificate; inconclusive, with what does hold as the reason, where it leaves something out."""
-    certificate, seen = certify(plant, controller, region, **asked), asked["observation"]
+    certificate, seen = certify(plant, controller, **asked), asked["observation"]
     obstacle = ""
     if certificate.status == "inconclusive" and not certificate.values and seen is not None and not seen.is_exact:
         obstacle = f" {certificate.reason}"
-        prompt = certify(plant, controller, region, asked["uncertain"], t_final=asked["t_final"])
+        prompt = certify(plant, controller, **{name: value for name, value in asked.items() if value is not seen})
         if prompt.reason != certificate.reason:
             gaps, premises = [f"the observation ({flaws(seen)})", *gaps], ["with perfect observation", *premises]
             certificate = prompt

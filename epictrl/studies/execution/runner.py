@@ -200,11 +200,11 @@ class Runner:
     ) -> Iterator[Task]:
         if not self.study.scoring.certify:
             return
-        region, stated = self.study.scoring.region, conditions(scenario)
+        stated = conditions(scenario, self.study.scoring)
         for name, controller in controllers.items():
             if controller is not None:
-                entries[name].proof = key = self._key(PROOF, scenario.plant, controller, region, stated)
-                call = functools.partial(tasks.certify_controller, scenario.plant, controller, region, **stated)
+                entries[name].proof = key = self._key(PROOF, scenario.plant, controller, stated)
+                call = functools.partial(tasks.certify_controller, scenario.plant, controller, **stated)
                 yield from self._unless_known(Task(PROOF, key, f"certifying {name}", call))
 
     def _unless_known(self, task: Task, trust_store: bool = True) -> list[Task]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from epictrl import simulation as simulator
-from epictrl.controllers.base import Controller, Ranges
+from epictrl.controllers.base import Controller
 from epictrl.errors import EpictrlError
 from epictrl.model import Plant
 from epictrl.simulation.run import trace_of
@@ -66,9 +66,9 @@ def common_step(steps: Collection[Mapping[str, Any]], periods_vary: bool) -> flo
     return step if math.isclose(fitted, step) else fitted
 
 
-def certify_controller(plant: Plant, controller: Controller, region: Ranges | None, **conditions: Any) -> Any:
+def certify_controller(plant: Plant, controller: Controller, **conditions: Any) -> Any:
     with listening() as warnings:
-        certificate = prove(plant, controller, region, **conditions)
+        certificate = prove(plant, controller, **conditions)
     return {"columns": columns_of(certificate), "text": certificate.to_json(), "warnings": warnings}
 
 

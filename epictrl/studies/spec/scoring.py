@@ -20,6 +20,7 @@ class Scoring:
     check_step: bool = False
     certify: bool = True
     region: Mapping[str, tuple[float, float]] | None = None
+    risk: float = 0.05
 
     @classmethod
     def taken_from(cls, options: dict[str, Any]) -> "Scoring":
@@ -45,6 +46,7 @@ class Scoring:
             baseline=self.baseline or next(iter([*uncontrolled, *strategies]), None),
             capacity=None if self.capacity is None else _read_capacity(self.capacity, scenario),
             confidence=confidence,
+            risk=checks.chance(self.risk, "risk"),
             region={name: checks.interval(ends, f"the region of {name}") for name, ends in region.items()} or None,
         )
 

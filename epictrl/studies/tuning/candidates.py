@@ -24,7 +24,6 @@ from epictrl.studies.spec.design import Design
 from epictrl.studies.spec.presentation import metric_names
 from epictrl.studies.spec.scenario import Scenario
 from epictrl.studies.spec.scoring import Scoring
-from epictrl.studies.statistics import Capacity
 from epictrl.studies.tuning.constraints import Constraint, as_values, sides
 
 CERTIFIED = "certified"
@@ -75,13 +74,11 @@ class Search:
         objective: str,
         constraints: Sequence[str],
         settings: Mapping[str, Any],
-        capacity: Capacity | None,
-        confidence: float,
-        region: Ranges | None,
+        scoring: Scoring,
         margin: float,
     ) -> None:
         self._scenario = Scenario.checked(plant, {_NAME: controller}, settings)
-        self._scoring = Scoring(capacity=capacity, confidence=confidence, region=region).checked(self._scenario)
+        self._scoring = scoring.checked(self._scenario)
         self._ranges = _read_ranges(over)
         wanted = checks.texts(constraints, "constraints")
         self._objective, self._needs_proof = objective, CERTIFIED in wanted
@@ -89,7 +86,7 @@ class Search:
         for text in self._inequalities:
             sides(text)
         self.margin = checks.non_negative(margin, "margin")
-        if capacity is None and "exceedance" in f"{objective}{wanted}":
+        if scoring.capacity is None and "exceedance" in f"{objective}{wanted}":
             raise InputError("exceedance needs capacity. Give a limit on the total infected, or one such as {H = 200}.")
         self._formulas: tuple[sp.Expr, list[Constraint]] | None = None
         self.seed = checks.whole(self._scenario.simulation.get("seed", 0), "seed", 0)
@@ -171,9 +168,9 @@ class Search:
             return candidate
         # A proof costs far more than a run, so only a candidate that would take the lead is put to one.
         if self._needs_proof:
-            plant, region = self._scenario.plant, self._scoring.region
+            stated = conditions(self._scenario, self._scoring)
             with listening() as of_proof:
-                candidate.certificate = prove(plant, controller, region, **conditions(self._scenario))
+                candidate.certificate = prove(self._scenario.plant, controller, **stated)
             candidate.design_warnings = [*of_design, *of_proof]
             if not proves_stability(candidate.certificate):
                 candidate.unproved, candidate.violation = True, 1.0

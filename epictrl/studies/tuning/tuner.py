@@ -22,6 +22,7 @@ from epictrl.model import Plant, checks
 from epictrl.model.plant import Start
 from epictrl.studies.execution.listening import listening
 from epictrl.studies.spec.design import Design
+from epictrl.studies.spec.scoring import Scoring
 from epictrl.studies.statistics import Capacity
 from epictrl.studies.tuning.candidates import Candidate, Search
 
@@ -70,6 +71,7 @@ def tune(
     region: Ranges | None = None,
     evaluations: int | None = None,
     margin: float = 0.0,
+    risk: float = 0.05,
     **simulation: Any,
 ) -> Callable[[], Tuning]:
     """Minimise `objective` over some of the controller's arguments. Raises `DesignError` if no candidate is feasible.
@@ -82,11 +84,13 @@ def tune(
         evaluations: The most candidates to try; by default 120 for each argument.
         margin: How many standard errors each inequality must have to spare in the search. The best candidate often
             lies on a constraint's edge, and without a margin fresh noise then often breaks it.
+        region, risk: For the constraint "certified", as in `certify`.
         simulation: Further arguments of `simulate`. The search uses `seed`, and the last score the seed after it.
     """
     settings = {"x0": x0, "t_final": t_final, **simulation}
+    scoring = Scoring(capacity=capacity, confidence=confidence, region=region, risk=risk)
     with listening():  # the winner's warnings are given at the end
-        search = Search(plant, controller, over, objective, constraints, settings, capacity, confidence, region, margin)
+        search = Search(plant, controller, over, objective, constraints, settings, scoring, margin)
     budget = checks.whole(120 * len(over) if evaluations is None else evaluations, "evaluations", 20, MAX_EVALUATIONS)
     return lambda: _find_winner(search, len(over), budget)
 
@@ -190,6 +194,7 @@ class Tuned:
         observation: Any = None,
         extinct_below: float | None = None,
         margin: float = 0.0,
+        risk: float = 0.05,
     ) -> Callable[[], Controller]:
         arguments = dict(locals())
         if controller is None:

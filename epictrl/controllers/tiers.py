@@ -1,0 +1,126 @@
+"""`Tiers`: measures that step up with the reports, and down again with care."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import sympy as sp
+
+from epictrl.controllers.base import Controller
+from epictrl.errors import InputError, shorten, unknown_name
+from epictrl.loop.law import Law, law_symbol
+from epictrl.model import TIME, Plant, checks, symbol
+from epictrl.model.evaluation import symbols_in
+from epictrl.model.functions import Above, IsZero, Maximum, Minimum, Where
+
+MAX_TIERS = 20
+# Of a period. A holding time of whole periods must not depend on how the times are rounded.
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tiers(Controller):
+    """Each period, set an input to the level of the tier that the report calls for.
+
+    The rule steps up at once. Runs log the signal `tier`, and the share of time in each as `tier_0`, `tier_1`, ...
+
+    Args:
+        watch: What is reported, such as "I" or "H + C".
+        thresholds: In rising order. A report above the first calls for tier 1, and so on.
+        levels: The input in tier 0, 1, ..., so one more than there are thresholds. They must not fall.
+        period: The time between decisions.
+        release: A tier is left for a lower one only once the report is down to this share of its threshold.
+        hold: And only after this time in it.
+        input: The input to set, if the plant has several.
+    """
+
+    watch: str
+    thresholds: Sequence[float]
+    levels: Sequence[float]
+    period: float
+    release: float = 1.0
+    hold: float = 0.0
+    input: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.watch, str):
+            raise InputError(f"watch must be an expression such as 'I' or 'H + C', not {shorten(self.watch)}.")
+        thresholds, levels = rising(self.thresholds, "thresholds"), rising(self.levels, "levels")
+        if len(levels) != len(thresholds) + 1:
+            raise InputError(
+                f"{len(thresholds)} thresholds make {len(thresholds) + 1} tiers, but levels has {len(levels)} values. "
+                "Give one level for each tier, beginning with that below every threshold."
+            )
+        release = checks.positive(self.release, "release")
+        if release > 1:
+            raise InputError(f"release is a share of the threshold, so it is at most 1, not {release:g}.")
+        period, hold = checks.positive(self.period, "period"), checks.non_negative(self.hold, "hold")
+        self._set(thresholds=thresholds, levels=levels, period=period, release=release, hold=hold)
+
+    def law(self, plant: Plant) -> Law:
+        lever, report = self.lever_of(plant), plant.parse(self.watch, "watch")
+        if any(symbol(name) in symbols_in([report]) for name in plant.inputs):
+            raise InputError(f"watch = {self.watch!r} reads an input. Watch states alone, such as 'I'.")
+        limits = [law_symbol(f"threshold[{k}]") for k in range(len(self.thresholds))]
+        levels = [law_symbol(f"level[{k}]") for k in range(len(self.levels))]
+        params = dict(zip([*limits, *levels], [*self.thresholds, *self.levels], strict=True))
+        command, tier, since = map(law_symbol, ("command", "tier", "since"))
+
+        passed = [Above(report - limit) for limit in limits]
+        update = {command: _level(passed, levels), tier: sp.Add(*passed)}
+        if self.release < 1 or self.hold:
+            release, hold = law_symbol("release"), law_symbol("hold")
+            params |= {release: self.release, hold: self.hold - _ROUNDING * self.period}
+            unreleased = sp.Add(*(Above(report - release * limit) for limit in limits))
+            kept = Where(Above(since + hold - TIME), tier, Minimum(tier, unreleased))
+            new = Maximum(update[tier], kept)
+            # As a maximum, the command shows that it is at least what the report calls for, whatever is kept.
+            kept_level = _level([Above(kept - k) for k in range(len(limits))], levels)
+            update = {command: Maximum(update[command], kept_level), tier: new}
+            update[since] = Where(IsZero(new - tier), since, TIME)
+        return Law(
+            output={lever: command},
+            params=params,
+            held=dict.fromkeys(update, sp.S.Zero),
+            update=update,
+            period=self.period,
+            signals={"tier": tier},
+            averages={f"tier_{k}": IsZero(tier - k) for k in range(len(levels))},
+        )
+
+    def lever_of(self, plant: Plant) -> str:
+        """The input that the rule sets on this plant."""
+        if self.input is None and len(plant.inputs) != 1:
+            raise InputError(
+                f"Tiers sets one input, and the plant has {list(plant.inputs)}. "
+                + ("Name it with input=." if plant.inputs else "Add one with inputs= and use it in a rate.")
+            )
+        name = plant.inputs[0] if self.input is None else self.input
+        if name not in plant.inputs:
+            raise unknown_name(name, plant.inputs, "input", "Tiers")
+        low, high = plant.bounds[name]
+        if self.levels[0] < low or self.levels[-1] > high:
+            raise InputError(
+                f"The levels {list(self.levels)} leave the bounds ({low:g}, {high:g}) of {name}. Change the one or the "
+                "other."
+            )
+        return name
+
+
+def rising(values: object, what: str) -> list[float]:
+    if isinstance(values, str | dict) or not hasattr(values, "__iter__"):
+        raise InputError(f"{what} must be a list of numbers, not {shorten(values)}.")
+    numbers = [checks.finite(each, f"Each of the {what}") for each in itertools.islice(values, MAX_TIERS + 1)]
+    if not 1 <= len(numbers) <= MAX_TIERS:
+        raise InputError(f"{what} must hold from 1 to {MAX_TIERS} numbers.")
+    if numbers != sorted(numbers):
+        raise InputError(f"The {what} must be in rising order, not {shorten(numbers)}.")
+    return numbers
+
+
+def _level(passed: Sequence[sp.Expr], levels: Sequence[sp.Expr]) -> sp.Expr:
+    """The level after the last of the conditions that holds."""
+    level = levels[0]
+    for condition, higher in zip(passed, levels[1:], strict=True):
+        level = Where(condition, higher, level)
+    return level
