@@ -89,6 +89,7 @@ def test_constraints_that_cannot_be_met_are_named(decay):
         ({"constraints": ["exceedance <= 0.05"]}, "needs capacity"),
         ({"over": {"gain": (0, 1)}}, "Unknown value"),
         ({"over": {"k": (1, 1)}}, "width"),
+        ({"over": {"k": (0, 1), "params.k": (2, 3)}}, "set the same value"),
         ({"over": {}}, "over is empty"),
         ({"over": {"period": (0, 1)}}, "period must be positive"),
     ],

@@ -97,6 +97,11 @@ class Search:
     def _check(self) -> None:
         """Refuse a wrong range, argument or name before anything is designed or run."""
         check_simulation(self._scenario.plant, None, **self._scenario.simulation)
+        with located("over"):
+            places = {name: self._scenario.place(f"{_NAME}.{name}") for name in self._ranges}
+            for one, other in itertools.permutations(places, 2):
+                if places[one][: len(places[other])] == places[other]:
+                    raise InputError(f"{one!r} and {other!r} set the same value. Keep one of the two.")
         for point in map(self._at, self._corners()):
             if isinstance(strategy := point.strategies[_NAME], Design):
                 strategy.check(point.plant, point.simulation)
