@@ -54,8 +54,17 @@ def read_number(cell: str, decimal: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
-@functools.lru_cache(maxsize=2**14, typed=True)
+def _is_count(cell: str) -> bool:
+    """Most cells are plain counts, which need no further care."""
+    return cell.isascii() and cell.isdecimal() and len(cell) <= 20
+
+
 def is_number(cell: str) -> bool:
+    return _is_count(cell) or _is_other_number(cell)
+
+
+@functools.lru_cache(maxsize=2**14, typed=True)
+def _is_other_number(cell: str) -> bool:
     return read_number(cell, ".") is not None or read_number(cell, ",") is not None
 
 
@@ -80,6 +89,8 @@ def decimal_marks(cells: Collection[str]) -> set[str]:
 def read_numbers(column: Column, decimal: str | None, elsewhere: Collection[str] = ()) -> list[float]:
     """A column's values, NaN for an empty cell. `elsewhere` holds the marks that the rest of the file proves."""
     distinct = column.distinct
+    if all(map(_is_count, distinct)):
+        return [float(cell or "nan") for cell in column.cells]
 
     def fault(cell: str, problem: str) -> InputError:
         return column.fault(cell, f"in {column.name!r} {problem}" if column.name else problem)

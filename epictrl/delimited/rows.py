@@ -1,10 +1,10 @@
 """Rows and columns of cells, whatever kind of file they came from."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple, Protocol
 
 from epictrl.errors import InputError, shorten
@@ -42,7 +42,7 @@ class Column:
     cells: list[str]
     lines: list[int]
 
-    @cached_property
+    @functools.cached_property
     def distinct(self) -> list[str]:
         """Each cell that is not blank, once."""
         return [cell for cell in dict.fromkeys(self.cells) if cell]
@@ -72,8 +72,9 @@ def column_of(rows: list[Row], position: int, name: str) -> Column:
 
 
 def clean(cell: str) -> str:
-    if isinstance(cell, Stored):
-        return cell
-    if not cell.isascii():
-        cell = unicodedata.normalize("NFC", cell.translate(_INVISIBLE).replace("\xa0", " "))
-    return cell.strip()
+    return cell.strip() if cell.isascii() else _clean_unicode(cell)
+
+
+@functools.lru_cache(maxsize=8192)
+def _clean_unicode(cell: str) -> str:
+    return unicodedata.normalize("NFC", cell.translate(_INVISIBLE).replace("\xa0", " ")).strip()

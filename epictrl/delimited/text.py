@@ -14,7 +14,9 @@ _SEPARATORS = ("\t", ";", "|", ",")
 _SAMPLE_LINES = 200
 _SAMPLE_CHARACTERS = 100_000
 _BLOCK_CHARACTERS = 2**20
-_VALUE = re.compile(r"[-+]?\d[\d.,]*([eE][-+]?\d+)?|\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([T ][\d:.]+Z?)?")
+_VALUE = re.compile(
+    r"[-+]?\d([\d.,']|\s(?=\d{3}\b))*([eE][-+]?\d+)?|\d{4}-W?\d\d|\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([T ][\d:.]+Z?)?"
+)
 _END = "\0"  # a last line of our own: a quotation mark that is never closed swallows it
 
 
@@ -47,6 +49,8 @@ class Text:
             for record in reader:
                 if record and record[-1].endswith(_END):
                     break
+                if reader.line_num > line:
+                    self._check_no_rows_inside(record, line)
                 if focus is None or len(record) != focus.width or focus.is_wanted(record[focus.position]):
                     yield line, record
                 line = reader.line_num + 1
@@ -54,6 +58,15 @@ class Text:
             raise InputError(f"line {line} cannot be split ({error}). Is a quotation mark left open?") from None
         if record != [_END]:
             raise InputError(f"line {line} opens a quotation mark that is never closed. Close it or remove it.")
+
+    def _check_no_rows_inside(self, record: list[str], line: int) -> None:
+        """Two stray quotation marks make one cell of all the rows between them."""
+        for cell in record:
+            inner = cell.split("\n")[1:]
+            if inner and len(record) > 2 and all(each.count(self.separator) == len(record) - 1 for each in inner):
+                raise InputError(
+                    f"line {line} opens a quotation mark that takes in the rows below. Close or remove it."
+                )
 
     def _lines_in_focus(self, focus: Focus) -> list[bool] | None:
         """For each line, whether it matters, by the fast parser of pandas. None if some record spans lines."""

@@ -57,7 +57,10 @@ def open_workbook(data: bytes, sheet: str | int | None) -> Worksheet:
             visible = [each.name for each in listed if each.visible == SheetVisibleEnum.Visible]
             names = visible if sheet is None else [_find_sheet(sheet, [each.name for each in listed], visible)]
             sheets = {name: Worksheet(book.get_sheet_by_name(name)) for name in names}
-    except CalamineError as error:
+    except BaseException as error:
+        # Some damaged files make the reader's Rust code panic, and the class of that error cannot be imported.
+        if not isinstance(error, CalamineError) and type(error).__name__ != "PanicException":
+            raise
         raise InputError(
             f"the workbook cannot be opened ({error}). Save it again as .xlsx or CSV, without a password."
         ) from None

@@ -95,16 +95,16 @@ def _read_frame(frame: Any, groups: Groups) -> Array:
             return "" if math.isnan(value) else Stored(repr(float(value)).removesuffix(".0"))
         return "" if value is None else clean(str(value))
 
-    def labels(axis: Any) -> list[str]:
-        unlabelled = type(axis).__name__ == "RangeIndex"
-        return [f"V{number + 1}" if unlabelled else clean(str(each)) for number, each in enumerate(axis)]
-
     if max(frame.shape) > _MAX_ROWS:
         raise InputError(f"contacts has the shape {frame.shape}, but there are {len(groups)} groups.")
-    values = zip(labels(frame.index), frame.to_numpy(dtype=object), strict=True)
+    side, top = ([clean(str(each)) for each in axis] for axis in (frame.index, frame.columns))
+    row_numbers = frame.index.dtype.kind in "iu" and frame.index.is_monotonic_increasing
+    if row_numbers and not (match(side, groups.labels) or match(side, top)):
+        side = [f"V{position}" for position in range(len(side))]
+    values = zip(side, frame.to_numpy(dtype=object), strict=True)
     rows = [Row(line, [label, *map(cell, cells)]) for line, (label, cells) in enumerate(values, 1)]
     try:
-        found = find_matrix([Row(0, ["", *labels(frame.columns)]), *rows], groups.labels, ".", headed=True)
+        found = find_matrix([Row(0, ["", *top]), *rows], groups.labels, ".", headed=True)
     except InputError as error:
         raise InputError(f"contacts: {error}") from None
     return _in_order(found, groups)

@@ -31,7 +31,7 @@ class Groups:
         for label in found:
             if found.count(label) > 1:
                 raise InputError(f"The label {shorten(label)} stands twice in {what}. Give each group its own.")
-        if (positions := match(found, self.names or self.labels)) is not None:
+        if positions := match(found, self.names or self.labels) or match(found, self.labels):
             return positions
         if are_positions(found) and len(found) == len(self):
             return list(range(len(self)))

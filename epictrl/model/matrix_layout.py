@@ -12,6 +12,7 @@ from epictrl.delimited.rows import SUMMARY, Column, Row, column_of
 from epictrl.errors import InputError
 from epictrl.model.labels import are_positions, match
 
+_LABELS = re.compile(r"^$|\b(age|group|label|band|participant)", re.IGNORECASE)
 _SIZES = re.compile(r"population|pop|sizes?|n|participants", re.IGNORECASE)
 
 
@@ -63,9 +64,14 @@ def _find_body(rows: list[Row], names: Sequence[str]) -> list[Row]:
     if len(body) > size:
         numbers = [cell for cell in body[0].cells if is_number(cell)][-size:]
         side = [row.cells[0] for row in body[1 : size + 1]]
-        if are_positions(numbers) or match(numbers, names) or match(numbers, side):
+        if _counts_up(numbers) or match(numbers, names) or match(numbers, side):
             return body[1:]  # the columns are labelled by numbers
     return body
+
+
+def _counts_up(cells: list[str]) -> bool:
+    """Positions, or the ages at which groups begin: 0, 5, 18."""
+    return all(map(str.isdecimal, cells)) and cells[0] in ("0", "1") and all(np.diff(list(map(float, cells))) > 0)
 
 
 def _find_header(above: list[Row], numeric: list[int], width: int, known: list[str]) -> Row | None:
@@ -74,10 +80,13 @@ def _find_header(above: list[Row], numeric: list[int], width: int, known: list[s
     for row in above:
         if len(row.cells) == width - 1 and not row.cell(max(numeric, default=0)):  # R leaves the corner out
             row = Row(row.line, ["", *row.cells])
+        commented = row.cells[0].startswith("# ")
+        if commented:  # as NumPy writes a header
+            row = Row(row.line, [row.cells[0][2:], *row.cells[1:]])
         cells = [row.cell(place) for place in numeric]
         familiar = sum(any(match([cell], [name]) for name in known) for cell in cells if cell)
-        merit = (familiar, all(cells) and len(set(cells)) == len(cells))
-        if any(merit) and merit >= best_merit and not row.cells[0].startswith("# "):
+        merit = (familiar, all(cells) and len(set(cells)) == len(cells) and not commented)
+        if any(merit) and merit >= best_merit:
             best, best_merit = row, merit
     return best
 
@@ -102,7 +111,7 @@ def _find_side(
 
     def is_remark(place: int) -> bool:
         column = candidates[place]
-        behind = bool(numeric) and place > numeric[0] and header is not None
+        behind = bool(numeric) and place > numeric[0] and header is not None and not _LABELS.search(header.cell(place))
         return merit(place)[0] == 0 and (behind or "" in column.cells or len(column.distinct) < len(names))
 
     places = [place for place in candidates if not is_remark(place)]

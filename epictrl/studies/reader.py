@@ -29,9 +29,15 @@ _TABLES = ("plant", "fit", "simulation", "controllers", "compare", "sweep", "rep
 
 def load_study(path: str | os.PathLike[str]) -> Study:
     """Read and check a study file. A mistake raises `InputError`, which names the file, the key and the mend."""
-    text = read_text(path, limit=MAX_BYTES)
+    text = _unfenced(read_text(path, limit=MAX_BYTES))
     with located(str(path)):
         return _read(_parse(text), Path(path), text)
+
+
+def _unfenced(text: str) -> str:
+    """Without the code fence that it may have been copied with. Its lines keep their numbers."""
+    first, _, rest = text.rstrip().partition("\n")
+    return "\n" + rest.removesuffix("```") if first.startswith("```") else text
 
 
 def _parse(text: str) -> dict[str, Any]:

@@ -125,6 +125,7 @@ def test_a_count_where_a_share_is_expected_is_warned_of():
         '"old","young"\n"young",1,2\n"old",3,4\n',
         "young,2,1,\nold,4,3,\n",
         "old,young\n3,4\n1,2\n",
+        "# old,young\n3,4\n1,2\n",
         ",young,old,remarks\nyoung,2,1,at school\nold,4,3,\n",
         "note,age,young,old\na,old,4,3\nb,young,2,1\n",
         "old,young,age\n1,2,young\n3,4,old\n",
@@ -192,6 +193,7 @@ def test_a_series_by_group_is_read_by_its_labels(groups):
     plant = two_groups(SIR.with_start([1, 0, 0]), frame, groups, sizes=sizes, params={"gamma": gamma})
     np.testing.assert_array_equal(matrix_of(plant), CONTACTS)
     assert (list(plant.start()[:2]), plant.params["gamma[0]"]) == ([900, 100], 0.2)
+    assert two_groups(SIR, frame, 2, params={"gamma": {1: 0.1, 0: 0.2}}).params["gamma[0]"] == 0.2
     with pytest.raises(InputError, match="'elderly' in sizes"):
         two_groups(SIR, frame, groups, sizes=sizes.rename({"old": "elderly"}))
 

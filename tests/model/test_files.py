@@ -39,9 +39,10 @@ def test_damaged_utf8_is_refused_with_its_line(tmp_path):
         read_text(tmp_path / "f")
 
 
-def test_a_study_file_in_a_code_page(tmp_path):
+@pytest.mark.parametrize("frame", ["{}", "```toml\n{}```\n"])
+def test_a_study_file_in_a_code_page_or_a_code_fence(tmp_path, frame):
     text = 'title = "Grippe à Nîmes"\n[plant]\nmodel = "IsolationSIR"\n[simulation]\nt_final = 5\n[controllers.none]\n'
-    (tmp_path / "study.toml").write_bytes(text.encode("cp1252"))
+    (tmp_path / "study.toml").write_bytes(frame.format(text).encode("cp1252"))
     assert ec.load_study(tmp_path / "study.toml").title == "Grippe à Nîmes"
 
 

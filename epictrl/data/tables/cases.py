@@ -90,7 +90,8 @@ def read_cases(
         if isinstance(layout, Wide):
             times = read_times(layout.time, [], hints, decimal)
             rows = layout.series(series, duplicates is not None, where or ())
-            table = _turn(layout, rows, times.index, wanted, CellReader.of(rows, decimal, listed(missing)), duplicates)
+            reader = CellReader.of([*rows, *layout.label_columns(layout.rows)], decimal, listed(missing))
+            table = _turn(layout, rows, times.index, wanted, reader, duplicates)
         else:
             times = read_times(layout.time, layout.beside, hints, decimal)
             reader = CellReader.of(layout.columns.values(), decimal, listed(missing))
@@ -126,8 +127,8 @@ def _gather(
 
 
 def _holds_labels(column: Column) -> bool:
-    """Text, or the numbers of places."""
-    return not holds_counts(column) or not {"id", "code", "fips", "codice"}.isdisjoint(words(column.name))
+    """Text, or the numbers of places or ages."""
+    return not holds_counts(column) or not {"id", "code", "fips", "codice", "age"}.isdisjoint(words(column.name))
 
 
 def _turn(

@@ -1,12 +1,15 @@
 """The columns beside the times: counts as floats, and labels as text."""
 
 import math
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 from epictrl.delimited.numbers import MISSING, decimal_marks, is_number, read_number, read_numbers
 from epictrl.delimited.rows import Column
 from epictrl.errors import InputError, shorten
+
+_WITHHELD = re.compile(r"[<≤]=? ?\d+|\*+|\[\w+\]|suppressed", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,9 @@ class CellReader:
 
 
 def holds_counts(column: Column) -> bool:
-    return 2 * sum(map(is_number, column.distinct)) >= len(column.distinct)
+    numbers = sum(map(is_number, column.distinct))
+    withheld = sum(bool(_WITHHELD.fullmatch(cell)) for cell in column.distinct) if numbers else 0
+    return 2 * (numbers + withheld) >= len(column.distinct)
 
 
 def _counts_rows(column: Column, position: int) -> bool:

@@ -1,5 +1,6 @@
 """Finding the names of the columns among the titles, notes and units above a table."""
 
+import re
 from collections import Counter
 from collections.abc import Callable
 
@@ -22,7 +23,10 @@ def row_at(head: list[Row], line: int) -> int:
 def holds_data(row: Row, is_time: IsTime) -> bool:
     filled = [cell for cell in row.cells if cell.casefold() not in MISSING]
     values = sum(is_number(cell) or is_time(cell) for cell in filled)
-    return values >= 2 or values == len(filled) == 1 or any(map(looks_like_date, filled[:1]))
+    if values >= 2 or values == len(filled) == 1 or any(map(looks_like_date, filled[:1])):
+        return True
+    # A time in a spelling of its own, such as 03-30 or 2020-Q4
+    return len(filled) > 1 and re.fullmatch(r"\d+[-/]\w+", filled[0]) is not None and is_number(filled[-1])
 
 
 def find_header(head: list[Row], time: str | None, is_time: IsTime) -> int:
@@ -32,12 +36,12 @@ def find_header(head: list[Row], time: str | None, is_time: IsTime) -> int:
         raise InputError("there is no header above the data. Add a first line that names the columns.")
     used = {column for row in head[first : first + 20] for column, cell in enumerate(row.cells) if cell}
 
-    def merit(position: int) -> tuple[bool, int, bool]:
+    def merit(position: int) -> tuple[bool, int, bool, bool]:
         cells = head[position].cells
         named = sum(bool(cell) and column in used and not looks_like_date(cell) for column, cell in enumerate(cells))
         timed = any(words(cell) == words(time) if time else unit_of(cell) for cell in cells)
         distinct = len({cell for cell in cells if cell}) == sum(map(bool, cells))
-        return timed and named > 1, named, distinct
+        return timed and named > 1, named, distinct, not any(map(is_number, cells))
 
     best = max(reversed(range(first)), key=merit)
     if best > 0 and merit(best - 1) == merit(best) and head[best].line == head[best - 1].line + 1:
@@ -76,7 +80,8 @@ def _with_groups(names: list[str], above: Row) -> list[str]:
 def _has_nameless_row_numbers(names: list[str], below: list[Row]) -> bool:
     """R's write.table begins each row with its number, and the header with the second column."""
     numbered = all(len(row.cells) == len(names) + 1 and row.cells[0] == str(n) for n, row in enumerate(below, 1))
-    return numbered and any(row.cells[-1] for row in below) and unit_of(names[0]) in (None, "date")
+    # Days 1, 2, 3 before a count such as 1,250 look the same, but there the second cell is a short number.
+    return numbered and any(row.cells[-1] for row in below) and not re.fullmatch(r"-?\d{1,3}", below[0].cell(1))
 
 
 def _first_data(head: list[Row], is_time: IsTime) -> int:
@@ -86,7 +91,8 @@ def _first_data(head: list[Row], is_time: IsTime) -> int:
         for position, row in enumerate(head)
         if holds_data(row, is_time)
     }
-    shapes = {position: shape for position, shape in shapes.items() if sum(map(bool, head[position].cells)) > 1}
+    several_cells = {position: shape for position, shape in shapes.items() if sum(map(bool, head[position].cells)) > 1}
+    shapes = several_cells or shapes
     if not shapes:
         raise InputError(
             "no row holds both a time and a count. If the file has such rows, "

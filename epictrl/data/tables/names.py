@@ -60,7 +60,7 @@ def time_words(name: str) -> frozenset[str]:
     found: set[str] = set()
     for word in map(fold, words(name)):
         stems = re.findall(_STEM, word)
-        found.update(stems if "".join(stems) == word else [word])
+        found.update(stems if "".join(stems) == word else re.sub("(?<=.)datum$", " datum", word).split())
     return frozenset(found)
 
 

@@ -16,12 +16,12 @@ from epictrl.data.tables.codes import Code, read_code, restore_zeros
 from epictrl.data.tables.dates import lacks_only_year, read_dates, read_formatted, to_index
 from epictrl.data.tables.hints import Hints
 from epictrl.data.tables.names import unit_of
+from epictrl.data.tables.plain import OR_NUMBERS
 from epictrl.delimited.rows import Column
 
 SERIAL_DAYS = (10_000, 80_000)  # a spreadsheet's numbers for the days from 1927 to 2119
 _SPREADSHEET_ZERO = datetime(1899, 12, 30)
 _UNIX_ZERO = datetime(1970, 1, 1)
-_OR_NUMBERS = "For plain numbers, pass dates=False."
 
 
 def numeral_codes(time: Column, hints: Hints) -> list[Code] | None:
@@ -49,24 +49,21 @@ def numeral_dates(time: Column, values: np.ndarray, hints: Hints) -> pd.Datetime
     unit = unit_of(time.name)
     if within(1500_00_00, 2200_00_00):
         return read_dates(time.cells, time.lines, None, "%Y%m%d")
-    if within(*SERIAL_DAYS) and (unit in ("date", "day", "week", "month") or hints.unit):
+    least_gap = {"date": 0, "day": 0, "week": 7, "month": 28}.get(hints.unit or unit or "")
+    if within(*SERIAL_DAYS) and least_gap is not None and (np.diff(np.unique(values)) >= least_gap).all():
         return _after(_SPREADSHEET_ZERO, values * 86_400)
     if within(1e8, 1e10) or within(1e11, 1e13):
         return _after(_UNIX_ZERO, values if values[0] < 1e10 else values / 1000)
 
     for spelling in ("%d%m%Y", "%m%d%Y"):
         if within(1e6, 1e8) and all(_is_recent(cell, spelling) for cell in time.distinct):
-            raise time.fault(time.cells[0], f"may be a date. If so, pass date_format={spelling!r}. {_OR_NUMBERS}")
-    if unit == "date" and values.max() > 100 and (values.max() > 9999 or len(set(np.diff(np.unique(values)))) > 1):
-        raise time.fault(
-            time.cells[0],
-            f"is not a date in any usual form. Give its spelling, as in date_format='%m%d'. {_OR_NUMBERS}",
-        )
+            raise time.fault(time.cells[0], f"may be a date. If so, pass date_format={spelling!r}. {OR_NUMBERS}")
     return None
 
 
 def dotted_days(time: Column, hints: Hints) -> pd.DatetimeIndex | None:
     """Days written as 30.03, or None if the cells are decimal numbers."""
+    time = replace(time, cells=[cell.replace(",", ".") for cell in time.cells])
     if not all("." in cell and lacks_only_year(cell) for cell in time.distinct):
         return None
     if not (hints.year or hints.dayfirst is not None or unit_of(time.name) == "date" or run_like_days(time.cells)):
@@ -74,7 +71,7 @@ def dotted_days(time: Column, hints: Hints) -> pd.DatetimeIndex | None:
     if hints.year is None:
         raise time.fault(
             time.cells[0],
-            f"looks like a day and a month. Pass the earliest year of the table, as in year=2020. {_OR_NUMBERS}",
+            f"looks like a day and a month. Pass the earliest year of the table, as in year=2020. {OR_NUMBERS}",
         )
     wholes, fractions = zip(*(cell.rstrip(".").split(".") for cell in time.cells), strict=True)
     time = replace(time, cells=[f"{a}.{b}" for a, b in zip(wholes, restore_zeros(list(fractions)), strict=True)])

@@ -11,13 +11,12 @@ import pandas as pd
 from epictrl.data.tables.codes import Code, are_seasons, read_code
 from epictrl.data.tables.hints import Hints
 from epictrl.data.tables.names import END_WORDS, START_WORDS, calendar_of, says, time_words, unit_of, words
-from epictrl.data.tables.years import ask_for_year, count_years, first_restart
+from epictrl.data.tables.years import CYCLES, ask_for_year, count_years, first_restart
 from epictrl.delimited.rows import Column
 from epictrl.errors import InputError, warn
 
 _SYSTEMS = {"iso": "iso", "us": "cdc"}  # as epiweeks calls them
 _CALENDAR_BY_FIRST_DAY = {0: "iso", 6: "us"}
-LAST_NUMBERS = {"week": (52, 53), "month": (12,)}
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ def read_periods(time: Column, codes: list[Code], beside: Sequence[Column], hint
         if years or hints.year is None:
             lacking = next(cell for cell, code in zip(time.cells, codes, strict=True) if not code.year)
             raise time.fault(lacking, "has no year, unlike other rows. Add it.") if years else ask_for_year(time)
-        years = count_years(time, [number / LAST_NUMBERS[unit][-1] for number in numbers], hints.year)
+        years = count_years(time, [number / CYCLES[unit] for number in numbers], hints.year)
     periods = list(zip(years, numbers, strict=True))
     _check_new_years(time, periods, unit)
     attrs = {"period": unit}
@@ -87,7 +86,9 @@ def _unit_of_dates(dates: pd.DatetimeIndex, time: Column, beside: Sequence[Colum
     if (dates.day_of_week != weekday).any():
         return None
     # A Sunday under "week" may begin a US week or end an ISO one. A Monday ends neither.
-    if says(time.name, "week") and (name & START_WORDS or weekday == 0):
+    if says(time.name, "week") and (
+        name & START_WORDS or weekday == 0 or (weekday, calendar_of(time.name)) == (6, "us")
+    ):
         return "week"
     if weekday in _CALENDAR_BY_FIRST_DAY:
         system = _SYSTEMS[_CALENDAR_BY_FIRST_DAY[weekday]]
@@ -96,6 +97,11 @@ def _unit_of_dates(dates: pd.DatetimeIndex, time: Column, beside: Sequence[Colum
             agree = all(epiweeks.Week.fromdate(day, system).week == _week_number(cell) for day, cell in pairs)
             if agree and (weekday == 0 or name & START_WORDS or calendar_of(column.name) == "us"):
                 return "week"
+    if says(time.name, "week") and weekday == 6 and calendar_of(time.name) is None:
+        warn(
+            f"The Sundays in {time.name!r} are read as plain dates. Pass weeks='us' if each begins its week, "
+            "or weeks='iso' if each ends it."
+        )
     return None
 
 
@@ -114,14 +120,15 @@ def _find_unit(time: Column, codes: list[Code], hints: Hints) -> str:
             raise time.fault(cell, f"is a {other}, not a {unit}. Correct it, or period= if you passed that.")
     if unit == "day":
         raise time.fault(time.cells[0], "is a week or a month, not a day. Pass period='week' or period='month'.")
-    unit = unit or next((each for each in LAST_NUMBERS if says(time.name, each)), None)
+    unit = unit or next((each for each in CYCLES if says(time.name, each)), None)
     if unit is not None:
         return unit
 
     if len(set(codes)) > 1 and are_seasons(codes):
         raise time.fault(time.cells[0], "is a season, not a week or a month. Name another column with time=.")
     numbers = [code.number for code in codes]
-    if first_restart(numbers, LAST_NUMBERS["month"]) and len({code.year for code in codes}) > 1:
+    present = {(code.year, code.number) for code in codes}
+    if max(numbers) == 12 and any(year and (year + 1, 1) in present for year, number in present if number == 12):
         return "month"
     compact = time.cells[0].isdecimal()  # 201013 may also be 13 October 2020
     if max(numbers) > 12 and not (compact and max(numbers) <= 31):
@@ -162,12 +169,12 @@ def _find_calendar(time: Column, weeks: list[tuple[int, int]], beside: Sequence[
 
 def _check_new_years(time: Column, periods: list[tuple[int, int]], unit: str) -> None:
     """A count that starts again within one year has the year of a season, or of a week's Monday, beside it."""
-    if len(set(periods)) < len(periods):
-        return  # several series, each of which starts again
+    if len(set(periods)) < len(periods) or periods == sorted(periods, reverse=True):
+        return  # several series, each of which starts again; or the latest row first
     done = 0
     for year, run in itertools.groupby(periods, key=lambda period: period[0]):
         numbers = [number for _, number in run]
-        if restart := first_restart(numbers, LAST_NUMBERS[unit]):
+        if restart := first_restart(numbers, CYCLES[unit]):
             raise InputError(
                 f"line {time.lines[done + restart]}: {unit} {numbers[restart]} of {year} follows {unit} "
                 f"{numbers[restart - 1]} of {year}. Give each {unit} its own year, or sort the rows."

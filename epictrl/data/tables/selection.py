@@ -25,7 +25,8 @@ def select_rows(sheet: Sheet, header: Row, names: Sequence[str], where: Mapping[
         shifted = any(row.cells[len(names) :])
         return shifted or all(each.is_wanted(row.cell(each.position)) for each in conditions)
 
-    rows = [row for row in sheet.rows(focus) if row.line > header.line and row.cells != header.cells and is_kept(row)]
+    below = (row for row in sheet.rows(focus) if row.line > header.line and row.cells != header.cells)
+    rows = list(filter(is_kept, below) if conditions else below)
     among = ""
     for condition in conditions:
         condition.check_all_found(header.cell(condition.position), among)

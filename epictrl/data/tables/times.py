@@ -8,20 +8,23 @@ from datetime import datetime
 import numpy as np
 import pandas as pd
 
-from epictrl.data.tables.codes import MONTH_OF, Code, read_code
+from epictrl.data.tables.codes import Code, read_code
 from epictrl.data.tables.dates import lacks_only_year, looks_like_date, read_dates
 from epictrl.data.tables.hints import Hints
 from epictrl.data.tables.names import fold, unit_of
-from epictrl.data.tables.numerals import dotted_days, numeral_codes, numeral_dates, usual_step
+from epictrl.data.tables.numerals import dotted_days, numeral_codes, numeral_dates
 from epictrl.data.tables.parts import days_from_parts, years_beside
-from epictrl.data.tables.periods import LAST_NUMBERS, Times, as_periods, read_periods
-from epictrl.data.tables.years import check_century, first_restart, with_century
+from epictrl.data.tables.periods import Times, as_periods, read_periods
+from epictrl.data.tables.plain import plain_index
+from epictrl.data.tables.short_years import short_codes
+from epictrl.data.tables.years import CYCLES
 from epictrl.delimited.numbers import is_number, plain, read_numbers
-from epictrl.delimited.rows import Column, Stored
+from epictrl.delimited.rows import Column
 from epictrl.errors import InputError
 
 _COUNTED = re.compile(r"(day|tag|jour|dia|giorno|month)[_ ]?(\d{1,4})")
-_LAST_DAYS = (28, 29, 30, 31, 365, 366)
+_RANGE = re.compile(r"(.{6,20}?)(?: (?:to|bis|au|-) | ?– ?|(?<=-\d\d)/)(.{6,20})")
+_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?( ?[ap]m)?", re.IGNORECASE)
 
 
 def read_times(time: Column, beside: Sequence[Column], hints: Hints, decimal: str | None) -> Times:
@@ -42,6 +45,8 @@ def read_times(time: Column, beside: Sequence[Column], hints: Hints, decimal: st
         first = times.index.min()
         if hints.year not in (None, first.year, (first + pd.Timedelta(days=6)).year):
             raise InputError(f"the table begins in {first.year}, not in year={hints.year}. Correct it or leave it out.")
+        if hints.year is not None and not any(unit_of(column.name) == "year" for column in beside):
+            _check_one_series(time, times.index, beside)
         in_parts = all(len(cell) <= 3 for cell in time.distinct)
         return replace(times, index=times.index.rename("date" if in_parts else time.name or "date"))
     return times
@@ -51,7 +56,8 @@ def is_spelled_time(cell: str) -> bool:
     """Whether a cell that is no number gives a time: a date with or without its year, a week, a month, or "Day 3"."""
     if len(cell) < 2 or is_number(cell) or re.fullmatch(r"\d\d?-\d\d?", cell):  # 5-14 is more likely an age
         return False
-    return bool(looks_like_date(cell) or read_code(cell) or lacks_only_year(cell) or _COUNTED.fullmatch(fold(cell)))
+    tests = (looks_like_date, read_code, lacks_only_year, _range)
+    return any(test(cell) for test in tests) or bool(_COUNTED.fullmatch(fold(cell)))
 
 
 def show_time(time: object) -> str:
@@ -61,6 +67,18 @@ def show_time(time: object) -> str:
     return f"{time:g}"
 
 
+def _check_one_series(time: Column, index: pd.Index, beside: Sequence[Column]) -> None:
+    """Without years, the second of two stacked series looks like the next year of the first."""
+    again = np.flatnonzero(pd.Index(time.cells).duplicated() & ~index.duplicated())
+    for column in beside if len(again) else ():
+        before, after = column.cells[again[0] - 1 : again[0] + 1]
+        if before != after and before[:1].isalpha() and after[:1].isalpha() and unit_of(column.name) is None:
+            raise InputError(
+                f"line {time.lines[again[0]]} may begin another year or another {column.name!r}. "
+                f"Keep one series, as in where={{{column.name!r}: {before!r}}}, or add a column named year."
+            )
+
+
 def _bare(time: Column) -> Column:
     """Without the ".0" of 202009.0, a spreadsheet's marks for text, or the word in "Day 3"."""
     if all(re.fullmatch(r"\d+[.,]0{1,2}", cell) for cell in time.distinct):
@@ -68,7 +86,8 @@ def _bare(time: Column) -> Column:
     if all(_COUNTED.fullmatch(fold(cell)) for cell in time.distinct):
         name = time.name or re.sub(r"[\d_ ]", "", time.cells[0]).lower()
         return Column(name, [re.sub(r"\D", "", cell) for cell in time.cells], time.lines)
-    return replace(time, cells=[cell if isinstance(cell, Stored) else plain(cell) for cell in time.cells])
+    changed = {cell: text for cell in time.distinct if (text := plain(cell)) != cell}
+    return replace(time, cells=[changed.get(cell, cell) for cell in time.cells]) if changed else time
 
 
 def _read_formatted(time: Column, beside: Sequence[Column], hints: Hints) -> Times:
@@ -81,7 +100,7 @@ def _read_formatted(time: Column, beside: Sequence[Column], hints: Hints) -> Tim
 
 
 def _read_spelled(time: Column, beside: Sequence[Column], hints: Hints) -> Times:
-    code_of = {cell: code for cell in time.distinct if (code := read_code(cell))} or _short_months(time, hints)
+    code_of = {cell: code for cell in time.distinct if (code := read_code(cell))} or short_codes(time, hints)
     if 2 * len(code_of) > len(time.distinct):
         for cell in time.distinct:
             if cell not in code_of:
@@ -89,30 +108,43 @@ def _read_spelled(time: Column, beside: Sequence[Column], hints: Hints) -> Times
         return _read_codes(time, [code_of[cell] for cell in time.cells], beside, hints)
     if code_of:
         raise time.fault(next(iter(code_of)), "is not a date, as the other rows are. Correct it.")
+    if _range(time.cells[0]):
+        return _read_ranges(time, hints)
+    time = _with_clock(time, beside)
     if all(map(lacks_only_year, time.distinct)) and (years := years_beside(time, beside, hints)):
         time = replace(time, cells=[f"{cell} {year}" for cell, year in zip(time.cells, years, strict=True)])
     return as_periods(read_dates(time.cells, time.lines, hints.dayfirst, None, hints.year), time, beside, hints)
 
 
-def _short_months(time: Column, hints: Hints) -> dict[str, Code]:
-    """Nov-20, Dec-20, Jan-21: how a spreadsheet shows months. Mar-20, Mar-21, Mar-22 are more likely days."""
-    found = {}
-    for cell in time.distinct:
-        match = re.fullmatch(r"([a-z]+)[-.' ]+(\d\d)", fold(cell))
-        if match is None or match[1] not in MONTH_OF:
-            return {}
-        found[cell] = Code(with_century(int(match[2]), hints.year), MONTH_OF[match[1]], "month")
-    monthly = usual_step([12 * (code.year or 0) + code.number for code in found.values()]) == 1
-    if (hints.unit or ("month" if monthly else unit_of(time.name))) != "month":
-        return {}
-    for cell, code in found.items():
-        check_century(time, cell, code.year or 0, hints.year)
-    return found
+def _read_ranges(time: Column, hints: Hints) -> Times:
+    """Weeks written from their first day to their last."""
+    ends = [day for cell in time.cells for day in _range(cell) or (cell, cell)]
+    days = read_dates(ends, np.repeat(time.lines, 2).tolist(), hints.dayfirst, None, hints.year)
+    are_weeks = (days[1::2] - days[::2]).days == 6
+    if not are_weeks.all() or hints.unit not in (None, "week"):
+        wanted = hints.unit or "week"
+        raise time.fault(time.cells[are_weeks.argmin()], f"is not a {wanted}. Write one date for each row.")
+    return as_periods(days[::2], replace(time, name=""), [], replace(hints, period="week"))
+
+
+def _range(cell: str) -> tuple[str, ...] | None:
+    found = _RANGE.fullmatch(cell)
+    return found.groups() if found and all(map(looks_like_date, found.groups())) else None
+
+
+def _with_clock(time: Column, beside: Sequence[Column]) -> Column:
+    """Dates that repeat, joined with the column that has their times of day."""
+    for column in beside if len(time.distinct) < len(time.cells) else ():
+        if unit_of(column.name) == "time" and all(map(_CLOCK.fullmatch, set(column.cells))):
+            return replace(time, cells=[" ".join(pair) for pair in zip(time.cells, column.cells, strict=True)])
+    return time
 
 
 def _read_numerals(time: Column, beside: Sequence[Column], hints: Hints, decimal: str | None) -> Times:
     if codes := numeral_codes(time, hints):
         return _read_codes(time, codes, beside, hints)
+    if code_of := short_codes(time, hints):
+        return _read_codes(time, [code_of[cell] for cell in time.cells], beside, hints)
     if (dates := dotted_days(time, hints)) is not None:
         return as_periods(dates, time, beside, hints)
     values = np.array(read_numbers(time, decimal))
@@ -121,9 +153,9 @@ def _read_numerals(time: Column, beside: Sequence[Column], hints: Hints, decimal
         dates = days_from_parts(time, values, beside, hints)
     if dates is not None:
         return as_periods(dates, time, beside, hints)
-    if unit in LAST_NUMBERS and not (values % 1).any() and values.min() >= 0 and values.max() < 1000:
+    if unit in CYCLES and not (values % 1).any() and values.min() >= 0 and values.max() < 1000:
         return _read_codes(time, [Code(None, int(value), None) for value in values], beside, hints)
-    return _plain(time, values, unit, hints)
+    return Times(plain_index(time, values, unit, beside, hints))
 
 
 def _read_codes(time: Column, codes: list[Code], beside: Sequence[Column], hints: Hints) -> Times:
@@ -133,28 +165,6 @@ def _read_codes(time: Column, codes: list[Code], beside: Sequence[Column], hints
             codes = [code._replace(year=year) for code, year in zip(codes, years, strict=True)]
         elif hints.year is None and codes[0].unit != "month":
             unit = codes[0].unit or hints.unit or unit_of(time.name)
-            return _plain(time, np.array([code.number for code in codes], dtype=float), unit, hints)
+            values = np.array([code.number for code in codes], dtype=float)
+            return Times(plain_index(time, values, unit, beside, hints))
     return read_periods(time, codes, beside, hints)
-
-
-def _plain(time: Column, values: np.ndarray, unit: str | None, hints: Hints) -> Times:
-    """Plain numbers, unless they start again as the weeks of a year do, or the user expects dates."""
-    if hints.year is not None:
-        raise InputError(
-            f"{time.name!r} holds plain numbers, so year= has nothing to date. If they are weeks or months, say so "
-            "with period=. Otherwise leave year= out."
-        )
-    if hints.unit is not None:
-        raise InputError(f"{time.name!r} holds plain numbers. For {hints.unit}s of the calendar, pass year= too.")
-    repeats = len(set(values)) < len(values)
-    if unit in LAST_NUMBERS:
-        ends, mend = LAST_NUMBERS[unit], "Pass the earliest year of the table, as in year=2020"
-    else:
-        ends, mend = () if repeats else _LAST_DAYS, "Add columns named year and month"
-    if unit not in (None, "time", "year") and (restart := first_restart(values.tolist(), ends)):
-        subset = ", or keep one series with where=" if repeats else ""
-        raise InputError(
-            f"{time.name!r} starts again at {values[restart]:g} on line {time.lines[restart]}. {mend}{subset}. "
-            "For plain numbers, pass dates=False."
-        )
-    return Times(pd.Index(values, name=time.name or unit))

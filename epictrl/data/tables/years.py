@@ -8,6 +8,7 @@ import numpy as np
 from epictrl.delimited.rows import Column
 from epictrl.errors import InputError
 
+CYCLES = {"week": 53, "month": 12}
 _FIRST_SHORT_YEAR = 1969  # as strptime has it
 
 
@@ -45,12 +46,14 @@ def count_years(column: Column, shares: Sequence[float], earliest: int) -> list[
     return (earliest + passed - passed.min()).tolist()
 
 
-def first_restart(values: Sequence[float], ends: Sequence[int]) -> int | None:
-    """The row at which a count in order goes from one of `ends` back to 1, or the reverse. None if it never does."""
-    before, after = np.asarray(values[:-1]), np.asarray(values[1:])
-    for sign, (late, early) in {1: (before, after), -1: (after, before)}.items():
-        restarts = np.isin(late, ends) & (early == 1)
-        steps = sign * (after - before)[~restarts]
-        if restarts.any() and (steps > 0).sum() >= 2 * (steps < 0).sum():
+def first_restart(values: Sequence[float], cycle: int) -> int | None:
+    """The row at which a count in order goes from near `cycle` back to near 1, or the reverse, if it ever does."""
+    steps = np.diff(values)
+    if max(values) > cycle or (steps >= 0).all():
+        return None
+    for forwards in (steps, -steps):
+        restarts = forwards <= -0.75 * cycle
+        others = forwards[~restarts]
+        if restarts.any() and (others > 0).sum() >= 5 * (others < 0).sum():
             return int(np.argmax(restarts)) + 1
     return None

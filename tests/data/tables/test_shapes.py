@@ -68,6 +68,11 @@ def test_times_along_the_header(read, times, options, first, step):
     assert_table(table, first, step, {"cases": [5, 9, 4], "deaths": [1, 0, 2]})
 
 
+def test_a_wide_table_as_r_writes_it(read):
+    table = read('"Country" "Lat" "X3.12.20" "X3.13.20"\n"1" "Italy" 41.9 10 12\n')
+    assert_table(table, "2020-03-12", "D", {"Italy": [10, 12]})
+
+
 def test_numbered_days_along_the_header(read):
     assert read("day,0,1,3\ncases,5,9,4\n")["cases"].to_dict() == {0: 5, 1: 9, 3: 4}
 
@@ -180,7 +185,7 @@ def test_what_is_refused(read, content, options, message):
         read(content, **options)
 
 
-@pytest.mark.parametrize(("note", "lines"), [('"one, ""quoted"""', 1), ('"two\n9,A,9,lines"', 2)])
+@pytest.mark.parametrize(("note", "lines"), [('"one, ""quoted"""', 1), ('"two\n9,A,lines"', 2)])
 def test_where_in_a_large_file(read, note, lines):
     filler = "".join(f"{day},B,1,{note}\n" for day in range(60_000))
     content = f"Title\n\nday,place,cases,note\n1,A,5,\n{filler}2, a ,6\n"

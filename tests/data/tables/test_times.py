@@ -62,6 +62,11 @@ CLEAR = [
     ("week_start,week_end", "2021-03-08,2021-03-14|2021-03-15,2021-03-21", "2021-03-08", ISO),
     ("epiweek,date", "10,2021-03-08|11,2021-03-15", "2021-03-08", ISO),
     ("month", "2021-01-01|2021-02-01", "2021-01-01", MONTH),
+    ("week", "2021-03-08/2021-03-14|2021-03-15/2021-03-21", "2021-03-08", ISO),
+    ("when", "14.03.2021 - 20.03.2021|21.03.2021 - 27.03.2021", "2021-03-14", US),
+    ("week", "20-52|20-53|21-01", "2020-12-21", ISO),
+    ("week", "52.20|53.20|1.21", "2020-12-21", ISO),
+    ("month", "11/20|12/20|01/21", "2020-11-01", MONTH),
     ("when", "Dec 2020|Jan 2021", "2020-12-01", MONTH),
     ("when", "Nov-20|Dec-20|Jan-21", "2020-11-01", MONTH),
     ("when", "2020M12|2021M01", "2020-12-01", MONTH),
@@ -99,6 +104,8 @@ ASKED = [
     ("date", "30.12.|31.12.|01.01.", "year=", {"year": 2020}, "2020-12-30", {}),
     ("date", "2/28|2/29|3/1", "year=", {"year": 2020}, "2020-02-28", {}),
     ("date", "Mar-30|Mar-31|Apr-01", "year=", {"year": 2020}, "2020-03-30", {}),
+    ("date", "03-30|03-31|04-01", "year=", {"year": 2020}, "2020-03-30", {}),
+    ("Tag", '"30,03"|"31,03"|"1,04"', "year=", {"year": 2020}, "2020-03-30", {}),
     ("month,day", "3,30|3,31|4,1", "year=", {"year": 2020}, "2020-03-30", {}),
     ("date", "22/10/57|23/10/57", "1957 or 2057.*year=1957", {"year": 1957}, "1957-10-22", {}),
     ("date", "31/12/68|01/01/69", "year=1968", {"year": 1968}, "1968-12-31", {}),
@@ -156,6 +163,9 @@ def test_rows_without_years_may_run_backwards(read):
         ("year", "2020.25|2020.5|2020.75", {}, [2020.25, 2020.5, 2020.75]),
         ("year", "2020.1|2020.2|2020.3", {}, [2020.1, 2020.2, 2020.3]),
         ("week,cases_7_day", "1,5|2,9|3,14", {}, [1, 2, 3]),
+        ("days since 100 cases", "0|1|2", {}, [0, 1, 2]),
+        ("week", "1.25|2.25|3.25", {}, [1.25, 2.25, 3.25]),
+        ("week,day", "2,8|1,1|1,2", {}, [1, 2, 8]),
         ("day of week,week", "1,1|1,2", {}, [1, 2]),
         ("day", "28.03|29.03", {"dates": False}, [28.03, 29.03]),
     ],
@@ -164,6 +174,22 @@ def test_plain_numbers_stay_numbers(read, header, times, options, expected):
     table = read(table_of(header, times), **options)
     assert list(table.index) == expected
     assert "period" not in table.attrs
+
+
+def test_sundays_that_could_begin_or_end_their_weeks_are_warned_of(read):
+    content = table_of("Week", "2021-03-07|2021-03-14")
+    with pytest.warns(EpictrlWarning, match="weeks='us'.*weeks='iso'"):
+        assert "period" not in read(content).attrs
+    assert_rows(read(content, weeks="us"), "2021-03-07", US)
+    assert_rows(read(content, weeks="iso"), "2021-03-01", ISO)
+
+
+def test_a_total_below_years_and_weeks_is_left_out(read):
+    assert_rows(read(table_of("year,week", "2020,53|2021,1|Total,54")), "2020-12-28", ISO)
+
+
+def test_times_of_day_in_a_column_of_their_own(read):
+    assert list(read(table_of("date,time", "2021-03-13,06:00|2021-03-13,18:00")).index.hour) == [6, 18]
 
 
 def test_epiweeks_that_could_be_either_are_warned_of(read):
@@ -177,6 +203,16 @@ def test_epiweeks_that_could_be_either_are_warned_of(read):
         ("year,week", "2019,51|2019,52|2019,1|2020,2", {}, "line 4: week 1 of 2019 follows week 52"),
         ("year,week", "2021,52|2021,53", {}, "line 3: 2021 has no ISO week 53"),
         ("year,week", "2020,52|,53|,1", {}, "line 4 has no 'year'"),
+        ("week", "50|51|2|3", {}, "starts again at 2 on line 4"),
+        ("place,month", "A,1|A,5|A,9|B,1|B,5", {"year": 2020}, "line 5 may begin another year or another 'place'"),
+        ("y,w", "2020,1|2020,2", {"time": ["y", "w"]}, "period="),
+        ("week,day", "1,6|1,7|2,1", {}, "'day' counts within each 'week'"),
+        ("year,biweek", "2020,26|2021,1", {"time": "biweek"}, "counts within each 'year'"),
+        ("season,week", "2019-20,1|2019-20,2|2019-20,52", {}, "counts within each 'season'"),
+        ("time", "330|331|401", {}, "may be a date"),
+        ("week", "20208|20209", {}, "may be a date"),
+        ("Meldedatum,Refdatum", "2021-03-13,2021-03-01|2021-03-14,2021-03-02", {}, "time="),
+        ("report date,onset date", "2021-03-13,2021-03-01|2021-03-14,2021-03-02", {}, "time="),
         ("day", "30|31|1|2", {}, "starts again at 1 on line 4"),
         ("date", "2021-03-13|2021-03|2021-03-15", {}, "line 3.*not a date"),
         ("week", "2021-W01|2021-W02|2021-01-18", {}, "line 4.*not a week"),
