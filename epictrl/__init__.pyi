@@ -35,6 +35,7 @@ from .controllers.optimal import MPC as MPC
 from .controllers.optimal import DirectOptimal as DirectOptimal
 from .controllers.optimal import PontryaginSweep as PontryaginSweep
 from .controllers.sampled import SampledFeedback as SampledFeedback
+from .controllers.sampled.delay_plane import DelayPeriodPlane as DelayPeriodPlane
 from .controllers.sampled.plane import GainPeriodPlane as GainPeriodPlane
 from .controllers.schedule import Schedule as Schedule
 from .controllers.tiers import Tiers as Tiers

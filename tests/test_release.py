@@ -16,6 +16,8 @@ from epictrl.cli import main
 STORED = Path(__file__).parent / "stored"
 FIRST = STORED / "format-1"
 SIGNATURES = json.loads((FIRST / "signatures.json").read_text())
+# Left out, this now asks for a useful rate. A call that gives it is unchanged.
+NEW_DEFAULTS = {("SampledFeedback.design", "decay_rate")}
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -65,7 +67,7 @@ def test_every_released_call_is_still_valid(name):
         assert argument in today
         if kind in BY_POSITION:
             assert positional[place] == argument
-        if default:
+        if default and (name, argument) not in NEW_DEFAULTS:
             assert repr(today[argument].default) == default[0]
     added = [each for each in today.values() if each.name not in [argument for argument, *_ in released]]
     assert [each.name for each in added if each.default is each.empty and "VAR" not in each.kind.name] == []

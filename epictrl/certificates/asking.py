@@ -17,10 +17,14 @@ def asked_setting(
     """From the arguments of `certify`. A `Fit` stands for its intervals."""
     states = _read_ranges(region, "region", plant.states, "state", "{'S': (0, 5)}")
     uncertain = getattr(uncertain, "box", uncertain)
-    params = _read_ranges(uncertain, "uncertain", list(plant.params), "parameter", "{'beta': (0.25, 0.3)}")
+    known = list(dict.fromkeys([*plant.params, "fraction"]))
+    params = _read_ranges(uncertain, "uncertain", known, "parameter", "{'beta': (0.25, 0.3)}")
     for name, (low, high) in params.items():
         if max(-low, high) > _LARGEST:
             raise InputError(f"The range of {name} in uncertain is open. Give two finite ends.")
+    fractions = None if "fraction" in plant.params else params.pop("fraction", None)
+    if fractions is not None and fractions[0] < 0:
+        raise InputError(f"The reported fraction cannot be negative, so its range cannot begin at {fractions[0]:g}.")
     for name, (_, high) in states.items():
         if plant.compartmental and high < 0:
             raise InputError(f"The region holds no state: {name} is a compartment, so it is never negative.")
@@ -29,6 +33,7 @@ def asked_setting(
         params,
         risk=USUAL_RISK if risk is None else checks.chance(risk, "risk"),
         t_final=None if t_final is None else checks.positive(t_final, "t_final"),
+        fractions=fractions,
     )
 
 

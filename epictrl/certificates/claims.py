@@ -8,6 +8,7 @@ Status = Literal["certified", "refuted", "inconclusive"]
 Kind = Literal["convergence", "set point", "capacity", "necessary conditions"]
 Scope = Literal["global", "region", "local"]
 Sense = Literal["surely", "in mean square", "almost surely"]
+Reachable = Literal["tau_star", "threshold_star", "delay_star"]
 Figures = dict[str, float | dict[str, float]]
 
 Premise = Literal[
@@ -102,9 +103,9 @@ class Unstable(Statement, frozen=True):
 
 
 class Unsettled(Statement, frozen=True):
-    """No proof was found at the law's `own` period or threshold, but one for the smaller value among the figures."""
+    """No proof was found at the law's `own` period, threshold or delay, but one for the value among the figures."""
 
-    figure: Literal["tau_star", "threshold_star"]
+    figure: Reachable
     own: float
     scope: Scope
 
@@ -190,10 +191,11 @@ class Claim(Record, frozen=True):
 
     @property
     def omits(self) -> str:
-        """What of the plant's own a certified claim leaves out: "start", "parameter values", both, or nothing."""
-        reasons = self.coverage.omissions if self.status == "certified" else ()
-        parts = ("parameter values" if each.why == "parameter" else "start" for each in reasons)
-        return " or ".join(sorted(set(parts), reverse=True))
+        """What of the plant's own the claim leaves out: "start", "parameter values", both, or nothing."""
+        reasons = {each.why for each in self.coverage.omissions}
+        parts = ["start"] if reasons - {"parameter"} and self.status == "certified" else []
+        parts += ["parameter values"] if "parameter" in reasons and self.status != "inconclusive" else []
+        return " or ".join(parts)
 
     @property
     def empties(self) -> bool:

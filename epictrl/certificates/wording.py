@@ -81,6 +81,9 @@ def reason(claim: Claim) -> str:
     match claim.statement:
         case Unsettled(figure="tau_star", own=period):
             return f"No proof was found for the period {number(period)}. {_periods_certified(claim)}"
+        case Unsettled(figure="delay_star", own=delay):
+            proved = number(claim.figure("delay_star"))
+            return f"No proof was found for the delay {number(delay)}. The delay delay_star = {proved} is certified."
         case Unsettled(own=threshold, scope=scope):
             return (
                 f"No proof was found for the threshold {number(threshold)}. Thresholds up to threshold_star = "
@@ -278,7 +281,8 @@ def flaws(observation: Observation) -> str:
     parts = [f"a delay of {observation.delay:g}"] if observation.delay else []
     parts += [f"a reported fraction of {observation.fraction:g}"] if observation.fraction != 1 else []
     parts += [f"noise of {observation.noise:g}"] if observation.noise else []
-    return ", ".join(parts)
+    partial = observation.states is not None and (observation.fraction != 1 or observation.noise)
+    return ", ".join(parts) + (f" (on {', '.join(observation.states or ()) or 'no state'} alone)" if partial else "")
 
 
 def _periods_certified(claim: Claim) -> str:

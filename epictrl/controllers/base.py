@@ -18,6 +18,9 @@ from epictrl.loop.law import Law
 from epictrl.loop.observation import Observation
 from epictrl.model import Plant
 
+OMIT_DEFAULT = {"omit_default": True}
+"""Metadata for a field that `to_dict` leaves out at its default, so that earlier files read as they were written."""
+
 # Where each built-in kind is defined. A file that names one loads that module and no other.
 BUILT_IN = {
     "DirectOptimal": "epictrl.controllers.optimal.direct.controller",
@@ -148,7 +151,9 @@ class Controller:
 
     def to_dict(self) -> dict[str, Any]:
         """The type and the arguments, from which `controller_from_dict` rebuilds the controller."""
-        return {"type": type_name(type(self)), **plain(self._arguments())}
+        arguments = plain(self._arguments())
+        unsaid = [x.name for x in self._fields() if x.metadata == OMIT_DEFAULT and arguments[x.name] == x.default]
+        return {"type": type_name(type(self)), **{name: x for name, x in arguments.items() if name not in unsaid}}
 
     def _fields(self) -> list[dataclasses.Field[Any]]:
         return [field for field in dataclasses.fields(self) if field.init and field.compare]  # type: ignore[arg-type]

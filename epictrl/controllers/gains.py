@@ -27,6 +27,14 @@ def check_gain(gain: Any, what: str = "gain") -> float | Array:
     return np.array([[checks.finite(entry, f"An entry of {what}") for entry in row] for row in entries])
 
 
+def check_offset(offset: Any) -> float | Array:
+    """A float, or an array with one for each input."""
+    values = check_gain(offset, "offset")
+    if np.ndim(values) and len(values) > 1:  # type: ignore[arg-type]
+        raise InputError(f"offset must be one number, or a list with one for each input, not {shorten(offset)}.")
+    return np.ravel(values) if np.ndim(values) else values
+
+
 def gain_matrix(gain: float | Array, plant: Plant, what: str = "gain") -> Array:
     """K, inputs by states."""
     shape = (len(check_plant(plant).inputs), len(plant.states))
@@ -46,13 +54,19 @@ def gain_matrix(gain: float | Array, plant: Plant, what: str = "gain") -> Array:
 
 
 def linear_output(
-    gain: float | Array, plant: Plant, vector: Mapping[str, sp.Expr]
+    gain: float | Array, plant: Plant, vector: Mapping[str, sp.Expr], offset: float | Array = 0.0
 ) -> tuple[dict[str, sp.Expr], dict[sp.Symbol, float]]:
-    """The `output` and the `params` of a law u = K v, where `vector` gives v's entry for each state."""
+    """The `output` and the `params` of a law u = offset + K v, where `vector` gives v's entry for each state."""
     matrix = gain_matrix(gain, plant)
     used = matrix != 0 if isinstance(gain, np.ndarray) else gain_matrix(1.0, plant) != 0
     output = dict.fromkeys(plant.inputs, sp.S.Zero)
     params = {}
+    if np.size(offset) not in (1, len(plant.inputs)):
+        raise InputError(f"offset must be one number, or one for each of the inputs {', '.join(plant.inputs)}.")
+    for name, value in zip(plant.inputs, np.broadcast_to(offset, len(plant.inputs)).tolist(), strict=True):
+        if value:
+            output[name] = law_symbol(f"offset:{name}")
+            params[output[name]] = value
     for i, j in np.argwhere(used):
         entry = law_symbol(f"K[{i},{j}]")
         output[plant.inputs[i]] += entry * vector[plant.states[j]]

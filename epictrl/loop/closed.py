@@ -20,7 +20,8 @@ class ClosedLoop:
         plant: What is controlled.
         law: What is done. `Law()` is no control.
         observation: What the law sees of the plant.
-        slack: For proofs of how far a law could go: a period, or a trigger's threshold, in place of its own.
+        slack: For proofs of how far a law could go: a trigger's threshold, a delay or else a period, in place of
+            its own.
     """
 
     plant: Plant

@@ -3,6 +3,7 @@
 Two laws that do the same read the same here, however they name and hold their values.
 """
 
+import collections
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,13 +11,17 @@ import sympy as sp
 
 from epictrl.exact.box import Box
 from epictrl.exact.intervals import NON_NEGATIVE, Interval
+from epictrl.exact.obstacles import NotProved
 from epictrl.loop.closed import ClosedLoop
 from epictrl.model import TIME, symbol
 from epictrl.model.display import expression_text
 from epictrl.model.evaluation import symbols_in
 from epictrl.model.functions import Maximum, Minimum
 
-_FRACTION = symbol("report:fraction")
+
+def error_of(state: str) -> sp.Symbol:
+    """The random factor on a state's report."""
+    return symbol(f"report:error_of_{state}")
 
 
 def at_last_update(name: sp.Symbol) -> sp.Symbol:
@@ -47,12 +52,14 @@ class Commands:
     ranges: What is known of every other symbol of the law. One that is left out, as a callback's, may be anything.
     """
 
-    def __init__(self, loop: ClosedLoop) -> None:
+    def __init__(self, loop: ClosedLoop, fractions: tuple[float, float] | None = None) -> None:
+        """With `fractions`, each report is any share in that range of its state, in place of the observation's."""
         plant, law = loop.plant, loop.law
+        _require_own_names(loop)
         self.loop = loop
         self.ranges = {name: Interval.of(value) for name, value in law.params.items()}
         self.ranges |= {name: Interval.of((np.min(x.values), np.max(x.values))) for name, x in law.tables.items()}
-        self._meanings = self._observed() | self._nominal()
+        self._meanings = self._observed(fractions) | self._nominal()
         for name, definition in law.definitions.items():
             self._meanings[name] = self._resolved(definition)
         for name, start in law.held.items():
@@ -63,6 +70,7 @@ class Commands:
         updated = {*law.update, *law.commands}
         self.holds = not law.continuous and bool(updated.intersection(symbols_in(outputs.values())))
         if self.holds:
+            self._meanings |= self._inputs_before_update()
             self._updates = {name: self._resolved(new) for name, new in law.update.items() if name not in law.commands}
             after_update = self._read_between_updates() | self._updates
             outputs = {name: value.xreplace(after_update) for name, value in outputs.items()}
@@ -88,7 +96,7 @@ class Commands:
     def guard(self) -> sp.Expr:
         """The condition for an update, in the states now and `at_last_update`."""
         plant, law = self.loop.plant, self.loop.law
-        moving = [*map(symbol, (*plant.states, *plant.inputs)), TIME, *law.held, *law.integrators, *law.tables]
+        moving = [*map(symbol, plant.states), TIME, *law.held, *law.integrators, *self.ranges]
         numbers = self.numbers
         then = {name: at_last_update(name) for name in moving if not numbers.enclose(name).is_point}
         return self._resolved(law.guard).xreplace({name: new.xreplace(then) for name, new in self._updates.items()})
@@ -109,16 +117,15 @@ class Commands:
         decimals = {each: sp.Rational(repr(float(each))) for each in expression.atoms(sp.Float)}
         return expression.xreplace(decimals | self._meanings)
 
-    def _observed(self) -> dict[sp.Symbol, sp.Expr]:
+    def _observed(self, fractions: tuple[float, float] | None) -> dict[sp.Symbol, sp.Expr]:
         """A law reads a share of each reported state, times an error that may be any positive number."""
         seen, reports = self.loop.observation, {}
-        self.ranges[_FRACTION] = Interval.of(seen.fraction)
         for name in seen.reported_states(self.loop.plant):
-            reports[symbol(name)] = symbol(name) * (_FRACTION if seen.fraction != 1 else 1)
-            if seen.noise:
-                error = symbol(f"report:error_of_{name}")
-                self.ranges[error] = NON_NEGATIVE
-                reports[symbol(name)] *= error
+            factors = {error_of(name): NON_NEGATIVE} if seen.noise else {}
+            if fractions or seen.fraction != 1:
+                factors[symbol(f"report:fraction_of_{name}")] = Interval.of(fractions or seen.fraction)
+            self.ranges |= factors
+            reports[symbol(name)] = sp.Mul(symbol(name), *factors)
         return reports
 
     def _nominal(self) -> dict[sp.Symbol, sp.Expr]:
@@ -126,6 +133,13 @@ class Commands:
         params = self.loop.plant.params
         self.ranges |= {symbol(f"nominal:{name}"): Interval.of(value) for name, value in params.items()}
         return {symbol(name): symbol(f"nominal:{name}") for name in params}
+
+    def _inputs_before_update(self) -> dict[sp.Symbol, sp.Expr]:
+        """In an update an input stands for its last value, and the first of those is not the law's. So it is a symbol
+        of its own, which may be anything within the bounds."""
+        bounds = self.loop.plant.bounds
+        self.ranges |= {symbol(f"before:{name}"): Interval.of(ends) for name, ends in bounds.items()}
+        return {symbol(name): symbol(f"before:{name}") for name in bounds}
 
     def _read_between_updates(self) -> dict[sp.Symbol, sp.Expr]:
         """New symbols for what an output reads now, which must not cancel against the same at the last update."""
@@ -146,3 +160,14 @@ class Commands:
                     tighter = Interval(bounds.low, end) if isinstance(value, Minimum) else Interval(end, bounds.high)
                     return self._command(inner, tighter)
         return Command(value, bounds)
+
+
+def _require_own_names(loop: ClosedLoop) -> None:
+    """A symbol with two meanings could be read here as the one, and by the simulator as the other."""
+    plant, law = loop.plant, loop.law
+    names = [TIME, *map(symbol, (*plant.states, *plant.inputs, *plant.params))]
+    names += [*law.params, *law.definitions, *{*law.held, *law.commands}, *law.integrators, *law.tables]
+    for name, count in collections.Counter(names).items():
+        kind, colon, _ = name.name.partition(":")
+        if count > 1 or (colon and kind != "law"):
+            raise NotProved(f"The law's symbol {name} has another meaning too. Make a new one with law_symbol.")

@@ -31,7 +31,7 @@ class Clock:
 
 @dataclass(frozen=True)
 class Pipeline:
-    """Once a period, from the state `delay` earlier and from the law's own memory."""
+    """Once a period, from the state `delay` earlier, perhaps with a random error, and from the law's own memory."""
 
     period: float
     delay: float
@@ -63,17 +63,22 @@ Timing = Continuous | Clock | Pipeline | Trigger | Irregular
 def timing_of(commands: Commands) -> Timing:
     loop = commands.loop
     law, delay = loop.law, loop.observation.delay
+    flawed = bool(delay or loop.observation.noise)
+    if not commands.holds and flawed:
+        return Irregular("The law acts continuously on late or noisy reports. Give it a period.")
     if not commands.holds:
-        return Irregular("The law acts continuously on late reports. Give it a period.") if delay else Continuous()
+        return Continuous()
     if law.ticks is not None:
         return Irregular("The law updates at a list of times, and never after the last. Give it a period.")
     if law.period is not None and law.guard is not None:
         return Irregular("The law looks at its condition only once a period. Give it a period or a condition alone.")
+    if law.period is not None and delay:
+        return Pipeline(float(law.period), loop.slack or delay)
     if law.period is not None:
-        period = float(law.period if loop.slack is None else loop.slack)
-        return Pipeline(period, delay) if delay or commands.memory else Clock(period)
-    if delay or commands.memory:
-        return Irregular("The law is triggered by events, and has late reports or a memory. Give it a period instead.")
+        period = float(loop.slack or law.period)
+        return Pipeline(period, 0.0) if flawed or commands.memory else Clock(period)
+    if flawed or commands.memory:
+        return Irregular("The law is triggered by events, and has late or noisy reports or a memory. Give it a period.")
     trigger = _read_trigger(commands.guard(), commands.numbers, loop.plant.states, float(law.dwell))
     if trigger is None:
         return Irregular(

@@ -1,4 +1,4 @@
-"""Figures of certificates: the plane of gains and periods, and a stress test."""
+"""Figures of certificates: the planes of gains, periods and delays, and a stress test."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -33,6 +33,16 @@ def plot_plane(
     ax.grid(visible=False)
     patches = [Patch(facecolor=shade, label=verdict) for verdict, shade in shades.items()]
     style.legend(ax, handles=patches + curves, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return ax
+
+
+def plot_delays(periods: Array, delay_star: Array, delay_fail: Array, ax: Axes | None = None) -> Axes:
+    """The longest certified delay, and that at which the linearised loop fails, against the period."""
+    ax = style.axes(ax)
+    ax.plot(periods, delay_fail, color=style.BLACK, linestyle="--", marker=".", label="linearised loop unstable")
+    ax.plot(periods, delay_star, color=style.BLUE, marker="o", label="longest certified delay")
+    ax.set(xlabel="period", ylabel="reporting delay", ylim=(0, None))
+    style.legend(ax, loc="upper right")
     return ax
 
 

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 _PROOF_COLUMNS = ("certificate", *(f"certificate_{part}" for part in ("of", "scope", "omits", "note", "file")))
 _MESSAGE_COLUMNS = ("warnings", "error")
 TEXT_COLUMNS = (*_PROOF_COLUMNS, *_MESSAGE_COLUMNS)
-_PROVED_COLUMNS = ("covers_start", "tau_star", "decay_rate", "exit_risk", "entry_time")
+_PROVED_COLUMNS = ("covers_start", "tau_star", "delay_star", "decay_rate", "exit_risk", "entry_time")
 _LAST_COLUMNS = (*_PROVED_COLUMNS, "step_dependent", "continuous", "paths", "seed", "dt", "method")
 RESERVED_COLUMNS = ("controller", "format_version", "extinct", "exceedance", *TEXT_COLUMNS, *_LAST_COLUMNS)
 SUMMARY = ("summary", "latest")

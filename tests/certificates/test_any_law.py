@@ -125,6 +125,24 @@ def test_a_law_knows_only_the_nominal_parameters():
     assert law.certify(plant, uncertain={"beta": (0.2, 0.45)}).status == "refuted"
 
 
+def test_an_input_that_a_command_reads_has_its_last_value():
+    """At t = 0 that is 0, so the first period has no removal."""
+    flows = ["S -> I: (1 - 0.1*v)*S*I", "I -> R: 0.1*I + u"]
+    plant = ec.Plant(flows, inputs={"u": (0, None), "v": (0, 1)}, infected=["I"], x0=[0.99, 0.01, 0])
+    law = ec.Feedback({"v": "1", "u": "v*I"}, period=0.9)
+    assert ec.simulate(plant, law, t_final=0.9).metrics["final_I"][0] > 0.02
+    assert law.certify(plant).status == "inconclusive"
+
+
+def test_a_symbol_with_two_meanings_is_not_read_as_either():
+    @dataclasses.dataclass(frozen=True, eq=False, repr=False)
+    class Shadowing(ec.Controller):
+        def law(self, plant):
+            return ec.Law({"u": plant.parse("k*I")}, {plant.parse("k"): 0.1})
+
+    assert "another meaning" in Shadowing().certify(sir(params={"k": 2})).reason
+
+
 def test_a_reported_fraction_lowers_the_gain():
     cert = ec.certify(sir(), ec.SampledFeedback(0.8, 1), observation=ec.Observation(fraction=0.5))
     assert cert.values == ec.SampledFeedback(0.4, 1).certify(sir()).values
@@ -167,7 +185,7 @@ def test_isolation_on_a_filtered_count():
         (ec.Feedback({"u": "0.4*I"}, when="abs(I - held(I)) > 0.02"), "abs(I - held(I))"),
         (ec.Feedback({"u": "0.4*I"}, when="abs(S - held(S)) > 0.1*S"), "does not watch"),
         (ec.Feedback({"u": "0.4*I"}, period=1, when="I > 0.1"), "only once a period"),
-        (ec.Feedback({"u": "0.5*u + 0.2*I"}, period=1), "last value of u"),
+        (ec.Feedback({"u": "0.5*u + 0.2*I"}, period=1), "the term 0.5*u"),
         (ec.PythonFeedback(lambda t, x: 0.4 * x["I"], period=1), "Python code"),
         (ec.Schedule({"u": [(0, 0.1), (5, 0)]}), "The law for u has the term u"),
     ],

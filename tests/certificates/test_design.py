@@ -41,8 +41,8 @@ def test_no_gain(plant, period, cause):
         ec.SampledFeedback.design(plant, period, 0.2)
 
 
-def test_an_input_that_only_multiplies_the_cases(lockdown_sir):
-    with pytest.raises(ec.DesignError, match="no effect on a small outbreak"):
+def test_a_lever_that_is_too_weak_to_end_the_outbreak(lockdown_sir):
+    with pytest.raises(ec.DesignError, match=r"even held at u = 0\.5 for ever.*Tiers"):
         ec.SampledFeedback.design(lockdown_sir, 1)
 
 

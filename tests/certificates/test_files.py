@@ -122,7 +122,7 @@ def test_editing_a_value_with_its_evidence_fails(saved):
     data["values"]["tau_star"] = reach["up_to"] = reach["proof"]["clock"]["horizon"] = 0.52
     assert "exact arithmetic" in certificate_from_text(json.dumps(data)).faults()[0]
     data = copy.deepcopy(saved["noisy"])
-    data["values"]["tau_fail"] = data["evidence"]["limit"]["period"] = 0.52
+    data["values"]["tau_fail"] = data["evidence"]["limit"]["at"] = 0.52
     assert "not shown to be unstable" in certificate_from_text(json.dumps(data)).faults()[0]
 
 

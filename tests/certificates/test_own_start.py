@@ -1,5 +1,6 @@
 """ "Certified" must mean the user's own outbreak. Each claim here is set against a simulation from that start."""
 
+import dataclasses
 import json
 import math
 import warnings
@@ -185,3 +186,32 @@ def test_a_design_with_a_bounded_input_covers_the_start():
     assert law.gain == pytest.approx(0.25, rel=1e-5) and law.certify(plant).covers_start
     assert np.max(simulate(plant, law, t_final=100).states["I"]) == 0.01
     assert math.isclose(law.certify(plant).values["safe_radius"], 0.08, rel_tol=1e-4)
+
+
+def test_a_start_that_enters_later_under_a_law_of_any_period():
+    flows = ["-> S: 0.1", "S ->: 0.1*S", "S -> I: 0.3*(1 - v)*S*I", "I ->: 0.2*I"]
+    plant = ec.Plant(flows, inputs={"v": (0, 1)}, infected=["I"], x0=[5, 0.1])
+    cert = ec.Feedback({"v": "0.5 + I"}, period=1).certify(plant)
+    assert cert.verify() and cert.values["tau_star"] == math.inf and cert.values["entry_time"] > 80
+
+
+def test_no_safe_radius_where_the_region_can_end_the_claim():
+    cert = ec.SampledFeedback(0.3, 1).certify(sir(most=0.02), region={"S": (0.985, 1)})
+    assert cert.status == "certified" and "safe_radius" not in cert.values
+
+
+def test_a_witness_cannot_borrow_from_another_population():
+    flows = ["S -> I: 0.0001*S*J", "I -> S: 0.2*I", "M -> J: 0.0001*M*I", "J -> M: 0.2*J"]
+    cert = ec.certify(ec.Plant(flows, infected=["I", "J"], x0=[99, 1, 5000, 5000]))
+    proof = {"theorem": "growth", "witness": {"state": {"S": "5000", "M": "10000"}}, "weights": [1.4, 1.0]}
+    assert cert.covers_start
+    assert "keep the total" in dataclasses.replace(cert, evidence={"setting": {}, "proof": proof}).faults()[0]
+
+
+def test_other_parameter_values_are_named_whatever_the_status():
+    law = ec.SampledFeedback(5 / 3, 0.25)
+    assert law.certify(QUIET, uncertain={"beta": (0.5, 0.6)}).headline.endswith(
+        "NOT for the plant's own parameter values"
+    )
+    slow = law.replace(period=0.6).certify(QUIET.with_params(beta=3), uncertain={"beta": (0.2, 0.3)})
+    assert "tau_star" in slow.values and "The plant's own beta = 3 is not among them." in slow.assumptions

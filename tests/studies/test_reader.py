@@ -206,7 +206,7 @@ def test_a_mistake_in_a_design_does_not_wait_for_an_earlier_design(write_study, 
     ("kind", "arguments", "work"),
     [
         (ec.LQR, {}, "lqr._optimal_gain"),
-        (ec.SampledFeedback, {"period": 0.1}, "sampled.design.least_multiple"),
+        (ec.SampledFeedback, {"period": 0.1}, "sampled.design.least_law"),
         (ec.RelativeTrigger, {"gain": 1}, "triggers.design.loosest_threshold"),
         (ec.FuzzySlidingMode, {"sector": {"S": 0.1, "I": 0.1}}, "fuzzy.controller.synthesise"),
         (ec.PontryaginSweep, {"cost": "I + u^2", "t_final": 1}, "optimal.sweep.controller.Iteration"),

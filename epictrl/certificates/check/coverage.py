@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from epictrl.certificates.check.domain import Domain
 from epictrl.certificates.check.enclosure import Enclosure
 from epictrl.certificates.check.exits import Decay, command_faces, command_ranges, exit_risk, own_start
-from epictrl.certificates.check.setting import all_stated, start_total, stated
+from epictrl.certificates.check.setting import FRACTION, all_stated, start_total, stated
 from epictrl.certificates.claims import Claim, Coverage, Figures, Omission, Premise
 from epictrl.exact.intervals import End, Interval
 from epictrl.exact.obstacles import NotProved
@@ -27,7 +27,7 @@ def convergence_claim(enclosure: Enclosure, decay: Decay, barrier: Decay | None)
         totals=tuple(stated(" + ".join(total.states), total.range, Fraction(0)) for total in domain.totals),
         non_negative=domain.non_negative,
         attracting=attracts(enclosure),
-        parameters=all_stated(setting.parameters(plant)),
+        parameters=all_stated(setting.parameters(plant) | _reported(domain)),
     )
     values: Figures = {}
     if decay.rate:
@@ -49,7 +49,7 @@ def convergence_claim(enclosure: Enclosure, decay: Decay, barrier: Decay | None)
         if not omission and risk > rational(setting.risk):
             omission = Omission("ended" if _has_ended(enclosure) else "unbounded" if barrier is None else "risk")
 
-    omissions = (*filter(None, [omission]), *setting.parameters_left_out(plant))
+    omissions = (*filter(None, [omission]), *setting.parameters_left_out(plant), *_fraction_left_out(domain))
     every_start = not (coverage.can_end or coverage.totals)
     return Claim(
         status="certified",
@@ -63,6 +63,15 @@ def convergence_claim(enclosure: Enclosure, decay: Decay, barrier: Decay | None)
     )
 
 
+def _reported(domain: Domain) -> dict[str, Interval]:
+    return {} if domain.setting.fractions is None else {FRACTION: Interval.of(domain.setting.fractions)}
+
+
+def _fraction_left_out(domain: Domain) -> list[Omission]:
+    own = domain.loop.observation.fraction
+    return [Omission("parameter", "fraction", own) for each in _reported(domain).values() if rational(own) not in each]
+
+
 def _timing_premises(enclosure: Enclosure) -> list[Premise]:
     if isinstance(enclosure.timing, Trigger):
         return ["watched always"]
@@ -72,7 +81,8 @@ def _timing_premises(enclosure: Enclosure) -> list[Premise]:
 def attracts(enclosure: Enclosure) -> bool:
     """Whether every start reaches the totals, and is then as good as a start in them from the next update on."""
     domain = enclosure.domain
-    if domain.region or not domain.totals or domain.commands.memory or domain.loop.observation.delay:
+    remembers = bool(domain.commands.memory or domain.loop.observation.delay)
+    if domain.region or not domain.totals or (remembers and not domain.is_indifferent):
         return False
     if not all(domain.flows.balance(total.states).attracts(total) for total in domain.totals):
         return False
@@ -128,35 +138,44 @@ def _once_entered(enclosure: Enclosure, decay: Decay) -> Figures:
     Until then the block is at most its whole population (docs/proofs.md, "Starts that enter later").
     """
     domain, plant, timing = enclosure.domain, enclosure.plant, enclosure.timing
-    if not domain.setting.from_start or not isinstance(timing, Continuous | Clock) or not decay.rate:
+    sampled_in_time = isinstance(timing, Continuous | Clock) or domain.is_indifferent
+    if not (domain.setting.from_start and sampled_in_time and decay.rate):
         return {}
     waits = []
     for states, value, allowed in _totals_missed(domain):
         balance = domain.flows.balance(states)
         excess = Interval.of(value - balance.level) * Interval.of(allowed.high - balance.level).reciprocal()
         waits.append((excess.log() * Interval.of(balance.loss).reciprocal()).high)
-    time = round_up(max(waits) + (rational(timing.period) if isinstance(timing, Clock) else 0), 4)
-    if decay.overshoot is None:
+    until_sampled = timing.period if isinstance(timing, Clock) and not domain.is_indifferent else 0.0
+    time = math.inf if until_sampled == math.inf else round_up(max(waits) + rational(until_sampled), 4)
+    if decay.overshoot is None and time < math.inf:
         return {"entry_time": time}
     start = {name: rational(value) for name, value in (plant.x0 or {}).items()}
     holders = [states for states in domain.flows.populations() if set(states) & set(domain.block)]
     most = sum(domain.flows.most(states, start) for states in holders)
     size = Interval.of(own_start(enclosure) @ own_start(enclosure)).sqrt()
-    if most == math.inf or time == math.inf or size.low == 0:
+    if decay.overshoot is None or math.inf in (most, time) or size.low == 0:
         return {}
     growth = (Interval.of(decay.rate) * Interval.of(time)).exp() * Interval.of(most) * size.reciprocal()
-    overshoot = round_up((Interval.of(decay.overshoot) * growth).high, 4) if decay.overshoot < math.inf else math.inf
+    overshoot = round_up((Interval.of(decay.overshoot) * growth).high, 4)
     return {"entry_time": time, "overshoot": overshoot} if overshoot < math.inf else {}
 
 
 def _safe_radius(enclosure: Enclosure, overshoot: float) -> Figures:
     """Without noise, the size of x(0) up to which the envelope keeps every command within its range.
 
-    It holds for admissible starts alone, so it is left out where the plant's own is not one.
+    It holds for admissible starts alone, and only while the claim does. So it is left out where the plant's own start
+    is not one, and where the claim can end in another way.
     """
     domain = enclosure.domain
-    noisy = domain.plant.is_noisy_unless(domain.setting.uncertain)
-    if noisy or not command_ranges(enclosure) or _totals_missed(domain) or overshoot == math.inf:
+    ends_otherwise = bool(domain.region or enclosure.must_not_empty)
+    if (
+        ends_otherwise
+        or domain.is_random
+        or not command_ranges(enclosure)
+        or _totals_missed(domain)
+        or overshoot == math.inf
+    ):
         return {}
     radii = []
     for _, face in command_faces(enclosure):

@@ -50,7 +50,7 @@ class Domain:
                 "Demographic noise moves whole individuals, so it has no linear bound near zero, and the proofs do not "
                 "cover it. Certify the plant with demographic_noise=False for the limit of large counts."
             )
-        self.commands = Commands(loop)
+        self.commands = Commands(loop, setting.reported())
         self.timing = timing_of(self.commands)
         self.block = block_of(plant)
         self.outside = tuple(name for name in plant.states if name not in self.block)
@@ -69,7 +69,7 @@ class Domain:
 
     def within(self, setting: Setting) -> "Domain":
         """The same loop in a setting that has the same uncertain parameters. It shares the work on the flows."""
-        if setting.uncertain != self.setting.uncertain:
+        if (setting.uncertain, setting.fractions) != (self.setting.uncertain, self.setting.fractions):
             raise ValueError("the flows are those of other parameters")
         other = copy.copy(self)
         other.setting = setting
@@ -93,7 +93,7 @@ class Domain:
 
     def _flows_where_non_negative(self, states: tuple[str, ...]) -> Flows:
         signs = {symbol(name): NON_NEGATIVE if name in states else EVERYTHING for name in self.plant.states}
-        bounds = {symbol(name): ends for name, ends in self.plant.bounds.items()}
+        bounds = {symbol(name): ends for name, ends in self.plant.bounds.items()}  # for the law's integrators
         box = self.parameters.changed(self.commands.ranges | signs | bounds)
         box = self.with_inputs(self._with_memory(box))
         return Flows(self.plant, box, lambda state: self._when_empty(box, state))
@@ -121,11 +121,7 @@ class Domain:
 
     def command_range(self, name: str, box: Box) -> Interval:
         """The input's command before its bounds."""
-        value = self.commands.by_input[name].value
-        # An input in a command stands for its value before the update, and the first of those is not the law's.
-        if any(each.name in self.plant.inputs for each in symbols_in([value])):
-            box = box.changed({symbol(each): ends for each, ends in self.plant.bounds.items()})
-        return value_range(expand(value, box), box)
+        return value_range(expand(self.commands.by_input[name].value, box), box)
 
     def with_inputs(self, box: Box) -> Box:
         """Add the range of each input and, for a direct one, of the share of its command that passes its bounds."""
@@ -158,6 +154,16 @@ class Domain:
     def moving_inputs(self) -> list[str]:
         """The direct inputs that are not constant."""
         return [name for name in self.direct if not self.flows.box.enclose(symbol(name)).is_point]
+
+    @property
+    def is_random(self) -> bool:
+        return self.plant.is_noisy_unless(self.setting.uncertain) or self.loop.observation.noise > 0
+
+    @property
+    def is_indifferent(self) -> bool:
+        """Whether nothing depends on what the law saw or when: no input is direct, or is narrower in the box."""
+        inputs = map(symbol, self.plant.inputs)
+        return not self.moving_inputs and all(self.box.enclose(u) == self.flows.box.enclose(u) for u in inputs)
 
     @property
     def saturates(self) -> bool:

@@ -5,21 +5,21 @@ from typing import Annotated
 import msgspec
 from msgspec.structs import replace
 
-from epictrl.certificates.check.setting import Setting
+from epictrl.certificates.check.setting import FRACTION, Setting
 from epictrl.certificates.check.theorem import Positive
 from epictrl.certificates.check.theorems.comparison import Comparison
 from epictrl.certificates.check.theorems.cycle import Cycle
 from epictrl.certificates.check.theorems.growth import Growth
 from epictrl.certificates.check.theorems.logarithm import Logarithm
 from epictrl.certificates.check.theorems.logistic import LocalExponent, Volterra
-from epictrl.certificates.check.theorems.period_map import Instability, MeanGrowth, require_unstable
+from epictrl.certificates.check.theorems.period_map import Instability, MeanGrowth, PeriodMap, require_unstable
 from epictrl.certificates.check.theorems.quadratic import Quadratic
 from epictrl.certificates.check.witness import Linearised, Witness
-from epictrl.certificates.claims import Claim, Decays, Figures, Record, Unsettled
+from epictrl.certificates.claims import Claim, Decays, Figures, Reachable, Record, Unsettled
 from epictrl.exact.obstacles import NotProved
 from epictrl.loop.closed import ClosedLoop
 from epictrl.loop.commands import Commands
-from epictrl.loop.timing import Clock, Trigger, timing_of
+from epictrl.loop.timing import Clock, Pipeline, Timing, Trigger, timing_of
 
 DecayProof = Comparison | Quadratic | Cycle | Logarithm
 Proof = DecayProof | Volterra | LocalExponent
@@ -27,21 +27,21 @@ Refutation = Growth | MeanGrowth | Instability
 
 
 class Reach(Record, frozen=True):
-    """A proof for the same loop with another period, or another threshold. It covers every smaller one too."""
+    """A proof for the same loop with another period or threshold, and so every smaller one; or with another delay."""
 
     up_to: Annotated[float, msgspec.Meta(gt=0)]
     proof: Proof
 
 
 class Limit(Record, frozen=True):
-    """A period at which the loop, linearised at the witness, is unstable."""
+    """A period, or for a law with late reports a delay, at which the loop linearised at the witness is unstable."""
 
-    period: Positive
+    at: Positive
     witness: Witness
 
 
 class Evidence(Record, frozen=True):
-    """A `proof` for the loop itself or a refutation, and what gives `tau_star` or `threshold_star`, and `tau_fail`."""
+    """A `proof` for the loop itself or a refutation, and what gives the figures that say how far its law could go."""
 
     setting: Setting
     proof: Proof | Refutation | None = None
@@ -57,30 +57,46 @@ def check(loop: ClosedLoop, evidence: Evidence) -> Claim:
     if claim is None:
         raise NotProved("The evidence holds no proof.")
     if evidence.limit is not None:
-        if not isinstance(timing_of(Commands(loop)), Clock):
-            raise NotProved("Only a sampled law has a tau_fail.")
-        require_unstable(Linearised(loop, evidence.setting, evidence.limit.witness), evidence.limit.period)
-        claim = replace(claim, values=claim.values | {"tau_fail": evidence.limit.period})
+        claim = replace(claim, values=claim.values | _failure(loop, evidence.setting, evidence.limit))
+    ranged = any(each.quantity == FRACTION for each in claim.coverage.parameters)
+    if evidence.setting.fractions is not None and claim.status == "certified" and not ranged:
+        raise NotProved("The proof for this loop does not cover a range of reported fractions. Give one fraction.")
     return replace(claim, values=_limits_first(claim.values))
 
 
-def _with_reach(loop: ClosedLoop, setting: Setting, reach: Reach, own: Claim | None) -> Claim:
-    timing = timing_of(Commands(loop))
-    if not isinstance(timing, Clock | Trigger):
-        raise NotProved("Only a sampled or triggered law, with no delay or memory, has a tau_star or a threshold_star.")
-    wider = reach.proof.check(loop.loosened(reach.up_to), setting)
+def slack_of(timing: Timing) -> tuple[Reachable, float] | None:
+    """The figure that says how far a law with this timing could go, and the law's own value of it."""
     if isinstance(timing, Clock):
-        statement = Unsettled("tau_star", timing.period, wider.scope or "local")
-    else:
-        statement = Unsettled("threshold_star", timing.threshold, wider.scope or "local")
-    # The figure speaks of the setting's starts, not of the chance that the plant's own leaves them.
-    coverage = replace(wider.coverage, omissions=(), risk=None, t_final=None)
+        return "tau_star", timing.period
+    if isinstance(timing, Trigger):
+        return "threshold_star", timing.threshold
+    return ("delay_star", timing.delay) if isinstance(timing, Pipeline) and timing.delay else None
+
+
+def _failure(loop: ClosedLoop, setting: Setting, limit: Limit) -> Figures:
+    slack = slack_of(timing_of(Commands(loop)))
+    if slack is None or slack[0] == "threshold_star":
+        raise NotProved("Only a sampled law has a tau_fail or a delay_fail.")
+    linearised = Linearised(loop.loosened(limit.at), setting, limit.witness)
+    require_unstable(PeriodMap(linearised, linearised.timing, second_moment=linearised.enclosure.noisy))
+    return {"tau_fail" if slack[0] == "tau_star" else "delay_fail": limit.at}
+
+
+def _with_reach(loop: ClosedLoop, setting: Setting, reach: Reach, own: Claim | None) -> Claim:
+    slack = slack_of(timing_of(Commands(loop)))
+    if slack is None:
+        raise NotProved("This law has no period, threshold or delay for a figure such as tau_star to speak of.")
+    wider = reach.proof.check(loop.loosened(reach.up_to), setting)
+    statement = Unsettled(*slack, wider.scope or "local")
+    # The figure speaks of the setting's starts, and not of the chance that the claim ends from the plant's own.
+    not_admitted = tuple(each for each in wider.coverage.omissions if each.why in ("parameter", "outside", "later"))
+    coverage = replace(wider.coverage, omissions=not_admitted, risk=None, t_final=None)
     if own is None:
         values: Figures = {statement.figure: reach.up_to}
         return Claim("inconclusive", "convergence", statement, None, values, coverage, wider.premises)
     if own.status != "certified":
         return replace(own, values={statement.figure: reach.up_to}, coverage=coverage)
-    if (own.scope, replace(own.coverage, omissions=(), risk=None, t_final=None)) != (wider.scope, coverage):
+    if (own.scope, replace(own.coverage, omissions=not_admitted, risk=None, t_final=None)) != (wider.scope, coverage):
         raise NotProved("The two proofs do not cover the same starts.")
     weaker = _sense(own) == "in mean square" and _sense(wider) == "almost surely"
     return replace(
@@ -95,5 +111,9 @@ def _sense(claim: Claim) -> str:
 
 
 def _limits_first(values: Figures) -> Figures:
-    first = {name: values[name] for name in ("tau_star", "tau_fail", "threshold_star") if name in values}
+    first = {
+        name: values[name]
+        for name in ("tau_star", "tau_fail", "threshold_star", "delay_star", "delay_fail")
+        if name in values
+    }
     return first | values

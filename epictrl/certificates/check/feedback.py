@@ -14,10 +14,11 @@ from epictrl.certificates.check.domain import Domain
 from epictrl.exact.box import Box
 from epictrl.exact.intervals import ZERO
 from epictrl.exact.obstacles import NotProved
-from epictrl.exact.polynomials import Polynomial, constant_of, expand, monomial, sum_of_terms, value_range
+from epictrl.exact.polynomials import CONSTANT, Polynomial, constant_of, expand, monomial, sum_of_terms, value_range
 from epictrl.exact.rationals import Exact, identity, inverse, rationals, zeros
 from epictrl.exact.slopes import NoSlope
 from epictrl.exact.tables import Factoring, Table, constant_matrix, constant_table, table_of, table_product
+from epictrl.loop.commands import error_of
 from epictrl.loop.timing import Continuous, Irregular, Trigger
 from epictrl.model import symbol
 from epictrl.model.evaluation import symbols_in
@@ -62,12 +63,26 @@ class LinearFeedback:
         return list(constant_table(rationals([row]))[0]) if not terms else [{} for _ in row]
 
     def linear_form(self, value: sp.Expr, what: str) -> list[Polynomial]:
-        """The coefficients of w in one of the law's expressions."""
-        row = self.with_inputs(value, what)
-        for name, entry in zip(self.domain.moving_inputs, row[len(self.variables) :], strict=True):
-            if entry:
-                raise NotProved(f"{what} reads the last value of {name}, which the proofs do not follow.")
-        return row[: len(self.variables)]
+        """The coefficients of w in a command or an update, neither of which can read an input's present value."""
+        return self._without_errors(self.with_inputs(value, what)[: len(self.variables)], what)
+
+    def _without_errors(self, row: list[Polynomial], what: str) -> list[Polynomial]:
+        """A random error has no bound. It is left out of a linear law here, and `Schedule` puts it back."""
+        if not self.domain.loop.observation.noise:
+            return row
+        expected = [monomial(error_of(x.name)) if j in self.erring else CONSTANT for j, x in enumerate(self.variables)]
+        if any(entry.keys() - {term} for entry, term in zip(row, expected, strict=True)):
+            raise NotProved(
+                f"{what} is not linear in its reports with constant gains, as a random error in them needs."
+            )
+        return [{CONSTANT: entry[term]} if entry else {} for entry, term in zip(row, expected, strict=True)]
+
+    @functools.cached_property
+    def erring(self) -> list[int]:
+        """The places in w of the states whose reports have a random error."""
+        seen = self.domain.loop.observation
+        reported = seen.reported_states(self.domain.plant) if seen.noise else ()
+        return [j for j, name in enumerate(self.domain.block) if name in reported]
 
     def with_inputs(self, value: sp.Expr, what: str) -> list[Polynomial]:
         """The coefficients of w, and then of the direct inputs."""

@@ -122,7 +122,7 @@ def signs_of(matrix: Exact, signs: Sequence[set[int]]) -> list[set[int]]:
 
 
 def sense_of(enclosure: Enclosure) -> Sense:
-    return "in mean square" if enclosure.plant.is_noisy_unless(enclosure.domain.setting.uncertain) else "surely"
+    return "in mean square" if enclosure.domain.is_random else "surely"
 
 
 def check_size(states: int, held: int) -> None:

@@ -21,6 +21,7 @@ Ratio = Annotated[str, msgspec.Meta(pattern=r"\A-?[0-9]{1,300}(/[1-9][0-9]{0,299
 Region = dict[str, tuple[Finite | None, Finite | None]]
 
 USUAL_RISK = 0.05
+FRACTION = "the reported fraction"
 
 
 class TotalRange(Record, frozen=True):
@@ -39,6 +40,7 @@ class Setting(Record, frozen=True):
     """Attributes:
     region: Ranges of states, outside which nothing is claimed. None is an open side.
     uncertain: Ranges of parameters.
+    fractions: A range for the reported fraction, within which it may differ from report to report.
     totals: Ranges of sums of states. With no region, they must be invariant.
     passed: Claim nothing once an input's bounds let less than this share of a command pass. 1 is no saturation.
     risk, t_final: The start is covered if the chance that the claim ends, up to this time, is no more than this.
@@ -54,6 +56,7 @@ class Setting(Record, frozen=True):
     t_final: Annotated[float, msgspec.Meta(gt=0, le=1e308)] | None = None
     joint: bool = True
     from_start: bool = True
+    fractions: tuple[Finite, Finite] | None = None
 
     def states(self, plant: Plant) -> dict[str, Interval]:
         """The region, in the plant's order."""
@@ -74,6 +77,12 @@ class Setting(Record, frozen=True):
             if not named or not 0 <= rational(each.low) <= rational(each.high):
                 raise NotProved("A total must name distinct states of the plant, and have a range from 0 or more.")
         return tuple(Total(each.states, Interval(rational(each.low), rational(each.high))) for each in self.totals)
+
+    def reported(self) -> tuple[float, float] | None:
+        """The range of the reported fraction."""
+        if self.fractions is not None and not 0 <= self.fractions[0] <= self.fractions[1]:
+            raise NotProved("The setting's range of the reported fraction is empty, or negative.")
+        return self.fractions
 
     def parameters_left_out(self, plant: Plant) -> tuple[Omission, ...]:
         own = [(name, plant.params[name], interval) for name, interval in self.parameters(plant).items()]

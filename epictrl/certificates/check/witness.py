@@ -42,6 +42,8 @@ class Linearised:
     def __init__(self, loop: ClosedLoop, asked: Setting, witness: Witness) -> None:
         self.loop, self.asked, self.witness = loop, asked, witness
         self.state = self._admissible_state()
+        if asked.fractions is not None and not asked.fractions[0] <= loop.observation.fraction <= asked.fractions[1]:
+            raise NotProved("The observation's own fraction lies outside the range that was asked for.")
         nearby: Region = {name: (round_down(x - 1), round_up(x + 1)) for name, x in self.state.items()}
         setting = Setting(nearby, {name: (value, value) for name, value in witness.params.items()})
         domain = Domain(loop, setting)
@@ -85,10 +87,10 @@ class Linearised:
         if plant.x0 is None or not domain.in_orthant:
             return
         start = {name: rational(value) for name, value in plant.x0.items()}
-        infected = sum(start[name] for name in domain.block)
         for states in dict.fromkeys(each for name in domain.outside for each in flows.sets_around(name)):
             total, at_start = (sum(values[name] for name in states) for values in (self.state, start))
-            put_back = infected - sum(start[name] for name in states if name in domain.block)
+            whole = next(each for each in flows.populations() if states[0] in each)
+            put_back = sum(start[name] for name in domain.block if name in whole and name not in states)
             too_many = total * (1 - _ROUNDING) > flows.most(states, start) + put_back
             too_few = total * (1 + _ROUNDING) < min(flows.balance(states).floor, at_start) and not self.asked.region
             if too_many or too_few:
@@ -105,13 +107,16 @@ class Linearised:
         return Rest(domain.block, others, dict(self.witness.params), _lever(domain))
 
     def claim(self, statement: Grows | Unstable, status: Literal["refuted", "inconclusive"] = "refuted") -> Claim:
+        plant = self.loop.plant
         watched = ["watched always"] if isinstance(self.enclosure.timing, Trigger) else []
         return Claim(
             status=status,
             kind="convergence",
             statement=statement,
             scope="local" if status == "refuted" else None,
-            coverage=Coverage(parameters=all_stated(self.asked.parameters(self.loop.plant))),
+            coverage=Coverage(
+                parameters=all_stated(self.asked.parameters(plant)), omissions=self.asked.parameters_left_out(plant)
+            ),
             premises=("uniform rate", *watched, "continuous time"),  # type: ignore[arg-type]
         )
 
@@ -133,7 +138,7 @@ def _require_smooth_equilibrium(domain: Domain, point: Box) -> None:
         if _is_rough(node, point) or not point.enclose(node).is_bounded:
             raise NotProved("The loop is not smooth at the witness, or depends on time.")
     # A symbol that is not fixed here is a table of times, a callback's value, or an input that a command reads.
-    unknown = [each for each in symbols_in(commands) if not point.enclose(each).is_point or each.name in plant.inputs]
+    unknown = [each for each in symbols_in(commands) if not point.enclose(each).is_point]
     noisy = any(expand(g, point) for flow in plant.flows for g in flow.noise.values())
     if unknown or noisy or any(net_change(plant, name, point) for name in plant.states):
         raise NotProved("The witness is not an equilibrium.")

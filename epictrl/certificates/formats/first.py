@@ -86,6 +86,11 @@ class _Refutation(Record, frozen=True):
     weights: Numbers | None
 
 
+class _Limit(Record, frozen=True):
+    period: Finite
+    witness: Witness
+
+
 class _Loosest(Record, frozen=True):
     threshold: Finite
     proof: _Proof
@@ -99,14 +104,15 @@ class _Evidence(Record, frozen=True):
     unaided: bool | None = None
     period: _Proof | None = None
     longest: _Proof | None = None
-    limit: Limit | None = None
+    limit: _Limit | None = None
     own: _Proof | None = None
     loosest: _Loosest | None = None
 
     def today(self, loop: ClosedLoop) -> Evidence:
         setting, own = self.setting.today(), self.period or self.own
         proof = own.today(loop, setting) if own else self._refutation()
-        return Evidence(setting, proof, self._reach(loop, setting), self.limit)
+        limit = None if self.limit is None else Limit(self.limit.period, self.limit.witness)
+        return Evidence(setting, proof, self._reach(loop, setting), limit)
 
     def _refutation(self) -> Refutation | None:
         if self.refutation is None:

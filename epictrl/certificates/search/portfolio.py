@@ -79,7 +79,8 @@ class Portfolio:
         enclosures = list(self.design_settings())
         if until_saturation:
             enclosures += self.settings.unsaturated()
-        provers = [prover for family in self.on(enclosures) for prover in family if isinstance(prover, DecayProver)]
+        # A design goes by the strongest claim of each family, which is the one that `certify` makes.
+        provers = [first for first, *_ in self.on(enclosures) if isinstance(first, DecayProver)]
         if not provers:
             raise self.settings.obstacles[0]
         return provers
@@ -185,7 +186,7 @@ def _search(portfolio: Portfolio, options: Options) -> tuple[Evidence, bool]:
     against = None if found else refuter.propose()
     if against and against[1].empties and not portfolio.by_comparison:  # a limited flow is then no fault
         against = None
-    sampled = isinstance(portfolio.domain.timing, Clock)
+    sampled = isinstance(portfolio.domain.timing, Clock | Pipeline)
     setting, reach = found.family[0].setting if found else portfolio.asked, None
     if options.reach and (sampled or not against):
         for family in [found.family] if found else tried:

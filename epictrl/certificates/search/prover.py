@@ -8,7 +8,7 @@ from fractions import Fraction
 from msgspec.structs import replace
 
 from epictrl.certificates.check.enclosure import Enclosure
-from epictrl.certificates.check.evidence import DecayProof, Proof, Reach
+from epictrl.certificates.check.evidence import DecayProof, Proof, Reach, slack_of
 from epictrl.certificates.check.exits import faces, level_risk
 from epictrl.certificates.check.setting import Setting
 from epictrl.certificates.claims import Claim
@@ -47,6 +47,10 @@ class DecayProver(Prover):
     def best_rate(self) -> float:
         """A decay rate that no proof can pass."""
         raise NotImplementedError
+
+    def prompt_rate(self) -> float:
+        """`best_rate`, were the law to act at once on what it reads. Unlike that, it rises with the gain."""
+        return self.best_rate()
 
     def fastest(self, timing: Timing) -> DecayProof | None:
         """The evidence with the best decay rate for a law with this timing."""
@@ -90,7 +94,7 @@ class DecayProver(Prover):
         return Fraction(1)
 
     def reach(self) -> Reach | None:
-        if not isinstance(self.enclosure.timing, Clock | Trigger):
+        if slack_of(self.enclosure.timing) is None:
             return None
         if self.enclosure.holds:
             return self.furthest()

@@ -21,7 +21,7 @@ from epictrl.certificates.check.theorems.period_map import (
     Instability,
     MeanGrowth,
     PeriodMap,
-    period_of,
+    clock_of,
     require_unstable,
 )
 from epictrl.certificates.check.witness import Linearised, Witness
@@ -31,7 +31,7 @@ from epictrl.errors import EpictrlError
 from epictrl.exact.obstacles import NotProved
 from epictrl.exact.rationals import rational, round_down, round_up
 from epictrl.loop.closed import ClosedLoop
-from epictrl.loop.timing import Clock, Trigger
+from epictrl.loop.timing import Clock, Pipeline, Trigger
 from epictrl.model import symbol
 
 _MOST_CORNERS = 16
@@ -73,13 +73,13 @@ class Refuter:
                         return found[-1]
         return found[0] if found else None
 
-    def limit(self, stable_period: float) -> Limit | None:
-        """The first period found above `stable_period` at which a linearised loop is unstable."""
+    def limit(self, stable: float) -> Limit | None:
+        """The first period, or delay, found above the `stable` one at which a linearised loop is unstable."""
         limits = []
         for linearised in self.linearisations:
             with contextlib.suppress(NotProved):
-                limits.append(_limit(linearised, stable_period))
-        return min(limits, key=lambda limit: limit.period, default=None)
+                limits.append(_limit(linearised, stable))
+        return min(limits, key=lambda limit: limit.at, default=None)
 
     def _resting_state(self, params: dict[str, float]) -> dict[str, Fraction]:
         """The states outside the block where there is no infection, under the inputs that the law then gives."""
@@ -125,9 +125,8 @@ def _mean_growth(linearised: Linearised) -> MeanGrowth:
     enclosure = linearised.enclosure
     if enclosure.size == 1 and enclosure.noisy and not (enclosure.holds and isinstance(enclosure.timing, Clock)):
         raise NotProved("The mean may grow while almost every path dies out.")
-    period_map = PeriodMap(linearised, second_moment=False)
-    time = _time_scale(period_map)
-    weights = _left_perron_vector(_estimate(period_map, period_of(linearised, time)))
+    time = _time_scale(linearised)
+    weights = _left_perron_vector(_estimate(PeriodMap(linearised, clock_of(linearised, time), second_moment=False)))
     return MeanGrowth(linearised.witness, np.where(weights > 1e-12, weights, 0).tolist(), time)
 
 
@@ -135,37 +134,43 @@ def _instability(linearised: Linearised) -> Instability:
     enclosure = linearised.enclosure
     if enclosure.plant.infected and (not enclosure.holds or isinstance(enclosure.timing, Trigger)):
         raise NotProved("Cases that nothing held can empty are refuted by their growth, or not at all.")
-    period_map = PeriodMap(linearised, second_moment=enclosure.noisy)
-    time = _time_scale(period_map)
-    if _radius(period_map, period_of(linearised, time)) <= 1:
+    time = _time_scale(linearised)
+    if _radius(PeriodMap(linearised, clock_of(linearised, time), second_moment=enclosure.noisy)) <= 1:
         raise NotProved("The linearised loop is stable.")
     return Instability(linearised.witness, time)
 
 
-def _limit(linearised: Linearised, stable_period: float) -> Limit:
-    period_map = PeriodMap(linearised, second_moment=linearised.enclosure.noisy)
-    periods = stable_period * 1.05 ** np.arange(150)
-    if len(period_map.low) <= _LARGEST_FOR_LIMIT and _radius(period_map, stable_period) < 1:
-        for low, high in itertools.pairwise(periods):
-            if _radius(period_map, high) > 1:
-                root = scipy.optimize.brentq(
-                    lambda period: _radius(period_map, period) - 1, low, high, xtol=1e-12 * low
-                )
-                require_unstable(linearised, period := round_up(root * (1 + 1e-9)))
-                return Limit(period, linearised.witness)
+def _limit(linearised: Linearised, stable: float) -> Limit:
+    own = linearised.timing
+
+    def map_at(value: float) -> PeriodMap:
+        timing = Pipeline(own.period, value) if isinstance(own, Pipeline) else Clock(value)
+        return PeriodMap(linearised, timing, second_moment=linearised.enclosure.noisy)
+
+    def excess(value: float) -> float:
+        return _radius(map_at(value)) - 1
+
+    if (isinstance(own, Pipeline) or len(map_at(stable).low) <= _LARGEST_FOR_LIMIT) and excess(stable) < 0:
+        for low, high in itertools.pairwise((stable * 1.1 ** np.arange(75)).tolist()):
+            if excess(high) > 0:
+                root = scipy.optimize.brentq(excess, low, high, xtol=1e-11 * low)
+                require_unstable(map_at(value := round_up(root * (1 + 1e-9))))
+                return Limit(value, linearised.witness)
     raise NotProved("No unstable period was found.")
 
 
-def _time_scale(period_map: PeriodMap) -> float:
+def _time_scale(linearised: Linearised) -> float:
     """A round time over which the fastest-growing mode grows about e-fold."""
-    growth = np.linalg.eigvals(period_map.low.astype(float)).real.max()
+    growth = np.linalg.eigvals(linearised.low[0][:, : linearised.enclosure.size].astype(float)).real.max()
     return round_down(1 / growth, 1) if growth > 1e-100 else 1.0
 
 
-def _estimate(period_map: PeriodMap, period: float) -> Matrix:
-    state, generator, update = (each.astype(float) for each in (period_map.state, period_map.low, period_map.update))
-    return np.nan_to_num(state @ scipy.linalg.expm(generator * period) @ update, posinf=1e300, neginf=-1e300)
+def _estimate(period_map: PeriodMap) -> Matrix:
+    whole, generator = period_map.enter.astype(float), period_map.low.astype(float)
+    for length, jump in period_map.stretches:
+        whole = jump.astype(float) @ scipy.linalg.expm(generator * float(length)) @ whole
+    return np.nan_to_num(period_map.leave.astype(float) @ whole, posinf=1e300, neginf=-1e300)
 
 
-def _radius(period_map: PeriodMap, period: float) -> float:
-    return float(np.abs(np.linalg.eigvals(_estimate(period_map, period))).max())
+def _radius(period_map: PeriodMap) -> float:
+    return float(np.abs(np.linalg.eigvals(_estimate(period_map))).max())

@@ -27,6 +27,8 @@ back, or as at the start. With births: large enough for the start, or only just 
 
 # A total reaches its limit only asymptotically, but a level just above it in finite time.
 _JUST_ABOVE = Fraction(1001, 1000)
+# Of the start, for a total that tends to 0, as the susceptibles do under vaccination with no births.
+_NEARLY_NONE = Fraction(1, 100)
 _SHARES_PASSED = (0.85, 0.7, 0.55, 0.4, 0.25, 0.1)
 
 
@@ -145,6 +147,8 @@ class Settings:
             return None
         if size == "limit" and level:
             return Total(states, Interval(Fraction(0), rational(round_up(level * _JUST_ABOVE, 4))))
+        if size == "limit" and bare.flows.balance(states).loss > 0 and (start := start_total(bare.plant, states)):
+            return Total(states, Interval(Fraction(0), rational(round_up(start * _NEARLY_NONE, 4))))
         # With no births a total bounds nothing by itself, so its size comes from the start.
         whole = next(each for each in bare.flows.populations() if states[0] in each)
         counted = states if level or size == "own" else whole

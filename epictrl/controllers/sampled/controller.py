@@ -5,6 +5,7 @@ The proofs are imported where they are used, so that a simulation does not wait 
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
@@ -12,15 +13,19 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epictrl.controllers.base import Controller, Ranges
-from epictrl.controllers.gains import Gain, check_gain
+from epictrl.certificates.certificate import Certificate
+from epictrl.controllers.base import OMIT_DEFAULT, Controller, Ranges
+from epictrl.controllers.gains import Gain, check_gain, check_offset
 from epictrl.controllers.sampled.law import sampled_gain
 from epictrl.controllers.steps import in_two_steps
 from epictrl.errors import InputError
+from epictrl.loop.closed import ClosedLoop
 from epictrl.loop.law import Array, Law
+from epictrl.loop.observation import Observation
 from epictrl.model import Plant, checks
 
 if TYPE_CHECKING:
+    from epictrl.controllers.sampled.delay_plane import DelayPeriodPlane
     from epictrl.controllers.sampled.plane import GainPeriodPlane
 
 MAX_PLANE_SIDE = 500
@@ -33,16 +38,19 @@ class SampledFeedback(Controller):
     Args:
         gain: The matrix K, inputs by states, or a number that multiplies the total infected.
         period: The time between samples.
+        offset: The input where there are no cases, so that u = offset + K x: one number, or one for each input.
     """
 
     gain: float | Array
     period: float
+    offset: float | Array = dataclasses.field(default=0.0, metadata=OMIT_DEFAULT)
 
     def __post_init__(self) -> None:
         self._set(gain=check_gain(self.gain), period=checks.positive(self.period, "period"))
+        self._set(offset=check_offset(self.offset))
 
     def law(self, plant: Plant) -> Law:
-        return sampled_gain(plant, self.gain, self.period)
+        return sampled_gain(plant, self.gain, self.period, self.offset)
 
     @classmethod
     @in_two_steps
@@ -50,25 +58,41 @@ class SampledFeedback(Controller):
         cls,
         plant: Plant,
         period: float,
-        decay_rate: float = 0.0,
+        decay_rate: float | None = None,
         *,
         direction: Gain | None = None,
         region: Ranges | None = None,
         uncertain: Ranges | None = None,
         solver: str | None = None,
         unaided: bool = True,
+        observation: Observation | None = None,
     ) -> Callable[[], Self]:
-        """The least gain that `certify` proves for `period` and `decay_rate`, however often the input saturates. If
-        there is none, the least whose claim covers the plant's own start.
+        """The least gain, and the least offset, that `certify` proves for `period` and `decay_rate`.
 
-        The gain is a multiple of `direction`. By default each input reads the infected states that it drains; on a
-        plant with none, the direction is that of the LQR gain. Raises `DesignError`, with the cause, if there is none.
+        An input that removes cases gets a gain, and one that multiplies them an offset. The claim holds however often
+        an input saturates or, if no such law is found, covers the plant's own start. Raises `DesignError`, with the
+        cause and what would work, if there is none.
+
+        Args:
+            decay_rate: By default a tenth of the rate at which the uncontrolled outbreak grows, or less if that cannot
+                be had. With 0, any rate will do.
+            direction: The gain is a multiple of this. By default each input reads the infected states that it drains;
+                on a plant with none, it is the direction of the LQR gain.
+            region, uncertain, solver, unaided, observation: As in `certify`.
         """
-        from epictrl.controllers.sampled.design import Gains, least_multiple
+        from epictrl.controllers.sampled.candidates import Candidates
+        from epictrl.controllers.sampled.design import least_law
 
-        period, rate = checks.positive(period, "period"), checks.non_negative(decay_rate, "decay_rate")
-        gains = Gains(plant, direction, region, uncertain, solver, unaided)
-        return lambda: cls(least_multiple(gains, period, rate) * gains.direction, period)
+        period = checks.positive(period, "period")
+        rate = None if decay_rate is None else checks.non_negative(decay_rate, "decay_rate")
+        candidates = Candidates(plant, direction, region, uncertain, solver, unaided, observation)
+
+        def least() -> Self:
+            multiple, offset = least_law(candidates, period, rate)
+            one_number = len(offset) == 1 or not offset.any()
+            return cls(multiple * candidates.direction, period, float(offset[0]) if one_number else offset)
+
+        return least
 
     @staticmethod
     def plane(
@@ -83,11 +107,34 @@ class SampledFeedback(Controller):
         unaided: bool = True,
     ) -> GainPeriodPlane:
         """Which pairs of a gain (a multiple of `direction`, as in `design`) and a period are certified or refuted."""
-        from epictrl.controllers.sampled.design import Gains
+        from epictrl.controllers.sampled.candidates import Candidates
         from epictrl.controllers.sampled.plane import map_plane
 
-        multiples = Gains(plant, direction, region, uncertain, solver, unaided)
+        multiples = Candidates(plant, direction, region, uncertain, solver, unaided)
         return map_plane(multiples, _axis(gains, "gains"), _axis(periods, "periods"))
+
+    def delay_plane(
+        self,
+        plant: Plant,
+        periods: ArrayLike,
+        *,
+        region: Ranges | None = None,
+        uncertain: Ranges | None = None,
+        observation: Observation | None = None,
+        solver: str | None = None,
+    ) -> DelayPeriodPlane:
+        """`delay_star` and `delay_fail` for this gain at each of the `periods`, whatever the observation's delay."""
+        from epictrl.controllers.sampled.delay_plane import map_delays
+
+        seen = ClosedLoop.of(plant, self, observation).observation
+
+        def certify_at(period: float) -> Certificate:
+            late = dataclasses.replace(seen, delay=period)
+            return self.replace(period=period).certify(
+                plant, region, uncertain=uncertain, observation=late, solver=solver
+            )
+
+        return map_delays(certify_at, _axis(periods, "periods"))
 
 
 def _axis(values: ArrayLike, what: str) -> Array:

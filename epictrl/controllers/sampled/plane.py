@@ -13,10 +13,8 @@ from numpy.typing import NDArray
 
 from epictrl.certificates.search.lmi import searching
 from epictrl.certificates.search.refutations import Refuter
-from epictrl.controllers.sampled.design import Gains
-from epictrl.controllers.sampled.law import sampled_gain
+from epictrl.controllers.sampled.candidates import Candidates
 from epictrl.exact.obstacles import NotProved
-from epictrl.loop.closed import ClosedLoop
 from epictrl.loop.law import Array
 
 if TYPE_CHECKING:
@@ -49,17 +47,15 @@ class GainPeriodPlane:
 
 
 @searching()
-def map_plane(gains: Gains, multiples: Array, periods: Array) -> GainPeriodPlane:
+def map_plane(gains: Candidates, multiples: Array, periods: Array) -> GainPeriodPlane:
     status = np.full((len(multiples), len(periods)), "inconclusive")
     empties = np.zeros(status.shape, dtype=bool)
     tau_star, tau_fail = np.full((2, len(multiples)), np.nan)
     for i, multiple in enumerate(multiples.tolist()):
         tau_star[i] = _longest(gains, multiple)
-        refuter = Refuter(
-            ClosedLoop.of(gains.plant, sampled_gain(gains.plant, multiple * gains.matrix, 1)), gains.asked
-        )
+        refuter = Refuter(gains.loop(multiple * gains.matrix, 1.0), gains.asked)
         if math.isfinite(tau_star[i]) and (limit := refuter.limit(tau_star[i])):
-            tau_fail[i] = limit.period
+            tau_fail[i] = limit.at
         for j, period in enumerate(periods.tolist()):
             if period <= tau_star[i]:
                 status[i, j] = "certified"
@@ -68,7 +64,7 @@ def map_plane(gains: Gains, multiples: Array, periods: Array) -> GainPeriodPlane
     return GainPeriodPlane(multiples, periods, status, tau_star, tau_fail, empties)
 
 
-def _longest(gains: Gains, multiple: float) -> float:
+def _longest(gains: Candidates, multiple: float) -> float:
     """Only claims that hold through saturation are drawn, since the picture shows no scope."""
     with contextlib.suppress(NotProved):
         for prover in gains.provers(multiple, 1.0):

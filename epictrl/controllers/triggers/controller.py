@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import sympy as sp
 
-from epictrl.controllers.base import Controller, Ranges
-from epictrl.controllers.gains import check_gain, linear_output
+from epictrl.controllers.base import OMIT_DEFAULT, Controller, Ranges
+from epictrl.controllers.gains import check_gain, check_offset, linear_output
 from epictrl.controllers.steps import in_two_steps
 from epictrl.controllers.triggers.watched import watched_sums
 from epictrl.loop.closed import ClosedLoop
@@ -23,6 +24,7 @@ class _Trigger(Controller):
     gain: float | Array
     threshold: float
     dwell: float = 0.0
+    offset: float | Array = dataclasses.field(default=0.0, metadata=OMIT_DEFAULT)
 
     _power: ClassVar[int]
 
@@ -31,12 +33,13 @@ class _Trigger(Controller):
             gain=check_gain(self.gain),
             threshold=checks.positive(self.threshold, "threshold"),
             dwell=checks.non_negative(self.dwell, "dwell"),
+            offset=check_offset(self.offset),
         )
 
     def law(self, plant: Plant) -> Law:
         sums = watched_sums(self.gain, plant)
         copies = {name: law_symbol(f"held:{name}") for names in sums for name in names}
-        output, params = linear_output(self.gain, plant, copies)
+        output, params = linear_output(self.gain, plant, copies, self.offset)
         now = [sp.Add(*map(symbol, names)) for names in sums]
         then = [sp.Add(*(copies[name] for name in names)) for names in sums]
         threshold = law_symbol("threshold")
@@ -90,6 +93,7 @@ class RelativeTrigger(_Trigger):
             then the states that it reads or, on a plant with no infected states, the whole state.
         threshold: The relative error that calls for an update.
         dwell: The least time between updates.
+        offset: The input where there are no cases, so that u = offset + K x: one number, or one for each input.
     """
 
     _power = 1

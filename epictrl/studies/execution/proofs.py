@@ -19,7 +19,7 @@ EMPTYING = "emptying"
 """In `certificate_of`: all that is known against the loop is that it may empty a compartment."""
 
 _CENTRAL_SHARE = 0.95
-_FIGURES = ("tau_star", "decay_rate", "exit_risk", "entry_time")
+_FIGURES = ("tau_star", "delay_star", "decay_rate", "exit_risk", "entry_time")
 
 
 def conditions(scenario: Scenario, scoring: Scoring) -> dict[str, Any]:

@@ -27,10 +27,10 @@ def extreme_loops(linearised: Linearised) -> list[list[Exact]]:
         raise NotProved("This refutation is for cases that cannot be negative, with rational rates.")
     if not enclosure.holds:
         return [[m[:, :n] for m in matrices]]
-    if not isinstance(timing, Trigger) or len(measure) > 1:
-        raise NotProved("This refutation is for a continuous law, or a trigger on one sum of compartments.")
     if n == 1 and not enclosure.noisy:
-        ratios = Fraction(0), Fraction(1)  # cases that only rise stay above their last sample
+        ratios = Fraction(0), Fraction(1)  # cases that only rise stay above every earlier report
+    elif not isinstance(timing, Trigger) or len(measure) > 1:
+        raise NotProved("This refutation is for a continuous law, or a trigger on one sum of compartments.")
     elif timing.dwell or timing.threshold == float("inf") or (measure < 0).any():
         raise NotProved("Nothing bounds the held value by a multiple of the present one.")
     else:
