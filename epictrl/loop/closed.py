@@ -60,6 +60,8 @@ def _read_law(controller: HasLaw | Law | None, plant: Plant) -> Law:
 def _check_law(plant: Plant, law: Law) -> None:
     if law.period is not None:
         checks.positive(law.period, "period")
+    if law.period is not None and law.ticks is not None:
+        raise InputError("A law has one clock. Give it a period or ticks, not both.")
     for name in law.output:
         if name not in plant.inputs:
             raise unknown_name(name, plant.inputs, "input", "the law's output")

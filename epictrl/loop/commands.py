@@ -62,6 +62,10 @@ class Commands:
         self._meanings = self._observed(fractions) | self._nominal()
         for name, definition in law.definitions.items():
             self._meanings[name] = self._resolved(definition)
+        own_states = {*law.held, *law.commands, *law.integrators}
+        starts = [*law.held.values(), *(start for start, _ in law.integrators.values())]
+        if own_states.intersection(symbols_in(map(self._resolved, starts))):
+            raise NotProved("One of the law's own states starts from another. Give each a start of its own.")
         for name, start in law.held.items():
             if name not in (*law.update, *law.commands) and self.numbers.enclose(self._resolved(start)).is_point:
                 self.ranges[name] = self.numbers.enclose(self._resolved(start))

@@ -143,6 +143,16 @@ def test_a_symbol_with_two_meanings_is_not_read_as_either():
     assert "another meaning" in Shadowing().certify(sir(params={"k": 2})).reason
 
 
+def test_a_start_that_reads_another_held_value_is_not_guessed_at():
+    @dataclasses.dataclass(frozen=True, eq=False, repr=False)
+    class Chained(ec.Controller):
+        def law(self, plant):
+            first, second = map(ec.law_symbol, "ab")
+            return ec.Law({"u": second * plant.parse("I")}, held={first: 1, second: first})
+
+    assert "starts from another" in Chained().certify(sir()).reason
+
+
 def test_a_reported_fraction_lowers_the_gain():
     cert = ec.certify(sir(), ec.SampledFeedback(0.8, 1), observation=ec.Observation(fraction=0.5))
     assert cert.values == ec.SampledFeedback(0.4, 1).certify(sir()).values
@@ -185,7 +195,7 @@ def test_isolation_on_a_filtered_count():
         (ec.Feedback({"u": "0.4*I"}, when="abs(I - held(I)) > 0.02"), "abs(I - held(I))"),
         (ec.Feedback({"u": "0.4*I"}, when="abs(S - held(S)) > 0.1*S"), "does not watch"),
         (ec.Feedback({"u": "0.4*I"}, period=1, when="I > 0.1"), "only once a period"),
-        (ec.Feedback({"u": "0.5*u + 0.2*I"}, period=1), "the term 0.5*u"),
+        (ec.Feedback({"u": "0.5*u + 0.2*I"}, period=1), "the term u/2"),
         (ec.PythonFeedback(lambda t, x: 0.4 * x["I"], period=1), "Python code"),
         (ec.Schedule({"u": [(0, 0.1), (5, 0)]}), "The law for u has the term u"),
     ],

@@ -215,3 +215,13 @@ def test_other_parameter_values_are_named_whatever_the_status():
     )
     slow = law.replace(period=0.6).certify(QUIET.with_params(beta=3), uncertain={"beta": (0.2, 0.3)})
     assert "tau_star" in slow.values and "The plant's own beta = 3 is not among them." in slow.assumptions
+
+
+def test_a_drift_that_vanishes_only_as_zero_over_zero_does_not_keep_a_state_positive():
+    plant = ec.Plant(
+        equations={"S": "-S/(S + R)", "R": "-R/(S + R)", "I": "-(0.1 + S)*I"}, infected=["I"], x0=[0.5, 0.5, 0.01]
+    )
+    assert simulate(plant, None, t_final=5).metrics["final_I"][0] > 0.2
+    assert ec.certify(plant).status == "inconclusive"
+    shares = {"S": "-0.05*S*I/(S + I)", "I": "0.05*S*I/(S + I) - 0.1*I"}
+    assert ec.certify(ec.Plant(equations=shares, infected=["I"], x0=[99, 1])).covers_start

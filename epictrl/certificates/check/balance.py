@@ -16,8 +16,20 @@ from scipy.sparse import csgraph
 
 from epictrl.exact.box import Box, Total
 from epictrl.exact.intervals import ZERO, End, Interval
-from epictrl.exact.polynomials import Polynomial, combine, expand, factor_out, value_range
+from epictrl.exact.polynomials import (
+    Polynomial,
+    as_expression,
+    combine,
+    expand,
+    factor_out,
+    monomial,
+    times,
+    value_range,
+)
 from epictrl.model import Flow, Plant, symbol
+from epictrl.model.evaluation import subexpressions
+
+_FINITE = Interval.of((-1e30, 1e30))
 
 
 @dataclass(frozen=True)
@@ -93,7 +105,22 @@ class Flows:
         """For a plant of equations: whether the state cannot cross zero while all others are non-negative."""
         empty = self.when_empty(state)
         quiet = not any(net_change(self.plant, state, empty, noise) for noise in self.plant.noises)
-        return quiet and value_range(net_change(self.plant, state, empty), empty).low >= 0
+        inwards = value_range(net_change(self.plant, state, empty), empty).low >= 0
+        return quiet and inwards and not self._jumps_at_zero(state)
+
+    def _jumps_at_zero(self, state: str) -> bool:
+        """Whether a term that can lower the state is 0 on its face only as 0/0 is, like S/(S + R) where R is 0 too."""
+        empty, x = self.when_empty(state), symbol(state)
+        finite = self.box.changed({name: each.clipped(_FINITE) for name, each in self.box.ranges.items()})
+        for noise in (None, *self.plant.noises):
+            for term, value in net_change(self.plant, state, self.box, noise).items():
+                nodes = subexpressions([as_expression(term)])
+                divisors = [node.base for node in nodes if node.is_Pow and self.box.enclose(node.exp).low < 0]
+                singular = any(each.has(x) and Fraction(0) in empty.enclose(each) for each in divisors)
+                lowers = noise is not None or value_range({term: value}, self.box).low < 0
+                if singular and lowers and not finite.product(times(term, monomial(x, -1))).is_bounded:
+                    return True
+        return False
 
     def _balance(self, states: tuple[str, ...]) -> Balance:
         effects = [((flow.target in states) - (flow.source in states), flow) for flow in self.plant.flows]

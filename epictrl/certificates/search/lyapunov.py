@@ -23,7 +23,7 @@ from epictrl.exact.obstacles import NotProved
 from epictrl.exact.rationals import round_down
 from epictrl.loop.timing import Timing
 
-_POWERS = (1.0, 1.5, 2.0, 3.0, 5.0, 8.0, 16.0, 32.0, 64.0)
+_POWERS = (1.0, 2.0, 4.0, 8.0, 24.0, 64.0)
 # `fastest` finds the rate only to this precision, so whoever asks for a rate must have that much in hand.
 _RATE_TOLERANCE = 0.005
 
@@ -65,21 +65,28 @@ class LyapunovProver(DecayProver):
     def reaches(self, rate: float) -> bool:
         return self.solve(self.timing, Aim(rate * (1 + 1.2 * _RATE_TOLERANCE))) is not None
 
+    def may_cover_start(self) -> bool:
+        return not self.faces or self._barrier is not None
+
     def barriers(self, proof: DecayProof) -> Iterator[Quadratic | Cycle]:
-        timing, risk = self.timing, self.setting.risk
-        if not self.enclosure.noisy:
-            yield from filter(None, [self.solve(timing, Aim(ratio=1.0))])
-            return
-        if isinstance(proof, Quadratic | Cycle):
+        if self._is_random and isinstance(proof, Quadratic | Cycle):
             yield self._with_highest_power(proof)
-        for power in _POWERS:
-            # The chance of an end is at most ratio^power.
-            found = self.solve(timing, Aim(power=power, ratio=min(0.9 * risk, 1.0) ** (1 / power)))
-            if found is not None:
-                yield self._with_highest_power(found)
-                return
-            if self.solve(timing, Aim(power=power)) is None:
-                return
+        if self._barrier is not None:
+            yield self._with_highest_power(self._barrier) if self._is_random else self._barrier
+
+    @property
+    def _is_random(self) -> bool:
+        return self.enclosure.noisy or bool(self.enclosure.feedback.erring)
+
+    @functools.cached_property
+    def _barrier(self) -> Quadratic | Cycle | None:
+        """A function made to keep the own start from the faces. The chance of passing one is at most ratio^power."""
+        if not self._is_random:
+            return self.solve(self.timing, Aim(ratio=1.0))
+        if self.solve(self.timing, Aim(ratio=1.0)) is None:
+            return None
+        aims = (Aim(power=power, ratio=(0.9 * self.setting.risk) ** (1 / power)) for power in _POWERS)
+        return next(filter(None, (self.solve(self.timing, aim) for aim in aims)), None)
 
     def _with_highest_power(self, proof: Quadratic | Cycle) -> Quadratic | Cycle:
         """The same function, with what it had for a rate spent on a higher power."""

@@ -206,26 +206,26 @@ def _best_proof(portfolio: Portfolio, tried: list[Family]) -> _Found | None:
     first = None
     for family in portfolio.families():
         tried.append(family)
-        found = _proof_by(portfolio, family)
+        found = _proof_by(portfolio, family, only_covering=first is not None)
         if found and "start" not in found.claim.omits:
             return found
         first = first or found
+        if first and first.claim.coverage.region and any(x.why == "outside" for x in first.claim.coverage.omissions):
+            return first
     if first and first.claim.coverage.commands:
         for family in portfolio.on(portfolio.settings.partly_saturated()):
-            found = _proof_by(portfolio, family)
-            if found is None:  # a smaller share is harder still
-                break
-            if "start" not in found.claim.omits:
+            found = _proof_by(portfolio, family, only_covering=True)
+            if found and "start" not in found.claim.omits:
                 return found
     return first
 
 
-def _proof_by(portfolio: Portfolio, family: Family) -> _Found | None:
+def _proof_by(portfolio: Portfolio, family: Family, *, only_covering: bool) -> _Found | None:
     """The family's first proof that covers the start or, failing that, its first."""
     first = None
     for prover in family:
         try:
-            proposal = prover.propose()
+            proposal = prover.propose() if not only_covering or prover.may_cover_start() else None
         except NotProved as obstacle:
             portfolio.settings.obstacles.insert(0, _Failed(str(obstacle)))
             continue

@@ -29,6 +29,10 @@ class Prover:
         """The best evidence found for the loop itself, and what the checker makes of it."""
         raise NotImplementedError
 
+    def may_cover_start(self) -> bool:
+        """False where a quick look shows that `propose` would not cover the plant's own start."""
+        return True
+
     def reach(self) -> Reach | None:
         """Evidence for the longest period, or the loosest threshold, that is found."""
         return None

@@ -87,12 +87,12 @@ class SampledFeedback(Controller):
         rate = None if decay_rate is None else checks.non_negative(decay_rate, "decay_rate")
         candidates = Candidates(plant, direction, region, uncertain, solver, unaided, observation)
 
-        def least() -> Self:
+        def arguments() -> tuple[float | Array, float, float | Array]:
             multiple, offset = least_law(candidates, period, rate)
             one_number = len(offset) == 1 or not offset.any()
-            return cls(multiple * candidates.direction, period, float(offset[0]) if one_number else offset)
+            return multiple * candidates.direction, period, float(offset[0]) if one_number else offset
 
-        return least
+        return lambda: cls(*arguments())
 
     @staticmethod
     def plane(
