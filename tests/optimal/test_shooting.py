@@ -69,3 +69,12 @@ def test_a_stiff_plant_falls_back_to_collocation(monkeypatch):
     plant = ec.Plant(equations={"x": "u", "y": "20000*(x - y)"}, inputs={"u": (-9, 9)}, x0=[1, 1])
     plan = ec.DirectOptimal.design(plant, "y^2 + u^2", t_final=1, tolerance=1e-3)
     assert plan.cost == pytest.approx(math.tanh(1), rel=1e-3)
+
+
+def test_a_grouped_plant_gets_the_plan_of_the_sweep(by_shooting, lockdown_sir):
+    generator = np.random.default_rng(0)
+    meetings = generator.uniform(0, 0.1, (10, 10))
+    plant = ec.stratify(lockdown_sir, 10, meetings + meetings.T, rows="participants", sizes=1, shared=["u"])
+    cost = " + ".join(f"I[{k}]" for k in range(10)) + " + 2*u^2"
+    expected = ec.PontryaginSweep.design(plant, cost, t_final=40)
+    assert by_shooting(plant, cost, t_final=40).cost == pytest.approx(expected.cost, rel=1e-5)

@@ -5,28 +5,19 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import sympy as sp
 from numpy.typing import NDArray
 
-from epictrl.controllers.optimal.direct.casadi_model import PLACES, CasadiOps, casadi
+from epictrl.controllers.optimal.direct.casadi_model import PLACES, casadi
 from epictrl.controllers.optimal.direct.collocation import Mesh
+from epictrl.controllers.optimal.direct.matrices import function_of
 from epictrl.controllers.optimal.problem import Problem
 from epictrl.controllers.optimal.system import TINY, largest
 from epictrl.controllers.optimal.validity import drainable
 from epictrl.loop.law import Array
-from epictrl.model.evaluation import NumpyOps, evaluate, symbols_in
+from epictrl.model.evaluation import symbols_in
 from epictrl.model.names import TIME
 
 MOST_STEPS = 5000
-
-
-class _FoldingOps(CasadiOps):
-    """Multiplies the numbers of a product first, so that a contact costs one multiplication."""
-
-    def product(self, factors: Any) -> Any:
-        numbers = [each for each in factors if each.is_constant()]
-        others = [each for each in factors if not each.is_constant()]
-        return NumpyOps.product(self, [NumpyOps.product(self, group) for group in (numbers, others) if group])
 
 
 @dataclass(frozen=True)
@@ -86,22 +77,16 @@ class Marcher:
     def __init__(self, problem: Problem) -> None:
         ca, model, self.problem = casadi(), problem.expressions, problem
         n, m = len(model.states), len(model.inputs)
-        t, x, u = ca.SX.sym("t"), ca.SX.sym("x", n), ca.SX.sym("u", m)
-        values = {name: ca.SX(value) for name, value in problem.param_values.items()}
-        values |= dict(zip([TIME, *model.states, *model.inputs], ca.vertsplit(ca.vertcat(t, x, u)), strict=True))
-
-        def function(expressions: list[sp.Expr], *arguments: Any) -> Any:
-            column = ca.vertcat(ca.SX(0, 1), *evaluate(expressions, values, _FoldingOps()))
-            return ca.Function("part", list(arguments), [ca.cse(column)])
-
+        numbers, point = problem.param_values, [[TIME], model.states, model.inputs]
         at_risk = drainable(problem) if problem.plant.compartmental else [False] * n
         self.watched = [limit.excess for limit in model.constraints]
         self.watched += [-state for state, risk in zip(model.states, at_risk, strict=True) if risk]
         self.watched += [] if model.peak is None else [model.peak]
-        rates, watch = function(model.rates, t, x, u), function(self.watched, t, x, u)
-        self.end = function([model.terminal_cost, *(limit.excess for limit in model.terminal_constraints)], t, x)
+        rates, watch = (function_of(each, point, numbers) for each in (model.rates, self.watched))
+        at_end = [model.terminal_cost, *(limit.excess for limit in model.terminal_constraints)]
+        self.end = function_of(at_end, point[:2], numbers)
 
-        h, u_end, nudge = ca.SX.sym("h"), ca.SX.sym("u_end", m), ca.SX.sym("nudge", n)
+        t, h, x, nudge, u, u_end = (ca.MX.sym("argument", size) for size in (1, 1, n, n, m, m))
         early, middle, late = t + h * PLACES[0], t + h / 2, t + h * PLACES[-1]
         start = x + nudge
         k1 = rates(early, start, u)
@@ -114,6 +99,8 @@ class Marcher:
         self.rows = np.array([*range(len(self.watched)), *mixed], dtype=int)
         seen = ca.vertcat(watch(late, start + change[:n], u_end), *(watch(early, start, u)[k] for k in mixed))
         self._step = ca.Function("step", [x, t, h, u, u_end, nudge], [start + change[:n], change[n:], seen])
+        if rates.is_a("SXFunction"):  # without a matrix, scalar code is the faster
+            self._step = self._step.expand()
 
     def march(self, grid: Grid, knots: Any, nudges: Any = 0) -> tuple[Any, Any, Any]:
         """A column for each step: the states at its end, its share of the cost and of each budget, and what it watches.

@@ -93,7 +93,10 @@ class Refinement:
         self.linear = not (rough or removable(self.problem))
         self.most_cells = _MOST_UNKNOWNS // (3 * len(model.states) + len(model.inputs))
         self.history: list[Array] = []
-        many = len(model.states) > MOST_STATES_TO_COLLOCATE
+        # Limits along the path cost shooting many more iterations, so it pays only later.
+        many = len(model.states) > MOST_STATES_TO_COLLOCATE * (
+            1.5 if model.constraints or model.peak is not None else 1
+        )
         shoots = many and self.problem.is_boxed and not removable(self.problem)
         self._shooting = Shooting(problem, tolerance, max_iterations) if shoots else None
 
