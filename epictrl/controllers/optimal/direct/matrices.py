@@ -39,7 +39,9 @@ def function_of(expressions: Sequence[sp.Expr], arguments: Sequence[Sequence[sp.
 
 def _innermost_long_sums(expressions: Sequence[sp.Expr], numbers: Numbers) -> tuple[list[sp.Expr], set[sp.Expr]]:
     """Those that hold no other, and the nodes that are not plain numbers."""
-    sums, varying, holding = [], set(), set()
+    sums = []
+    varying: set[sp.Expr] = set()
+    holding: set[sp.Expr] = set()
     for node in subexpressions(expressions):
         if (node.is_Symbol and node not in numbers) or not varying.isdisjoint(node.args):
             varying.add(node)
