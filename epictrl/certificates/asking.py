@@ -4,7 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from epictrl.certificates.check.setting import USUAL_RISK, Setting
+from epictrl.certificates.check.setting import Setting
+from epictrl.certificates.claims import USUAL_RISK
 from epictrl.errors import InputError, unknown_name
 from epictrl.model import Plant, checks
 

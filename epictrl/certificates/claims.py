@@ -11,6 +11,9 @@ Sense = Literal["surely", "in mean square", "almost surely"]
 Reachable = Literal["tau_star", "threshold_star", "delay_star"]
 Figures = dict[str, float | dict[str, float]]
 
+USUAL_RISK = 0.05
+"""The chance of an end up to which a claim covers the start, unless another is asked for."""
+
 Premise = Literal[
     "continuous time",
     "fixed gaps",

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 
 from epictrl.certificates.claims import (
+    USUAL_RISK,
     Claim,
     Coverage,
     Decays,
@@ -21,7 +22,8 @@ from epictrl.loop.observation import Observation
 
 PREMISES: dict[Premise, str] = {
     "continuous time": (
-        "The loop is the one in continuous time, input bounds and limited flows included, that simulate approximates."
+        "The loop is the one in continuous time, input bounds and limited flows included, that simulate approximates. "
+        "It is taken to have a solution for all time."
     ),
     "fixed gaps": "Each gap between samples is fixed by the time that it begins.",
     "watched always": "The trigger is watched continuously. With noise, simulate looks at it once a step.",
@@ -55,6 +57,8 @@ def headline(claim: Claim) -> str:
         return f"{verdict}, but NOT for the plant's own {claim.omits}"
     if entry := claim.figure("entry_time"):
         return f"{verdict}, but only from t = {number(entry)} on"
+    if (risk := claim.figure("exit_risk") or 0) > USUAL_RISK and claim.covers_start:
+        verdict += f", with a risk of {number(risk)}"
     return verdict + (f", up to t = {number(claim.coverage.t_final)}" if claim.coverage.t_final else "")
 
 

@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import dataclasses
 import gc
 import os
 import shutil
@@ -46,7 +45,6 @@ def _run(args: argparse.Namespace) -> int:
     from epictrl.model import checks
     from epictrl.simulation.setup import _default_threads
     from epictrl.studies.execution.cluster import MAX_WORKERS, dask_executor
-    from epictrl.studies.execution.listening import overhearing
     from epictrl.studies.reader import load_study
 
     os.environ.setdefault("MPLBACKEND", "agg")  # figures go to files, and must open no window
@@ -55,9 +53,7 @@ def _run(args: argparse.Namespace) -> int:
         checks.whole(value, f"--{key}", 1 if key == "paths" else 0)
     if args.workers is not None:
         checks.whole(args.workers, "--workers", 1, MAX_WORKERS)
-    with overhearing() as heard:
-        study = load_study(args.study)
-    study = dataclasses.replace(study, warnings=heard)
+    study = load_study(args.study)
     sets_threads = "threads" in study.scenario.simulation or "simulation.threads" in study.sweep
     if args.workers is not None and not sets_threads:
         changes["threads"] = max(1, _default_threads() // args.workers)
@@ -72,7 +68,7 @@ def _run(args: argparse.Namespace) -> int:
             executor = stack.enter_context(dask_executor(args.workers, args.scheduler))
         progress = None if args.quiet else stack.enter_context(show_progress())
         results = study.run(out, executor=executor, progress=progress)
-    _print(results, out, shown=heard)
+    _print(results, out, shown=study.warnings)
     return 1 if len(results.failures) else 0
 
 

@@ -1,5 +1,6 @@
 """The study file: TOML whose keys are the Python argument names. Nothing in it is run as code."""
 
+import dataclasses
 import os
 import re
 import tomllib
@@ -10,6 +11,7 @@ from typing import Any
 from epictrl.errors import InputError, shorten
 from epictrl.files import read_text
 from epictrl.model import checks
+from epictrl.studies.execution.listening import overhearing
 from epictrl.studies.spec.arguments import check_keys, located, parameters
 from epictrl.studies.spec.design import NO_CONTROL, Design, Strategy, make_strategy
 from epictrl.studies.spec.grid import read_axes
@@ -30,8 +32,9 @@ _TABLES = ("plant", "fit", "simulation", "controllers", "compare", "sweep", "rep
 def load_study(path: str | os.PathLike[str]) -> Study:
     """Read and check a study file. A mistake raises `InputError`, which names the file, the key and the mend."""
     text = _unfenced(read_text(path, limit=MAX_BYTES))
-    with located(str(path)):
-        return _read(_parse(text), Path(path), text)
+    with located(str(path)), overhearing() as heard:
+        study = _read(_parse(text), Path(path), text)
+    return dataclasses.replace(study, warnings=heard)
 
 
 def _unfenced(text: str) -> str:

@@ -225,3 +225,21 @@ def test_a_drift_that_vanishes_only_as_zero_over_zero_does_not_keep_a_state_posi
     assert ec.certify(plant).status == "inconclusive"
     shares = {"S": "-0.05*S*I/(S + I)", "I": "0.05*S*I/(S + I) - 0.1*I"}
     assert ec.certify(ec.Plant(equations=shares, infected=["I"], x0=[99, 1])).covers_start
+
+
+def test_cases_that_go_negative_on_the_way_in_spoil_a_late_entry():
+    equations = {"S": "1 - S", "I": "if(I < 0, 1, -0.1)*I - u"}
+    plant = ec.Plant(equations=equations, inputs={"u": (0, 1)}, infected=["I"], x0=[500, 0.5])
+    law = ec.Feedback({"u": "if(S > 2, 1, 0.5)*I"}, period=1.5)
+    setting = {"totals": [{"states": ["S"], "low": "0", "high": "3/2"}]}
+    evidence = {"setting": setting, "proof": {"theorem": "comparison", "weights": [1.0], "rate": 0.1}}
+    assert simulate(plant, law, t_final=15).metrics["final_I"][0] < -1000
+    assert not law.check(
+        ec.Certificate(status="certified", plant=plant, controller=law, evidence=evidence)
+    ).covers_start
+
+
+def test_a_witness_must_be_a_state_that_the_plant_can_have():
+    plant = ec.Plant(equations={"S": "-S*(S + 0.5)^2", "I": "(-0.1 - S + if(S >= 0, 0, -5))*I"}, infected=["I"])
+    evidence = {"setting": {}, "proof": {"theorem": "growth", "witness": {"state": {"S": "-1/2"}}, "weights": [1.0]}}
+    assert "negative" in ec.Certificate(status="refuted", plant=plant, controller=None, evidence=evidence).faults()[0]

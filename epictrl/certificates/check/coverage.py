@@ -88,7 +88,7 @@ def attracts(enclosure: Enclosure) -> bool:
         return False
     if domain.plant.compartmental:
         return True
-    # The balance needs x >= 0 on the way in, and equations have that only from the lower bounds of A and B.
+    # The balance needs x >= 0 on the way in, and equations have that only from the lower bounds of A and F.
     try:
         everywhere = Enclosure(domain.within(replace(domain.setting, totals=())))
     except NotProved:
@@ -97,11 +97,8 @@ def attracts(enclosure: Enclosure) -> bool:
 
 
 def _lower_bounds(enclosure: Enclosure) -> list[End]:
-    """Of A, and of both B and -B, since what is held may enter with either sign."""
-    drift, box = enclosure.tables[0], enclosure.box
-    held = [value_range(entry, box) for entry in drift[:, enclosure.size :].flat]
-    own = [value_range(entry, box).low for entry in drift[:, : enclosure.size].flat]
-    return own + [end for each in held for end in (each.low, each.high)]
+    entries = [*enclosure.tables[0][:, : enclosure.size].flat, *enclosure.fed_back.flat]
+    return [value_range(entry, enclosure.box).low for entry in entries]
 
 
 def _why_not_admitted(domain: Domain, coverage: Coverage) -> Omission | None:

@@ -109,6 +109,13 @@ class Enclosure:
         return any(any(table[:, self.size :].flat) for table in self.tables)
 
     @functools.cached_property
+    def fed_back(self) -> Table:
+        """F = B C, by which the state at the last update enters the drift."""
+        held = self.tables[0][:, self.size :]
+        measure = self.feedback.measure[: held.shape[1], : self.size]
+        return table_product(held, constant_table(measure))
+
+    @functools.cached_property
     def vertices(self) -> tuple[tuple[Exact, ...], ...]:
         """Values of the `tables` in whose convex hull they always lie."""
         return embed_expanded(self.tables, self.box, joint=self.domain.setting.joint).vertices

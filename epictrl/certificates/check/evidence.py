@@ -98,6 +98,8 @@ def _with_reach(loop: ClosedLoop, setting: Setting, reach: Reach, own: Claim | N
         return replace(own, values={statement.figure: reach.up_to}, coverage=coverage)
     if (own.scope, replace(own.coverage, omissions=not_admitted, risk=None, t_final=None)) != (wider.scope, coverage):
         raise NotProved("The two proofs do not cover the same starts.")
+    if isinstance(own.statement, Decays) and own.statement.unaided and not isinstance(reach.proof, Comparison):
+        raise NotProved("The proof of tau_star does not keep cases non-negative unaided, as the claim does.")
     weaker = _sense(own) == "in mean square" and _sense(wider) == "almost surely"
     return replace(
         own,

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import msgspec
 
-from epictrl.certificates.claims import Omission, Range, Record
+from epictrl.certificates.claims import USUAL_RISK, Omission, Range, Record
 from epictrl.exact.box import Box, Total
 from epictrl.exact.intervals import End, Interval
 from epictrl.exact.obstacles import NotProved
@@ -20,7 +20,6 @@ Ratio = Annotated[str, msgspec.Meta(pattern=r"\A-?[0-9]{1,300}(/[1-9][0-9]{0,299
 
 Region = dict[str, tuple[Finite | None, Finite | None]]
 
-USUAL_RISK = 0.05
 FRACTION = "the reported fraction"
 
 

@@ -52,6 +52,8 @@ class Linearised:
             domain = Domain(loop, setting, unaided=True)
         if not domain.linear_near_zero:
             raise NotProved("An input is clipped at the witness.")
+        if any(value not in domain.box.enclose(symbol(name)) for name, value in self.state.items()):
+            raise NotProved("The witness has a negative state, which the plant never has.")
         if domain.commands.memory or loop.observation.noise:
             raise NotProved("A law with a memory, or with errors in its reports, is not refuted.")
         self.enclosure = enclosure = Enclosure(domain)

@@ -37,8 +37,8 @@ def refitted(proof: Quadratic, loop: ClosedLoop, setting: Setting) -> Quadratic:
     # The least eigenvalue is concave in the multiplier, so a third of the range can go at each step.
     low, high = (np.full((count, 1, 1), end(proof.trigger.multipliers)) for end in (min, max))
     for _ in range(_STEPS):
-        left, right = (2 * low + high) / 3, (low + 2 * high) / 3
         with np.errstate(all="ignore"):
+            left, right = low + (high - low) / 3, high - (high - low) / 3
             forms = [np.nan_to_num(at_zero + each * (at_one - at_zero)) for each in (left, right)]
         margins = [np.linalg.eigvalsh(each)[:, :1, None] for each in forms]
         low, high = np.where(margins[0] < margins[1], left, low), np.where(margins[0] < margins[1], high, right)

@@ -26,7 +26,6 @@ from epictrl.certificates.search.settings import Settings
 from epictrl.exact.intervals import ZERO
 from epictrl.exact.obstacles import NotProved, TooLarge
 from epictrl.exact.polynomials import value_range
-from epictrl.exact.tables import constant_table, table_product
 from epictrl.loop.closed import ClosedLoop
 from epictrl.loop.timing import Clock, Pipeline, Trigger
 
@@ -128,8 +127,7 @@ class Portfolio:
         enclosure = next(Settings(self.domain).invariant(), None) if self.by_comparison else None
         if enclosure is None or not enclosure.plant.compartmental:
             return None
-        fed = table_product(enclosure.tables[0][:, enclosure.size :], constant_table(enclosure.feedback.measure))
-        for (i, j), entry in np.ndenumerate(fed):
+        for (i, j), entry in np.ndenumerate(enclosure.fed_back):
             if i != j and value_range(entry, enclosure.box).low < 0:
                 return f"{enclosure.block[i]} in proportion to {enclosure.block[j]}"
         return None

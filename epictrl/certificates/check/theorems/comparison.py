@@ -18,8 +18,8 @@ from epictrl.certificates.check.theorem import NonNegative, Positive
 from epictrl.certificates.claims import Decays
 from epictrl.exact.intervals import End, Interval
 from epictrl.exact.obstacles import NotProved
-from epictrl.exact.rationals import Exact, rational, rationals, round_up, zeros
-from epictrl.exact.tables import constant_table, hull, table_product
+from epictrl.exact.rationals import Exact, rational, rationals, round_up
+from epictrl.exact.tables import hull
 from epictrl.loop.timing import Clock, Timing
 
 
@@ -34,10 +34,7 @@ class Bounds:
             raise NotProved("The comparison covers continuous laws, and sampled ones with no delay or memory.")
         self.names = [enclosure.domain.commands.shown(each) for each in enclosure.feedback.variables]
         self.a_low, self.a_high = hull(drift[:, :n], enclosure.box)
-        self.f_low = self.f_high = zeros(n, n)
-        if enclosure.holds:
-            feedback = table_product(drift[:, n:], constant_table(enclosure.feedback.measure))
-            self.f_low, self.f_high = hull(feedback, enclosure.box)
+        self.f_low, self.f_high = hull(enclosure.fed_back, enclosure.box)
         if enclosure.outer_limits:
             name = enclosure.outer_limits[0]
             raise NotProved(
