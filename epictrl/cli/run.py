@@ -7,6 +7,7 @@ import os
 import shutil
 import sys
 import textwrap
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -43,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _run(args: argparse.Namespace) -> int:
     from epictrl.model import checks
-    from epictrl.simulation.setup import _default_threads
+    from epictrl.simulation.setup import default_threads
     from epictrl.studies.execution.cluster import MAX_WORKERS, dask_executor
     from epictrl.studies.reader import load_study
 
@@ -56,7 +57,7 @@ def _run(args: argparse.Namespace) -> int:
     study = load_study(args.study)
     sets_threads = "threads" in study.scenario.simulation or "simulation.threads" in study.sweep
     if args.workers is not None and not sets_threads:
-        changes["threads"] = max(1, _default_threads() // args.workers)
+        changes["threads"] = max(1, default_threads() // args.workers)
     study = study.with_simulation(**changes)
     out = args.out or Path("results") / args.study.stem
     with contextlib.ExitStack() as stack:
@@ -72,7 +73,7 @@ def _run(args: argparse.Namespace) -> int:
     return 1 if len(results.failures) else 0
 
 
-def _print(results: "Results", out: Path, shown: list[str]) -> None:
+def _print(results: "Results", out: Path, shown: Sequence[str]) -> None:
     from epictrl.studies.report.export import printable
     from epictrl.studies.report.finding import Finding
 

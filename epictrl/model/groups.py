@@ -173,10 +173,24 @@ def _read_start(plant: Plant, x0: Any, sizes: Any, labels: Groups) -> tuple[Any,
         given = checks.mapping(x0, "x0", "{'S': [899, 100], 'I': [1, 0], 'R': 0}")
         plant.start(dict.fromkeys(given, 0))
         start = np.array([_by_group(given[name], labels, f"{name} in x0") for name in plant.states])
+        if populations is not None:
+            _check_sizes(start.sum(axis=0), populations, labels)
         return start, start.sum(axis=0) if populations is None else populations
     if plant.x0 is None or populations is None or not plant.start().any():
         return None, populations
     return np.outer(plant.start() / plant.start().sum(), populations), populations
+
+
+def _check_sizes(totals: Any, sizes: Any, labels: Groups) -> None:
+    """A start may be in people, in shares of the whole, or in shares of each group. Any other contradicts `sizes`."""
+    if any(np.allclose(totals, each * totals.sum() / each.sum(), rtol=0.01) for each in (sizes, np.ones(len(sizes)))):
+        return
+    held, stated = totals / totals.sum(), sizes / sizes.sum()
+    worst = np.abs(held - stated).argmax()
+    warn(
+        f"x0 and sizes disagree: group {labels.labels[worst]} holds {held[worst]:.1%} of the start, but "
+        f"{stated[worst]:.1%} of the sizes. The plant follows x0. Check the order of both, or leave one out."
+    )
 
 
 def _mixed_rates(

@@ -1,5 +1,6 @@
 """What counts as a name, and the symbol that stands for it."""
 
+import functools
 import re
 
 import sympy as sp
@@ -13,6 +14,7 @@ MAX_NAME_LENGTH = 100
 _NOISE = re.compile(r"dW\d*(?:\[\d+(?:,\d+)*\])*")
 
 
+@functools.cache
 def symbol(name: str) -> sp.Symbol:
     """The one symbol for a state, input, parameter or noise of this name."""
     return sp.Symbol(name, real=True)

@@ -232,7 +232,7 @@ def read_setup(
         integrals=_read_integrals(integrals, plant, closed.law),
         uncertain=uncertain,
         extinct_below=None if extinct_below is None else checks.non_negative(extinct_below, "extinct_below"),
-        threads=_default_threads() if threads is None else checks.whole(threads, "threads", 1, 1024),
+        threads=default_threads() if threads is None else checks.whole(threads, "threads", 1, 1024),
     )
     setup.check_size()
     return setup
@@ -270,7 +270,7 @@ def _read_integrals(integrals: Any, plant: Plant, law: Law) -> dict[str, sp.Expr
     return {name: plant.parse(text, f"the integral {shorten(name)}") for name, text in texts.items()}
 
 
-def _default_threads() -> int:
+def default_threads() -> int:
     for variable in ("EPICTRL_THREADS", "NUMBA_NUM_THREADS"):
         if (text := os.environ.get(variable, "").strip()).isdecimal() and int(text) > 0:
             return int(text)

@@ -276,3 +276,16 @@ def test_a_spreader_that_is_not_listed_as_infected_is_warned_of():
     plant = ec.Plant(["S -> I: S*(I + A/2)/1000", "I -> A: I/3", "A -> R: A/5"], infected=["I"])
     with pytest.warns(EpictrlWarning, match="infection by A stays inside"):
         two_groups(plant)
+
+
+def test_a_start_that_contradicts_the_sizes_is_warned_of():
+    plant = ec.Plant(["S -> I: 0.3*S*I/N", "I ->: 0.1*I"], definitions={"N": "S + I"}, infected=["I"])
+
+    def split(susceptible):
+        start = {"S": susceptible, "I": 0}
+        return ec.stratify(plant, ["young", "old"], [[3, 1], [9, 2]], rows="participants", sizes=[900, 100], x0=start)
+
+    with pytest.warns(ec.EpictrlWarning, match="x0 and sizes disagree: group .* 10.0% of the"):
+        split([100, 900])
+    for in_any_unit in ([900, 100], [0.9, 0.1], [1, 1]):
+        assert split(in_any_unit).start()[:2].tolist() == in_any_unit

@@ -93,18 +93,18 @@ def _simulate(invasion: Invasion, moving: Mask, paths: int, random: np.random.Ge
     rescale = unit / unit[:, None]
     drift, noise = invasion.A * rescale, invasion.G * rescale
     step, burn_in = _plan(invasion, moving, drift, noise)
-    half = expm(drift * step / 2)
+    half, constant = expm(drift * step / 2), _ConstantNoise(noise)
     steps = burn_in * _AVERAGED_PER_BURN_IN
     z, growth = np.full((len(unit), paths), len(unit) ** -0.5), np.zeros(paths)
     for count, (kicks, now) in zip(
         range(-burn_in, steps), _driving(invasion, moving, paths, step, random), strict=False
     ):
-        now, z = now * rescale, half @ z
-        if now.ndim == 3:
-            parts = now[1:] @ z
-            push = noisy = (parts * kicks[:, None]).sum(axis=0)
-            second = now[1:] @ (push * kicks[:, None] - step * parts)
+        z = half @ z
+        if now is None:
+            push = noisy = constant.kick(z, kicks)
+            second = constant.kick(push, kicks) - step * constant.squares @ z
         else:
+            now = now * rescale
             # The part of A's excursion that only scales z commutes with the rest, and is taken exactly.
             scaling = np.einsum("ip,pij,jp->p", z, now[:, 0] - drift, z) / (z * z).sum(axis=0)
             now[:, 0] -= drift + scaling[:, None, None] * np.eye(len(unit))
@@ -114,15 +114,29 @@ def _simulate(invasion: Invasion, moving: Mask, paths: int, random: np.random.Ge
             noisy = (parts[1:] * weights[1:]).sum(axis=0)
             push = noisy + step * parts[0]
             parts[0] = 0.0
-            second = np.einsum("pkij,kjp->kip", now, push * weights - step * parts)
+            second = np.einsum("pkij,kjp->ip", now, push * weights - step * parts)
         martingale = (z * noisy).sum(axis=0) / (z * z).sum(axis=0)
-        z = half @ (z + push + second.sum(axis=0) / 2)
+        z = half @ (z + push + second / 2)
         length = np.sqrt((z * z).sum(axis=0))
         z /= length
         growth += (np.log(length) - martingale) * (count >= 0)
     if not np.isfinite(growth).all():
         raise SimulationError("The estimate of the almost-sure growth rate blew up. Check the size of the noise.")
     return growth / (steps * step)
+
+
+class _ConstantNoise:
+    """The G_k by their rows that are not zero. With a noise for each group, that is one row in each."""
+
+    def __init__(self, noise: Array) -> None:
+        self._noise_of, state_of = np.nonzero(noise.any(axis=2))
+        self._rows = noise[self._noise_of, state_of]
+        self._to_states = np.eye(noise.shape[1])[:, state_of]
+        self.squares: Array = (noise @ noise).sum(axis=0)
+
+    def kick(self, z: Array, kicks: Array) -> Array:
+        """Σ G_k z ΔW_k, for each path."""
+        return self._to_states @ (self._rows @ z * kicks[self._noise_of])
 
 
 def _plan(invasion: Invasion, moving: Mask, drift: Array, noise: Array) -> tuple[float, int]:
@@ -148,13 +162,12 @@ def _plan(invasion: Invasion, moving: Mask, drift: Array, noise: Array) -> tuple
 
 def _driving(
     invasion: Invasion, moving: Mask, paths: int, step: float, random: np.random.Generator
-) -> Iterator[tuple[Array, Array]]:
-    """Each step's ΔW (noises by paths) and its coefficients, which are each path's own if any state is moving."""
+) -> Iterator[tuple[Array, Array | None]]:
+    """Each step's ΔW (noises by paths) and, if any state is moving, each path's own coefficients."""
     system, shape = invasion.system, (len(invasion.G), paths)
     if not moving.any():
-        constant = _coefficients(invasion, invasion.x)
         while True:
-            yield random.normal(scale=np.sqrt(step), size=shape), constant
+            yield random.normal(scale=np.sqrt(step), size=shape), None
     x, floor = np.tile(invasion.x, (paths, 1)), 0.0 if system.plant.compartmental else -np.inf
     rows = [column[k] for column in (system.drift, *system.noise()) for k in np.flatnonzero(moving)]
     # Heun's correction of the drift, with the Jacobian at the disease-free state in place of a second evaluation.
