@@ -87,7 +87,10 @@ class Rest(Record, frozen=True):
 
 
 class Grows(Statement, frozen=True):
-    """Small outbreaks near `rest` grow: by `factor` in each `period`, or at `rate`, which may be their logarithm's."""
+    """Small outbreaks near `rest` grow: by `factor` in each `period`, or at `rate`, which may be their logarithm's.
+
+    With `seasonal`, the period is that of rates or commands which repeat in time.
+    """
 
     rest: Rest
     noisy: bool
@@ -95,6 +98,7 @@ class Grows(Statement, frozen=True):
     period: float | None = None
     rate: float | None = None
     logarithm: bool = False
+    seasonal: bool = False
 
 
 class Unstable(Statement, frozen=True):

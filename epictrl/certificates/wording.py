@@ -99,6 +99,9 @@ def reason(claim: Claim) -> str:
                 "held input empties a compartment, which can end the outbreak: all that is refuted is that it dies out "
                 f"without emptying one. {_periods_certified(claim) or 'Try a shorter period.'}"
             )
+        case Grows(seasonal=True, rest=rest):
+            mend = _ADVICE["none"] if rest.lever == "none" else "Act harder, or for more of the cycle."
+            return f"Over a whole cycle, a small outbreak gains more than it loses. {mend}"
         case Grows(rest=rest, factor=None) if rest.lever == "gain":
             return "The most that the law can remove is less than the growth of a small outbreak. Raise the gain."
         case Grows(rest=rest) | Unstable(rest=rest):

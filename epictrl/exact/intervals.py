@@ -70,6 +70,9 @@ class Interval:
     def __mul__(self, other: "Interval") -> "Interval":
         if self is ONE or other is ONE:
             return other if self is ONE else self
+        if self.low is self.high and other.low is other.high:
+            product = _times(self.low, other.low)
+            return _tamed(product, product)
         if self.low >= 0 and other.low >= 0:
             return _tamed(_times(self.low, other.low), _times(self.high, other.high))
         ends = [_times(a, b) for a in (self.low, self.high) for b in (other.low, other.high)]

@@ -14,6 +14,7 @@ from epictrl.certificates.check.theorems.logarithm import Logarithm
 from epictrl.certificates.check.theorems.logistic import LocalExponent, Volterra
 from epictrl.certificates.check.theorems.period_map import Instability, MeanGrowth, PeriodMap, require_unstable
 from epictrl.certificates.check.theorems.quadratic import Quadratic
+from epictrl.certificates.check.theorems.seasonal import Seasonal, SeasonalGrowth
 from epictrl.certificates.check.witness import Linearised, Witness
 from epictrl.certificates.claims import Claim, Decays, Figures, Reachable, Record, Unsettled
 from epictrl.exact.obstacles import NotProved
@@ -21,9 +22,9 @@ from epictrl.loop.closed import ClosedLoop
 from epictrl.loop.commands import Commands
 from epictrl.loop.timing import Clock, Pipeline, Timing, Trigger, timing_of
 
-DecayProof = Comparison | Quadratic | Cycle | Logarithm
+DecayProof = Comparison | Quadratic | Cycle | Logarithm | Seasonal
 Proof = DecayProof | Volterra | LocalExponent
-Refutation = Growth | MeanGrowth | Instability
+Refutation = Growth | MeanGrowth | Instability | SeasonalGrowth
 
 
 class Reach(Record, frozen=True):
@@ -101,11 +102,17 @@ def _with_reach(loop: ClosedLoop, setting: Setting, reach: Reach, own: Claim | N
     if isinstance(own.statement, Decays) and own.statement.unaided and not isinstance(reach.proof, Comparison):
         raise NotProved("The proof of tau_star does not keep cases non-negative unaided, as the claim does.")
     weaker = _sense(own) == "in mean square" and _sense(wider) == "almost surely"
+    # A proof over a cycle says nothing of shorter periods, so its own does not extend the figure.
+    furthest = reach.up_to if _is_for_one_period(own, statement) else max(reach.up_to, statement.own)
     return replace(
         own,
-        values=own.values | {statement.figure: max(reach.up_to, statement.own)},
+        values=own.values | {statement.figure: furthest},
         premises=(*own.premises, "almost sure beyond") if weaker else own.premises,
     )
+
+
+def _is_for_one_period(own: Claim, figure: Unsettled) -> bool:
+    return figure.figure == "tau_star" and isinstance(own.statement, Decays) and own.statement.period is not None
 
 
 def _sense(claim: Claim) -> str:

@@ -3,6 +3,8 @@
 docs/proofs.md uses it under "Refutations".
 """
 
+import copy
+import functools
 from fractions import Fraction
 from typing import Literal
 
@@ -37,9 +39,12 @@ class Witness(Record, frozen=True):
 
 
 class Linearised:
-    """Checks a witness. `low` and `high` enclose [A B], and then each [G_j H_j], at its equilibrium."""
+    """Checks a witness. `low` and `high` enclose [A B], and then each [G_j H_j], at its equilibrium.
 
-    def __init__(self, loop: ClosedLoop, asked: Setting, witness: Witness) -> None:
+    With `timed` the loop may depend on time, and they enclose those at all times.
+    """
+
+    def __init__(self, loop: ClosedLoop, asked: Setting, witness: Witness, *, timed: bool = False) -> None:
         self.loop, self.asked, self.witness = loop, asked, witness
         self.state = self._admissible_state()
         if asked.fractions is not None and not asked.fractions[0] <= loop.observation.fraction <= asked.fractions[1]:
@@ -63,9 +68,9 @@ class Linearised:
         self._require_totals(domain)
 
         point = domain.with_inputs(enclosure.box.changed({symbol(name): x for name, x in self.state.items()}))
-        _require_smooth_equilibrium(domain, point)
+        _require_smooth_equilibrium(domain, point, timed=timed)
         point = point.changed(dict.fromkeys(map(share_of, loop.plant.inputs), 1))
-        point = enclosure.feedback.with_gains(enclosure.feedback.factoring.narrowed(point))
+        self._point = point = enclosure.feedback.with_gains(enclosure.feedback.factoring.narrowed(point))
         hulls = [hull(table, point) for table in enclosure.tables]
         self.low: list[Exact] = [low for low, _ in hulls]
         self.high: list[Exact] = [high for _, high in hulls]
@@ -97,6 +102,13 @@ class Linearised:
             too_few = total * (1 + _ROUNDING) < min(flows.balance(states).floor, at_start) and not self.asked.region
             if too_many or too_few:
                 raise NotProved(f"The witness does not keep the total {' + '.join(states)} of the plant's start.")
+
+    @functools.cached_property
+    def frozen(self) -> Enclosure:
+        """The enclosure, with its box narrowed to the equilibrium."""
+        frozen = copy.copy(self.enclosure)
+        frozen.box = self._point
+        return frozen
 
     @property
     def is_rational(self) -> bool:
@@ -133,14 +145,18 @@ def _rates(domain: Domain) -> list[sp.Expr]:
     return [rate for flow in domain.plant.flows for rate in (flow.rate, *flow.noise.values())]
 
 
-def _require_smooth_equilibrium(domain: Domain, point: Box) -> None:
+def _require_smooth_equilibrium(domain: Domain, point: Box, *, timed: bool) -> None:
     plant = domain.plant
     commands = [each.value for each in domain.commands.by_input.values()]
+    moving = {symbol(name) for name in (*plant.states, *plant.inputs)}
     for node in subexpressions([*_rates(domain), *commands]):
-        if _is_rough(node, point) or not point.enclose(node).is_bounded:
+        if timed and moving.isdisjoint(symbols_in([node])):
+            continue  # a term in t alone is the same for every start, so it may jump
+        if _is_rough(node, point) or not all(point.enclose(each).is_bounded for each in (node, *node.args)):
             raise NotProved("The loop is not smooth at the witness, or depends on time.")
     # A symbol that is not fixed here is a table of times, a callback's value, or an input that a command reads.
     unknown = [each for each in symbols_in(commands) if not point.enclose(each).is_point]
+    unknown = [each for each in unknown if not (timed and each == TIME)]
     noisy = any(expand(g, point) for flow in plant.flows for g in flow.noise.values())
     if unknown or noisy or any(net_change(plant, name, point) for name in plant.states):
         raise NotProved("The witness is not an equilibrium.")

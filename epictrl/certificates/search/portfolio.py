@@ -21,6 +21,7 @@ from epictrl.certificates.search.provers.cycle import CycleProver
 from epictrl.certificates.search.provers.logarithm import LogarithmProver
 from epictrl.certificates.search.provers.logistic import LogisticProver
 from epictrl.certificates.search.provers.quadratic import QuadraticProver
+from epictrl.certificates.search.provers.seasonal import with_seasons
 from epictrl.certificates.search.refutations import Refuter
 from epictrl.certificates.search.settings import Settings
 from epictrl.exact.intervals import ZERO
@@ -202,7 +203,7 @@ def _search(portfolio: Portfolio, options: Options) -> tuple[Evidence, bool]:
 def _best_proof(portfolio: Portfolio, tried: list[Family]) -> _Found | None:
     """The first proof that covers the plant's own start or, failing that, the first."""
     first = None
-    for family in portfolio.families():
+    for family in map(with_seasons, portfolio.families()):
         tried.append(family)
         found = _proof_by(portfolio, family, only_covering=first is not None)
         if found and "start" not in found.claim.omits:
@@ -211,7 +212,7 @@ def _best_proof(portfolio: Portfolio, tried: list[Family]) -> _Found | None:
         if first and first.claim.coverage.region and any(x.why == "outside" for x in first.claim.coverage.omissions):
             return first
     if first and first.claim.coverage.commands:
-        for family in portfolio.on(portfolio.settings.partly_saturated()):
+        for family in map(with_seasons, portfolio.on(portfolio.settings.partly_saturated())):
             found = _proof_by(portfolio, family, only_covering=True)
             if found and "start" not in found.claim.omits:
                 return found

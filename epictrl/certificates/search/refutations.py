@@ -5,6 +5,7 @@ import copy
 import functools
 import itertools
 import warnings
+from collections.abc import Iterator
 from fractions import Fraction
 
 import numpy as np
@@ -15,6 +16,7 @@ from epictrl.analysis.equilibria.disease_free import disease_free_state
 from epictrl.analysis.equilibria.exact import exact_equilibrium
 from epictrl.certificates.check.domain import Domain
 from epictrl.certificates.check.evidence import Limit, Refutation
+from epictrl.certificates.check.phases import timed_expressions
 from epictrl.certificates.check.setting import Setting
 from epictrl.certificates.check.theorems.growth import Growth, extreme_loops
 from epictrl.certificates.check.theorems.period_map import (
@@ -27,6 +29,7 @@ from epictrl.certificates.check.theorems.period_map import (
 from epictrl.certificates.check.witness import Linearised, Witness
 from epictrl.certificates.claims import Claim
 from epictrl.certificates.search.lmi import Matrix
+from epictrl.certificates.search.provers.seasonal import seasonal_growth
 from epictrl.errors import EpictrlError
 from epictrl.exact.obstacles import NotProved
 from epictrl.exact.rationals import rational, round_down, round_up
@@ -47,15 +50,16 @@ class Refuter:
 
     @functools.cached_property
     def linearisations(self) -> list[Linearised]:
+        return list(self._linearised(timed=False))
+
+    def _linearised(self, *, timed: bool) -> Iterator[Linearised]:
         corners = itertools.product(*(dict.fromkeys(ends[::-1]) for ends in self.asked.uncertain.values()))
-        found = []
         for corner in itertools.islice(corners, _MOST_CORNERS):
             params = dict(zip(self.asked.uncertain, corner, strict=True))
             with contextlib.suppress(NotProved, EpictrlError):
                 state = {name: str(value) for name, value in self._resting_state(params).items()}
                 if all(len(text) < 300 for text in state.values()):
-                    found.append(Linearised(self.loop, self.asked, Witness(state, params)))
-        return found
+                    yield Linearised(self.loop, self.asked, Witness(state, params), timed=timed)
 
     def propose(self, period: float | None = None) -> tuple[Refutation, Claim] | None:
         """A refutation or, failing that, evidence that the loop may empty a compartment. A `period` is tried for
@@ -71,7 +75,18 @@ class Refuter:
                     found.append((refutation, refutation.at(linearised)))
                     if found[-1][1].status == "refuted":
                         return found[-1]
+        if not self.linearisations and period is None:
+            return self._over_a_cycle()
         return found[0] if found else None
+
+    def _over_a_cycle(self) -> tuple[Refutation, Claim] | None:
+        """A refutation of a loop that is periodic in time."""
+        timed = bool(timed_expressions(Domain(self.loop, self.asked)))
+        for linearised in self._linearised(timed=True) if timed else ():
+            with contextlib.suppress(NotProved):
+                refutation = seasonal_growth(linearised)
+                return refutation, refutation.at(linearised)
+        return None
 
     def limit(self, stable: float) -> Limit | None:
         """The first period, or delay, found above the `stable` one at which a linearised loop is unstable."""
@@ -95,7 +110,7 @@ class Refuter:
         start = largest if plant.x0 is None and any(largest.values()) else None
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            rest = disease_free_state(plant, start, inputs={name: float(value) for name, value in inputs.items()})
+            rest = disease_free_state(plant, start, inputs={name: float(u) for name, u in inputs.items()}, time=0.0)
         near = {name: rest[name] for name in domain.outside}
         near |= {name: float(min(max(near[name], r.low), r.high)) for name, r in region.items() if name in near}
         exact = exact_equilibrium(plant, near, {**inputs, **dict.fromkeys(domain.block, 0.0)})

@@ -1,0 +1,230 @@
+"""A periodic loop, cut into phases, with bounds on its coefficients in each.
+
+docs/seasons.md derives this under "The period" and "The phases".
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+from typing import Annotated
+
+import msgspec
+import numpy as np
+import sympy as sp
+
+from epictrl.certificates.check.coverage import attracts
+from epictrl.certificates.check.domain import Domain
+from epictrl.certificates.check.enclosure import Enclosure
+from epictrl.certificates.check.setting import Ratio
+from epictrl.certificates.check.theorems.comparison import Bounds
+from epictrl.certificates.claims import Record
+from epictrl.exact.box import Box
+from epictrl.exact.intervals import NON_NEGATIVE, Interval
+from epictrl.exact.obstacles import NotProved, TooLarge
+from epictrl.exact.periodicity import NotPeriodic, Period, common_period, during, periods_in, steps_in
+from epictrl.exact.polynomials import CONSTANT, Polynomial, combine, multiply
+from epictrl.exact.rationals import Exact, rational, zeros
+from epictrl.exact.stepping import Step
+from epictrl.exact.tables import Table, hull, table_of
+from epictrl.loop.timing import Clock, Continuous, Pipeline
+from epictrl.model import TIME, symbol
+from epictrl.model.evaluation import symbols_in
+
+MOST_PHASES = 5000
+MOST_UPDATES = 20_000
+MOST_ENTRIES = 20_000
+"""Of A, over all phases."""
+
+
+class Cuts(Record, frozen=True):
+    """The times at which the phases end. The last is the period. With `in_pi`, each is that many times π."""
+
+    times: Annotated[tuple[Ratio, ...], msgspec.Meta(min_length=1, max_length=MOST_PHASES)]
+    in_pi: bool = False
+
+
+def timed_expressions(domain: Domain) -> list[sp.Expr]:
+    """Of all that the block's coefficients are made from, the expressions that read t."""
+    commands = domain.commands
+    flows = [flow for flow in domain.plant.flows if flow.source in domain.block or flow.target in domain.block]
+    rates = [rate for flow in flows for rate in (flow.rate, *flow.noise.values())]
+    changes = [] if commands.holds else [each.change for each in commands.memory.values()]
+    read = set(symbols_in([*rates, *changes]))
+    values = [command.value for name, command in commands.by_input.items() if symbol(name) in read]
+    return [each for each in (*rates, *changes, *values) if TIME in symbols_in([each])]
+
+
+class Season:
+    """What is so of a periodic loop however it is cut. Raises `NotProved` unless the proofs cover its form.
+
+    Attributes:
+        periods, period: Of each wave and floor of t, and of them all.
+        gap: The time between the law's updates, if it has a clock.
+        bounds: Those for all time, or None with noise.
+    """
+
+    def __init__(self, enclosure: Enclosure) -> None:
+        self.enclosure, domain, timing = enclosure, enclosure.domain, enclosure.timing
+        if domain.loop.slack is not None:
+            raise NotProved("A proof over the cycle is for the law's own period alone.")
+        expressions = timed_expressions(domain)
+        self.periods, self.period = _periods(domain, expressions)
+        self.steps = steps_in(expressions)
+        self.gap = rational(timing.period) if isinstance(timing, Clock | Pipeline) else None
+        self.bounds = None if enclosure.noisy else Bounds(enclosure)
+        if self.bounds is None:
+            if enclosure.size > 1 or enclosure.holds or enclosure.pushes or not domain.non_negative:
+                raise NotProved("With noise, a proof over the cycle needs one infected state and no sampled removal.")
+        elif (self.gap if enclosure.holds and self.gap else 0) > self.bounds.longest_gap():
+            raise NotProved("The period is too long for cases to stay non-negative unaided.")
+
+    def is_in_step(self, period: Period) -> bool:
+        """Whether the law updates at the same times in each cycle."""
+        return self.gap is not None and Period(self.gap).divides(period)
+
+    def box(self, period: Period, start: Fraction, end: Fraction) -> Box:
+        """The enclosure's box while t mod the period lies strictly between these cuts."""
+        enclosure, domain = self.enclosure, self.enclosure.domain
+        first, last = rational(start * period.unit.low), rational(end * period.unit.high)
+        seen = domain.flows.box if self._sees_outside else enclosure.box
+        if domain.commands.holds:
+            seen = seen.changed({TIME: self._updated(period, first, last)})
+        else:
+            seen = during(seen, self.steps, first, last)
+        commanded = domain.with_inputs(seen)
+        if self._sees_outside:
+            commanded = enclosure.box.changed({u: commanded.enclose(u) for u in map(symbol, domain.plant.inputs)})
+        elif not domain.commands.holds:
+            return commanded
+        return during(enclosure.feedback.with_gains(commanded), self.steps, first, last)
+
+    @functools.cached_property
+    def _sees_outside(self) -> bool:
+        """Whether the claim covers a later start at once, while the law may act on what it saw outside the set."""
+        enclosure = self.enclosure
+        return not isinstance(enclosure.timing, Continuous) and enclosure.domain.is_indifferent and attracts(enclosure)
+
+    def _updated(self, period: Period, first: Fraction, last: Fraction) -> Interval:
+        """The times of the updates whose commands are in force between these two."""
+        if self.gap is None:
+            return NON_NEGATIVE
+        if not self.is_in_step(period):
+            return Interval(first - self.gap, last)
+        return Interval(math.floor(first / self.gap) * self.gap, (math.ceil(last / self.gap) - 1) * self.gap)
+
+
+def _periods(domain: Domain, expressions: list[sp.Expr]) -> tuple[dict[sp.Expr, Period], Period]:
+    try:
+        periods = periods_in(expressions, domain.parameters.changed(domain.commands.ranges))
+        if not periods:
+            raise NotProved("Nothing that moves the cases is periodic in t.")
+        return periods, common_period(periods)
+    except NotPeriodic as error:
+        term = domain.commands.shown(error.term)
+        if error.alone:
+            raise NotProved(
+                f"The period of {term} has no common multiple with the others. Write a wave as cos(2*pi*t/365)."
+            ) from None
+        raise NotProved(f"The term {term} is not shown to repeat in t with a fixed period.") from None
+
+
+class Phases:
+    """The season between given cuts."""
+
+    def __init__(self, season: Season, cuts: Cuts) -> None:
+        self.season, self.enclosure = season, season.enclosure
+        times = [Fraction(0), *map(rational, cuts.times)]
+        self.spans = list(itertools.pairwise(times))
+        if any(start >= end for start, end in self.spans):
+            raise NotProved("The cuts must increase from 0.")
+        if len(self.spans) * self.enclosure.size**2 > MOST_ENTRIES:
+            raise TooLarge(f"{len(self.spans)} phases of {self.enclosure.size} states each are past the limit")
+        self.period = Period(times[-1], cuts.in_pi)
+        if not season.period.divides(self.period):
+            raise NotProved("The loop is not shown to repeat after the last cut.")
+        if self.enclosure.holds and not (season.gap and season.is_in_step(self.period)):
+            raise NotProved(
+                f"The rates repeat every {float(season.period):.9g}, and no short multiple of that is a whole number "
+                "of the law's periods. Write a wave as cos(2*pi*t/365), and take a period that divides a few cycles."
+            )
+        if self.enclosure.holds and season.gap and self.period.length > MOST_UPDATES * season.gap:
+            raise NotProved(f"The law updates more than {MOST_UPDATES:,} times before the loop repeats.")
+        self.boxes = [season.box(self.period, start, end) for start, end in self.spans]
+
+    def above(self, power: Fraction) -> list[Step]:
+        """The steps of one cycle at the upper bounds. With noise, A is a + (power - 1) |g|²/2."""
+        if self.enclosure.noisy:
+            return self._steps([(self._noisy_above(box, power), zeros(1, 1)) for box in self.boxes])
+        return self._steps([(own[1], fed[1]) for own, fed in self._hulls])
+
+    def below(self) -> list[Step]:
+        """The steps of one cycle at the lower bounds. With noise, A is a - |g|²/2."""
+        if self.enclosure.noisy:
+            return self._steps([(_range(self._moment(Fraction(0)), box)[0], zeros(1, 1)) for box in self.boxes])
+        return self._steps([(own[0], fed[0]) for own, fed in self._hulls])
+
+    @functools.cached_property
+    def _hulls(self) -> list[tuple[list[Exact], list[Exact]]]:
+        """In each phase, [A⁻, A⁺] and [F⁻, F⁺]."""
+        enclosure, always = self.enclosure, self.season.bounds
+        assert always is not None
+        own_ends = self._within(enclosure.tables[0][:, : enclosure.size], always.a_low, always.a_high)
+        fed_ends = self._within(enclosure.fed_back, always.f_low, always.f_high)
+        return list(zip(own_ends, fed_ends, strict=True))
+
+    def _within(self, table: Table, low: Exact, high: Exact) -> Iterator[list[Exact]]:
+        """The table's bounds in each phase. An entry that reads only states and parameters keeps those for all time."""
+        plant = self.enclosure.plant
+        timeless = set(map(symbol, (*plant.states, *plant.params)))
+        reads = [set(symbols_in(base for term in entry for base, _ in term)) for entry in table.flat]
+        timed = np.reshape([not each <= timeless for each in reads], table.shape)
+        for box in self.boxes:
+            ends = [low.copy(), high.copy()]
+            for end, narrower in zip(ends, hull(table[timed], box), strict=True):
+                end[timed] = np.clip(narrower, low[timed], high[timed])
+            yield ends
+
+    def _moment(self, power: Fraction) -> Polynomial:
+        drift, *noises = (table[0, 0] for table in self.enclosure.tables)
+        return combine([(1, drift), *(((power - 1) / 2, multiply(g, g)) for g in noises)])
+
+    def _noisy_above(self, box: Box, power: Fraction) -> Exact:
+        plain = _range(self._moment(power), box)[1]
+        if power >= 1:
+            return plain
+        # Each -g²/2 lies below its tangent, which is taken where the noise is strongest.
+        drift, *noises = (table[0, 0] for table in self.enclosure.tables)
+        terms: list[tuple[Fraction | int, Polynomial]] = [(1, drift)]
+        for g in noises:
+            tangent = max((end.item() for end in _range(g, box)), key=abs)
+            terms += [((power - 1) * tangent, g), ((1 - power) * tangent**2 / 2, {CONSTANT: Fraction(1)})]
+        return np.minimum(plain, _range(combine(terms), box)[1])
+
+    def _steps(self, coefficients: Sequence[tuple[Exact, Exact]]) -> list[Step]:
+        return [
+            Step(own, fed, Interval.of(length) * self.period.unit, update)
+            for (own, fed), span in zip(coefficients, self.spans, strict=True)
+            for length, update in self._between_updates(*span)
+        ]
+
+    def _between_updates(self, start: Fraction, end: Fraction) -> Iterator[tuple[Fraction, bool]]:
+        """The lengths of a phase's steps, and whether each begins with an update of what is held."""
+        gap = self.season.gap if self.enclosure.holds else None
+        if gap is None:
+            yield end - start, False
+            return
+        updates = (k * gap for k in range(math.floor(start / gap) + 1, math.ceil(end / gap)))
+        for first, last in itertools.pairwise([start, *updates, end]):
+            yield last - first, first % gap == 0
+
+
+def _range(polynomial: Polynomial, box: Box) -> tuple[Exact, Exact]:
+    return hull(table_of([[polynomial]], 1), box)
+
+
+@functools.lru_cache(maxsize=1)
+def phases_of(enclosure: Enclosure, cuts: Cuts) -> Phases:
+    """A proof and its barrier share the work."""
+    return Phases(Season(enclosure), cuts)
