@@ -6,6 +6,7 @@ from .analysis import conserved_totals as conserved_totals
 from .analysis import disease_free_state as disease_free_state
 from .analysis import equilibria as equilibria
 from .analysis import extinction as extinction
+from .analysis import floquet as floquet
 from .analysis import generator as generator
 from .analysis import growth_rates as growth_rates
 from .analysis import linearize as linearize

@@ -16,6 +16,7 @@ from epictrl.analysis.long_run.simulated import (
     time_averages,
 )
 from epictrl.analysis.lyapunov import generator
+from epictrl.analysis.periodic.floquet import Floquet, floquet
 from epictrl.analysis.portrait import phase_portrait
 from epictrl.analysis.summary import Analysis, analyse
 from epictrl.analysis.thresholds.growth import GrowthRates, growth_rates
@@ -31,6 +32,7 @@ __all__ = [
     "Equilibrium",
     "Estimate",
     "Extinction",
+    "Floquet",
     "GrowthRates",
     "HopfReduction",
     "Linearization",
@@ -42,6 +44,7 @@ __all__ = [
     "disease_free_state",
     "equilibria",
     "extinction",
+    "floquet",
     "generator",
     "growth_rates",
     "linearize",

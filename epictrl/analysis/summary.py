@@ -15,7 +15,9 @@ from epictrl.analysis.equilibria.carriers import carriers_of
 from epictrl.analysis.equilibria.equilibrium import Equilibrium, equilibria
 from epictrl.analysis.equilibria.totals import conserved_totals
 from epictrl.analysis.long_run.hopf import HopfReduction, stochastic_hopf
-from epictrl.analysis.system import Inputs, System
+from epictrl.analysis.periodic.cycle import timed_rates
+from epictrl.analysis.periodic.floquet import Floquet, floquet
+from epictrl.analysis.system import DependsOnTimeError, Inputs, System
 from epictrl.analysis.thresholds.growth import GrowthRates, growth_rates
 from epictrl.analysis.thresholds.invasion import invade
 from epictrl.analysis.thresholds.r0_formula import formula_of
@@ -30,6 +32,7 @@ Result = TypeVar("Result")
 
 _WIDTH = 110
 _MOST_SHOWN = 8
+_OVER_THE_CYCLE = "The rates depend on t. For the equilibria and R0 at one time, give it (time=0, or --time 0)."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,12 +49,13 @@ class Analysis:
     growth: GrowthRates | None
     hopf: HopfReduction | None
     notes: tuple[str, ...]
+    floquet: Floquet | None = None
 
     @property
     def verdict(self) -> str:
         """What becomes of a few cases, in a sentence or two; empty where the plant has no growth rates."""
         if self.growth is None:
-            return ""
+            return "" if self.floquet is None else _periodic_verdict(self.floquet)
         rates = self.growth
         if abs(rates.almost_sure) <= max(2 * rates.almost_sure_error, 1e-12):
             return "The plant is at its threshold: the linearisation cannot tell whether a small outbreak grows."
@@ -84,6 +88,8 @@ class Analysis:
             rows.append(
                 ("Growth rates", f"mean {rates.mean:.6g}, mean square {rates.mean_square:.6g}, almost sure {sure}")
             )
+        if self.floquet is not None:
+            rows += _periodic_rows(self.floquet)
         rows.append(("Conserved", _listing([_total_text(self.plant, total) for total in self.totals])))
         for each in self.equilibria:
             label = "Disease-free state" if each.disease_free else "Endemic state"
@@ -102,18 +108,26 @@ class Analysis:
 def analyse(
     plant: Plant, x0: Start | None = None, *, inputs: Inputs | None = None, time: float | None = None
 ) -> Analysis:
-    """Equilibria, R0 with its formula and elasticities, R_S, growth rates and, where it applies, the Hopf reduction."""
-    System(plant, inputs, time=0.0 if time is None else time).start(x0)  # a mistake in the arguments is no finding
+    """Equilibria, R0 with its formula and elasticities, R_S, growth rates and, where it applies, the Hopf reduction.
+
+    Where the rates or inputs repeat in t and no `time` is given, the Floquet exponent and the periodic R0 instead.
+    """
+    frozen = System(plant, inputs, time=0.0 if time is None else time)
+    frozen.start(x0)  # a mistake in the arguments is no finding
     fixed: dict[str, Any] = {"inputs": inputs, "time": time}
     notes: list[str] = []
+    periodic = None
 
     def attempt(compute: Callable[..., Result], *arguments: Any, **options: Any) -> Result | None:
         try:
             return compute(*arguments, **options)
         except InputError as error:
-            notes.append(str(error))
+            notes.append(_OVER_THE_CYCLE if periodic and isinstance(error, DependsOnTimeError) else str(error))
             return None
 
+    if time is None and plant.infected and timed_rates(frozen):
+        periodic = attempt(floquet, plant, x0, inputs=inputs)
+        notes += periodic.notes if periodic else ()
     rests = attempt(equilibria, plant, x0, **fixed)
     if rests == []:
         notes.append("No equilibrium was found.")
@@ -134,7 +148,35 @@ def analyse(
         growth=growth,
         hopf=_valid_hopf(plant, rests or [], fixed),
         notes=tuple(dict.fromkeys([*notes, *(growth.notes if growth else ())])),
+        floquet=periodic,
     )
+
+
+def _periodic_verdict(found: Floquet) -> str:
+    if found.almost_sure is None and found.exponent > 0:
+        return "From cycle to cycle, the mean of a small outbreak grows."
+    rate = found.exponent if found.almost_sure is None else found.almost_sure
+    if abs(rate) * found.period <= 1e-9:
+        return "The plant is at its threshold: the linearisation cannot tell whether a small outbreak grows."
+    if rate > 0:
+        return "From cycle to cycle, a small outbreak grows."
+    if found.exponent > 0:
+        return "From cycle to cycle, a small outbreak dies out because of the noise, though its mean grows."
+    return "From cycle to cycle, a small outbreak dies out. It may still grow for a part of each."
+
+
+def _periodic_rows(found: Floquet) -> list[tuple[str, str]]:
+    exponents = f"{found.exponent:.6g}"
+    if found.almost_sure != found.exponent:
+        named = {"mean": found.exponent, "mean square": found.mean_square, "almost sure": found.almost_sure}
+        exponents = ", ".join(f"{name} {value:.6g}" for name, value in named.items() if value is not None)
+    spans = {name: dict.fromkeys(f"{x:.5g}" for x in (y.min(), y.max())) for name, y in found.disease_free.items()}
+    return [
+        ("Period", f"{found.period:.7g}"),
+        ("Periodic R0", "" if found.r0 is None else f"{found.r0:.6g}"),
+        ("Floquet exponent", exponents),
+        ("Without infection", _listing([f"{name} = {' to '.join(ends)}" for name, ends in spans.items()])),
+    ]
 
 
 def _valid_hopf(plant: Plant, rests: list[Equilibrium], fixed: dict[str, Any]) -> HopfReduction | None:

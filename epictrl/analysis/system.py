@@ -23,6 +23,10 @@ Inputs = Mapping[str, float | str]
 Mask = NDArray[np.bool_]
 
 
+class DependsOnTimeError(InputError):
+    """The plant is not autonomous, and no time was given at which to freeze it."""
+
+
 class System:
     """dx = f(x) dt + G(x) dW. An input rests at 0, or at the bound nearest 0, unless `inputs` gives it a number or
     a continuous feedback law."""
@@ -41,9 +45,9 @@ class System:
         """The expressions with the feedback laws put in."""
         result = [each.xreplace(self.laws) for each in expressions] if self.laws else list(expressions)
         if TIME not in self.fixed and TIME in _symbols(tuple(result)):
-            raise InputError(
-                "The plant's rates depend on t, so it has no fixed equilibria or thresholds. "
-                "Give a time (time=0, or --time 0) to freeze the rates there."
+            raise DependsOnTimeError(
+                "The plant's rates depend on t, so it has no fixed equilibria or thresholds. Give a time (time=0, or "
+                "--time 0) to freeze the rates there. If they repeat, floquet gives the thresholds over their cycle."
             )
         return result
 

@@ -1,0 +1,1 @@
+"""Plants whose rates or inputs repeat in time."""
