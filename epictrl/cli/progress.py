@@ -11,7 +11,7 @@ _LOG_SECONDS = 5.0
 @contextlib.contextmanager
 def show_progress() -> Iterator[Callable[[float, str], None]]:
     """Yield a function that takes the share that is done and what is being done."""
-    from epictrl.studies.report.export import printable
+    from epictrl.studies.summary.wording import printable
 
     if not sys.stderr.isatty():
         last = time.monotonic()

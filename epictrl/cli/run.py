@@ -74,8 +74,8 @@ def _run(args: argparse.Namespace) -> int:
 
 
 def _print(results: "Results", out: Path, shown: Sequence[str]) -> None:
-    from epictrl.studies.report.export import printable
-    from epictrl.studies.report.finding import Finding
+    from epictrl.studies.summary.finding import Finding
+    from epictrl.studies.summary.wording import printable
 
     finding = Finding(results)
     width = shutil.get_terminal_size().columns if sys.stdout.isatty() else 200

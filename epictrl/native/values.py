@@ -2,18 +2,26 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 from llvmlite import ir
-
-if TYPE_CHECKING:
-    from epictrl.native.vectors import Emitter
 
 DOUBLE, INTEGER = ir.DoubleType(), ir.IntType(64)
 
 _DIVISION_DEPTH = 4
 
 Operand: TypeAlias = "Value | float"
+
+
+class _Emitting(Protocol):
+    """What a value needs of the `Emitter` that made it."""
+
+    builder: Any
+    width: int
+
+    def aligned(self, *operands: "Operand") -> list[Any]: ...
+
+    def constant(self, number: float, element: Any = DOUBLE) -> "Value": ...
 
 
 def deepest(*operands: Operand) -> int:
@@ -44,7 +52,7 @@ def _comparison(mark: str) -> Callable[["Value", Operand], "Value"]:
 class Value:
     """A double, integer, mask or pointer: one for all lanes (uniform), or one for each."""
 
-    def __init__(self, emitter: "Emitter", code: Any, depth: int = 0) -> None:
+    def __init__(self, emitter: _Emitting, code: Any, depth: int = 0) -> None:
         """`depth` is about how many operations the processor must wait for, one after another, to have the value."""
         self.emitter, self._code = emitter, code
         self.uniform = not isinstance(code.type, ir.VectorType)

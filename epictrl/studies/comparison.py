@@ -10,7 +10,6 @@ from epictrl.errors import warn
 from epictrl.model import Plant
 from epictrl.model.plant import Start
 from epictrl.studies.execution.runner import Progress
-from epictrl.studies.report.finding import Finding
 from epictrl.studies.results import Results
 from epictrl.studies.spec.design import Strategy
 from epictrl.studies.spec.grid import read_axes
@@ -18,6 +17,7 @@ from epictrl.studies.spec.scenario import Scenario
 from epictrl.studies.spec.scoring import Scoring
 from epictrl.studies.statistics import Capacity
 from epictrl.studies.study import Study, run_study
+from epictrl.studies.summary.finding import Finding
 
 
 def compare(

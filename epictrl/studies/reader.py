@@ -11,7 +11,7 @@ from typing import Any
 from epictrl.errors import InputError, shorten
 from epictrl.files import read_text
 from epictrl.model import checks
-from epictrl.studies.execution.listening import overhearing
+from epictrl.studies.listening import overhearing
 from epictrl.studies.spec.arguments import check_keys, located, parameters
 from epictrl.studies.spec.design import NO_CONTROL, Design, Strategy, make_strategy
 from epictrl.studies.spec.grid import read_axes

@@ -15,13 +15,13 @@ from epictrl.certificates.certificate import Certificate
 from epictrl.controllers.base import Controller, controller_from_dict
 from epictrl.controllers.loading import certificate_from_text
 from epictrl.errors import InputError, warn
-from epictrl.model import checks
 from epictrl.plotting.traces import Trace
 from epictrl.studies.execution.dispatch import Failure
 from epictrl.studies.execution.runner import PROOF, TRACE, Entry, Runner
 from epictrl.studies.execution.store import Store
-from epictrl.studies.pareto import pareto_front
 from epictrl.studies.spec.grid import cell
+from epictrl.studies.summary.finding import Finding
+from epictrl.studies.summary.scores import Scores
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,7 +38,7 @@ SUMMARY = ("summary", "latest")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Results:
+class Results(Scores):
     """The outcome of `compare`, `sweep` or a study file.
 
     Attributes:
@@ -54,9 +54,6 @@ class Results:
         computed, reused: How many tasks (designs, steps, rows, proofs) were worked out, and how many were in the store.
     """
 
-    table: pd.DataFrame
-    record: Mapping[str, Any]
-    featured: Mapping[str, Any]
     runs: Mapping[str, "Run"] = field(default_factory=dict)
     controllers: Mapping[str, Controller | None] = field(default_factory=dict)
     computed: int = 0
@@ -69,25 +66,6 @@ class Results:
     def certificates(self) -> dict[str, Certificate]:
         """Each controller's certificate."""
         return {name: certificate_from_text(text) for name, text in self._certificates.items()}
-
-    @property
-    def failures(self) -> pd.DataFrame:
-        """The rows that have an error."""
-        return self.table[self.table["error"] != ""]
-
-    def rows_at(self, *free: str) -> pd.DataFrame:
-        """The rows at the featured values of every swept key but the `free` ones."""
-        rows = self.table
-        for key, value in self.featured.items():
-            rows = rows if key in free else rows[rows[key] == value]
-        return rows.drop_duplicates(["controller", *free])
-
-    def pareto(self, objectives: Sequence[str] = ("burden", "effort", "updates")) -> pd.DataFrame:
-        """The Pareto front, among the rows that share a plant and a simulation. A strategy's equal rows count once."""
-        shared = [key for key in self.featured if key.startswith(("plant.", "simulation."))]
-        groups = [rows for _, rows in self.table.groupby(shared, sort=False)] if shared else [self.table]
-        front = pd.concat([pareto_front(rows, objectives) for rows in groups])
-        return front.drop_duplicates(["controller", *shared, *checks.texts(objectives, "objectives")])
 
     def plot(self, ax: "Axes | Sequence[Axes] | None" = None, *, log: bool = False) -> "list[Axes]":
         """Draw the infected and the inputs of every strategy, with bands. Returns the axes."""
@@ -111,8 +89,6 @@ class Results:
         }
 
     def __repr__(self) -> str:
-        from epictrl.studies.report.finding import Finding
-
         return Finding(self).plain_table()
 
 

@@ -1,121 +1,32 @@
-"""`Study`: a scenario, how it is judged, and the sweep over it. Everything is checked before anything runs."""
+"""`Study`: check an outline, and run it. Everything is checked before anything runs."""
 
 import dataclasses
-import functools
-import json
-import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
-
-import numpy as np
+from typing import Any, cast
 
 from epictrl import simulation as simulator
 from epictrl.certificates.certificate import Certificate
-from epictrl.controllers.base import Controller, plain
+from epictrl.controllers.base import Controller
 from epictrl.errors import InputError, shorten
 from epictrl.interrupts import heeding_interrupts
-from epictrl.model import Plant
-from epictrl.studies.execution.fingerprints import to_json, versions
-from epictrl.studies.execution.listening import listening
 from epictrl.studies.execution.proofs import conditions, prove
 from epictrl.studies.execution.runner import Progress, Runner
 from epictrl.studies.execution.store import Store
+from epictrl.studies.listening import listening
 from epictrl.studies.results import RESERVED_COLUMNS, Results, gather
 from epictrl.studies.spec.arguments import check_keys, located
-from epictrl.studies.spec.conflicts import check_not_swept, check_swept_once, swept_and_uncertain
+from epictrl.studies.spec.conflicts import check_not_swept
 from epictrl.studies.spec.design import Design
 from epictrl.studies.spec.grid import probes
-from epictrl.studies.spec.presentation import Presentation, metric_names
-from epictrl.studies.spec.scenario import Scenario, section
-from epictrl.studies.spec.scoring import Scoring
-
-if TYPE_CHECKING:
-    from epictrl.data import Fit
-
-MAX_ROWS = 500_000
+from epictrl.studies.spec.outline import Outline
+from epictrl.studies.spec.presentation import metric_names
+from epictrl.studies.spec.scenario import section
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Study:
-    """What `load_study` reads from a file.
-
-    Attributes:
-        sweep: Each swept key's values.
-        fit: The fit that gave the plant its parameters, if the study has one.
-        path, text: The file, and what it said.
-        warnings: What was warned of while the file was read.
-    """
-
-    scenario: Scenario
-    scoring: Scoring
-    sweep: Mapping[str, Sequence[Any]] = field(default_factory=dict)
-    title: str = "Comparison of strategies"
-    description: str = ""
-    presentation: Presentation = field(default_factory=Presentation)
-    fit: "Fit | None" = None
-    path: Path | None = None
-    text: str = ""
-    warnings: Sequence[str] = ()
-
-    def __post_init__(self) -> None:
-        if (rows := self.size * len(self.names)) > MAX_ROWS:
-            raise InputError(f"[sweep]: {rows:,} rows are past the limit of {MAX_ROWS:,}. Sweep fewer values.")
-        for key, values in self.sweep.items():
-            with located(f"[sweep] {shorten(key)}"):
-                owner = self.scenario.owner(key)
-                for value in probes(values):
-                    point = self.scenario.at({key: value})
-                    if owner is not None and isinstance(controller := point.strategies[owner], Controller):
-                        controller.law(point.plant)
-        check_swept_once(self.scenario, self.sweep)
-
-    @property
-    def doubts(self) -> list[str]:
-        """The warnings that are about the whole study, and not about one of its rows."""
-        of_fit = self.fit.warnings if self.fit else ()
-        others = [text for text in self.warnings if text not in of_fit]
-        return [*others, *(f"[fit]: {text}" for text in of_fit), *swept_and_uncertain(self.scenario, self.sweep)]
-
-    @property
-    def plant(self) -> Plant:
-        return self.scenario.plant
-
-    @property
-    def x0(self) -> dict[str, float] | None:
-        return self.scenario.simulation.get("x0")
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """The controllers' names."""
-        return tuple(self.scenario.strategies)
-
-    @functools.cached_property
-    def size(self) -> int:
-        """The number of points in the sweep; 1 without one."""
-        return math.prod(map(len, self.sweep.values()))
-
-    def point(self, index: int) -> dict[str, Any]:
-        """The swept values at a point. The last key varies fastest."""
-        places = np.unravel_index(index, tuple(map(len, self.sweep.values())))
-        return {key: values[int(place)] for (key, values), place in zip(self.sweep.items(), places, strict=True)}
-
-    @functools.cached_property
-    def featured(self) -> int:
-        """The point whose courses are drawn: at the written values where the sweep has them, else at the first."""
-        index = 0
-        for key, values in self.sweep.items():
-            written = plain(self.scenario.value(key))
-            index = index * len(values) + (values.index(written) if written in values else 0)
-        return index
-
-    def order(self) -> Iterator[int]:
-        """The points in the order of work. The featured one is first, since other points may share its rows."""
-        yield self.featured
-        yield from (index for index in range(self.size) if index != self.featured)
+class Study(Outline):
+    """What `load_study` reads from a file. `Outline` describes its attributes."""
 
     def controller(self, name: str) -> Controller | None:
         """The controller as written, designed if need be. None is no control."""
@@ -156,23 +67,6 @@ class Study:
             progress: Called with the share that is done and a few words on what is being done.
         """
         return run_study(self, out, executor, progress)
-
-    def record(self) -> dict[str, Any]:
-        """The study as data, with the versions of the software."""
-        record = {
-            "title": self.title,
-            "description": self.description,
-            "plant": self.plant,
-            "controllers": self.scenario.strategies,
-            "simulation": {key: value for key, value in self.scenario.simulation.items() if key != "threads"},
-            "compare": self.scoring,
-            "sweep": self.sweep,
-            "report": self.presentation,
-            "file": self.path and self.path.name,
-            "text": self.text,
-            "versions": versions(),
-        }
-        return json.loads(to_json(record))
 
     def check(self) -> None:
         """Raise `InputError` for anything that keeps the study from being run."""

@@ -16,7 +16,8 @@ from packaging.requirements import Requirement
 
 import epictrl as ec
 from epictrl import writing
-from epictrl.studies.execution import dispatch, fingerprints, locking, store
+from epictrl.studies.execution import dispatch, locking, store
+from epictrl.studies.spec import fingerprints
 
 pytestmark = pytest.mark.usefixtures("no_report")
 

@@ -12,9 +12,9 @@ import pytest
 import epictrl as ec
 from epictrl.studies.report import figures
 from epictrl.studies.report.export import csv_text, file_stem
-from epictrl.studies.report.finding import Finding
 from epictrl.studies.report.page import typeset
-from epictrl.studies.report.wording import percent
+from epictrl.studies.summary.finding import Finding
+from epictrl.studies.summary.wording import percent
 
 TITLE = "<script>alert(1)</script> & {{ 7*7 }}"
 NAME = "=1+1 $\\bad{$ <b>[/x] ../../up"
@@ -207,7 +207,7 @@ def test_a_long_legend_leaves_the_panels_their_height(write_study):
     def height(count):
         more = "".join(f'[controllers."no control, under the long name number {k}"]\n' for k in range(count))
         study = ec.load_study(write_study(more))
-        (axes,) = (plot.draw() for plot in figures.plots(study, Finding(study.run())) if plot.name == "states")
+        (axes,) = (plot.draw() for plot in figures.plots(study, study.run()) if plot.name == "states")
         axes[0].figure.draw_without_rendering()
         return axes[0].bbox.height
 

@@ -12,7 +12,8 @@ import pytest
 
 import epictrl as ec
 from epictrl.controllers.function import PythonFeedback
-from epictrl.studies.execution import fingerprints, store
+from epictrl.studies.execution import store
+from epictrl.studies.spec import fingerprints
 
 pytestmark = pytest.mark.usefixtures("no_report")
 

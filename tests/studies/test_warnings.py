@@ -10,7 +10,7 @@ import pytest
 
 import epictrl as ec
 from epictrl.errors import warn
-from epictrl.studies.execution.listening import listening
+from epictrl.studies.listening import listening
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from typing import Any, cast
 
 from epictrl.errors import EpictrlError, EpictrlWarning, InputError
 from epictrl.interrupts import heeding_interrupts
-from epictrl.studies.execution.fingerprints import versions
+from epictrl.studies.spec.fingerprints import versions
 
 # Enough to keep a large cluster busy, while a long sweep is never all in memory at once.
 _IN_FLIGHT = 512

@@ -11,21 +11,19 @@ import json
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from epictrl.controllers.base import Controller, controller_from_dict
 from epictrl.errors import InputError
 from epictrl.studies.execution import tasks
 from epictrl.studies.execution.dispatch import Failure, Task, execute
-from epictrl.studies.execution.fingerprints import Fingerprints
 from epictrl.studies.execution.proofs import conditions
 from epictrl.studies.execution.store import Store
 from epictrl.studies.spec.arguments import located
 from epictrl.studies.spec.design import Design
+from epictrl.studies.spec.fingerprints import Fingerprints
+from epictrl.studies.spec.outline import Outline
 from epictrl.studies.spec.scenario import Scenario, section
-
-if TYPE_CHECKING:
-    from epictrl.studies.study import Study
 
 Progress = Callable[[float, str], None]
 DESIGN, STEP, ROW, TRACE, PROOF = "designs", "steps", "rows", "traces", "certificates"
@@ -44,7 +42,7 @@ class Entry:
 
 @dataclass
 class Runner:
-    study: "Study"
+    study: Outline
     store: Store
     executor: Executor | None = None
     progress: Progress | None = None

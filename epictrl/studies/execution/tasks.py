@@ -13,8 +13,8 @@ from epictrl.errors import EpictrlError
 from epictrl.model import Plant
 from epictrl.simulation.run import trace_of
 from epictrl.studies import statistics
-from epictrl.studies.execution.listening import listening
 from epictrl.studies.execution.proofs import columns_of, prove
+from epictrl.studies.listening import listening
 from epictrl.studies.spec.design import Design
 from epictrl.studies.spec.scoring import Scoring
 

@@ -15,11 +15,12 @@ from epictrl.certificates.certificate import Certificate
 from epictrl.errors import EpictrlError, InputError
 from epictrl.model import Plant
 from epictrl.model.display import plant_text
-from epictrl.studies.execution.listening import listening
-from epictrl.studies.report.finding import Finding
+from epictrl.studies.listening import listening
 from epictrl.studies.report.page import render
-from epictrl.studies.report.wording import number, verdict
-from epictrl.studies.study import Study
+from epictrl.studies.results import Results
+from epictrl.studies.spec.outline import Outline
+from epictrl.studies.summary.finding import Finding
+from epictrl.studies.summary.wording import number, verdict
 
 _UNFOLDED_ROWS, _MOST_ROWS = 24, 300
 _GLOSSARY = {
@@ -36,8 +37,8 @@ _GLOSSARY = {
 }
 
 
-def report_page(study: Study, finding: Finding, figures: Sequence[Mapping[str, Any]], notes: Sequence[str]) -> str:
-    results, table = finding.results, finding.table
+def report_page(study: Outline, results: Results, figures: Sequence[Mapping[str, Any]], notes: Sequence[str]) -> str:
+    finding, table = Finding(results), results.table
     try:
         scenario = study.scenario.at(study.point(study.featured))
     except InputError:  # its rows say so
@@ -57,7 +58,7 @@ def report_page(study: Study, finding: Finding, figures: Sequence[Mapping[str, A
         description=study.description,
         headline=finding.headline(),
         over_the_sweep=finding.over_the_sweep(),
-        strategies=[_strategy(finding, row) for row in finding.rows],
+        strategies=[_strategy(results, finding, row) for row in finding.rows],
         **model,
         fit=study.fit and _fit(study.fit.table),
         labels=1 + len(finding.keys),
@@ -95,9 +96,9 @@ def _more_warnings(finding: Finding, shown: Sequence[str]) -> list[str]:
     return firsts + variants[:_MOST_ROWS] + ending * (left_out > 0)
 
 
-def _strategy(finding: Finding, row: pd.Series) -> dict[str, Any]:
+def _strategy(results: Results, finding: Finding, row: pd.Series) -> dict[str, Any]:
     name = row["controller"]
-    controller, certificate = finding.results.controllers.get(name), finding.results.certificates.get(name)
+    controller, certificate = results.controllers.get(name), results.certificates.get(name)
     return {
         "name": name,
         "achieved": finding.achieved(row),
@@ -140,7 +141,7 @@ def _fit(table: pd.DataFrame) -> list[list[str]]:
     return [["", *map(str, table.columns)], *([str(name), *map(_value, row)] for name, row in table.iterrows())]
 
 
-def _reproduction(study: Study, finding: Finding) -> dict[str, Any]:
+def _reproduction(study: Outline, finding: Finding) -> dict[str, Any]:
     record = finding.record
     used = finding.table[finding.table["method"] != ""] if "method" in finding.table else finding.table[:0]
     settings = [(key, _value(value)) for key, value in record["simulation"].items() if key not in used]

@@ -7,6 +7,8 @@ from collections.abc import Callable
 
 import pandas as pd
 
+from epictrl.studies.summary.wording import printable
+
 FORMAT_VERSION = 1
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
 _DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d")
@@ -24,11 +26,6 @@ def _cell(value: object) -> object:
     if not isinstance(value, str):
         return value
     return printable(f"'{value}" if _FORMULA.match(value) else value)
-
-
-def printable(text: object) -> str:
-    """Text on one line, without the control characters that a terminal would obey."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", str(text))
 
 
 def file_stem(text: str, is_free: Callable[[str], bool]) -> str:

@@ -10,11 +10,12 @@ from matplotlib.figure import Figure
 
 from epictrl.plotting import run_plots, style, table_plots
 from epictrl.plotting.traces import BAND, Trace
-from epictrl.studies.pareto import pareto_front
-from epictrl.studies.report.finding import Finding
-from epictrl.studies.report.wording import with_stability_marks
+from epictrl.studies.results import Results
 from epictrl.studies.spec.arguments import parameters
-from epictrl.studies.study import Study
+from epictrl.studies.spec.outline import Outline
+from epictrl.studies.summary.finding import Finding
+from epictrl.studies.summary.pareto import pareto_front
+from epictrl.studies.summary.wording import with_stability_marks
 
 _MOST_PANELS, _MOST_MAPS = 12, 6
 _LEGEND_ROW_INCHES = 0.2
@@ -30,14 +31,14 @@ class Plot(NamedTuple):
     draw: Callable[[], Any]
 
 
-def plots(study: Study, finding: Finding) -> Iterator[Plot]:
-    traces = finding.results.traces()
+def plots(study: Outline, results: Results) -> Iterator[Plot]:
+    finding, traces = Finding(results), results.traces()
     if traces:
         yield from _courses(study, finding, traces)
     if finding.objective in finding.table:
         yield from _fronts(study, finding)
         yield from _sweeps(study, finding)
-    for name, controller in finding.results.controllers.items():
+    for name, controller in results.controllers.items():
         plot = getattr(type(controller), "plot", None)
         if plot is not None and all(each.default is not each.empty for each in list(parameters(plot).values())[1:]):
             yield Plot(f"design {name}", "designs", f"The design of {name}.", controller.plot)  # type: ignore[union-attr]
@@ -50,7 +51,7 @@ def figure_of(drawn: Any) -> Figure:
     return drawn if isinstance(drawn, Figure) else np.ravel(np.array(drawn, dtype=object))[0].figure
 
 
-def _courses(study: Study, finding: Finding, traces: dict[str, Trace]) -> Iterator[Plot]:
+def _courses(study: Outline, finding: Finding, traces: dict[str, Trace]) -> Iterator[Plot]:
     at = f" At {finding.place(finding.results.featured)}." if finding.keys else ""
     first, log = next(iter(traces.values())), study.presentation.log
     banded = any(np.any(rows[2] > rows[1]) for trace in traces.values() for rows in trace.states.values())
@@ -101,7 +102,7 @@ def _courses(study: Study, finding: Finding, traces: dict[str, Trace]) -> Iterat
         yield Plot("updates", "courses", caption, lambda: run_plots.plot_updates(traces, _grid(1, 1, size)[0]))
 
 
-def _fronts(study: Study, finding: Finding) -> Iterator[Plot]:
+def _fronts(study: Outline, finding: Finding) -> Iterator[Plot]:
     own_keys = [key for key in study.sweep if study.scenario.owner(key) is not None]
     rows = with_stability_marks(finding.results.rows_at(*own_keys)).dropna(subset=finding.objective)
     costs = [name for name in ("effort", "updates") if name != finding.objective and rows[name].max() > 0]
@@ -119,7 +120,7 @@ def _fronts(study: Study, finding: Finding) -> Iterator[Plot]:
         yield Plot("fronts", "fronts", caption, draw)
 
 
-def _sweeps(study: Study, finding: Finding) -> Iterator[Plot]:
+def _sweeps(study: Outline, finding: Finding) -> Iterator[Plot]:
     keys = [key for key, values in study.sweep.items() if len(values) > 1]
     metrics = list(dict.fromkeys([finding.objective, "effort", "exceedance" if study.scoring.capacity else "updates"]))
 
@@ -158,7 +159,7 @@ def _grid(count: int, columns: int, size: tuple[float, float] | None) -> list[Ax
     return style.panels(count, columns=columns, size=size, share_x=False, detached=True)
 
 
-def _with_legend(axes: list[Axes], study: Study, shown: Collection[str] = (), **kinds: bool) -> list[Axes]:
+def _with_legend(axes: list[Axes], study: Outline, shown: Collection[str] = (), **kinds: bool) -> list[Axes]:
     """A legend of the `shown` strategies, or of all. The figure grows by its rows, so the panels keep their height."""
     handles = zip(study.names, table_plots.legend_handles(study.names, **kinds), strict=True)
     kept = {name: handle for name, handle in handles if name in (shown or study.names)}

@@ -6,14 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from epictrl.plotting.figure_files import figure_files
-from epictrl.studies.execution.listening import listening
 from epictrl.studies.execution.runner import PROOF, Runner
 from epictrl.studies.execution.store import Folder, open_folder
+from epictrl.studies.listening import listening
 from epictrl.studies.report.export import csv_text, file_stem
-from epictrl.studies.report.finding import Finding
 from epictrl.studies.results import SUMMARY, Results, gather
 from epictrl.studies.spec.arguments import located
-from epictrl.studies.study import Study
+from epictrl.studies.spec.outline import Outline
 
 TABLE, REPORT, FIGURES, CERTIFICATES = "results.csv", "report.html", "figures", "certificates"
 
@@ -40,7 +39,7 @@ def run_and_publish(runner: Runner, out: Path) -> Results:
             folder.write(TABLE, csv_text(results.table))
             runner.store.put(*SUMMARY, results.to_dict())
             say(1.0, "writing the report")
-            _write_report(runner.study, Finding(results), folder)
+            _write_report(runner.study, results, folder)
             folder.clear()
         except (KeyboardInterrupt, OSError) as stop:
             stop.add_note(f"What was finished is kept in {out}. Run the study again to resume.")
@@ -65,14 +64,14 @@ def _write_certificates(runner: Runner, folder: Folder) -> dict[str, str]:
     return files
 
 
-def _write_report(study: Study, finding: Finding, folder: Folder) -> None:
+def _write_report(study: Outline, results: Results, folder: Folder) -> None:
     from epictrl.studies.report.content import report_page
     from epictrl.studies.report.figures import figure_of, plots
 
     shown: list[Mapping[str, Any]] = []
     notes: list[str] = []
     taken: set[str] = set()
-    for plot in plots(study, finding):
+    for plot in plots(study, results):
         try:
             with listening() as heard:
                 figure = figure_of(plot.draw())
@@ -89,7 +88,7 @@ def _write_report(study: Study, finding: Finding, folder: Folder) -> None:
         shown.append(
             {**plot._asdict(), "png": files["png"], "file": f"{FIGURES}/{stem}", "inches": figure.get_figwidth()}
         )
-    folder.write(REPORT, report_page(study, finding, shown, notes))
+    folder.write(REPORT, report_page(study, results, shown, notes))
 
 
 def _new_stem(folder: Folder, place: str, label: str, suffixes: list[str], taken: set[str]) -> str:

@@ -9,7 +9,7 @@ from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.model import Plant, checks
 from epictrl.plants import PUBLISHED
 from epictrl.simulation.randomness import FitRanges
-from epictrl.studies.execution.listening import overhearing
+from epictrl.studies.listening import overhearing
 from epictrl.studies.spec.arguments import check_call, check_keys, located, parameters
 from epictrl.studies.spec.design import Design, make_strategy
 

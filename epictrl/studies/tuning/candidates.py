@@ -17,8 +17,8 @@ from epictrl.interrupts import heeding_interrupts
 from epictrl.model import Plant, checks, evaluate, parse, symbol
 from epictrl.simulation import check_simulation
 from epictrl.studies.execution import tasks
-from epictrl.studies.execution.listening import listening
 from epictrl.studies.execution.proofs import conditions, prove, proves_stability
+from epictrl.studies.listening import listening
 from epictrl.studies.spec.arguments import located
 from epictrl.studies.spec.design import Design
 from epictrl.studies.spec.presentation import metric_names

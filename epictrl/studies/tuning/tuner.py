@@ -20,7 +20,7 @@ from epictrl.controllers.steps import first_step, in_two_steps
 from epictrl.errors import DesignError, InputError, warn
 from epictrl.model import Plant, checks
 from epictrl.model.plant import Start
-from epictrl.studies.execution.listening import listening
+from epictrl.studies.listening import listening
 from epictrl.studies.spec.design import Design
 from epictrl.studies.spec.scoring import Scoring
 from epictrl.studies.statistics import Capacity

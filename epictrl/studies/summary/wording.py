@@ -1,6 +1,7 @@
 """The table's cells as people read them."""
 
 import math
+import re
 
 import pandas as pd
 
@@ -68,3 +69,8 @@ def percent(share: float) -> str:
     """With as many decimals as it takes to tell the share from none and from all."""
     near = min(share, abs(1 - share))
     return f"{share:.{0 if near == 0 else min(5, max(1, -math.floor(math.log10(near)) - 2))}%}"
+
+
+def printable(text: object) -> str:
+    """Text on one line, without the control characters that a terminal would obey."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", str(text))

@@ -2,34 +2,32 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 from rich.cells import cell_len, set_cell_size
 
 from epictrl.errors import unknown_name
 from epictrl.studies.execution.proofs import EMPTYING
-from epictrl.studies.report.export import printable
-from epictrl.studies.report.wording import (
+from epictrl.studies.summary.scores import Scores
+from epictrl.studies.summary.wording import (
     NECESSARY_CONDITIONS,
     SET_POINT,
     caveat,
     estimate,
     number,
     percent,
+    printable,
     verdict,
     with_stability_marks,
 )
-
-if TYPE_CHECKING:
-    from epictrl.studies.results import Results
 
 ENDED = 0.95
 _MOST_MESSAGES = 12
 
 
 class Finding:
-    def __init__(self, results: "Results") -> None:
+    def __init__(self, results: Scores) -> None:
         self.results, self.table, self.record = results, results.table, results.record
         self.keys = list(results.featured)
         self.baseline = self.record["compare"]["baseline"]

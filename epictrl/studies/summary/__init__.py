@@ -1,0 +1,1 @@
+"""A study's table, and what it says in words."""
