@@ -26,6 +26,9 @@ Premise = Literal[
     "no narrow pulse",
     "inputs in turn",
     "scanned minimum",
+    "rounded set point",
+    "any sign",
+    "stays empty",
 ]
 """Assumptions that have no figures. `wording.PREMISES` has the sentence for each."""
 
@@ -128,7 +131,19 @@ class MeetsConditions(Statement, frozen=True):
     scale: float
 
 
-AnyStatement = Decays | Settles | Grows | Unstable | Unsettled | MeetsConditions
+class Stays(Statement, frozen=True):
+    """The states of `set_point`, the infected first, stay near it in mean square.
+
+    Attributes:
+        needs_horizon: Noise acts at the set point, so an end has no bound for all time, and no `t_final` was given.
+    """
+
+    set_point: dict[str, float]
+    noisy: bool
+    needs_horizon: bool = False
+
+
+AnyStatement = Stays | Decays | Settles | Grows | Unstable | Unsettled | MeetsConditions
 
 
 class Omission(Record, frozen=True):

@@ -10,6 +10,7 @@ from epictrl.exact.obstacles import NotProved
 from epictrl.exact.polynomials import expand, monomial
 from epictrl.loop.closed import ClosedLoop
 from epictrl.loop.commands import Commands
+from epictrl.loop.sliding.law import SlidingLaw
 from epictrl.loop.timing import Clock, Trigger, timing_of
 from epictrl.model import symbol
 from epictrl.plants import isolation, logistic
@@ -19,6 +20,8 @@ _PAPERS_EPSILON = 0.8
 
 def published_conditions(loop: ClosedLoop, epsilon: float | None = None) -> dict[str, Any]:
     plant = loop.plant
+    if isinstance(loop.law, SlidingLaw):
+        return dict(loop.law.published)
     if len(plant.infected) != 1 or len(plant.inputs) != 1 or loop.law.continuous or loop.law.integrators:
         return {}
     # These arise for signs or sizes for which a paper's formulas mean nothing.

@@ -15,9 +15,11 @@ from epictrl.certificates.claims import (
     Range,
     Rest,
     Settles,
+    Stays,
     Unsettled,
     Unstable,
 )
+from epictrl.certificates.set_point_wording import SET_POINT_PREMISES, stays_near
 from epictrl.loop.observation import Observation
 
 PREMISES: dict[Premise, str] = {
@@ -42,6 +44,7 @@ PREMISES: dict[Premise, str] = {
     "no narrow pulse": "No smooth pulse in time is so narrow that it vanishes at each of 20,001 even times.",
     "inputs in turn": "The Hamiltonian is minimised over each input in turn, with the others held.",
     "scanned minimum": "The Hamiltonian is not quadratic in the inputs, so its minimum is the least that a scan finds.",
+    **SET_POINT_PREMISES,
 }
 
 
@@ -71,6 +74,8 @@ def statement(claim: Claim) -> str:
             return _qualified(claim, _decays(claim, decays))
         case Settles() as settles:
             return _settles(claim, settles)
+        case Stays() as stays:
+            return stays_near(claim, stays, _events(claim.coverage))
         case Grows() as grows:
             return _grows(grows)
         case Unstable() as unstable:

@@ -37,7 +37,7 @@ def aimed(alert):
 
 @pytest.fixture(scope="session")
 def aimed_certificate(alert, aimed):
-    return aimed.certify(alert)
+    return aimed.certify(alert, t_final=30)
 
 
 @pytest.fixture(scope="session")

@@ -1,13 +1,19 @@
 import copy
 import dataclasses
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy.linalg import solve_continuous_lyapunov
 
-from epictrl import InputError, Plant, load_certificate, plants, simulate
-from epictrl.controllers.fuzzy import FuzzySlidingMode, takagi_sugeno, witnesses
+from epictrl import LQR, Controller, InputError, Observation, Plant, certify, load_certificate, plants, simulate
+from epictrl.certificates.claims import Range
+from epictrl.certificates.search.provers.set_point import spreads
+from epictrl.controllers.fuzzy import FuzzySlidingMode, takagi_sugeno
 from epictrl.exact.obstacles import NotProved
+from epictrl.model import symbol
 
 
 @pytest.fixture(scope="module")
@@ -71,7 +77,7 @@ def test_noise_in_the_sliding_variable_can_defeat_a_stable_sliding_motion():
 
 
 def test_a_typed_in_sirs_plant_is_certified_above_its_simulation(sirs, sirs_controller, certificate):
-    assert any("R = 1000 - S - I" in each for each in certificate.assumptions)
+    assert certificate.facts.coverage.totals == (Range("S + I + R", 1000, 1000),)
     run = simulate(sirs, sirs_controller, t_final=200, paths=128, method="euler", dt=0.02)
     for name, spread in certificate.values["spread"].items():
         assert spread / 4 < late_rms(run, name, sirs_controller.set_point[name]).mean() < spread
@@ -91,7 +97,7 @@ def test_uncertain_parameters_are_covered(sirs, sirs_controller, certificate):
     ranges = {"b": (0.45, 0.55), "w": (0.04, 0.06)}
     robust = sirs_controller.certify(sirs, uncertain=ranges)
     assert robust.verify()
-    assert "b may have any value from 0.45 to 0.55." in robust.assumptions
+    assert Range("b", 0.45, 0.55) in robust.facts.coverage.parameters
     corners = {"b": np.tile([0.45, 0.45, 0.55, 0.55], 16), "w": np.tile([0.04, 0.06], 32)}
     run = simulate(sirs, sirs_controller, t_final=200, paths=64, method="euler", dt=0.02, uncertain=corners)
     worst = late_rms(run, "S", 400).reshape(16, 4).mean(axis=0).max()
@@ -105,7 +111,7 @@ def test_removal_only_is_covered_by_the_claim_or_gets_none():
     plant = plants.IsolationSIR(sigma=0.05)
     endemic = FuzzySlidingMode.design(plant, {"S": 0.8})
     proof = endemic.certify(plant)
-    assert any("bounds of u are covered" in each for each in proof.assumptions)
+    assert proof.facts.coverage.commands == ()
     run = simulate(plant, endemic, endemic.set_point, 60, paths=128, method="euler", dt=0.01)
     assert late_rms(run, "I", endemic.set_point["I"]).mean() < proof.values["spread"]["I"]
     assert run.metrics["outside_sector"].mean() < 1e-3
@@ -134,7 +140,7 @@ def test_the_region_must_hold_the_set_point_of_unregulated_states_too():
 def test_the_proof_is_about_the_total_of_the_plants_own_start(sirs, sirs_controller, certificate):
     larger = sirs.with_start({"S": 420, "I": 130, "R": 550})
     proof = sirs_controller.certify(larger)
-    assert any("R = 1100 - S - I" in each for each in proof.assumptions)
+    assert proof.facts.coverage.totals == (Range("S + I + R", 1100, 1100),)
     run = simulate(larger, sirs_controller, t_final=200, paths=32, method="euler", dt=0.02)
     assert certificate.values["spread"]["S"] < late_rms(run, "S", 400).mean() < proof.values["spread"]["S"]
     assert not dataclasses.replace(certificate, plant=larger).verify()
@@ -143,17 +149,14 @@ def test_the_proof_is_about_the_total_of_the_plants_own_start(sirs, sirs_control
 
 def test_a_start_outside_the_region_is_named(sirs, sirs_controller, certificate):
     far = sirs_controller.certify(sirs.with_start({"S": 990, "I": 10, "R": 0}))
-    assert [any("own start of S" in each for each in proof.assumptions) for proof in (far, certificate)] == [
-        True,
-        False,
-    ]
+    assert [proof.facts.coverage.omissions[0].why for proof in (far, certificate)] == ["outside", "risk"]
 
 
 def test_extinction_by_bounded_removal_names_the_bound_that_ends_the_claim():
     plant = plants.IsolationSIR().with_bounds(u=(0, 2))
     proof = FuzzySlidingMode.design(plant, {"S": (0, 5)}, set_point="disease_free").certify(plant)
     assert proof.values["bound"] == 0
-    assert any(each.endswith("breaks u <= 2.") for each in proof.assumptions)
+    assert proof.facts.coverage.commands == (Range("u", None, 2),)
 
 
 def test_a_plant_that_has_no_sector_model_in_the_region_is_inconclusive(sirs, sirs_controller):
@@ -185,16 +188,24 @@ def test_an_edited_subject_or_claim_fails(certificate, sirs, sirs_controller):
 @pytest.mark.parametrize(
     ("path", "value"),
     [
-        (("decay_rate",), 1.0),
-        (("decay_rate",), -1.0),
-        (("region", "S"), [0, 1000]),
-        (("uncertain", "b"), [0.3, 0.7]),
-        (("centre", "S"), "401"),
-        (("states", "I", "P", 0, 0), -1.0),
-        (("states", "I", "Q", 1, 1), 0.999),
-        (("states", "I", "theta"), 100.0),
-        (("states", "I", "multipliers", 0, "constant"), 0.0),
-        (("states", "I", "multipliers", 1, "facts", 1), -1e-30),
+        (("proof", "rate"), 1.0),
+        (("proof", "rate"), -1.0),
+        (("setting", "region"), {"S": [0, 1000]}),
+        (("setting", "region"), {"S": [1e300, None]}),
+        (("setting", "uncertain"), {"b": [0.3, 0.7]}),
+        (("proof", "centre", "S"), "401"),
+        (("proof", "centre", "S"), "1/0"),
+        (("proof", "centre", "Q"), "1"),
+        (("proof", "passed"), []),
+        (("proof", "states"), {}),
+        (("proof", "states", "I", "P"), [[1.0], [1.0, 2.0]]),
+        (("proof", "states", "I", "P", 0, 0), -1.0),
+        (("proof", "states", "I", "Q", 1, 1), 0.999),
+        (("proof", "states", "I", "theta"), 100.0),
+        (("proof", "states", "I", "multipliers"), []),
+        (("proof", "states", "I", "multipliers", 0, "link"), []),
+        (("proof", "states", "I", "multipliers", 0, "constant"), 0.0),
+        (("proof", "states", "I", "multipliers", 1, "facts", 1), -1e-30),
     ],
 )
 def test_edited_evidence_supports_no_claim(certificate, path, value):
@@ -213,22 +224,79 @@ def test_a_solver_that_fails_or_lies_gives_inconclusive(sirs, sirs_controller, m
         return True
 
     for solve in (lambda *_: False, lying):
-        monkeypatch.setattr(witnesses, "solve", solve)
+        monkeypatch.setattr(spreads, "solve", solve)
         assert sirs_controller.certify(sirs).status == "inconclusive"
 
 
-def test_a_start_at_which_the_claim_has_already_ended_is_named(sirs, sirs_controller):
-    def headline(controller, plant, **options):
-        return str(controller.certify(plant, **options)).splitlines()[0].removeprefix("certified (region)")
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class _Wrapped(Controller):
+    inner: FuzzySlidingMode
+    change: object = None
 
-    bounded, far = sirs.with_bounds(u=(-5, 5)), {"S": 420, "I": 400, "R": 180}
-    assert abs(simulate(sirs, sirs_controller, far, t_final=0.1).inputs["u"][0, 0]) > 40
-    assert headline(sirs_controller, bounded.with_start({"S": 400, "I": 120, "R": 480})) == ""
-    assert headline(sirs_controller, bounded.with_start(far)) == ", but NOT for the plant's own start"
-    assert headline(sirs_controller, sirs, uncertain={"b": (0.501, 0.502)}).endswith("own parameter values")
+    def law(self, plant):
+        law = self.inner.law(plant)
+        return dataclasses.replace(law, **self.change(law)) if self.change else law
 
-    flows = ["S -> I: 0.5*S*I", "I -> R: (0.2 + 0.1*dW)*I + u"]
-    plant = Plant(flows, inputs={"u": (0, None)}, infected=["I"], x0=[0.9, 0.05, 0.05])
-    ending = FuzzySlidingMode.design(plant, {"S": (0, 1)}, set_point="disease_free")
-    assert headline(ending, plant) == ""
-    assert headline(ending, plant.with_start([0.9, 0.1, 0])).endswith("own start")
+
+def test_a_controller_of_ones_own_gets_the_proof_of_its_law(sirs, sirs_controller, certificate):
+    assert certify(sirs, _Wrapped(sirs_controller)).values == certificate.values
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda law: {"output": {"u": 2 * law.output["u"]}},
+        lambda law: {"params": {name: 2 * value for name, value in law.params.items()}},
+        lambda law: {"params": {**law.params, symbol("I"): 0.0}},
+        lambda law: {"definitions": {name: -value for name, value in law.definitions.items()}},
+        lambda law: {"integrators": {name: (0, rate) for name, (_, rate) in law.integrators.items()}},
+        lambda law: {"period": 1.0},
+        lambda law: {"mode": dataclasses.replace(law.mode, K=2 * law.mode.K)},
+    ],
+)
+def test_an_altered_law_does_not(sirs, sirs_controller, change):
+    assert "altered" in certify(sirs, _Wrapped(sirs_controller, change)).reason
+
+
+def test_late_reports_and_demographic_noise_get_a_reason(sirs, sirs_controller):
+    assert "late, partial or noisy" in sirs_controller.certify(sirs, observation=Observation(delay=1)).reason
+    assert "demographic noise" in sirs_controller.certify(Plant(**sirs.to_dict(), demographic_noise=True)).reason
+
+
+def test_the_claim_leads_with_the_spread_of_the_infected(aimed_certificate):
+    claim, values = aimed_certificate.claim, aimed_certificate.values
+    assert list(values)[:3] == ["spread", "exit_risk", "bound"]
+    assert list(values["spread"]) == ["E", "I", "S", "R"]
+    assert values["spread"]["I"] < 12.85
+    places = [claim.index(f"{figure:.7g}") for figure in (values["spread"]["I"], values["exit_risk"], values["bound"])]
+    assert places == sorted(places)
+    assert aimed_certificate.covers_start and aimed_certificate.headline.endswith("up to t = 30")
+
+
+@pytest.mark.parametrize("solved", [1 + 2e-16, 1 - 2e-16])
+def test_a_set_point_on_the_sectors_edge_is_not_lost_to_rounding(solved):
+    flows = ["-> S: 0.1", "S -> I: 0.5*S*I", "I ->: 0.3*I + u", "S ->: 0.1*S"]
+    plant = Plant(flows, inputs={"u": (0, None)}, infected=["I"], x0=[0.9, 0.1])
+    controller = FuzzySlidingMode.design(plant, {"S": (0, 1)}, set_point={"S": solved, "I": 0}, states=["I"])
+    assert controller.certify(plant).covers_start
+    stored = dataclasses.replace(controller.model, set_point={"S": solved, "I": 0})
+    assert controller.replace(model=stored).certify(plant).covers_start
+    with pytest.raises(InputError, match="must hold its set point"):
+        FuzzySlidingMode.design(plant, {"S": (0, 0.999999)}, set_point="disease_free")
+
+
+def test_verifying_imports_no_solver_compiler_or_search(tmp_path):
+    plant = Plant(equations={"x": "x + u"}, inputs=["u"])
+    stored = Path(__file__).parents[1] / "stored" / "format-1" / "certificates"
+    paths = [path for path in stored.glob("*.json") if path.stem != "plan"]
+    paths.append(LQR.design(plant, set_point={"x": 0}).certify(plant).save(tmp_path / "lqr.json"))
+    program = (
+        "import sys, epictrl as ec; print(sum(ec.load_certificate(path).verify() for path in sys.argv[1:]));"
+        "print(*sys.modules)"
+    )
+    done = subprocess.run([sys.executable, "-c", program, *paths], capture_output=True, text=True, check=True)
+    verified, *modules = done.stdout.split()
+    unwanted = {"cvxpy", "clarabel", "scs", "numba", "llvmlite"}
+    unwanted |= {"epictrl.native", "epictrl.simulation", "epictrl.certificates.search"}
+    assert int(verified) > 20
+    assert unwanted.intersection(modules) == set()

@@ -15,6 +15,7 @@ from epictrl.certificates.check.theorems.logistic import LocalExponent, Volterra
 from epictrl.certificates.check.theorems.period_map import Instability, MeanGrowth, PeriodMap, require_unstable
 from epictrl.certificates.check.theorems.quadratic import Quadratic
 from epictrl.certificates.check.theorems.seasonal import Seasonal, SeasonalGrowth
+from epictrl.certificates.check.theorems.set_point.theorem import SetPointBound
 from epictrl.certificates.check.witness import Linearised, Witness
 from epictrl.certificates.claims import Claim, Decays, Figures, Reachable, Record, Unsettled
 from epictrl.exact.obstacles import NotProved
@@ -45,7 +46,7 @@ class Evidence(Record, frozen=True):
     """A `proof` for the loop itself or a refutation, and what gives the figures that say how far its law could go."""
 
     setting: Setting
-    proof: Proof | Refutation | None = None
+    proof: Proof | Refutation | SetPointBound | None = None
     reach: Reach | None = None
     limit: Limit | None = None
 

@@ -16,13 +16,15 @@ from epictrl.certificates.certificate import Certificate
 from epictrl.certificates.check.enclosure import Enclosure
 from epictrl.certificates.check.evidence import Evidence, Limit, Proof, Reach, Refutation
 from epictrl.certificates.check.setting import Finite, Ratio, Setting, TotalRange
-from epictrl.certificates.check.theorem import Matrix, Numbers
+from epictrl.certificates.check.theorem import Matrix, Numbers, Positive
 from epictrl.certificates.check.theorems.comparison import Bounds, Comparison
 from epictrl.certificates.check.theorems.growth import Growth
 from epictrl.certificates.check.theorems.logarithm import Logarithm
 from epictrl.certificates.check.theorems.logistic import LocalExponent, Volterra
 from epictrl.certificates.check.theorems.period_map import Instability, MeanGrowth
 from epictrl.certificates.check.theorems.quadratic import ClockEvidence, Quadratic, TriggerEvidence
+from epictrl.certificates.check.theorems.set_point.spreads import StateBound
+from epictrl.certificates.check.theorems.set_point.theorem import SetPointBound, Share
 from epictrl.certificates.check.witness import Witness
 from epictrl.certificates.claims import Record
 from epictrl.certificates.formats.multipliers import refitted
@@ -133,6 +135,19 @@ class _Evidence(Record, frozen=True):
         return Reach(round_down(gap, 9), Comparison(self.longest.weights, 0.0))
 
 
+class _SlidingEvidence(Record, frozen=True):
+    region: dict[str, tuple[Finite | None, Finite | None]]
+    uncertain: dict[str, tuple[Finite, Finite]]
+    centre: dict[str, Ratio]
+    passed: list[Share]
+    decay_rate: Positive
+    states: dict[str, StateBound]
+
+    def today(self) -> Evidence:
+        proof = SetPointBound(self.centre, self.passed, self.decay_rate, self.states)
+        return Evidence(Setting(self.region, self.uncertain), proof)
+
+
 def migrated(stored: Certificate) -> Certificate:
     """Raises nothing for evidence that fails. `verify` says what is wrong with it."""
     stored = dataclasses.replace(stored, covers_start=False) if _is_built_in(stored) else stored
@@ -141,6 +156,9 @@ def migrated(stored: Certificate) -> Certificate:
     with contextlib.suppress(NotProved, InputError, msgspec.ValidationError):
         if "setting" in stored.evidence:
             evidence = msgspec.convert(stored.evidence, _Evidence).today(stored.loop())
+            stored = dataclasses.replace(stored, evidence=as_data(evidence))
+        elif "centre" in stored.evidence:
+            evidence = msgspec.convert(stored.evidence, _SlidingEvidence).today()
             stored = dataclasses.replace(stored, evidence=as_data(evidence))
         proved = stored.controller.check(stored)  # type: ignore[union-attr]
         if _says_at_least(proved, stored):

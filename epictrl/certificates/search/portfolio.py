@@ -22,12 +22,14 @@ from epictrl.certificates.search.provers.logarithm import LogarithmProver
 from epictrl.certificates.search.provers.logistic import LogisticProver
 from epictrl.certificates.search.provers.quadratic import QuadraticProver
 from epictrl.certificates.search.provers.seasonal import with_seasons
+from epictrl.certificates.search.provers.set_point.prover import SetPointProver
 from epictrl.certificates.search.refutations import Refuter
 from epictrl.certificates.search.settings import Settings
 from epictrl.exact.intervals import ZERO
 from epictrl.exact.obstacles import NotProved, TooLarge
 from epictrl.exact.polynomials import value_range
 from epictrl.loop.closed import ClosedLoop
+from epictrl.loop.sliding.law import SlidingLaw
 from epictrl.loop.timing import Clock, Pipeline, Trigger
 
 Family = list[Prover]
@@ -145,6 +147,8 @@ def _is_quiet_epidemic(domain: Domain) -> bool:
 @searching()
 def find_evidence(loop: ClosedLoop, asked: Setting, options: Options) -> Evidence:
     """Raises `NotProved`, with the reason, where there is nothing to report."""
+    if isinstance(loop.law, SlidingLaw):
+        return SetPointProver(loop, asked, options.solver).evidence()
     portfolio = Portfolio(loop, asked, options.solver, unaided=options.unaided is not False)
     if options.unaided is not None or not portfolio.by_comparison:
         return _search(portfolio, options)[0]

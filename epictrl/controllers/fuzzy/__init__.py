@@ -1,4 +1,4 @@
-"""Takagi-Sugeno fuzzy, non-PDC integral sliding mode: the model, the law, its design and its proof."""
+"""Takagi-Sugeno fuzzy, non-PDC integral sliding mode: the model, the controller and its design."""
 
 from epictrl.controllers.fuzzy.controller import FuzzySlidingMode
 from epictrl.controllers.fuzzy.model import TakagiSugeno

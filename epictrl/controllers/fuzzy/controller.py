@@ -2,28 +2,23 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epictrl.certificates.certificate import Certificate
-from epictrl.certificates.search.lmi import check_solver, searching
-from epictrl.controllers.base import Controller, Ranges
-from epictrl.controllers.fuzzy import proof
-from epictrl.controllers.fuzzy.law import sliding_law
+from epictrl.controllers.base import Controller
 from epictrl.controllers.fuzzy.model import TakagiSugeno, matrices
-from epictrl.controllers.fuzzy.program import Program, Units
-from epictrl.controllers.fuzzy.search import find_evidence
 from epictrl.controllers.fuzzy.sector import Sector, takagi_sugeno
-from epictrl.controllers.fuzzy.synthesis import Aims, synthesise
+from epictrl.controllers.fuzzy.shares import shares_of_time
 from epictrl.controllers.fuzzy.theorem import holds_exactly
+from epictrl.controllers.fuzzy.units import Units
 from epictrl.controllers.set_point import SetPoint
 from epictrl.controllers.steps import in_two_steps
 from epictrl.errors import InputError, shorten, unknown_name
-from epictrl.exact.obstacles import NotProved
 from epictrl.loop.law import Array, Law
+from epictrl.loop.sliding.law import Expressions, SlidingLaw, SlidingMode
 from epictrl.model import Plant, checks
 from epictrl.model.plant import Start
 
@@ -148,6 +143,10 @@ class FuzzySlidingMode(Controller):
             reaching_gain: By default the paper's 1, or twice `decay_rate` if that is more.
             solver: "CLARABEL" or "SCS". By default Clarabel, unless the problem is large.
         """
+        # Reading and verifying a certificate builds this class, and must not import a search.
+        from epictrl.certificates.search.lmi import check_solver
+        from epictrl.controllers.fuzzy.synthesis import Aims, synthesise
+
         solver, rate = check_solver(solver), checks.non_negative(decay_rate, "decay_rate")
         cap = None if max_gain is None else checks.positive(max_gain, "max_gain")
         if (K is None) != (Y is None):
@@ -176,11 +175,12 @@ class FuzzySlidingMode(Controller):
         )
         if K is not None:
             return lambda: controller
-        return lambda: controller._synthesised(aims, solver)
 
-    def _synthesised(self, aims: Aims, solver: str | None) -> Self:
-        found = synthesise(self.model, aims, self.eta, self.phi, solver)
-        return self.replace(K=found.K, Y=found.Y, P=found.P, eta=found.eta)
+        def synthesised() -> Self:
+            found = synthesise(model, aims, controller.eta, controller.phi, solver)
+            return controller.replace(K=found.K, Y=found.Y, P=found.P, eta=found.eta)
+
+        return synthesised
 
     def lmi_margin(
         self, eta: float | None = None, phi: float | Sequence[float] | None = None, solver: str | None = None
@@ -189,6 +189,9 @@ class FuzzySlidingMode(Controller):
 
         η and Φ default to the controller's own.
         """
+        from epictrl.certificates.search.lmi import check_solver
+        from epictrl.controllers.fuzzy.program import Program
+
         if eta is None and self.eta is None:
             raise InputError("The inequalities need their eta. Give it, as in lmi_margin(eta=0.01).")
         eta = checks.positive(self.eta if eta is None else eta, "eta")
@@ -212,28 +215,35 @@ class FuzzySlidingMode(Controller):
 
     def law(self, plant: Plant) -> Law:
         self.check_fits(plant)
-        return sliding_law(self, plant)
-
-    def certify(  # type: ignore[override]
-        self, plant: Plant, region: Ranges | None = None, *, uncertain: Ranges | None = None, solver: str | None = None
-    ) -> Certificate:
-        """A mean-square ultimate bound and the rate of approach, while the state is in `region` (default: the sector).
-
-        The plant need not be the one of the design, and the claim covers every parameter value in `uncertain`.
-        """
-        self.check_fits(plant)
-        solver = check_solver(solver)
-        ranges, intervals = proof.read_ranges(plant, region, uncertain, self.model.sector)
-        try:
-            with searching():
-                evidence = find_evidence(self, plant, ranges, intervals, solver)
-            certificate = proof.check(self, plant, evidence)
-        except NotProved as error:
-            certificate = Certificate.inconclusive(plant, self, str(error))
-        return replace(certificate, published=self._published())
-
-    def check(self, certificate: Certificate) -> Certificate:
-        return proof.check(self, certificate.plant, certificate.evidence)
+        model = self.model
+        mode = SlidingMode(
+            states=model.states,
+            inputs=model.inputs,
+            set_point=model.set_point,
+            steady_input=model.steady_input,
+            memberships=model.schedule,
+            G=model.G,
+            GA=model.G @ model.A,
+            K=self.K,
+            Y=self.Y,
+            rho=self.rho,
+            smoothing=self.smoothing,
+            reaching_gain=self.reaching_gain,
+        )
+        written = Expressions(mode)
+        averages = shares_of_time(written.sheet, model, plant, self.smoothing, written.s, written.output)
+        signals = ["s"] if len(model.inputs) == 1 else [f"s_{name}" for name in model.inputs]
+        return SlidingLaw(
+            output=written.output,
+            params=written.sheet.params,
+            definitions=written.sheet.definitions,
+            integrators=written.integrators,
+            signals=dict(zip(signals, written.s, strict=True)),
+            averages=averages,
+            mode=mode,
+            decay_rate=self.decay_rate,
+            published=self._published(),
+        )
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the memberships and the gains across the sector, and return the two axes."""

@@ -4,7 +4,6 @@ dx = [Σ λ_i A_i x + B (u - u*)] dt + Σ_k (Σ λ_i C_ik x + d_k) dW_k.
 """
 
 import dataclasses
-import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,9 +15,8 @@ from numpy.typing import ArrayLike
 from epictrl.controllers.base import frozen, plain
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.loop.law import Array
-from epictrl.model import checks, evaluate, parse, symbol
-from epictrl.model.functions import clip
-from epictrl.model.totals import decimal
+from epictrl.loop.sliding.memberships import Memberships
+from epictrl.model import checks, evaluate, symbol
 
 MAX_RULES = 32
 
@@ -114,18 +112,18 @@ class TakagiSugeno:
         """A(λ) at this state."""
         return np.tensordot(self.weights(state), self.A, axes=(0, 0))
 
+    @property
+    def schedule(self) -> Memberships:
+        return Memberships(tuple(self.set_point), self.sector, self.premises, self.memberships)
+
     def parse(self, text: str) -> sp.Expr:
-        return parse(text, {name: symbol(name) for name in self.set_point}, "a membership")
+        return self.schedule.parse(text)
 
     def premise_weights(self) -> list[sp.Expr]:
-        """Each premise's place in its range, from 0 at the low end to 1 at the high end, before it is clipped."""
-        return [(self.parse(text) - decimal(low)) / (decimal(high) - decimal(low)) for text, low, high in self.premises]
+        return self.schedule.premise_weights()
 
     def membership_formulas(self) -> list[sp.Expr]:
-        if not self.memberships:
-            return corner_products([clip(weight, sp.S.Zero, sp.S.One) for weight in self.premise_weights()])
-        held = {symbol(name): clip(symbol(name), *map(decimal, ends)) for name, ends in self.sector.items()}
-        return [self.parse(text).xreplace(held) for text in self.memberships]
+        return self.schedule.formulas()
 
     def to_dict(self) -> dict[str, Any]:
         """The arguments that rebuild the model, in types that JSON holds."""
@@ -160,11 +158,6 @@ class TakagiSugeno:
                 "The memberships must be non-negative and sum to 1 throughout the sector. Divide each by their sum, "
                 "or narrow the sector."
             )
-
-
-def corner_products(weights: Sequence[sp.Expr]) -> list[sp.Expr]:
-    """The memberships of a box's corners."""
-    return [sp.Mul(*corner) for corner in itertools.product(*((weight, 1 - weight) for weight in weights))]
 
 
 def matrices(value: Any, shape: tuple[int, ...], what: str, axes: str) -> Array:

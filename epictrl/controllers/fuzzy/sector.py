@@ -1,14 +1,7 @@
-"""The plant about a set point, with nothing approximated, and its Takagi-Sugeno model.
-
-    dx = [A(X) x + B (u - u*) + r] dt + Σ_k (C_k(X) x + d_k) dW_k
-
-Each entry is affine in each of a few premises, such as S or I/(1 + a I). So within the sector the matrices are the
-blend of their values at the corners of the premises' box.
-"""
+"""The Takagi-Sugeno model of a plant: its slopes about a set point, at each corner of the premises' box."""
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,113 +9,28 @@ import sympy as sp
 from numpy.typing import ArrayLike
 
 from epictrl.analysis import linearize
+from epictrl.certificates.check.theorems.set_point.deviations import (
+    Deviations,
+    acts_unevenly,
+    deviations,
+    fixed_by_totals,
+)
 from epictrl.controllers.fuzzy.model import MAX_RULES, TakagiSugeno, read_sector
 from epictrl.controllers.set_point import SetPoint, chosen_states, find_set_point, movable_states
 from epictrl.errors import InputError
-from epictrl.exact.box import Box
 from epictrl.exact.obstacles import NotProved
 from epictrl.exact.rationals import round_down, round_up
-from epictrl.exact.slopes import NoSlope, Secant, Slopes
 from epictrl.exact.vertices import Embedding, embed
-from epictrl.model import TIME, Plant, checks, parse, symbol
+from epictrl.model import Plant, checks, parse, symbol
 from epictrl.model.display import expression_text
 from epictrl.model.plant import Start
-from epictrl.model.totals import decimal, eliminate, exact_params, exact_totals
+from epictrl.model.totals import decimal, exact_params
 
 Ranges = Mapping[str, tuple[float, float]]
 Sector = Mapping[str, float | Sequence[float]]
 
 MAX_STATES = 20
-
-
-@dataclass(frozen=True)
-class Deviations:
-    """The plant in the deviations x, over `box`. Its `matrices` are A, B, r, and each [C_k, d_k] under the last."""
-
-    matrices: tuple[sp.Matrix, ...]
-    box: Box
-    secants: Mapping[sp.Symbol, Secant]
-    eliminated: Mapping[str, sp.Expr]
-
-    def formula(self, premise: sp.Expr) -> sp.Expr:
-        """A premise in the plant's states."""
-        for name, secant in reversed(list(self.secants.items())):
-            premise = premise.xreplace({name: secant.quotient})
-        return premise
-
-
-def deviations(
-    plant: Plant,
-    states: Sequence[str],
-    point: Mapping[str, float],
-    centre: Mapping[str, sp.Expr],
-    sector: Ranges,
-    uncertain: Ranges | None = None,
-) -> Deviations:
-    """Factor the rates of `states` about the `centre`, which gives each of them and each input an exact value."""
-    uncertain = uncertain or {}
-    others = sorted((name for name in plant.states[::-1] if name not in states), key=sector.__contains__)
-    eliminated = eliminate(exact_totals(plant, uncertain), point, others)
-    known = exact_params(plant, uncertain) | {symbol(name): formula for name, formula in eliminated.items()}
-    x, u = [symbol(name) for name in states], [symbol(name) for name in plant.inputs]
-    slopes = Slopes({each: centre[each.name] for each in x}, [symbol(name) for name in sector])
-    steady = {each: centre[each.name] for each in u}
-    unbounded = {symbol(name) for name in others if name not in sector}
-
-    def row(rate: sp.Expr, where: str, *, noise: bool) -> sp.Matrix:
-        """[slopes in x, value at the centre, slopes in u]."""
-        total = sp.zeros(1, len(x) + 1 + len(u))
-        for typed in sp.Add.make_args(rate):
-            term, named = typed.xreplace(known), f"The term {expression_text(typed, plant.states)} in the {where}"
-            gains = [term.diff(each) for each in u]
-            if term.has(TIME):
-                raise InputError(f"{named} depends on t, so the plant has no sector model.")
-            if _acts_unevenly(term, gains, u, {*map(symbol, plant.states)}) or (noise and any(gains)):
-                raise InputError(
-                    f"{named} keeps the input from entering the drift alone, through a constant matrix. Make the flow "
-                    "itself the input, as in 'I -> R: u', or use LQR or MPC."
-                )
-            term = term.xreplace(steady)
-            try:
-                slope = slopes.of(term)
-                entries = [*(slope.get(each, sp.S.Zero) for each in x), slopes.at_centre(term)]
-                if missing := unbounded & sp.Matrix(entries).free_symbols:
-                    raise NoSlope(term, missing)
-                if entries[-1].has(sp.nan, sp.zoo, sp.I):
-                    raise NoSlope(term, ())
-            except NoSlope as error:
-                raise InputError(f"{named} has no sector model{_mend(error, sector)}") from None
-            total += sp.Matrix([[*entries, *gains]])
-        return total
-
-    places = [(plant.states.index(name), name) for name in states]
-    drift = sp.Matrix([row(plant.drift[i], f"rate of {name}", noise=False) for i, name in places])
-    noises = [
-        sp.Matrix([row(plant.diffusion[i, k], f"noise of {name}", noise=True) for i, name in places])[:, : len(x) + 1]
-        for k in range(len(plant.noises))
-    ]
-    box = Box({symbol(name): ends for name, ends in {**sector, **uncertain}.items()})
-    box = slopes.with_secants(box)
-    stacked = sp.Matrix.vstack(sp.zeros(0, len(x) + 1), *(each for each in noises if not each.is_zero_matrix))
-    matrices = (drift[:, : len(x)], drift[:, len(x) + 1 :], drift[:, len(x)], stacked)
-    return Deviations(matrices, box, slopes.secants, eliminated)
-
-
-def _acts_unevenly(term: sp.Expr, gains: list[sp.Expr], inputs: list[sp.Symbol], states: set[sp.Symbol]) -> bool:
-    if any(gain.free_symbols & states.union(inputs) for gain in gains):
-        return True
-    # A step in u has the derivative 0, so the gains alone do not show it.
-    rest = term - sp.Add(*(gain * each for gain, each in zip(gains, inputs, strict=True)))
-    return term.has(*inputs) and sp.expand_mul(rest).has(*inputs)
-
-
-def _mend(error: NoSlope, sector: Ranges) -> str:
-    chosen = f" in {', '.join(sector)}" if sector else " without a premise variable"
-    if not error.missing:
-        return ": it jumps, or its slope is infinite at the set point. Smooth it, or move the set point."
-    if error.term.is_Mul and len(error.missing) > 1:
-        return f"{chosen}: it multiplies other variables together. Add a range for {' or '.join(error.missing)}."
-    return f"{chosen}. Add a range for {' and '.join(error.missing)}."
+_ROUNDING = 1e-12
 
 
 def takagi_sugeno(
@@ -149,20 +57,36 @@ def takagi_sugeno(
     """
     point, steady = find_set_point(plant, set_point, x0)
     ranges = read_sector(sector, point)
-    for name, (low, high) in ranges.items():
-        if not low <= point[name] <= high:
-            raise InputError(f"The sector ({low:g}, {high:g}) of {name} must hold its set point, {point[name]:g}.")
+    point |= {name: _within(name, point[name], *ends) for name, ends in ranges.items()}
     names = chosen_states(plant, states, set_point) or movable_states(plant, point, ranges)
     if len(names) > MAX_STATES:
         raise InputError(f"A model of {len(names)} states is past the limit of {MAX_STATES}. Choose some with states=.")
     if (vertices is None) != (memberships is None):
         raise InputError("Give vertices and memberships together, or neither.")
     if memberships is None:
-        centre = {name: decimal(value) for name, value in {**point, **steady}.items()}
-        parts = _derived(deviations(plant, names, point, centre, ranges), ranges, names)
+        parts = _derived(_deviations(plant, names, point, steady, ranges), ranges, names)
     else:
         parts = _given(plant, names, point, steady, checks.texts(memberships, "memberships")) | {"A": vertices}
     return TakagiSugeno(states=names, inputs=plant.inputs, set_point=point, steady_input=steady, sector=ranges, **parts)
+
+
+def _within(name: str, level: float, low: float, high: float) -> float:
+    """A level that was solved in floats may miss the sector's edge by a rounding error. It is then put on it."""
+    nearest = min(max(level, low), high)
+    if abs(nearest - level) > _ROUNDING * max(abs(low), abs(high)):
+        raise InputError(f"The sector ({low:g}, {high:g}) of {name} must hold its set point, {level:.15g}.")
+    return nearest
+
+
+def _deviations(
+    plant: Plant, states: Sequence[str], point: Mapping[str, float], steady: Mapping[str, float], sector: Ranges
+) -> Deviations:
+    centre = {name: decimal(value) for name, value in {**point, **steady}.items()}
+    eliminated = fixed_by_totals(plant, states, point, sector, rounded=True)
+    try:
+        return deviations(plant, states, eliminated, centre, sector, {})
+    except NotProved as obstacle:
+        raise InputError(f"{obstacle} Or use LQR or MPC, which need no sector model.") from None
 
 
 def _derived(form: Deviations, sector: Ranges, states: Sequence[str]) -> dict[str, Any]:
@@ -221,7 +145,7 @@ def _given(
     for name, i in zip(states, rows, strict=True):
         for term in sp.Add.make_args(plant.drift[i]):
             inputs = [symbol(each) for each in plant.inputs]
-            if _acts_unevenly(term, [term.diff(u) for u in inputs], inputs, {*map(symbol, plant.states)}):
+            if acts_unevenly(term, [term.diff(u) for u in inputs], inputs, {*map(symbol, plant.states)}):
                 raise InputError(
                     f"In the term {expression_text(term, plant.states)} of the rate of {name}, the input does not "
                     "enter through a constant matrix. Make the flow itself the input, as in 'I -> R: u'."

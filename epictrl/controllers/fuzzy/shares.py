@@ -7,9 +7,9 @@ from collections.abc import Mapping
 import numpy as np
 import sympy as sp
 
-from epictrl.controllers.fuzzy.arithmetic import Vector, Worksheet
 from epictrl.controllers.fuzzy.model import TakagiSugeno
-from epictrl.controllers.fuzzy.program import Units
+from epictrl.controllers.fuzzy.units import Units
+from epictrl.loop.sliding.worksheet import Vector, Worksheet
 from epictrl.model import Plant, symbol
 from epictrl.model.functions import Above, AtLeast, Maximum
 

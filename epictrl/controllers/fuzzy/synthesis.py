@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from epictrl.controllers.fuzzy.model import TakagiSugeno
-from epictrl.controllers.fuzzy.program import Program, Solution, Units
+from epictrl.controllers.fuzzy.program import Program, Solution
 from epictrl.controllers.fuzzy.theorem import Unknowns, holds_exactly
+from epictrl.controllers.fuzzy.units import Units
 from epictrl.errors import DesignError
 from epictrl.loop.law import Array
 

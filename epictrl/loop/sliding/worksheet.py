@@ -25,6 +25,10 @@ class Worksheet:
         self.params[name] = float(value)
         return name
 
+    @staticmethod
+    def is_number(name: sp.Symbol) -> bool:
+        return name.name.startswith(law_symbol("number:").name)
+
     def define(self, expression: sp.Expr) -> sp.Expr:
         if expression.is_Atom:
             return expression

@@ -1,0 +1,1 @@
+"""The theorem about a set point. Begin with `theorem.SetPointBound`."""

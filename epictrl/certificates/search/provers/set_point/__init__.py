@@ -1,0 +1,1 @@
+"""The search for evidence about a set point. Begin with `prover.SetPointProver`."""

@@ -1,0 +1,1 @@
+"""The integral sliding-mode law as data, from which both the simulator's expressions and the proof are built."""
