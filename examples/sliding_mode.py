@@ -6,7 +6,7 @@ import epictrl as ec
 
 plant = ec.plants.AlertSEIR()
 controller = ec.FuzzySlidingMode.design(plant, sector={"S": 400}, spread=["I"], max_gain=60)
-certificate = controller.certify(plant)
+certificate = controller.certify(plant, t_final=30)
 print(certificate)
 
 level = controller.set_point["I"]

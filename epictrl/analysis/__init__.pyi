@@ -15,6 +15,8 @@ from .long_run.simulated import extinction as extinction
 from .long_run.simulated import stationary as stationary
 from .long_run.simulated import time_averages as time_averages
 from .lyapunov import generator as generator
+from .periodic.floquet import Floquet as Floquet
+from .periodic.floquet import floquet as floquet
 from .portrait import phase_portrait as phase_portrait
 from .summary import Analysis as Analysis
 from .summary import analyse as analyse
@@ -28,5 +30,3 @@ from .thresholds.reproduction import stochastic_r0 as stochastic_r0
 from .thresholds.scan import ThresholdScan as ThresholdScan
 from .thresholds.scan import scan_threshold as scan_threshold
 from .thresholds.sensitivity import r0_sensitivities as r0_sensitivities
-from .periodic.floquet import Floquet as Floquet
-from .periodic.floquet import floquet as floquet

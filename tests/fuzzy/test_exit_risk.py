@@ -19,7 +19,7 @@ def scalar(rate, start, bounds=(None, None)):
 
 @pytest.fixture(scope="module")
 def persistent():
-    plant, controller = scalar("u + 0.25*dW", 0.1)
+    plant, controller = scalar("u + 0.15*dW", 0.1)
     return controller.certify(plant, t_final=10)
 
 

@@ -24,7 +24,7 @@ from epictrl.loop.commands import Commands
 from epictrl.loop.timing import Clock, Pipeline, Timing, Trigger, timing_of
 
 DecayProof = Comparison | Quadratic | Cycle | Logarithm | Seasonal
-Proof = DecayProof | Volterra | LocalExponent
+Proof = DecayProof | Volterra | LocalExponent | SetPointBound
 Refutation = Growth | MeanGrowth | Instability | SeasonalGrowth
 
 
@@ -46,7 +46,7 @@ class Evidence(Record, frozen=True):
     """A `proof` for the loop itself or a refutation, and what gives the figures that say how far its law could go."""
 
     setting: Setting
-    proof: Proof | Refutation | SetPointBound | None = None
+    proof: Proof | Refutation | None = None
     reach: Reach | None = None
     limit: Limit | None = None
 

@@ -22,7 +22,7 @@ from epictrl.certificates.search.provers.logarithm import LogarithmProver
 from epictrl.certificates.search.provers.logistic import LogisticProver
 from epictrl.certificates.search.provers.quadratic import QuadraticProver
 from epictrl.certificates.search.provers.seasonal import with_seasons
-from epictrl.certificates.search.provers.set_point.prover import SetPointProver
+from epictrl.certificates.search.provers.set_point.prover import SetPointProver, in_place_of_convergence
 from epictrl.certificates.search.refutations import Refuter
 from epictrl.certificates.search.settings import Settings
 from epictrl.exact.intervals import ZERO
@@ -149,6 +149,13 @@ def find_evidence(loop: ClosedLoop, asked: Setting, options: Options) -> Evidenc
     """Raises `NotProved`, with the reason, where there is nothing to report."""
     if isinstance(loop.law, SlidingLaw):
         return SetPointProver(loop, asked, options.solver).evidence()
+    try:
+        return _of_convergence(loop, asked, options)
+    except NotProved as obstacle:
+        return in_place_of_convergence(loop, asked, options.solver, obstacle)
+
+
+def _of_convergence(loop: ClosedLoop, asked: Setting, options: Options) -> Evidence:
     portfolio = Portfolio(loop, asked, options.solver, unaided=options.unaided is not False)
     if options.unaided is not None or not portfolio.by_comparison:
         return _search(portfolio, options)[0]
@@ -162,7 +169,7 @@ def find_evidence(loop: ClosedLoop, asked: Setting, options: Options) -> Evidenc
     if drain := portfolio.crossed_drain():
         # Such a law leans on the flow's limit by design, so that is no fault of the period.
         try:
-            return find_evidence(loop, asked, replace(options, unaided=False))
+            return _of_convergence(loop, asked, replace(options, unaided=False))
         except NotProved as obstacle:
             if not (strict and (strict.reach or isinstance(obstacle, TooLarge))):
                 raise NotProved(

@@ -12,7 +12,7 @@ from epictrl.controllers.base import Controller
 from epictrl.controllers.fuzzy.model import TakagiSugeno, matrices
 from epictrl.controllers.fuzzy.sector import Sector, takagi_sugeno
 from epictrl.controllers.fuzzy.shares import shares_of_time
-from epictrl.controllers.fuzzy.theorem import holds_exactly
+from epictrl.controllers.fuzzy.theorem import Unknowns, holds_exactly
 from epictrl.controllers.fuzzy.units import Units
 from epictrl.controllers.set_point import SetPoint
 from epictrl.controllers.steps import in_two_steps
@@ -175,12 +175,10 @@ class FuzzySlidingMode(Controller):
         )
         if K is not None:
             return lambda: controller
+        return lambda: controller._with_gains(synthesise(model, aims, controller.eta, controller.phi, solver))
 
-        def synthesised() -> Self:
-            found = synthesise(model, aims, controller.eta, controller.phi, solver)
-            return controller.replace(K=found.K, Y=found.Y, P=found.P, eta=found.eta)
-
-        return synthesised
+    def _with_gains(self, found: Unknowns) -> Self:
+        return self.replace(K=found.K, Y=found.Y, P=found.P, eta=found.eta)
 
     def lmi_margin(
         self, eta: float | None = None, phi: float | Sequence[float] | None = None, solver: str | None = None

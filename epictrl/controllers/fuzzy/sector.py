@@ -15,6 +15,7 @@ from epictrl.certificates.check.theorems.set_point.deviations import (
     deviations,
     fixed_by_totals,
 )
+from epictrl.certificates.check.theorems.set_point.regulation import MAX_STATES
 from epictrl.controllers.fuzzy.model import MAX_RULES, TakagiSugeno, read_sector
 from epictrl.controllers.set_point import SetPoint, chosen_states, find_set_point, movable_states
 from epictrl.errors import InputError
@@ -29,7 +30,6 @@ from epictrl.model.totals import decimal, exact_params
 Ranges = Mapping[str, tuple[float, float]]
 Sector = Mapping[str, float | Sequence[float]]
 
-MAX_STATES = 20
 _ROUNDING = 1e-12
 
 
@@ -84,7 +84,7 @@ def _deviations(
     centre = {name: decimal(value) for name, value in {**point, **steady}.items()}
     eliminated = fixed_by_totals(plant, states, point, sector, rounded=True)
     try:
-        return deviations(plant, states, eliminated, centre, sector, {})
+        return deviations(plant, states, eliminated, centre, sector, {}, "sector=")
     except NotProved as obstacle:
         raise InputError(f"{obstacle} Or use LQR or MPC, which need no sector model.") from None
 

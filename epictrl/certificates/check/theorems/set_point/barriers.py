@@ -86,7 +86,7 @@ def keeping_forms(
 
 def exit_risk(ends: Ends, polytope: Polytope, barriers: Sequence[Barrier]) -> tuple[Fraction, bool]:
     """A bound on the chance of an end from the own start, which is in the region; and whether it needs `t_final`."""
-    faces, start, t_final = ends.faces(), ends.own_state(ends.start or {}), ends.regulation.setting.t_final
+    faces, start, t_final = ends.faces(), ends.own_state(), ends.regulation.setting.t_final
     kept, for_ever, per_time = set(), Fraction(0), Fraction(0)
     for barrier in barriers:
         gaps = None

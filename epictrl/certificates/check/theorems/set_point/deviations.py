@@ -61,8 +61,12 @@ def deviations(
     centre: Mapping[str, sp.Expr],
     sector: Ranges,
     uncertain: Ranges,
+    argument: str,
 ) -> Deviations:
-    """Factor the rates of `states` about the `centre`, which gives each of them and each input an exact value."""
+    """Factor the rates of `states` about the `centre`, which gives each of them and each input an exact value.
+
+    `argument` is the one in which the user gives ranges, for a reason to name.
+    """
     known = exact_params(plant, uncertain) | {symbol(name): formula for name, formula in eliminated.items()}
     x, u = [symbol(name) for name in states], [symbol(name) for name in plant.inputs]
     slopes = Slopes({each: centre[each.name] for each in x}, [symbol(name) for name in sector])
@@ -91,7 +95,7 @@ def deviations(
                 if entries[-1].has(sp.nan, sp.zoo, sp.I):
                     raise NoSlope(term, ())
             except NoSlope as error:
-                raise NotProved(f"{named} has no sector model{_mend(error, sector)}") from None
+                raise NotProved(f"{named} has no sector model{_mend(error, sector, argument)}") from None
             total += sp.Matrix([[*entries, *gains]])
         return total
 
@@ -116,10 +120,11 @@ def acts_unevenly(term: sp.Expr, gains: list[sp.Expr], inputs: list[sp.Symbol], 
     return term.has(*inputs) and sp.expand_mul(rest).has(*inputs)
 
 
-def _mend(error: NoSlope, sector: Ranges) -> str:
+def _mend(error: NoSlope, sector: Ranges, argument: str) -> str:
     chosen = f" in {', '.join(sector)}" if sector else " without a premise variable"
     if not error.missing:
         return ": it jumps, or its slope is infinite at the set point. Smooth it, or move the set point."
     if error.term.is_Mul and len(error.missing) > 1:
-        return f"{chosen}: it multiplies other variables together. Add a range for {' or '.join(error.missing)}."
-    return f"{chosen}. Add a range for {' and '.join(error.missing)}."
+        either = " or ".join(error.missing)
+        return f"{chosen}: it multiplies other variables together. Add a range for {either} to {argument}."
+    return f"{chosen}. Add a range for {' and '.join(error.missing)} to {argument}."

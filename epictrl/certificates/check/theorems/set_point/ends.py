@@ -1,7 +1,7 @@
 """Where a claim about a set point ends: at the region's edges, at a command's range, or at an empty compartment."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -27,12 +27,12 @@ class Ends:
     commands: The range of each command that the proof does not cover in full.
     stays_empty: Whether the one regulated state is a compartment that is to be emptied, and that nothing refills.
     emptied: The other compartments at which a flow may be limited.
-    start: The plant's own, if it has one.
+    start: The plant's own. Empty if it has none.
     """
 
     def __init__(self, regulation: Regulation, passed: Sequence[Fraction]) -> None:
         self.regulation, plant = regulation, regulation.plant
-        self.start = plant.x0 and {name: rational(value) for name, value in plant.x0.items()}
+        self.start = {name: rational(value) for name, value in (plant.x0 or {}).items()}
         self.commands = {name: ends for name, ends in _command_ranges(regulation, passed) if ends != EVERYTHING}
 
         possible = {symbol(name): NON_NEGATIVE if plant.compartmental else EVERYTHING for name in plant.states}
@@ -71,9 +71,9 @@ class Ends:
             return None
         return [face.side * (face.edge * one - value) for value in values]
 
-    def own_state(self, start: Mapping[str, Fraction]) -> Exact:
+    def own_state(self) -> Exact:
         """(x, s, 1) at t = 0, where s is 0."""
-        regulation = self.regulation
+        regulation, start = self.regulation, self.start
         sliding = [0] * (len(regulation.bounds) if regulation.mode else 0)
         return rationals([*(start[name] - regulation.centre[name] for name in regulation.states), *sliding, 1])
 

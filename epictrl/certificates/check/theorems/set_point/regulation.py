@@ -11,7 +11,7 @@ from epictrl.certificates.check.setting import Setting
 from epictrl.certificates.check.theorems.set_point.deviations import Deviations, deviations, fixed_by_totals
 from epictrl.exact.box import Box
 from epictrl.exact.intervals import EVERYTHING, Interval
-from epictrl.exact.obstacles import NotProved
+from epictrl.exact.obstacles import NotProved, TooLarge
 from epictrl.exact.polynomials import CONSTANT, expand, monomial, sum_of_terms
 from epictrl.exact.rationals import Exact, rational, rationals, round_down
 from epictrl.loop.closed import ClosedLoop
@@ -20,6 +20,7 @@ from epictrl.loop.sliding.law import SlidingLaw, SlidingMode
 from epictrl.model import Plant, symbol
 from epictrl.model.totals import exact_totals
 
+MAX_STATES = 20
 ROUNDING = Fraction(1, 10**12)
 """How far, relatively, the exact set point of a proof may lie from a sliding-mode law's floats."""
 
@@ -70,10 +71,11 @@ def regulation_of(
     loop: ClosedLoop, setting: Setting, states: Collection[str], centre: Mapping[str, Fraction]
 ) -> Regulation:
     """For the regulated `states` at the `centre`. A sliding-mode law's own set point fills the gaps in that."""
-    plant, mode = loop.plant, sliding_mode_of(loop)
+    plant, mode = loop.plant, sliding_mode_of(loop, setting)
     names = list(mode.states) if mode else [name for name in plant.states if name in states]
     if not names or set(names) != set(states):
         raise NotProved("The evidence is about other states than the loop regulates.")
+    require_few(names)
     region = region_of(plant, setting, mode)
     sector = {name: ends for name, ends in region.items() if ends.is_bounded}
     uncertain = setting.parameters(plant)
@@ -87,11 +89,16 @@ def regulation_of(
         centre, gain = _affine_centre(commands, eliminated, names, centre)
     _require_inside(centre, mode, region, bounds)
     exact = {name: sp.Rational(*value.as_integer_ratio()) for name, value in centre.items()}
-    form = deviations(plant, names, eliminated, exact, sector, uncertain)
+    form = deviations(plant, names, eliminated, exact, sector, uncertain, "region=")
     return Regulation(plant, setting, names, centre, bounds, region, eliminated, form, mode, gain)
 
 
-def sliding_mode_of(loop: ClosedLoop) -> SlidingMode | None:
+def require_few(states: Collection[str]) -> None:
+    if len(states) > MAX_STATES:
+        raise TooLarge(f"{len(states)} states are regulated, past the limit of {MAX_STATES}")
+
+
+def sliding_mode_of(loop: ClosedLoop, setting: Setting) -> SlidingMode | None:
     """The numbers of a sliding-mode law, or None for another law. Refuses a loop that no proof of a set point fits."""
     plant, law = loop.plant, loop.law
     if plant.demographic_noise:
@@ -99,7 +106,7 @@ def sliding_mode_of(loop: ClosedLoop) -> SlidingMode | None:
             "The proof about a set point does not cover demographic noise. Certify the plant with "
             "demographic_noise=False for the limit of large counts."
         )
-    if not loop.observation.is_exact:
+    if not loop.observation.is_exact or setting.fractions is not None:
         raise NotProved("The proof about a set point does not cover late, partial or noisy reports.")
     if not isinstance(law, SlidingLaw):
         return None

@@ -99,7 +99,7 @@ class SetPointBound(Theorem, frozen=True, tag="set point"):
         }
 
     def _from_own_start(self, ends: Ends, passed: Sequence[Fraction], coverage: Coverage) -> tuple[Figures, Coverage]:
-        regulation, setting, start = ends.regulation, ends.regulation.setting, ends.start or {}
+        regulation, setting, start = ends.regulation, ends.regulation.setting, ends.start
         omission = None
         if any(start[name] not in allowed for name, allowed in regulation.region.items()):
             omission = Omission("outside")

@@ -38,7 +38,7 @@ class BarrierSearch:
         self.ends, self.moments, self.solver, self.driven = ends, moments, solver, driven
         self.setting, self.faces = ends.regulation.setting, ends.faces()
         self.polytope = polytope_of(ends.regulation, passed, off_centre=True)
-        self.start = ends.own_state(ends.start or {})
+        self.start = ends.own_state()
         # A level set reaches well past the start, and past the spread.
         reach = max(float(np.abs(self.start[:-1].astype(float) / moments.units).max()), 0.02)
         self.sizes = np.maximum(reach * moments.units, 10 * moments.sizes * driven)
@@ -48,7 +48,7 @@ class BarrierSearch:
         if any(self.ends.gaps(face, self.polytope) is None for face in self.faces):
             return 1.0, []
         noisy, t_final, moments = self.polytope.is_noisy, self.setting.t_final, self.moments
-        attempts = [] if noisy and self.driven else [(None, False)]
+        attempts: list[tuple[float | None, bool]] = [] if noisy and self.driven else [(None, False)]
         if noisy and t_final is not None:
             attempts += [(t_final, False)] + [(t_final, True)] * (moments.fastest > _SEPARATE_RATES * moments.slowest)
         best: tuple[float, list[Barrier]] = (1.0 if self.faces else 0.0, [])

@@ -15,6 +15,7 @@ from epictrl.certificates.check.theorems.set_point.regulation import (
     ROUNDING,
     affine_commands,
     region_of,
+    require_few,
     totals_in_force,
 )
 from epictrl.exact.intervals import EVERYTHING, NON_NEGATIVE, Interval
@@ -49,6 +50,7 @@ def affine_centre(loop: ClosedLoop, setting: Setting) -> dict[str, Fraction]:
     plant, (commands, bounds) = loop.plant, affine_commands(loop)
     region = region_of(plant, setting, None)
     states = _movable(plant, commands, region, setting)
+    require_few(states)
     eliminated = totals_in_force(plant, None, states, _bounded(region), setting.uncertain)
     closed = {name: command.xreplace(_by_symbol(eliminated)) for name, command in commands.items()}
     rates = [rate.xreplace(exact_params(plant)) for rate in _rates(plant, states, eliminated | closed)]

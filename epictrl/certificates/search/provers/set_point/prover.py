@@ -7,6 +7,7 @@ from fractions import Fraction
 
 from msgspec.structs import replace
 
+from epictrl.certificates.check.domain import block_of
 from epictrl.certificates.check.evidence import Evidence
 from epictrl.certificates.check.setting import Setting
 from epictrl.certificates.check.theorems.set_point.ends import Ends
@@ -21,9 +22,12 @@ from epictrl.certificates.search.provers.set_point.moments import frozen_moments
 from epictrl.certificates.search.provers.set_point.scaling import Scaled
 from epictrl.certificates.search.provers.set_point.spreads import least_bound
 from epictrl.exact.obstacles import NotProved
+from epictrl.exact.polynomials import CONSTANT, expand, monomial
 from epictrl.exact.rationals import rational, round_down
 from epictrl.loop.closed import ClosedLoop
+from epictrl.loop.commands import Commands
 from epictrl.loop.sliding.law import SlidingLaw
+from epictrl.model import symbol
 
 _SHARES_OF_RATE = {True: (0.5, 0.2, 0.05, 0.01), False: (0.95, 0.75, 0.5, 0.2, 0.05, 0.01)}
 """Of the slowest vertex's rate, by whether the loop is driven: a faster rate would then cost a larger bound."""
@@ -38,7 +42,7 @@ class SetPointProver(Prover):
 
     def __init__(self, loop: ClosedLoop, asked: Setting, solver: str | None) -> None:
         self.loop, self.setting, self.solver = loop, asked, solver
-        mode = sliding_mode_of(loop)
+        mode = sliding_mode_of(loop, asked)
         self.centre = sliding_centre(loop.plant, asked, mode) if mode else affine_centre(loop, asked)
         self.regulation = regulation_of(loop, asked, mode.states if mode else self.centre, self.centre)
         unsaturated = polytope_of(self.regulation, [Fraction(1)] * len(loop.plant.inputs))
@@ -127,3 +131,21 @@ class SetPointProver(Prover):
             steady = self.regulation.centre[name]
             room, reach = float(min(bounds.high - steady, steady - bounds.low)), _COMMAND_DEVIATIONS * float(size)
             yield 1.0 if room > reach else round_down(room / reach, 2) if room else 0.0
+
+
+def in_place_of_convergence(loop: ClosedLoop, asked: Setting, solver: str | None, obstacle: NotProved) -> Evidence:
+    """Evidence about a set point, for a law that seems to aim at one. `obstacle` kept convergence from being proved."""
+    if not _aims_elsewhere(loop):
+        raise obstacle
+    try:
+        return SetPointProver(loop, asked, solver).evidence()
+    except NotProved as other:
+        raise NotProved(f"{obstacle} Nor is the law proved to hold a set point. {other}") from None
+
+
+def _aims_elsewhere(loop: ClosedLoop) -> bool:
+    """Whether the commands are affine in states that they do read, and do not all vanish with the infection."""
+    commands = Commands(loop)
+    terms = {term for each in commands.by_input.values() for term in expand(each.value, commands.numbers)}
+    states, block = ({monomial(symbol(name)) for name in names} for names in (loop.plant.states, block_of(loop.plant)))
+    return terms <= {CONSTANT, *states} and bool(terms & states) and not terms <= block
