@@ -6,8 +6,8 @@ from typing import Any
 
 from epictrl.certificates.check.setting import Setting
 from epictrl.certificates.claims import USUAL_RISK
-from epictrl.errors import InputError, unknown_name
-from epictrl.model import Plant, checks
+from epictrl.errors import InputError, shorten, unknown_name
+from epictrl.model import Plant, checks, symbol
 
 _LARGEST = 1e308
 
@@ -36,6 +36,26 @@ def asked_setting(
         t_final=None if t_final is None else checks.positive(t_final, "t_final"),
         fractions=fractions,
     )
+
+
+def asked_limits(plant: Plant, capacity: object, asked: Setting) -> dict[str, float]:
+    """The limit of each quantity in `capacity`, or nothing if none is asked for."""
+    if capacity is None:
+        return {}
+    if asked.region:
+        raise InputError("A capacity is proved from the plant's own start, so it takes no region. Remove region=.")
+    if not isinstance(capacity, Mapping):
+        if not plant.infected:
+            raise InputError("capacity is a limit on the total infected. Give the plant its infected states.")
+        total = " + ".join(plant.infected)
+        name = "infected" if plant.parse("infected") == plant.parse(total) else total
+        return {name: checks.positive(capacity, "capacity")}
+    if not capacity or not all(isinstance(text, str) for text in capacity):
+        raise InputError("capacity must name what it limits. Give a number, or a limit such as {'H': 200}.")
+    for text in capacity:
+        if not plant.parse(text, "capacity").has(*map(symbol, plant.states)):
+            raise InputError(f"capacity limits states or their sums, and {shorten(text)} holds no state.")
+    return {text: checks.positive(limit, f"The capacity of {text}") for text, limit in capacity.items()}
 
 
 def _end(value: float) -> float | None:

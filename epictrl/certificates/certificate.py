@@ -139,7 +139,9 @@ class Certificate:
         if not self.names_controller:
             return ["its controller holds code, and was not saved with it"]
         try:
-            proved = self.checked() if self.controller is None else self.controller.check(self)
+            # A controller may bring its own proof of convergence, but none of a capacity.
+            checker = None if self.kind == "capacity" else self.controller
+            proved = self.checked() if checker is None else checker.check(self)
         except (NotProved, InputError) as error:
             return [str(error)]
         if proved.status != self.status:

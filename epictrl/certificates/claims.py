@@ -143,7 +143,20 @@ class Stays(Statement, frozen=True):
     needs_horizon: bool = False
 
 
-AnyStatement = Stays | Decays | Settles | Grows | Unstable | Unsettled | MeetsConditions
+class StaysUnder(Statement, frozen=True):
+    """From the plant's own start, each quantity stays at or under its limit, but for the chance among the figures.
+
+    Attributes:
+        surely: Whether the levels of `least_capacity` hold with no risk at all.
+        curbed: Whether any of them is lower than the population allows anyway.
+    """
+
+    limits: dict[str, float]
+    surely: bool
+    curbed: bool
+
+
+AnyStatement = Stays | Decays | Settles | Grows | Unstable | Unsettled | MeetsConditions | StaysUnder
 
 
 class Omission(Record, frozen=True):

@@ -14,6 +14,7 @@ from epictrl.loop.observation import Observation
 from epictrl.model import Plant, checks
 
 Ranges = Mapping[str, tuple[float, float]]
+Limits = Mapping[str, float] | float
 
 
 def certify(
@@ -23,6 +24,7 @@ def certify(
     uncertain: Ranges | None = None,
     observation: Observation | None = None,
     *,
+    capacity: Limits | None = None,
     risk: float | None = None,
     t_final: float | None = None,
     solver: str | None = None,
@@ -40,6 +42,8 @@ def certify(
         region: Ranges of states, outside which nothing is claimed. By default an invariant set is found from the flows.
         uncertain: Ranges of parameters, or a `Fit`. The claim holds for all values in them.
         observation: What the controller sees. By default the true state.
+        capacity: Prove instead that states or sums stay under these limits, as in {"H": 200}, but for a chance of
+            `risk` up to `t_final`. A plain number limits the total infected.
         risk: A claim that can end covers the start if the chance of that is proved to be at most this. By default 0.05.
         t_final: The time up to which that chance is counted, where it has no bound for all time.
         solver: "CLARABEL" or "SCS".
@@ -57,11 +61,11 @@ def certify(
         >>> proof.status, proof.covers_start, round(proof.values["tau_star"], 4)
         ('certified', True, 0.4659)
     """
-    options = {"observation": observation, "risk": risk, "t_final": t_final, "solver": solver}
+    options = {"observation": observation, "capacity": capacity, "risk": risk, "t_final": t_final, "solver": solver}
     options |= {"tau_star": None if tau_star else False, "unaided": unaided, "epsilon": epsilon}
     given = {name: value for name, value in options.items() if value is not None}
     method = getattr(controller, "certify", None)
-    if method is None or isinstance(controller, type):
+    if method is None or isinstance(controller, type) or capacity is not None:
         return certify_loop(plant, controller, region, uncertain, **given)  # type: ignore[arg-type]
     # A controller may bring a proof of its own, which takes fewer arguments.
     accepted = inspect.signature(method).parameters
@@ -80,6 +84,7 @@ def certify_loop(
     uncertain: Ranges | None = None,
     *,
     observation: Observation | None = None,
+    capacity: Limits | None = None,
     risk: float | None = None,
     t_final: float | None = None,
     solver: str | None = None,
@@ -88,10 +93,11 @@ def certify_loop(
     epsilon: float | None = None,
 ) -> Certificate:
     """`certify`, by the loop's form alone."""
-    from epictrl.certificates.asking import asked_setting
+    from epictrl.certificates.asking import asked_limits, asked_setting
     from epictrl.certificates.published import published_conditions
     from epictrl.certificates.search.lmi import check_solver
     from epictrl.certificates.search.portfolio import Options, find_evidence
+    from epictrl.certificates.search.provers.capacity.prover import CapacityProver
 
     if isinstance(controller, Law):
         raise InputError("A certificate holds its controller, so give a Controller whose `law` returns this Law.")
@@ -100,14 +106,17 @@ def certify_loop(
     options = Options(check_solver(solver), bool(tau_star), None if unaided is None else bool(unaided))
     if epsilon is not None and not 0 < checks.finite(epsilon, "epsilon") < 1:
         raise InputError(f"epsilon must lie strictly between 0 and 1, not {epsilon}.")
+    limits = asked_limits(plant, capacity, asked)
     blank = Certificate(
         status="inconclusive",
+        kind="capacity" if limits else "convergence",
         plant=plant,
         controller=controller,
         observation=None if loop.observation.is_exact else observation,
-        published=published_conditions(loop, epsilon),
+        published={} if limits else published_conditions(loop, epsilon),
     )
     try:
-        return dataclasses.replace(blank, evidence=as_data(find_evidence(loop, asked, options))).checked()
+        evidence = CapacityProver(loop, asked, limits).evidence() if limits else find_evidence(loop, asked, options)
+        return dataclasses.replace(blank, evidence=as_data(evidence)).checked()
     except NotProved as obstacle:
         return dataclasses.replace(blank, reason=str(obstacle))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 
+from epictrl.certificates import capacity_wording
 from epictrl.certificates.claims import (
     USUAL_RISK,
     Claim,
@@ -16,6 +17,7 @@ from epictrl.certificates.claims import (
     Rest,
     Settles,
     Stays,
+    StaysUnder,
     Unsettled,
     Unstable,
 )
@@ -82,12 +84,16 @@ def statement(claim: Claim) -> str:
             return _unstable(unstable)
         case MeetsConditions() as plan:
             return _meets_conditions(claim, plan)
+        case StaysUnder() as stays:
+            return capacity_wording.statement(claim, stays)
     return ""
 
 
 def reason(claim: Claim) -> str:
     """Why the status is not "certified", and what to change."""
     match claim.statement:
+        case StaysUnder() as stays:
+            return capacity_wording.reason(claim, stays)
         case Unsettled(figure="tau_star", own=period):
             return f"No proof was found for the period {number(period)}. {_periods_certified(claim)}"
         case Unsettled(figure="delay_star", own=delay):
@@ -132,6 +138,8 @@ def assumptions(claim: Claim, observation: Observation | None) -> tuple[str, ...
     lines: list[str] = []
     if isinstance(plan, MeetsConditions):
         lines += _problem(plan)
+    elif isinstance(plan, StaysUnder):
+        lines.append(capacity_wording.OWN_START)
     elif claim.status == "certified" or claim.values:
         lines += _starts(claim)
         lines += _ends(claim)

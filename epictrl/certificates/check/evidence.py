@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from epictrl.certificates.check.setting import FRACTION, Setting
 from epictrl.certificates.check.theorem import Positive
+from epictrl.certificates.check.theorems.capacity.theorem import Capacity
 from epictrl.certificates.check.theorems.comparison import Comparison
 from epictrl.certificates.check.theorems.cycle import Cycle
 from epictrl.certificates.check.theorems.growth import Growth
@@ -46,13 +47,15 @@ class Evidence(Record, frozen=True):
     """A `proof` for the loop itself or a refutation, and what gives the figures that say how far its law could go."""
 
     setting: Setting
-    proof: Proof | Refutation | None = None
+    proof: Proof | Refutation | Capacity | None = None
     reach: Reach | None = None
     limit: Limit | None = None
 
 
 def check(loop: ClosedLoop, evidence: Evidence) -> Claim:
     """Raises `NotProved` if any part of the evidence fails."""
+    if isinstance(evidence.proof, Capacity) and (evidence.reach or evidence.limit):
+        raise NotProved("A capacity has no tau_star, tau_fail or threshold_star.")
     claim = None if evidence.proof is None else evidence.proof.check(loop, evidence.setting)
     if evidence.reach is not None:
         claim = _with_reach(loop, evidence.setting, evidence.reach, claim)

@@ -1,0 +1,1 @@
+"""The proof that states stay under a capacity: docs/capacity.md."""

@@ -1,0 +1,113 @@
+"""`Outbreak`: a loop from its plant's own start, as ranges of states and of the inputs that a report leads to."""
+
+import functools
+import math
+from collections.abc import Mapping
+from fractions import Fraction
+
+import sympy as sp
+
+from epictrl.certificates.check.balance import Flows
+from epictrl.certificates.check.domain import Domain
+from epictrl.certificates.check.setting import Setting
+from epictrl.errors import InputError
+from epictrl.exact.box import Box, Total
+from epictrl.exact.intervals import End, Interval
+from epictrl.exact.obstacles import NotProved
+from epictrl.exact.polynomials import Polynomial, expand, sum_of_terms, value_range
+from epictrl.exact.rationals import rational
+from epictrl.loop.closed import ClosedLoop
+from epictrl.loop.timing import Clock, Pipeline
+from epictrl.model import symbol
+
+Regime = tuple[Interval, ...]
+"""A range for each of the plant's inputs."""
+
+_REPORT = symbol("capacity:report")
+
+
+class Outbreak:
+    """Attributes:
+    box: The ranges of states, inputs and parameters that hold at all times.
+    period: That of a sampled law. None for any other.
+    """
+
+    def __init__(self, loop: ClosedLoop, setting: Setting) -> None:
+        plant = loop.plant
+        if plant.x0 is None:
+            raise NotProved("A capacity is proved from the plant's own start, and it has none. Give the plant an x0.")
+        if setting.region or setting.totals or setting.passed:
+            raise NotProved("A capacity is proved from the plant's own start, with no region.")
+        self.loop, self.plant, self.domain = loop, plant, Domain(loop, setting)
+        self.start = {name: rational(value) for name, value in plant.x0.items()}
+        if not self.domain.in_orthant or min(self.start.values()) < 0:
+            raise NotProved("The states are not shown to stay non-negative. Write the plant with flows=.")
+        # Once the population is bounded, more totals can be shown not to rise, as the susceptibles' under (1 - u)*S*I.
+        bounded = self._within_totals(self.domain.flows)
+        self.box = self._within_totals(Flows(plant, bounded, lambda state: bounded.changed({symbol(state): 0})))
+        self.t_final = None if setting.t_final is None else rational(setting.t_final)
+        self.delay = rational(loop.observation.delay)
+        timing = self.domain.timing
+        self.period = rational(timing.period) if isinstance(timing, Clock | Pipeline) else None
+        self._commands_in = functools.cache(self._commands_in_report)
+
+    def _within_totals(self, flows: Flows) -> Box:
+        totals = {total.states: total for total in flows.box.totals}
+        for states in dict.fromkeys(each for name in self.plant.states for each in flows.sets_around(name)):
+            least = min(flows.balance(states).floor, sum(self.start[name] for name in states))
+            if (most := flows.most(states, self.start)) < math.inf:
+                totals.setdefault(states, Total(states, Interval(least, most)))
+        return self.domain.with_inputs(Box(flows.box.ranges, totals.values()))
+
+    def quantity(self, text: str) -> Polynomial:
+        try:
+            return expand(self.plant.parse(text, "capacity"), self.box)
+        except InputError as error:
+            raise NotProved(str(error)) from None
+
+    def ceiling(self, text: str) -> End:
+        """A level that the quantity never passes, whatever the law does."""
+        return value_range(self.quantity(text), self.box).high
+
+    def under(self, regime: Regime) -> Box:
+        return self.box.changed(dict(zip(map(symbol, self.plant.inputs), regime, strict=True)))
+
+    @property
+    def any_command(self) -> Regime:
+        return tuple(self.box.enclose(symbol(name)) for name in self.plant.inputs)
+
+    @property
+    def commands_at_start(self) -> Regime:
+        values = [command.value for command in self.domain.commands.by_input.values()]
+        return self._regime(values, {symbol(name): value for name, value in self.start.items()})
+
+    def commands_at(self, watched: Mapping[str, float], low: End, high: End = math.inf) -> Regime:
+        """The inputs that follow a report of a state whose `watched` sum lies between `low` and `high`."""
+        return self._regime(self._commands_in(tuple(watched.items())), {_REPORT: Interval(low, high)})
+
+    def _regime(self, values: list[sp.Expr], seen: Mapping[sp.Symbol, Interval | Fraction]) -> Regime:
+        # An input in a command is its value before the update, and the first of those is not the law's.
+        before = {symbol(name): ends for name, ends in self.plant.bounds.items()}
+        box, commands = self.box.changed({**before, **seen}), self.domain.commands.by_input.values()
+        asked = [value_range(expand(value, box), box) & box.enclose(value) for value in values]
+        applied = [each.clipped(command.bounds) for each, command in zip(asked, commands, strict=True)]
+        # What cannot be reported leads to no input. Any range will then do, so long as it is one.
+        return tuple(each.clipped(possible) for each, possible in zip(applied, self.any_command, strict=True))
+
+    def _commands_in_report(self, watched: tuple[tuple[str, float], ...]) -> list[sp.Expr]:
+        """The commands, with the first watched state written in the report and the others."""
+        (first, weight), *others = [(symbol(name), sp.Rational(rational(c))) for name, c in watched]
+        meaning = (_REPORT - sp.Add(*(c * state for state, c in others))) / weight
+        numbers = self.domain.commands.numbers
+
+        @functools.cache
+        def rewritten(node: sp.Expr) -> sp.Expr:
+            if not node.has(first):
+                return node
+            if node == first:
+                return meaning
+            node = node.func(*map(rewritten, node.args))
+            # Multiplied out, the other states cancel wherever the law reads just the watched sum.
+            return sum_of_terms(expand(node, numbers)) if others and node.is_Add else node
+
+        return [rewritten(command.value) for command in self.domain.commands.by_input.values()]

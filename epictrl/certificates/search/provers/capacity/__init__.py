@@ -1,0 +1,1 @@
+"""The search for a proof that states stay under a capacity, in floating point."""

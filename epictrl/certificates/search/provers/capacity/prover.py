@@ -1,0 +1,153 @@
+"""`CapacityProver`: the watched sum, ladder and power that give the lowest levels, and then the least risk."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from epictrl.certificates.check.evidence import Evidence
+from epictrl.certificates.check.setting import Setting
+from epictrl.certificates.check.theorems.capacity.outbreak import Outbreak, Regime
+from epictrl.certificates.check.theorems.capacity.rates import Cases
+from epictrl.certificates.check.theorems.capacity.theorem import LEAST_RISK, Capacity, Cover, Ladder
+from epictrl.certificates.search.provers.capacity.covering import Choice, Covered, Coverer
+from epictrl.certificates.search.provers.capacity.reading import followed_states, turning_levels, watched_sums
+from epictrl.exact.obstacles import NotProved
+from epictrl.exact.rationals import rational, round_up
+from epictrl.loop.closed import ClosedLoop
+
+_MOST_LEVELS = 10
+_MOST_POWER = 1e5
+_PATIENCE = 2
+
+
+class CapacityProver:
+    """The constructor and `evidence` raise `NotProved`, with the reason, for a loop of another form."""
+
+    def __init__(self, loop: ClosedLoop, setting: Setting, limits: Mapping[str, float]) -> None:
+        self.outbreak, self.setting, self.limits = Outbreak(loop, setting), setting, dict(limits)
+
+    def evidence(self) -> Evidence:
+        found, obstacles = [], []
+        with np.errstate(all="ignore"):  # a step that overflows is tried again, shorter
+            for watched in [*watched_sums(self.outbreak), {}]:
+                try:
+                    coverer = self._coverer(watched)
+                    if covered := self._lowest(coverer):
+                        found.append((coverer, covered))
+                except NotProved as obstacle:
+                    obstacles.append(obstacle)
+            covers = self._covers(*min(found, key=lambda each: each[1].load)) if found else []
+        anyway = max(self.outbreak.ceiling(text) / rational(limit) for text, limit in self.limits.items())
+        if obstacles and anyway > 1 and not any(covered.load < anyway for _, covered in found):
+            raise obstacles[0]
+        return Evidence(self.setting, Capacity(self.limits, covers))
+
+    def _coverer(self, watched: dict[str, float]) -> Coverer:
+        outbreak = self.outbreak
+        cases = Cases(outbreak, followed_states(outbreak, self.limits, watched))
+        seen = outbreak.loop.observation
+        if seen.noise and set(watched).intersection(seen.reported_states(outbreak.plant)):
+            raise NotProved(
+                "With reporting noise any report may be low, and the proof of a capacity does not cover it."
+            )
+        if cases.random and not self.setting.risk:
+            raise NotProved("With noise, no capacity below the whole population is certain. Give a risk above 0.")
+        if cases.random and watched and outbreak.t_final is None:
+            raise NotProved("With noise, each return of the outbreak adds to the risk. Give t_final.")
+        return Coverer(cases, watched, self.limits)
+
+    def _covers(self, coverer: Coverer, rough: Covered) -> list[Cover]:
+        lowest = coverer.refined(rough)
+        safest = self._safest(coverer, lowest) if coverer.cases.random else None
+        return [each.cover for each in (lowest, safest) if each]
+
+    def _lowest(self, coverer: Coverer) -> Covered | None:
+        """At the risk asked for."""
+        risk, power = self.setting.risk, self._likely_power(coverer)
+        best = None
+        while best is None:
+            best = _descend(coverer.cover(Choice(each, risk, power)) for each in self._ladders(coverer))
+            if power == 2:
+                break
+            power = max(power / 3, 2.0)
+        if best is None or not coverer.cases.random:
+            return best
+        if best.loads[0] == best.load and best.choice.ladder.levels:
+            best = _descend([best, coverer.cover(replace(best.choice, first_share=0.7))]) or best
+        for factor in (1.6, 1 / 1.6, 1.2, 1 / 1.2, 1.06, 1 / 1.06):
+            while 2 <= (power := best.choice.power * factor) <= _MOST_POWER:
+                other = coverer.cover(replace(best.choice, power=power))
+                if other is None or other.load >= best.load:
+                    break
+                best = other
+        return best
+
+    def _likely_power(self, coverer: Coverer) -> float:
+        """The best for one state, whose logarithm spreads as it does under the strongest noise."""
+        if not coverer.cases.random:
+            return 2.0
+        unchecked = float(self.outbreak.delay + (self.outbreak.period or 1))
+        variance = (coverer.any_rates.noise.sum(axis=2) ** 2).sum(axis=0).max() * unchecked
+        return float(np.clip(math.sqrt(2 * math.log(50 / self.setting.risk) / max(variance, 1e-12)), 2, _MOST_POWER))
+
+    def _ladders(self, coverer: Coverer) -> Iterator[Ladder]:
+        """One for each level above which the rule may stop the growth, from the lowest up."""
+        outbreak, watched = self.outbreak, coverer.watched
+        if not watched:
+            yield Ladder()
+            return
+        sizes = [x for x in (*map(float, outbreak.start.values()), *self.limits.values()) if x > 0]
+        low, high = round_up(1e-3 * min(sizes), 1), round_up(10 * max(sizes) * max(watched.values()), 1)
+        levels = turning_levels(outbreak, watched, low, high)
+
+        def growth(regime: Regime, level: float) -> float:
+            rates = coverer.rates(regime)
+            return float(np.linalg.eigvals(rates.drift - np.diag(rates.removal / level)).real.max())
+
+        unchecked = max(growth(outbreak.any_command, math.inf), 1e-3 * np.abs(coverer.any_rates.drift).max(), 1e-12)
+        spacing = None if outbreak.period else round_up((0.03 if coverer.cases.random else 1e-3) / unchecked, 2)
+        # Reports below this share of the top cannot reach it within a period, so they need not be told apart.
+        reach = math.exp(-unchecked * float(outbreak.period or 0))
+        stopping = (top for top in levels if growth(outbreak.commands_at(watched, rational(top)), top) < 0)
+        top = None
+        for top in stopping:
+            near = [level for level in levels if reach * top <= level < top]
+            rungs = [level for level in levels if level < reach * top][-1:] + near if outbreak.period else []
+            yield Ladder(watched, [*rungs[:: math.ceil(len(rungs) / _MOST_LEVELS) or 1], top], spacing)
+        if top is None and levels:  # up to t_final, slowing the growth may be enough
+            yield Ladder(watched, levels[-1:], spacing)
+
+    def _safest(self, coverer: Coverer, lowest: Covered) -> Covered | None:
+        """Envelopes that just fit the capacity, at whatever risk that takes."""
+        count = (lowest.choice.ladder.most_later_episodes(self.outbreak) or 0) + 2
+        last, fitting = lowest, []
+        for _ in range(5):
+            # The load goes as risk^(-1/power), and the best power as the root of the depth ln(count/risk).
+            depth, power = math.log(count / last.choice.risk), last.choice.power
+            root = max(math.sqrt(depth) - power * math.log(last.load / 0.998) / (2 * math.sqrt(depth)), 0)
+            risk = min(max(count * math.exp(-(root**2)), float(LEAST_RISK)), 0.99)
+            if abs(math.log(risk / last.choice.risk)) < 0.05:
+                break
+            scaled = float(np.clip(power * math.sqrt(math.log(count / risk) / depth), 2, _MOST_POWER))
+            try:
+                tried = (coverer.cover(replace(last.choice, risk=risk, power=p)) for p in (scaled, power))
+                if (covered := next(filter(None, tried), None)) is None:
+                    break
+            except NotProved:  # the hidden states keep no ratio at so small a risk
+                break
+            last = covered
+            fitting += [covered] if covered.load <= 1 else []
+        return min(fitting, key=lambda each: each.choice.risk, default=None)
+
+
+def _descend(candidates: Iterable[Covered | None]) -> Covered | None:
+    """The lowest, of candidates that improve at first and then get worse."""
+    best, worse = None, 0
+    for covered in candidates:
+        if covered and (best is None or covered.load < best.load):
+            best, worse = covered, 0
+        elif best and (worse := worse + 1) >= _PATIENCE:
+            break
+    return best
