@@ -102,6 +102,13 @@ def test_parameters_that_leave_out_the_plants_own_do_not_cover_it():
     assert proof.status == "certified" and not proof.covers_start and "NOT" in proof.headline
 
 
+def test_a_range_of_reported_fractions_is_priced_at_its_least():
+    seen, options = ec.Observation(delay=3, fraction=0.5), {"capacity": {"I": 0.1}}
+    ranged = ec.certify(sir(), weekly(), uncertain={"fraction": (0.5, 1)}, observation=seen, **options)
+    assert ranged.covers_start and ranged.values == ec.certify(sir(), weekly(), observation=seen, **options).values
+    assert not ec.certify(sir(), weekly(), uncertain={"fraction": (0.6, 1)}, observation=seen, **options).covers_start
+
+
 TIERS = ec.Tiers(watch="I", thresholds=[0.001, 0.003], levels=[0, 0.4, 0.8], period=7, release=0.5, hold=14)
 COUNTS = ec.Plant(
     ["S -> I: (1 - u)*0.3*S*I/N", "I -> R: 0.1*I", "R -> S: R/200"],

@@ -27,7 +27,7 @@ def convergence_claim(enclosure: Enclosure, decay: Decay, barrier: Decay | None)
         totals=tuple(stated(" + ".join(total.states), total.range, Fraction(0)) for total in domain.totals),
         non_negative=domain.non_negative,
         attracting=attracts(enclosure),
-        parameters=all_stated(setting.parameters(plant) | _reported(domain)),
+        parameters=all_stated(setting.parameters(plant) | reported_range(domain)),
     )
     values: Figures = {}
     if decay.rate:
@@ -49,7 +49,7 @@ def convergence_claim(enclosure: Enclosure, decay: Decay, barrier: Decay | None)
         if not omission and risk > rational(setting.risk):
             omission = Omission("ended" if _has_ended(enclosure) else "unbounded" if barrier is None else "risk")
 
-    omissions = (*filter(None, [omission]), *setting.parameters_left_out(plant), *_fraction_left_out(domain))
+    omissions = (*filter(None, [omission]), *setting.parameters_left_out(plant), *fraction_left_out(domain))
     every_start = not (coverage.can_end or coverage.totals)
     return Claim(
         status="certified",
@@ -63,13 +63,15 @@ def convergence_claim(enclosure: Enclosure, decay: Decay, barrier: Decay | None)
     )
 
 
-def _reported(domain: Domain) -> dict[str, Interval]:
+def reported_range(domain: Domain) -> dict[str, Interval]:
     return {} if domain.setting.fractions is None else {FRACTION: Interval.of(domain.setting.fractions)}
 
 
-def _fraction_left_out(domain: Domain) -> list[Omission]:
+def fraction_left_out(domain: Domain) -> list[Omission]:
     own = domain.loop.observation.fraction
-    return [Omission("parameter", "fraction", own) for each in _reported(domain).values() if rational(own) not in each]
+    return [
+        Omission("parameter", "fraction", own) for each in reported_range(domain).values() if rational(own) not in each
+    ]
 
 
 def _timing_premises(enclosure: Enclosure) -> list[Premise]:

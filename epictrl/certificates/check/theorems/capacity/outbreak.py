@@ -86,9 +86,7 @@ class Outbreak:
         return self._regime(self._commands_in(tuple(watched.items())), {_REPORT: Interval(low, high)})
 
     def _regime(self, values: list[sp.Expr], seen: Mapping[sp.Symbol, Interval | Fraction]) -> Regime:
-        # An input in a command is its value before the update, and the first of those is not the law's.
-        before = {symbol(name): ends for name, ends in self.plant.bounds.items()}
-        box, commands = self.box.changed({**before, **seen}), self.domain.commands.by_input.values()
+        box, commands = self.box.changed(seen), self.domain.commands.by_input.values()
         asked = [value_range(expand(value, box), box) & box.enclose(value) for value in values]
         applied = [each.clipped(command.bounds) for each, command in zip(asked, commands, strict=True)]
         # What cannot be reported leads to no input. Any range will then do, so long as it is one.

@@ -15,6 +15,7 @@ from typing import Annotated
 
 import msgspec
 
+from epictrl.certificates.check.coverage import fraction_left_out, reported_range
 from epictrl.certificates.check.setting import Setting, all_stated
 from epictrl.certificates.check.theorem import Positive, Theorem
 from epictrl.certificates.check.theorems.capacity.envelope import Course, Envelope, Episode
@@ -193,7 +194,7 @@ class Capacity(Theorem, frozen=True, tag="capacity"):
         if levels := _stated_levels(least.levels, self.limits):
             values["least_capacity"] = levels
 
-        omissions = setting.parameters_left_out(loop.plant)
+        omissions = (*setting.parameters_left_out(loop.plant), *fraction_left_out(outbreak.domain))
         endless = least.endless and (safest is None or safest.endless)
         return Claim(
             status="certified" if risk <= allowed else "inconclusive",
@@ -201,7 +202,7 @@ class Capacity(Theorem, frozen=True, tag="capacity"):
             statement=StaysUnder(self.limits, surely=least.risk == 0, curbed=least.levels != anyway.levels),
             values=values,
             coverage=Coverage(
-                parameters=all_stated(setting.parameters(loop.plant)),
+                parameters=all_stated(setting.parameters(loop.plant) | reported_range(outbreak.domain)),
                 risk=setting.risk,
                 t_final=None if endless else setting.t_final,
                 omissions=omissions,
