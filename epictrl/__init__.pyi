@@ -20,6 +20,8 @@ from .analysis import stationary as stationary
 from .analysis import stochastic_hopf as stochastic_hopf
 from .analysis import stochastic_r0 as stochastic_r0
 from .analysis import time_averages as time_averages
+from .assurance.entry import assure as assure
+from .assurance.result import Assurance as Assurance
 from .certificates.certificate import Certificate as Certificate
 from .certificates.entry import certify as certify
 from .certificates.stress import StressTest as StressTest
@@ -30,6 +32,7 @@ from .controllers.fuzzy import FuzzySlidingMode as FuzzySlidingMode
 from .controllers.fuzzy import TakagiSugeno as TakagiSugeno
 from .controllers.fuzzy import takagi_sugeno as takagi_sugeno
 from .controllers.linear_system import LinearSystem as LinearSystem
+from .controllers.loading import load_assurance as load_assurance
 from .controllers.loading import load_certificate as load_certificate
 from .controllers.lqr import LQR as LQR
 from .controllers.optimal import MPC as MPC

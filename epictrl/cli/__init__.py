@@ -26,7 +26,7 @@ _COMMANDS = {
     "list": "show the plants and controllers, with their arguments",
     "analyse": "show the thresholds and equilibria of a study's plant",
     "certify": "prove what can be proved of a study's controllers",
-    "verify": "check a saved certificate, without a solver",
+    "verify": "check a saved certificate without a solver, or run a saved assurance again",
 }
 _MODULES = {"list": "listing"}  # a submodule named list would hide the builtin here
 _FAILED, _MISTAKE = 1, 2

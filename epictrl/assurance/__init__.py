@@ -1,0 +1,1 @@
+"""Statistical guarantees, by simulation, for loops that no proof reaches. Reading a saved one imports no simulator."""

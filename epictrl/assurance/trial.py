@@ -1,0 +1,158 @@
+"""`Trial`: simulate a question's loop, and tell which paths break it.
+
+A capacity is watched inside the kernel, as the integral of its excess, so no step goes unseen and no path is kept.
+"""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from epictrl.assurance.draws import for_batch, listed_values
+from epictrl.assurance.question import Question
+from epictrl.errors import InputError, shorten
+from epictrl.loop.law import Array, law_symbol
+from epictrl.model import TIME, symbol
+from epictrl.model.evaluation import evaluate, symbols_in
+from epictrl.model.functions import Above, Maximum, is_condition
+from epictrl.model.parser import parse
+from epictrl.simulation import Run, layout
+from epictrl.simulation.diagnosis import diagnose
+from epictrl.simulation.engine import Engine
+from epictrl.simulation.pulses import find_pulses
+from epictrl.simulation.results import build_run
+from epictrl.simulation.setup import METRICS, Setup, read_setup
+from epictrl.simulation.switches import MIDDLE_OF_STEP
+
+_OVERSHOOT = 0.5826
+"""-ζ(1/2)/√(2π). A diffusion of intensity s passes a level between two steps h about as often as its values at the
+steps pass a level that is lower by this times s√h (the continuity correction of Broadie, Glasserman and Kou)."""
+
+_ROUNDING = 1e-12
+_PROBE_PATHS = 64
+_EXCESS = "excess over capacity"
+_MARGIN = law_symbol("assurance:margin")
+
+
+class Batch(NamedTuple):
+    broken: NDArray[np.bool_]
+    run: Run
+
+
+class Trial:
+    """The constructor raises `InputError` for a question that cannot be put, and runs nothing."""
+
+    def __init__(self, question: Question, threads: int | None = None) -> None:
+        self.question, plant = question, question.plant
+        listed = listed_values(question.uncertain)
+        self._setup = setup = read_setup(
+            plant,
+            question.controller,
+            None,
+            question.t_final,
+            paths=min(map(np.size, listed.values()), default=1),
+            dt=question.dt,
+            method=question.method,
+            keep=0,
+            integrals=question.integrals,
+            uncertain=question.uncertain,
+            observation=question.observation,
+            extinct_below=question.extinct_below,
+            threads=threads,
+        )
+        self._conditions = [_read_condition(text, setup) for text in question.require]
+        watched = [plant.parse(text, "capacity") for text in question.capacity]
+        limits = [limit * (1 + _ROUNDING) for limit in question.capacity.values()]
+        # The adaptive method locates the peak of the infected. Limits are the law's numbers, to need no new kernel.
+        infected = sp.Add(*map(symbol, plant.infected))
+        self._most_infected, self._limits, self._excess = math.inf, {}, sp.S.Zero
+        for k, (quantity, limit) in enumerate(zip(watched, limits, strict=True)):
+            if setup.adaptive and plant.infected and quantity == infected:
+                self._most_infected = min(self._most_infected, limit)
+            else:
+                self._limits[name := law_symbol(f"assurance:limit[{k}]")] = limit
+                self._excess += Maximum(quantity + _MARGIN * _intensity(quantity, setup) - name, 0)
+
+    @property
+    def step(self) -> float:
+        """The longest step that is taken: a clock's ticks cut a longer one."""
+        return min(self.question.dt, self.question.t_final, self._setup.law.period or math.inf)
+
+    @property
+    def calls_python(self) -> bool:
+        return self._setup.law.callback is not None
+
+    def is_random(self) -> bool:
+        """Whether two paths can differ. A user's function may draw numbers of its own, which only a run can show."""
+        form = self._setup.loop.blueprint
+        if form.noises or form.erring or self._setup.uncertain:
+            return True
+        return self.calls_python and len(self.run(0, _PROBE_PATHS).run.metrics.drop_duplicates()) > 1
+
+    def run(self, seed: int, paths: int, *, halved: bool = False, done: int = 0, diagnosed: bool = False) -> Batch:
+        """Run `paths` paths, after `done` earlier ones. Only a run that is `diagnosed` looks for what to warn of."""
+        setup = self._watching(self.step / 2 if halved else self.step)
+        setup = dataclasses.replace(
+            setup,
+            seed=seed,
+            paths=paths,
+            dt=self.step / 2 if halved else setup.dt,
+            uncertain=for_batch(setup.uncertain, seed, done, paths),
+            asked_times=None if diagnosed else np.array([setup.t_final]),
+        )
+        setup.check_size()
+        engine = Engine(setup, None, find_pulses(setup))
+        engine.run()
+        run = build_run(engine, self.question.controller, diagnose(engine) if diagnosed else [])
+        metrics = {str(name): column.to_numpy(float) for name, column in run.metrics.items()}
+        with np.errstate(all="ignore"):
+            # An integrator's weights may be negative, and an excess that is undefined is not known to be 0.
+            broken = (metrics[_EXCESS] != 0) | (engine.point(setup.t_final).plant(self._excess) != 0)
+            broken |= engine[layout.PEAK] > self._most_infected
+            for condition in self._conditions:
+                broken |= ~_holds(condition, metrics)
+        return Batch(broken, run)
+
+    def _watching(self, step: float) -> Setup:
+        setup = self._setup
+        numbers = {**setup.law.params, **self._limits, _MARGIN: _OVERSHOOT * math.sqrt(step)}
+        closed = dataclasses.replace(setup.closed, law=dataclasses.replace(setup.law, params=numbers))
+        # Heun's scheme also takes integrands at a guess of the step's end, where the path never is.
+        excess = self._excess if setup.adaptive else self._excess * Above(MIDDLE_OF_STEP - TIME)
+        return dataclasses.replace(setup, closed=closed, integrals={**setup.integrals, _EXCESS: excess})
+
+
+def _intensity(quantity: sp.Expr, setup: Setup) -> sp.Expr:
+    """The strength of the white noise in a quantity. Whole people move by jumps, which are not counted."""
+    form = setup.loop.blueprint
+    slopes = {k: quantity.diff(state) for k, state in enumerate(form.states)}
+    by_noise = [sp.S.Zero] * form.white_noises
+    for flow in form.flows:
+        effect = slopes.get(flow.target, 0) - slopes.get(flow.source, 0)  # type: ignore[arg-type]
+        for noise, part in flow.noise:
+            by_noise[noise] += effect * part
+    # The maximum keeps SymPy from rewriting the root of a square.
+    variance = sp.Add(*(each**2 for each in by_noise))
+    return sp.sqrt(Maximum(variance, 0))
+
+
+def _read_condition(text: str, setup: Setup) -> sp.Expr:
+    finals = [f"final_{state}" for state in setup.plant.states]
+    names = [*METRICS, *finals, *setup.law.averages, *setup.integrals]
+    try:
+        condition = parse(text, {name: symbol(name) for name in names}, "require")
+    except InputError as error:
+        raise InputError(f"{error} A requirement is on a path's metrics; limit a state with capacity=.") from None
+    if not is_condition(condition) or not symbols_in([condition]):
+        raise InputError(f"require must compare a path's metrics, as 'cases <= 12' does, unlike {shorten(text)}.")
+    return condition
+
+
+def _holds(condition: sp.Expr, metrics: Mapping[str, Array]) -> NDArray[np.bool_]:
+    """A comparison with a metric that a path lacks, such as the time of an extinction that never came, is false."""
+    [truth] = evaluate([condition], {symbol(name): values for name, values in metrics.items()})
+    return np.asarray(truth) == 1
