@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import msgspec
 
 from epictrl.certificates import wording
-from epictrl.certificates.claims import Claim, Kind, Scope, Status
+from epictrl.certificates.claims import Claim, Kind, Scope, Status, Stays
 from epictrl.certificates.layout import VERSION, file_text
 from epictrl.errors import InputError
 from epictrl.exact.obstacles import NotProved
@@ -201,9 +201,12 @@ class Certificate:
 
     def stress_test(self, t_final: float | None = None, *, paths: int = 2000, seed: int = 0) -> StressTest:
         """Simulate from the plant's own start and from adverse ones, and set the result against the claim."""
+        from epictrl.certificates.set_point_stress import stress_set_point
         from epictrl.certificates.stress import stress_test
 
         claim = self.facts and msgspec.structs.replace(self.facts, values=dict(self.values))
+        if claim and isinstance(claim.statement, Stays):
+            return stress_set_point(self.loop(), claim, claim.statement, t_final, paths=paths, seed=seed)
         return stress_test(self.loop(), claim, self.evidence, t_final, paths=paths, seed=seed)
 
     def __repr__(self) -> str:

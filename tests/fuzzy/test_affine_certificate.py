@@ -66,7 +66,8 @@ def test_a_static_linear_system_with_an_offset():
 def test_a_laws_own_limit_ends_the_claim_as_a_bound_does():
     plant, law = Plant(equations={"x": "x + u"}, inputs=["u"]), Feedback({"u": "max(2 - 3*x, -2)"})
     assert certify(plant.with_start([1.2]), law).values["exit_risk"] == 0
-    assert not certify(plant.with_start([2.1]), law).covers_start  # past x = 2 it diverges
+    lost = certify(plant.with_start([2.1]), law)  # past x = 2 it diverges
+    assert (lost.covers_start, lost.stress_test().ended) == (False, 1)
 
 
 def test_where_there_is_no_proof_the_reason_says_what_to_give(endemic, regulator):

@@ -108,3 +108,15 @@ def test_a_face_without_a_barrier_or_another_start_is_not_covered(persistent):
     evidence["proof"]["barriers"].pop()
     assert dataclasses.replace(persistent, evidence=evidence).checked().values["exit_risk"] == 1
     assert not dataclasses.replace(persistent, plant=persistent.plant.with_start([0.99])).checked().covers_start
+
+
+def test_the_stress_test_passes_a_true_claim_and_catches_a_false_spread(persistent):
+    assert persistent.stress_test(paths=200).passed
+    halved = dataclasses.replace(persistent, values={**persistent.values, "spread": {"x": 0.01}})
+    assert "spread of x" in halved.stress_test(paths=200).failure
+
+
+def test_the_stress_test_fails_where_the_command_leaves_its_range():
+    plant, controller = scalar("0.5*x + u", 0.45, (-0.2, 0.2))
+    test = controller.certify(plant).stress_test()
+    assert (test.passed, test.ended) == (False, 1)
