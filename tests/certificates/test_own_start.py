@@ -243,3 +243,22 @@ def test_a_witness_must_be_a_state_that_the_plant_can_have():
     plant = ec.Plant(equations={"S": "-S*(S + 0.5)^2", "I": "(-0.1 - S + if(S >= 0, 0, -5))*I"}, infected=["I"])
     evidence = {"setting": {}, "proof": {"theorem": "growth", "witness": {"state": {"S": "-1/2"}}, "weights": [1.0]}}
     assert "negative" in ec.Certificate(status="refuted", plant=plant, controller=None, evidence=evidence).faults()[0]
+
+
+@pytest.mark.parametrize("law", ["0.4*min(I, 0.05)", "0.4*I/(1 + I/0.05)", "0.02*tanh(I/0.05)"])
+def test_a_law_that_levels_off_is_proved_near_the_start(law):
+    rule, small = ec.Feedback({"u": law}, period=1), sir(start=(0.999, 0.001, 0))
+    cert = ec.certify(small, rule, tau_star=False)
+    assert cert.headline == "certified (region)" and cert.covers_start and cert.verify()
+    envelope = 0.001 * cert.values["overshoot"] * math.exp(-30 * cert.values["decay_rate"])
+    assert simulate(small, rule, t_final=30).metrics["final_I"][0] <= envelope
+    large = sir(start=(0.8, 0.2, 0))
+    assert simulate(large, rule, t_final=30).metrics["peak"][0] > 0.2
+    assert not ec.certify(large, rule, tau_star=False).covers_start
+
+
+def test_too_long_a_period_is_not_blamed_on_the_inputs_bound():
+    flows = ["S -> E: 0.64*S*I", "E -> I: 0.21*E", "I -> R: 0.22*I + u"]
+    plant = ec.Plant(flows, inputs={"u": (0, 0.005)}, infected=["E", "I"], x0=[0.9949, 0.0017, 0.0034, 0])
+    assert "Shorten the period" in ec.certify(plant, ec.Feedback({"u": "0.912*I"}, period=1), tau_star=False).reason
+    assert ec.certify(plant, ec.Feedback({"u": "0.912*I"}, period=0.25), tau_star=False).covers_start

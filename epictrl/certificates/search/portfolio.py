@@ -21,7 +21,7 @@ from epictrl.certificates.search.provers.cycle import CycleProver
 from epictrl.certificates.search.provers.logarithm import LogarithmProver
 from epictrl.certificates.search.provers.logistic import LogisticProver
 from epictrl.certificates.search.provers.quadratic import QuadraticProver
-from epictrl.certificates.search.provers.seasonal import with_seasons
+from epictrl.certificates.search.provers.seasonal import SeasonalProver, with_seasons
 from epictrl.certificates.search.provers.set_point.prover import SetPointProver, in_place_of_convergence
 from epictrl.certificates.search.refutations import Refuter
 from epictrl.certificates.search.settings import Settings
@@ -196,6 +196,8 @@ def _search(portfolio: Portfolio, options: Options) -> tuple[Evidence, bool]:
     against = None if found else refuter.propose()
     if against and against[1].empties and not portfolio.by_comparison:  # a limited flow is then no fault
         against = None
+    if not (found or against or any(map(_is_strong_enough, tried))):
+        found = _proof_near_start(portfolio)
     sampled = isinstance(portfolio.domain.timing, Clock | Pipeline)
     setting, reach = found.family[0].setting if found else portfolio.asked, None
     if options.reach and (sampled or not against):
@@ -228,6 +230,25 @@ def _best_proof(portfolio: Portfolio, tried: list[Family]) -> _Found | None:
             if found and "start" not in found.claim.omits:
                 return found
     return first
+
+
+def _is_strong_enough(family: Family) -> bool:
+    """Whether the law would do in this setting if it acted at once."""
+    usual = [prover for prover in family if not isinstance(prover, SeasonalProver)]
+    with contextlib.suppress(NotProved):
+        return any(isinstance(prover, DecayProver) and prover.best_rate() > 0 for prover in usual)
+    return False
+
+
+def _proof_near_start(portfolio: Portfolio) -> _Found | None:
+    """A law that levels off by itself, as tanh does, is too weak for a large outbreak but may end the plant's own."""
+    for setting in portfolio.settings.near_start():
+        with contextlib.suppress(NotProved):
+            narrower = Portfolio(portfolio.loop, setting, portfolio.solver, unaided=portfolio.by_comparison)
+            found = _best_proof(narrower, [])
+            if found and "start" not in found.claim.omits:
+                return found
+    return None
 
 
 def _proof_by(portfolio: Portfolio, family: Family, *, only_covering: bool) -> _Found | None:
@@ -272,4 +293,4 @@ def _obstacle(portfolio: Portfolio, tried: list[Family], options: Options) -> No
     obstacles = portfolio.settings.obstacles
     if obstacles and (not tried or isinstance(obstacles[0], _Failed)):
         return obstacles[0]
-    return NotProved(tried[0][0].why_none(options.reach))
+    return NotProved(next(filter(_is_strong_enough, tried), tried[0])[0].why_none(options.reach))

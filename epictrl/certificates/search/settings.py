@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from epictrl.certificates.check.coverage import attracts
 from epictrl.certificates.check.domain import Domain, share_of
 from epictrl.certificates.check.enclosure import Enclosure
-from epictrl.certificates.check.setting import TotalRange, start_total
+from epictrl.certificates.check.setting import Setting, TotalRange, start_total
 from epictrl.exact.box import Box, Total
 from epictrl.exact.intervals import Interval
 from epictrl.exact.obstacles import NotProved
@@ -29,6 +29,7 @@ back, or as at the start. With births: large enough for the start, or only just 
 _JUST_ABOVE = Fraction(1001, 1000)
 # Of the start, for a total that tends to 0, as the susceptibles do under vaccination with no births.
 _NEARLY_NONE = Fraction(1, 100)
+_TIMES_THE_START = (30, 6, 2)
 _SHARES_PASSED = (0.85, 0.7, 0.55, 0.4, 0.25, 0.1)
 
 
@@ -81,6 +82,15 @@ class Settings:
         for share in sorted({*_SHARES_PASSED, round_down(own, 6)}, reverse=True):
             if least < share <= own and share < 1:
                 yield Enclosure(domain.within(replace(domain.setting, passed=share)))
+
+    def near_start(self) -> Iterator[Setting]:
+        """Ever smaller regions of the cases, where none was asked for and a direct input answers to them."""
+        bare = self.bare
+        cases = start_total(bare.plant, bare.block)
+        if bare.region or not (cases and bare.plant.infected and bare.non_negative and bare.moving_inputs):
+            return
+        for times in _TIMES_THE_START:
+            yield replace(bare.setting, region=dict.fromkeys(bare.block, (0.0, round_up(times * cases, 2))))
 
     def _enclose(self, totals: tuple[TotalRange, ...]) -> Enclosure | None:
         try:
