@@ -218,6 +218,9 @@ def test_the_worst_day_stands_unless_the_cycle_is_clearly_better():
     mild = ec.certify(sis("0.05*(1 + 0.1*cos(2*pi*t/365))"))
     assert mild.values == {"decay_rate": approx(0.045), "overshoot": 1}
     assert ec.certify(sis("0.05*(1 + 0.9*cos(2*pi*t/365))")).values["decay_rate"] > 0.045
+    # Over the cycle the rate is 0.4, but only after a swing by a factor of many millions.
+    strong = ec.certify(sis("0.3*(1 + 0.8*cos(2*pi*t/365))", "0.1*I + u"), ec.Feedback({"u": "0.6*I"}))
+    assert strong.values == {"decay_rate": approx(0.16), "overshoot": 1}
 
 
 def scaled(times, factor):

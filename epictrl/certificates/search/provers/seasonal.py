@@ -21,6 +21,8 @@ from epictrl.loop.timing import Timing
 
 # A proof for the worst day has the smaller overshoot and covers other periods, so it gives way only to a clear gain.
 _CLEARLY_BETTER = 1.5
+# The two are compared by the time within which they promise a fall by this factor.
+_FALL = 100
 _SHARES_OF_BEST_RATE = (1 - 1e-6, 0.999, 0.99, 0.9)
 _BARRIER_POWERS = (8.0, 32.0, 4.0, 1.0, 0.5)
 
@@ -51,11 +53,12 @@ class SeasonalProver(DecayProver):
         for power in (2, 0) if self.enclosure.noisy else (2,):
             found = sharpest(season, functools.partial(Phases.above, power=Fraction(power)), sign=-1)
             if found.exponent < 0:
-                if -found.exponent <= _CLEARLY_BETTER * self._worst_day_rate(season, found, power):
+                to_beat = _CLEARLY_BETTER * self._worst_day_rate(season, found, power)
+                if -found.exponent <= to_beat:
                     return None
                 proof = _weighted(found, power)
-                proof.decay(self.enclosure, self.enclosure.timing)
-                return proof
+                overshoot = proof.decay(self.enclosure, self.enclosure.timing).overshoot or 1
+                return proof if proof.rate / math.log(_FALL * overshoot) > to_beat / math.log(_FALL) else None
             self.finding = (
                 f"Over a whole cycle of {found.period:.6g}, the best bound found on the growth rate is still "
                 f"{found.exponent:.4g}."
