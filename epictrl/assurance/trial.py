@@ -18,7 +18,7 @@ from epictrl.errors import InputError, shorten
 from epictrl.loop.law import Array, law_symbol
 from epictrl.model import TIME, symbol
 from epictrl.model.evaluation import evaluate, symbols_in
-from epictrl.model.functions import Above, Maximum, is_condition
+from epictrl.model.functions import Above, Absolute, Maximum, is_condition
 from epictrl.model.parser import parse
 from epictrl.simulation import Run, layout
 from epictrl.simulation.diagnosis import diagnose
@@ -135,9 +135,8 @@ def _intensity(quantity: sp.Expr, setup: Setup) -> sp.Expr:
         effect = slopes.get(flow.target, 0) - slopes.get(flow.source, 0)  # type: ignore[arg-type]
         for noise, part in flow.noise:
             by_noise[noise] += effect * part
-    # The maximum keeps SymPy from rewriting the root of a square.
-    variance = sp.Add(*(each**2 for each in by_noise))
-    return sp.sqrt(Maximum(variance, 0))
+    felt = [each for each in by_noise if each != 0]
+    return Absolute(felt[0]) if len(felt) == 1 else sp.sqrt(sp.Add(*(each**2 for each in felt)))
 
 
 def _read_condition(text: str, setup: Setup) -> sp.Expr:

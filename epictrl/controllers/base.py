@@ -35,7 +35,7 @@ BUILT_IN = {
     "RelativeTrigger": "epictrl.controllers.triggers.controller",
     "SampledFeedback": "epictrl.controllers.sampled.controller",
     "Schedule": "epictrl.controllers.schedule",
-    "Tiers": "epictrl.controllers.tiers",
+    "Tiers": "epictrl.controllers.tiers.controller",
 }
 # The user's own kinds: the latest definition of each.
 _OWN: dict[str, type["Controller"]] = {}

@@ -1,17 +1,26 @@
 """`Tiers`: measures that step up with the reports, and down again with care."""
 
 import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, ClassVar
 
 import sympy as sp
 
+from epictrl.certificates.certificate import Certificate
 from epictrl.controllers.base import Controller
+from epictrl.controllers.steps import in_two_steps
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.loop.law import Law, law_symbol
+from epictrl.loop.observation import Observation
 from epictrl.model import TIME, Plant, checks, symbol
 from epictrl.model.evaluation import symbols_in
 from epictrl.model.functions import Above, IsZero, Maximum, Minimum, Where
+from epictrl.model.plant import Start, check_plant
+
+if TYPE_CHECKING:
+    from epictrl.assurance.result import Assurance
+    from epictrl.simulation.randomness import Uncertain
 
 MAX_TIERS = 20
 # Of a period. A holding time of whole periods must not depend on how the times are rounded.
@@ -32,6 +41,9 @@ class Tiers(Controller):
         release: A tier is left for a lower one only once the report is down to this share of its threshold.
         hold: And only after this time in it.
         input: The input to set, if the plant has several.
+
+    Attributes:
+        guarantee: From `design`, the `Assurance` or `Certificate` that it keeps the capacity. A changed copy has none.
     """
 
     watch: str
@@ -41,6 +53,10 @@ class Tiers(Controller):
     release: float = 1.0
     hold: float = 0.0
     input: str | None = None
+    guarantee: "Assurance | Certificate | None" = field(default=None, init=False, compare=False)
+
+    inherits: ClassVar[tuple[str, ...]] = ("x0", "t_final", "observation", "uncertain", "dt")
+    """What its design takes from a study's simulation."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.watch, str):
@@ -56,6 +72,66 @@ class Tiers(Controller):
             raise InputError(f"release is a share of the threshold, so it is at most 1, not {release:g}.")
         period, hold = checks.positive(self.period, "period"), checks.non_negative(self.hold, "hold")
         self._set(thresholds=thresholds, levels=levels, period=period, release=release, hold=hold)
+
+    @classmethod
+    @in_two_steps
+    def design(
+        cls,
+        plant: Plant,
+        watch: str,
+        levels: Sequence[float],
+        period: float,
+        capacity: Mapping[str, float] | float,
+        risk: float = 0.05,
+        t_final: float | None = None,
+        cost: str = "u",
+        guarantee: str = "assured",
+        observation: Observation | None = None,
+        *,
+        release: float = 1.0,
+        hold: float = 0.0,
+        input: str | None = None,
+        uncertain: "Uncertain" = None,
+        x0: Start | None = None,
+        confidence: float = 0.99,
+        paths: int | None = None,
+        seed: int = 0,
+        dt: float | None = None,
+    ) -> Callable[[], "Tiers"]:
+        """The cheapest thresholds that a search finds to keep a capacity. The rule's `guarantee` says that they do.
+
+        Args:
+            watch, levels, period, release, hold, input: As for `Tiers`.
+            capacity: Limits, as in {"H": 200}. A plain number limits the total infected.
+            risk: The chance that is allowed of passing one by `t_final`.
+            cost: The mean of its integral is minimised. By default the input that the rule sets.
+            guarantee: "assured" by simulation, or "proved", which needs lower thresholds.
+            observation, uncertain, x0, dt: As for `simulate`. A proof takes ranges in `uncertain`.
+            confidence, paths, seed: As for `assure`.
+
+        Raises:
+            DesignError: No thresholds do. It says why, and what would.
+        """
+        from epictrl.controllers.tiers.design import Designer
+
+        levels = rising(levels, "levels")
+        if levels[0] == levels[-1]:
+            raise InputError(f"levels must rise for thresholds to matter, as [0, 0.4, 0.8] does, unlike {levels}.")
+        rule = cls(watch, [0.0] * (len(levels) - 1), levels, period, release, hold, input)
+        lever = rule.lever_of(check_plant(plant))
+        simulation: dict[str, object] = {"observation": observation, "uncertain": uncertain, "x0": x0}
+        simulation |= {"paths": paths, "seed": seed, "dt": dt}
+        designer = Designer(
+            plant, rule, lever, levels, capacity, risk, t_final, cost, guarantee, confidence, simulation
+        )
+
+        def work() -> "Tiers":
+            thresholds, found = designer.design()
+            designed = rule.replace(thresholds=thresholds)
+            designed._set(guarantee=found)
+            return designed
+
+        return work
 
     def law(self, plant: Plant) -> Law:
         lever, report = self.lever_of(plant), plant.parse(self.watch, "watch")
