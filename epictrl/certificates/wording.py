@@ -62,7 +62,7 @@ def headline(claim: Claim) -> str:
         return f"{verdict}, but NOT for the plant's own {claim.omits}"
     if entry := claim.figure("entry_time"):
         return f"{verdict}, but only from t = {number(entry)} on"
-    if (risk := claim.figure("exit_risk") or 0) > USUAL_RISK and claim.covers_start:
+    if (risk := claim.figure("exit_risk") or claim.figure("risk") or 0) > USUAL_RISK and claim.covers_start:
         verdict += f", with a risk of {number(risk)}"
     return verdict + (f", up to t = {number(claim.coverage.t_final)}" if claim.coverage.t_final else "")
 

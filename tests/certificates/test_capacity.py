@@ -9,6 +9,7 @@ import sys
 
 import numpy as np
 import pytest
+import scipy.stats
 
 import epictrl as ec
 
@@ -40,7 +41,8 @@ NOISY = sir("(1 - u)*(0.3 + 0.05*dW)*S*I")
 
 def peaks(plant, rule, observation, names, paths=400, t_final=364):
     """For each quantity, the highest value on each path."""
-    options = {"paths": paths, "keep": paths, "seed": 1, "dt": 0.05} if plant.is_noisy else {}
+    noisy = plant.is_noisy or (observation and observation.noise)
+    options = {"paths": paths, "keep": paths, "seed": 1, "dt": 0.05} if noisy else {}
     run = ec.simulate(
         plant, rule, t_final=t_final, observation=observation, times=np.arange(0, t_final, 0.25), **options
     )
@@ -109,6 +111,15 @@ def test_a_range_of_reported_fractions_is_priced_at_its_least():
     assert not ec.certify(sir(), weekly(), uncertain={"fraction": (0.6, 1)}, observation=seen, **options).covers_start
 
 
+def test_noisy_reports_raise_the_level_by_their_least_likely_shortfall():
+    seen = ec.Observation(delay=3, noise=0.2)
+    exact, noisy = (ec.certify(sir(), weekly(), capacity=0.1, t_final=364, observation=each) for each in (LATE, seen))
+    spread = math.sqrt(math.log1p(0.2**2))
+    shortfall = scipy.stats.lognorm(spread, scale=math.exp(-(spread**2) / 2)).ppf(noisy.values["risk"] / 53)
+    ratio = noisy.values["least_capacity"]["infected"] / exact.values["least_capacity"]["infected"]
+    assert 1 / shortfall <= ratio <= 1.01 / shortfall
+
+
 TIERS = ec.Tiers(watch="I", thresholds=[0.001, 0.003], levels=[0, 0.4, 0.8], period=7, release=0.5, hold=14)
 COUNTS = ec.Plant(
     ["S -> I: (1 - u)*0.3*S*I/N", "I -> R: 0.1*I", "R -> S: R/200"],
@@ -123,18 +134,22 @@ LOOPS = {
     "tiers with memory": (NOISY, TIERS, LATE, ["I"]),
     "two thresholds": (sir(), weekly("0.8*(I > 0.002 or (u > 0 and I > 0.0005))"), LATE, ["I"]),
     "reported fraction": (sir(), weekly("0.8*(I > 0.0008)"), ec.Observation(delay=3, fraction=0.4), ["I"]),
+    "noisy reports": (sir(), weekly(), ec.Observation(delay=3, noise=0.3), ["I"]),
+    "noise in both": (NOISY, TIERS, ec.Observation(delay=3, fraction=0.8, noise=0.1), ["I"]),
     "delay of two periods": (sir(), weekly(), ec.Observation(delay=14), ["I"]),
     "proportional": (sir(), weekly("200*I"), LATE, ["I"]),
     "continuous": (NOISY, ec.Feedback({"u": "200*I"}), LATE, ["I"]),
     "isolation rate": (sir("0.3*S*I", "(0.1 + u)*I"), weekly("0.4*(I > 0.002)"), LATE, ["I"]),
     "removal": (sir("0.3*S*I", "0.1*I + u"), weekly("0.004*(I > 0.002)"), LATE, ["I"]),
     "proportional removal": (sir("0.3*S*I", "0.1*I + u"), ec.Feedback({"u": "0.6*I"}, period=1), None, ["I"]),
+    "removal that empties": (sir("0.3*S*I", "0.1*I + u"), weekly("0.05*(I > 0.0001)"), LATE, ["I"]),
     "start above the threshold": (sir(cases=0.02), weekly(), LATE, ["I"]),
     "imported cases": (sir("(1 - u)*(0.3 + 0.05*dW)*S*I + 1e-5*S"), weekly(), LATE, ["I"]),
     "head counts that wane": (COUNTS, weekly("0.8*(I/N > 0.002)"), LATE, ["I"]),
     "equations": (EQUATIONS, weekly("0.4*(I > 0.002)"), LATE, ["I"]),
     "constant measure": (NOISY, ec.Feedback({"u": 0.8}), None, ["I"]),
     "noise and hidden states": (NOISY_SEIH, weekly("0.8*(I > 0.001)"), LATE, ["E + I", "H"]),
+    "noise in the watched state": (seih("(1 - u)*beta*S*I", "I ->: 0.02*I*dW"), weekly(), LATE, ["I"]),
     "hospital listed as infected": (seih(infected=("E", "I", "H")), weekly("0.8*(I > 0.001)"), LATE, ["H"]),
     "hospital watched": (seih(), weekly("0.8*(H > 0.00005)"), LATE, ["H"]),
     "sum watched": (seih(), weekly("0.8*(E + I > 0.001)"), ec.Observation(delay=3, fraction=0.5), ["I"]),
@@ -184,7 +199,8 @@ WHOLE_PEOPLE = sir("(1 - u)*0.3*S*I/1000", x0={"S": 990, "I": 10, "R": 0}, demog
 @pytest.mark.parametrize(
     ("plant", "rule", "options", "reason"),
     [
-        (sir(), weekly(), {"observation": ec.Observation(noise=0.1)}, "reporting noise"),
+        (sir(), weekly(), {"observation": ec.Observation(noise=0.1), "t_final": None}, "Give t_final"),
+        (seih("(1 - u)*beta*S*I", "I -> R: 0.02*I*dW"), weekly(), {}, "can draw on R"),
         (WHOLE_PEOPLE, weekly(), {}, "Demographic noise"),
         (NOISY, weekly(), {"t_final": None}, "Give t_final"),
         (NOISY, weekly(), {"risk": 0}, "risk above 0"),
@@ -284,6 +300,24 @@ def test_an_edited_file_fails(noisy_proof, place, value, tmp_path):
 )
 def test_each_condition_is_checked(hospital_proof, place, value, fault, tmp_path):
     assert fault in edited(hospital_proof, (*COVER, *place), value, tmp_path).faults()[0]
+
+
+def leaves(data, place=()):
+    if not isinstance(data, dict | list):
+        return [place]
+    keys = list(data) if isinstance(data, dict) else range(min(len(data), 2))
+    return [place, *(leaf for key in keys for leaf in leaves(data[key], (*place, key)))]
+
+
+def test_damaged_evidence_is_a_fault_and_never_a_crash(tmp_path):
+    seen, rng = ec.Observation(delay=3, noise=0.1), np.random.default_rng(2)
+    proof = ec.certify(NOISY_SEIH, weekly(), capacity={"H": 0.0015}, t_final=364, observation=seen)
+    places = leaves(proof.evidence["proof"]["covers"][0])[1:]
+    faults = []
+    for place in rng.choice(len(places), size=25):
+        value = [1e308, 5e-324, [], {}, None, "S"][rng.integers(6)]
+        faults.append(edited(proof, (*COVER, *places[place]), value, tmp_path).faults())
+    assert sum(map(bool, faults)) >= 20
 
 
 def test_a_hidden_state_cannot_be_passed_off_as_carried(hospital_proof):

@@ -3,17 +3,19 @@
 Proof: docs/capacity.md, "Lemma 1". The numbers in comments are its conditions.
 """
 
+import functools
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Annotated
 
 import msgspec
+import numpy as np
 
 from epictrl.certificates.check.theorem import Positive
 from epictrl.certificates.check.theorems.capacity.outbreak import Regime
 from epictrl.certificates.check.theorems.capacity.rates import Cases, Rates, power_of
 from epictrl.certificates.claims import Record
-from epictrl.exact.intervals import End, Interval
+from epictrl.exact.intervals import End, to_ball
 from epictrl.exact.obstacles import NotProved
 from epictrl.exact.rationals import Exact, rational, rationals
 
@@ -75,17 +77,19 @@ class Envelope(Record, frozen=True):
             raise NotProved("An envelope starts below the cases that its episode can begin with.")
         chance = sum((power_of(begins_under[i] / v[i], power) for i in cases.random), Fraction(0))
 
+        rates = functools.cache(lambda regime: cases.rates(regime).converted(_balls))
         time, points, late = Fraction(0), [v], []
         for regime, length, step in self._steps(episode):
             middle, end = rationals(step.middle, shape), rationals(step.end, shape)
-            _check_step(cases.rates(regime), length, (v, middle, end), power)
+            if not _rises_enough(rates(regime), length, (v, middle, end), power):
+                raise NotProved("An envelope rises more slowly than the cases can.")
             time += length
             if time > episode.shortest:
                 late += [v, middle]
             points += [middle, end]
             v = end
 
-        endless = bool((cases.rates(episode.then).growth(v, v, power) <= 0).all())  # (2)
+        endless = all(slope <= 0 for slope in rates(episode.then).growth(_balls(v), _balls(v), to_ball(power)))  # (2)
         t_final = cases.outbreak.t_final
         if not endless and (t_final is None or time < t_final):
             raise NotProved("An envelope ends while the cases may still be rising.")
@@ -101,11 +105,18 @@ class Envelope(Record, frozen=True):
         return timed + [(episode.then, rational(step.length), step) for step in self.then]
 
 
-def _check_step(rates: Rates, length: Fraction, points: tuple[Exact, Exact, Exact], power: Fraction) -> None:
+def _balls(values: Exact) -> Exact:
+    """Exact sums of ratios grow long. Arb's balls hold the true values, and compare as true only if all of them do."""
+    return np.array([to_ball(value) for value in values.flat], dtype=object).reshape(values.shape)
+
+
+def _rises_enough(rates: Rates, length: Fraction, points: tuple[Exact, Exact, Exact], power: Fraction) -> bool:
     """(1)"""
-    start, middle, end = points
-    rises = [(start, middle / start, length / 2), (middle, end / start, length), (end, end / middle, length / 2)]
-    for point, factors, time in rises:
-        for factor, slope in zip(factors, rates.growth(point, start, power), strict=True):
-            if Interval.of(factor).log().low < slope * time:
-                raise NotProved("An envelope rises more slowly than the cases can.")
+    start, middle, end = map(_balls, points)
+    whole, p = to_ball(length), to_ball(power)
+    rises = [(start, middle / start, whole / 2), (middle, end / start, whole), (end, end / middle, whole / 2)]
+    return all(
+        factor.log() >= slope * time
+        for point, factors, time in rises
+        for factor, slope in zip(factors, rates.growth(point, start, p), strict=True)
+    )

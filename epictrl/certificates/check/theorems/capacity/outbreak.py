@@ -1,5 +1,6 @@
 """`Outbreak`: a loop from its plant's own start, as ranges of states and of the inputs that a report leads to."""
 
+import copy
 import functools
 import math
 from collections.abc import Mapping
@@ -17,8 +18,10 @@ from epictrl.exact.obstacles import NotProved
 from epictrl.exact.polynomials import Polynomial, expand, sum_of_terms, value_range
 from epictrl.exact.rationals import rational
 from epictrl.loop.closed import ClosedLoop
+from epictrl.loop.commands import error_of
 from epictrl.loop.timing import Clock, Pipeline
 from epictrl.model import symbol
+from epictrl.model.evaluation import symbols_in
 
 Regime = tuple[Interval, ...]
 """A range for each of the plant's inputs."""
@@ -30,6 +33,7 @@ class Outbreak:
     """Attributes:
     box: The ranges of states, inputs and parameters that hold at all times.
     period: That of a sampled law. None for any other.
+    errors: The random factors on the reports that the commands read.
     """
 
     def __init__(self, loop: ClosedLoop, setting: Setting) -> None:
@@ -49,7 +53,15 @@ class Outbreak:
         self.delay = rational(loop.observation.delay)
         timing = self.domain.timing
         self.period = rational(timing.period) if isinstance(timing, Clock | Pipeline) else None
+        self.commands = [command.value for command in self.domain.commands.by_input.values()]
+        self.errors = set(map(error_of, plant.states)).intersection(symbols_in(self.commands))
         self._commands_in = functools.cache(self._commands_in_report)
+
+    def with_errors_above(self, least: float) -> "Outbreak":
+        """For as long as no factor on a report is below this."""
+        other = copy.copy(self)
+        other.box = self.box.changed(dict.fromkeys(self.errors, (least, None)))
+        return other
 
     def _within_totals(self, flows: Flows) -> Box:
         totals = {total.states: total for total in flows.box.totals}
@@ -78,8 +90,7 @@ class Outbreak:
 
     @property
     def commands_at_start(self) -> Regime:
-        values = [command.value for command in self.domain.commands.by_input.values()]
-        return self._regime(values, {symbol(name): value for name, value in self.start.items()})
+        return self._regime(self.commands, {symbol(name): value for name, value in self.start.items()})
 
     def commands_at(self, watched: Mapping[str, float], low: End, high: End = math.inf) -> Regime:
         """The inputs that follow a report of a state whose `watched` sum lies between `low` and `high`."""
@@ -108,4 +119,4 @@ class Outbreak:
             # Multiplied out, the other states cancel wherever the law reads just the watched sum.
             return sum_of_terms(expand(node, numbers)) if others and node.is_Add else node
 
-        return [rewritten(command.value) for command in self.domain.commands.by_input.values()]
+        return list(map(rewritten, self.commands))

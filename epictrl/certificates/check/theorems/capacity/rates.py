@@ -5,11 +5,12 @@ Proof: docs/capacity.md, "The rates" and "Lemma 1".
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
+from flint import arb
 
 from epictrl.certificates.check.balance import net_change
 from epictrl.certificates.check.theorems.capacity.outbreak import Outbreak, Regime
@@ -31,7 +32,7 @@ Row = list[Polynomial]
 class Rates:
     """The drift is at most `drift` x + `inflow` - `removal`, and noise k at most `noise[k]` x in size.
 
-    The checker's are fractions. A search may put floats in their place.
+    They are fractions, until they are `converted` to balls for the check or to floats for a search.
 
     Attributes:
         random: The places of the random states.
@@ -43,17 +44,20 @@ class Rates:
     noise: Exact
     random: list[int]
 
-    def growth(self, v: Exact, anchor: Exact, power: Fraction | float) -> Exact:
+    def converted(self, convert: Callable[[Exact], Exact]) -> "Rates":
+        return Rates(convert(self.drift), convert(self.inflow), convert(self.removal), convert(self.noise), self.random)
+
+    def growth(self, v: Exact, anchor: Exact, power: arb | float) -> Exact:
         """F(v): the least slope of ln v. The removal's share is taken by its tangent at `anchor`."""
         ratios = v[None, :] / v[:, None]
         flows = self.drift * ratios
         slope = flows.sum(axis=1) + self.inflow / v - self.removal * (2 - v / anchor) / anchor
         if random := self.random:
-            among = flows[random][:, random]
-            noises = (self.noise * ratios)[:, random][:, :, random]
+            among = flows.take(random, axis=0).take(random, axis=1)
+            noises = (self.noise * ratios).take(random, axis=1).take(random, axis=2)
             variances = (noises * noises.sum(axis=2, keepdims=True)).sum(axis=0)
-            passed_on = (among.sum(axis=0) - among.sum(axis=1)) / power
-            spread = ((power - 2) * variances.sum(axis=1) + 2 * variances.sum(axis=0)) * (power - 1) / (2 * power)
+            passed_on = (among.sum(axis=0) - among.sum(axis=1)) * (1 / power)
+            spread = (variances.sum(axis=1) * (power - 2) + 2 * variances.sum(axis=0)) * ((power - 1) / (2 * power))
             slope[random] += passed_on + spread + (self.inflow / v)[random]
         return slope
 

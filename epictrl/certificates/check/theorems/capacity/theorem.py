@@ -22,6 +22,7 @@ from epictrl.certificates.check.theorems.capacity.envelope import Course, Envelo
 from epictrl.certificates.check.theorems.capacity.outbreak import Outbreak
 from epictrl.certificates.check.theorems.capacity.rates import Cases, positive_part, power_of
 from epictrl.certificates.check.theorems.capacity.ratios import Ratios
+from epictrl.certificates.check.theorems.capacity.reports import chance_of_error_below
 from epictrl.certificates.claims import Claim, Coverage, Figures, Record, StaysUnder
 from epictrl.exact.intervals import End
 from epictrl.exact.obstacles import NotProved
@@ -102,6 +103,7 @@ class Cover(Record, frozen=True):
         ratios: For the hidden states.
         carried: C, for the states that are neither watched nor hidden.
         power: p.
+        least_error: κ, for noisy reports.
     """
 
     states: tuple[str, ...]
@@ -110,8 +112,11 @@ class Cover(Record, frozen=True):
     ratios: Ratios | None = None
     carried: dict[str, Positive] = msgspec.field(default_factory=dict)
     power: Annotated[float, msgspec.Meta(ge=2, le=1e6)] = 2.0
+    least_error: Positive | None = None
 
     def bound(self, outbreak: Outbreak, quantities: Iterable[str]) -> Bound:
+        if self.least_error:
+            outbreak = outbreak.with_errors_above(self.least_error)
         cases = Cases(outbreak, self.states)
         courses = self._courses(cases)
         points = [point for course in courses for point in course.points]
@@ -169,6 +174,8 @@ class Cover(Record, frozen=True):
 
         if self.ratios and self.ratios.layers:
             risk += self.ratios.chance(cases, rationals([self.ladder.watched.get(name, 0) for name in self.states]))
+        if self.least_error:
+            risk += chance_of_error_below(outbreak, self.least_error)
         return min(risk, Fraction(1))
 
 

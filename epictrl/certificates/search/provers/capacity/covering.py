@@ -22,6 +22,7 @@ ROUGH, FINE = 3e-3, 3e-5
 _ROOM = 1e-9
 _SHARE_OF_RATIOS, _SHARE_OF_INFLOW = 0.15, 0.05
 _MOST_ROUNDS = 15
+_SLACK = 1 + 3 * ROUGH
 
 
 @dataclass(frozen=True)
@@ -50,10 +51,12 @@ class Covered:
 
 
 class Coverer:
-    """For one choice of the watched states."""
+    """For one choice of the watched states, and of the least factor on a noisy report."""
 
-    def __init__(self, cases: Cases, watched: Mapping[str, float], limits: Mapping[str, float]) -> None:
-        self.cases, self.outbreak, self.watched = cases, cases.outbreak, dict(watched)
+    def __init__(
+        self, cases: Cases, watched: Mapping[str, float], limits: Mapping[str, float], least_error: float | None
+    ) -> None:
+        self.cases, self.outbreak, self.watched, self.least_error = cases, cases.outbreak, dict(watched), least_error
         weights = rationals([watched.get(name, 0) for name in cases.states])
         self.weights, self.start = weights.astype(float), cases.start.astype(float)
         self.hidden = Hidden(cases, weights)
@@ -65,7 +68,8 @@ class Coverer:
         self._loads = np.array(rows, dtype=float).clip(0) / np.array([*limits.values()])[:, None]
         self._size = max([*map(float, self.outbreak.start.values()), *limits.values()])
         self._ratios = functools.cache(self.hidden.ratios)
-        self._last_carried = np.zeros(len(self.carried))  # from which the next search begins
+        # The next search for the carried states' bounds begins from the last.
+        self._last_carried, self._last_leading = np.zeros(len(self.carried)), 1
         self._episodes: dict[str, list[Episode]] = {}
 
     def refined(self, rough: Covered) -> Covered:
@@ -83,7 +87,7 @@ class Coverer:
         noisy_ratios = ratios is not None and any(inner < outer for inner, outer in ratios.layers.values())
         left = risk * (1 - _SHARE_OF_RATIOS * noisy_ratios - _SHARE_OF_INFLOW * inflow.any())
         tolerances = [FINE if place in fine else ROUGH for place in range(len(ladder.levels) + 1)]
-        tracers = [Tracer(self.rates, choice.power, each, self.t_final, 1e6 * self._size) for each in tolerances]
+        tracers = [Tracer(self.rates, choice.power, each, self.t_final, 1e3 * self._size) for each in tolerances]
         try:
             traces, carried = self._settled(tracers, ladder, ratios, self._margins(choice, left))
         except Runaway:
@@ -96,7 +100,8 @@ class Coverer:
                 return None
         loads = [float((trace.points @ self._loads[:, :-1].T + self._loads[:, -1]).max()) for trace in traces]
         bounds = {states[i]: float(most) for i, most in zip(self.carried, carried, strict=True)}
-        cover = Cover(states, ladder, [trace.envelope for trace in traces], ratios, bounds, choice.power)
+        envelopes = [trace.envelope for trace in traces]
+        cover = Cover(states, ladder, envelopes, ratios, bounds, choice.power, self.least_error)
         return Covered(choice, cover, loads)
 
     def _margins(self, choice: Choice, risk: float) -> list[Array]:
@@ -119,17 +124,26 @@ class Coverer:
             self._episodes[repr(ladder)] = ladder.episodes(self.outbreak)
         episodes, places = self._episodes[repr(ladder)], self.carried
         # An envelope is positive, and one that starts far below its neighbours needs many steps.
-        start = np.where(self.start > 0, self.start, 3e-3 * (self.start.max() or 1e-6 * self._size))
+        floor = (0.002 if tracers[0].tolerance == FINE else 0.05) * (self.start.max() or 1e-6 * self._size)
+        start = np.where(self.start > 0, self.start, floor)
+        first = tracers[0].trace(episodes[0], start * margins[0])
         carried = np.maximum(start[places], self._last_carried / 2)
+
+        def later(k: int, carried: Array) -> Trace:
+            return tracers[k].trace(episodes[k], self._begins_under(ladder.levels[k - 1], ratios, carried) * margins[k])
+
+        if places:  # one episode mostly sets the bounds, so that the others need be traced just once
+            leading = later(min(self._last_leading, len(ladder.levels)), carried)
+            carried = np.maximum(carried, _SLACK * self._lasting(leading, carried))
         for _ in range(_MOST_ROUNDS):
-            starts = [start, *(self._begins_under(level, ratios, carried) for level in ladder.levels)]
-            traces = [each.trace(e, x * m) for each, e, x, m in zip(tracers, episodes, starts, margins, strict=True)]
+            traces = [first, *(later(k, carried) for k in range(1, len(episodes)))]
             ends = np.array([trace.points[trace.late][:, places].max(axis=0) for trace in traces])
             if (ends <= carried).all():
-                self._last_carried = carried
+                if places:
+                    self._last_carried, self._last_leading = carried, 1 + int(ends[1:, 0].argmax())
                 return traces, carried
             lasting = [self._lasting(trace, carried) for trace in traces[1:]]
-            carried = np.max([carried, *((1 + 3 * ROUGH) * np.array([*ends, *lasting]))], axis=0)
+            carried = np.max([carried, *(_SLACK * np.array([*ends, *lasting]))], axis=0)
         name = self.cases.states[places[int(np.argmax((ends / carried).max(axis=0)))]]
         raise NotProved(f"{name} is not shown to drain between outbreaks, so no level is proved for it.")
 

@@ -86,15 +86,9 @@ class Hidden:
         return pull * steepness * self.t_final <= risk * (math.expm1(depth) - depth)
 
     def _least(self, i: int, is_enough: Callable[[float], bool], low: float) -> float:
-        high = low
-        while not is_enough(high):
-            low, high = high, 2 * high
-            if high > _LARGEST_RATIO:
-                raise self._outlasts(i)
-        while high > low * (1 + _ROOM):
-            middle = (low + high) / 2
-            low, high = (low, middle) if is_enough(middle) else (middle, high)
-        return high
+        if (least := least_passing(is_enough, low, _LARGEST_RATIO)) is None:
+            raise self._outlasts(i)
+        return least
 
     def _outlasts(self, i: int) -> NotProved:
         name = self.cases.states[i]
@@ -102,3 +96,16 @@ class Hidden:
             f"The rule does not see {name}, and {name} may outlast what it sees, so a low report does not bound it. "
             f"Let the rule watch a sum that holds {name}."
         )
+
+
+def least_passing(is_enough: Callable[[float], bool], low: float, most: float) -> float | None:
+    """By doubling from `low`, and then bisection. None if nothing up to `most` is enough."""
+    high = low
+    while not is_enough(high):
+        low, high = high, 2 * high
+        if high > most:
+            return None
+    while high > low * (1 + _ROOM):
+        middle = (low + high) / 2
+        low, high = (low, middle) if is_enough(middle) else (middle, high)
+    return high

@@ -1,7 +1,7 @@
 """`CapacityProver`: the watched sum, ladder and power that give the lowest levels, and then the least risk."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,8 +10,10 @@ from epictrl.certificates.check.evidence import Evidence
 from epictrl.certificates.check.setting import Setting
 from epictrl.certificates.check.theorems.capacity.outbreak import Outbreak, Regime
 from epictrl.certificates.check.theorems.capacity.rates import Cases
+from epictrl.certificates.check.theorems.capacity.reports import chance_of_error_below
 from epictrl.certificates.check.theorems.capacity.theorem import LEAST_RISK, Capacity, Cover, Ladder
 from epictrl.certificates.search.provers.capacity.covering import Choice, Covered, Coverer
+from epictrl.certificates.search.provers.capacity.hidden import least_passing
 from epictrl.certificates.search.provers.capacity.reading import followed_states, turning_levels, watched_sums
 from epictrl.exact.obstacles import NotProved
 from epictrl.exact.rationals import rational, round_up
@@ -47,16 +49,22 @@ class CapacityProver:
     def _coverer(self, watched: dict[str, float]) -> Coverer:
         outbreak = self.outbreak
         cases = Cases(outbreak, followed_states(outbreak, self.limits, watched))
-        seen = outbreak.loop.observation
-        if seen.noise and set(watched).intersection(seen.reported_states(outbreak.plant)):
-            raise NotProved(
-                "With reporting noise any report may be low, and the proof of a capacity does not cover it."
-            )
-        if cases.random and not self.setting.risk:
+        noisy_reports = bool(watched and outbreak.errors)
+        if (cases.random or noisy_reports) and not self.setting.risk:
             raise NotProved("With noise, no capacity below the whole population is certain. Give a risk above 0.")
-        if cases.random and watched and outbreak.t_final is None:
+        if (cases.random or noisy_reports) and watched and outbreak.t_final is None:
             raise NotProved("With noise, each return of the outbreak adds to the risk. Give t_final.")
-        return Coverer(cases, watched, self.limits)
+        if not noisy_reports:
+            return Coverer(cases, watched, self.limits, None)
+        least = self._least_error(self.setting.risk * (0.5 if cases.random else 0.99))
+        return Coverer(Cases(outbreak.with_errors_above(least), cases.states), watched, self.limits, least)
+
+    def _least_error(self, risk: float) -> float:
+        """The largest factor that the reports stay above, but for this chance."""
+        depth = least_passing(lambda depth: chance_of_error_below(self.outbreak, math.exp(-depth)) <= risk, 1e-6, 600)
+        if depth is None:
+            raise NotProved("The reporting noise is so large that any report may be low.")
+        return math.exp(-depth)
 
     def _covers(self, coverer: Coverer, rough: Covered) -> list[Cover]:
         lowest = coverer.refined(rough)
@@ -66,18 +74,23 @@ class CapacityProver:
     def _lowest(self, coverer: Coverer) -> Covered | None:
         """At the risk asked for."""
         risk, power = self.setting.risk, self._likely_power(coverer)
-        best = None
+        if coverer.least_error:
+            risk -= float(chance_of_error_below(self.outbreak, coverer.least_error))
+        best, ladders = None, list(self._ladders(coverer))
         while best is None:
-            best = _descend(coverer.cover(Choice(each, risk, power)) for each in self._ladders(coverer))
-            if power == 2:
+            best = _descend(coverer, [Choice(ladder, risk, power) for ladder in ladders])
+            if power == 2 or not coverer.cases.random:
                 break
             power = max(power / 3, 2.0)
         if best is None or not coverer.cases.random:
             return best
         if best.loads[0] == best.load and best.choice.ladder.levels:
-            best = _descend([best, coverer.cover(replace(best.choice, first_share=0.7))]) or best
-        for factor in (1.6, 1 / 1.6, 1.2, 1 / 1.2, 1.06, 1 / 1.06):
-            while 2 <= (power := best.choice.power * factor) <= _MOST_POWER:
+            other = coverer.cover(replace(best.choice, first_share=0.7))
+            best = other if other and other.load < best.load else best
+        tried = {round(best.choice.power, 6)}
+        for factor in (1.6, 1 / 1.6, 1.2, 1 / 1.2):
+            while 2 <= (power := best.choice.power * factor) <= _MOST_POWER and round(power, 6) not in tried:
+                tried.add(round(power, 6))
                 other = coverer.cover(replace(best.choice, power=power))
                 if other is None or other.load >= best.load:
                     break
@@ -94,12 +107,12 @@ class CapacityProver:
 
     def _ladders(self, coverer: Coverer) -> Iterator[Ladder]:
         """One for each level above which the rule may stop the growth, from the lowest up."""
-        outbreak, watched = self.outbreak, coverer.watched
+        outbreak, watched = coverer.outbreak, coverer.watched
         if not watched:
             yield Ladder()
             return
         sizes = [x for x in (*map(float, outbreak.start.values()), *self.limits.values()) if x > 0]
-        low, high = round_up(1e-3 * min(sizes), 1), round_up(10 * max(sizes) * max(watched.values()), 1)
+        low, high = round_up(1e-4 * min(sizes), 1), round_up(10 * max(sizes) * max(watched.values()), 1)
         levels = turning_levels(outbreak, watched, low, high)
 
         def growth(regime: Regime, level: float) -> float:
@@ -142,12 +155,17 @@ class CapacityProver:
         return min(fitting, key=lambda each: each.choice.risk, default=None)
 
 
-def _descend(candidates: Iterable[Covered | None]) -> Covered | None:
-    """The lowest, of candidates that improve at first and then get worse."""
-    best, worse = None, 0
-    for covered in candidates:
+def _descend(coverer: Coverer, choices: Sequence[Choice]) -> Covered | None:
+    """The best of choices that fail at first, then improve, and then get worse."""
+    best, worse, place, failures = None, 0, 0, 0
+    while place < len(choices) and worse < _PATIENCE:
+        covered = coverer.cover(choices[place])
         if covered and (best is None or covered.load < best.load):
             best, worse = covered, 0
-        elif best and (worse := worse + 1) >= _PATIENCE:
-            break
+        elif best:
+            worse += 1
+        else:
+            failures += 1
+        # Failures are costly, so a long run of them is crossed in longer strides.
+        place += 1 if best else 1 + failures // 3
     return best

@@ -21,16 +21,15 @@ _SHARP = 1e-7
 def watched_sums(outbreak: Outbreak) -> list[dict[str, float]]:
     """The sums of states in the commands, and then each state that they read."""
     commands, states = outbreak.domain.commands, [symbol(name) for name in outbreak.plant.states]
-    values = [command.value for command in commands.by_input.values()]
     sums = []
-    for node in subexpressions(values):
+    for node in subexpressions(outbreak.commands):
         if node.is_Add:
             coefficients, _ = factor_out(expand(node, commands.numbers), states)
             weights = {x.name: constant_of(coefficients[x]) or Fraction(0) for x in states if x in coefficients}
             if len(weights) > 1 and (min(weights.values()) > 0 or max(weights.values()) < 0):
                 unit = min(weights.values(), key=lambda weight: abs(weight))
                 sums.append({name: float(weight / unit) for name, weight in weights.items()})
-    read = set(symbols_in(values))
+    read = set(symbols_in(outbreak.commands))
     sums += [{x.name: 1.0} for x in states if x in read]
     return [each for place, each in enumerate(sums) if each not in sums[:place]]
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ from epictrl.certificates.check.theorems.capacity.rates import Rates
 Array = NDArray[np.float64]
 
 _ROOM = 1e-10  # for rounding, in a logarithm
+_FASTEST_REMOVAL = 4.0  # as a multiple of the fastest other rate
 _LONGEST_RISE = 5.0  # of a logarithm, in one step
 
 
@@ -22,9 +23,7 @@ class Runaway(Exception):
 
 
 def in_floats(rates: Rates) -> Rates:
-    parts = (rates.drift, rates.inflow, rates.removal, rates.noise)
-    drift, inflow, removal, noise = (part.astype(float) for part in parts)
-    return Rates(drift, inflow, removal, noise, rates.random)
+    return rates.converted(lambda part: part.astype(float))
 
 
 @dataclass(frozen=True)
@@ -66,9 +65,12 @@ class Tracer:
         envelope = Envelope(start.tolist(), stretches, then)
         return Trace(envelope, np.array(points), np.array(times), np.array([*late, True]))
 
-    def _steps(self, rates: Rates, v: Array, left: float, *, until_falling: bool) -> Iterator[Step]:
-        length = math.inf
+    def _steps(self, full: Rates, v: Array, left: float, *, until_falling: bool) -> Iterator[Step]:
+        length, rates, removes = math.inf, full, full.removal.any()
+        fastest = _FASTEST_REMOVAL * np.abs(full.drift).max()
         for _ in range(MAX_STEPS):
+            if removes:  # in full, it would take the envelope to 0, which has no logarithm
+                rates = replace(full, removal=np.minimum(full.removal, fastest * v))
             slope = rates.growth(v, v, self.power)
             if left <= 0 or (until_falling and (slope < -_ROOM).all()):
                 return
@@ -76,6 +78,8 @@ class Tracer:
                 break
             length = min(length, left, _LONGEST_RISE / max(np.abs(slope).max(), _ROOM))
             middle, end, waste = self._step(rates, v, slope, length)
+            if removes and (np.maximum(middle, end) > 2 * v)[full.removal > 0].any():
+                waste = math.inf  # the removal's tangent changes sign there
             if waste <= self.tolerance:
                 yield Step(length, middle.tolist(), end.tolist())
                 v, left = end, left - length

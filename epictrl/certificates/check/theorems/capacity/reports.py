@@ -1,0 +1,28 @@
+"""The chance that a noisy report is ever much too low.
+
+Proof: docs/capacity.md, "Reporting noise".
+"""
+
+import math
+from fractions import Fraction
+
+from epictrl.certificates.check.theorems.capacity.outbreak import Outbreak
+from epictrl.exact.intervals import ONE, End, Interval
+from epictrl.exact.rationals import rational
+
+_UNDER_ROOT_OF_TWO_PI = Fraction(5, 2)
+
+
+def chance_of_error_below(outbreak: Outbreak, least: float) -> End:
+    """That any factor on a report is below `least`, up to t_final."""
+    seen = outbreak.loop.observation
+    if not outbreak.errors:
+        return Fraction(0)
+    variance = (ONE + Interval.of(seen.noise) ** 2).log()
+    shortfall = -(Interval.of(least).log() + variance * Interval.of(Fraction(1, 2)))
+    z = (shortfall * variance.sqrt().reciprocal()).low
+    if outbreak.t_final is None or z <= 0:
+        return Fraction(1)
+    draws = math.floor(outbreak.t_final / (outbreak.period or rational(seen.period))) + 1
+    tail = Interval.of(-z * z / 2).exp().high / (_UNDER_ROOT_OF_TWO_PI * z)
+    return min(len(outbreak.errors) * draws * tail, Fraction(1))
