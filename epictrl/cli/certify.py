@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("study", type=Path, help="the study file; its sweep is not used")
     parser.add_argument("--controller", action="append", metavar="NAME", help="only this one; may be repeated")
     parser.add_argument("--out", type=Path, metavar="DIR", help="save each certificate in this folder")
-    parser.add_argument("--stress", action="store_true", help="also simulate each envelope from adverse starts")
+    parser.add_argument("--stress", action="store_true", help="also simulate each claim, to try to break it")
     parser.add_argument(
         "--require", action="store_true", help="exit with status 1 unless all are certified for the start"
     )
@@ -58,7 +58,8 @@ def run(args: argparse.Namespace) -> int:
             continue
         print(f"{name}: {textwrap.shorten(repr(certificate.controller), 100)}\n{certificate}", flush=True)
         failed |= args.require and not proves_stability(certificate)
-        if args.stress and has_envelope(certificate.facts):
+        holds_set_point = certificate.kind == "set point" and certificate.status == "certified" and certificate.plant.x0
+        if args.stress and (has_envelope(certificate.facts) or holds_set_point):
             test = certificate.stress_test()
             print(repr(test).strip("<>"))
             failed |= not test.passed

@@ -210,11 +210,15 @@ def test_a_mistake_in_the_checker_is_not_blamed_on_the_file(quiet_certificate, m
 
 def test_the_manual_says_how_much_a_sceptic_must_read():
     package = Path(ec.__file__).parent
-    checker = list((package / "certificates" / "check").rglob("*.py"))
-    others = [package / "certificates" / "claims.py", *package.glob("loop/*.py"), *package.glob("exact/*.py")]
+    folders = ("certificates/check", "loop", "exact")
+    trusted = [
+        package / "certificates/claims.py",
+        *(path for each in folders for path in package.glob(f"{each}/**/*.py")),
+    ]
+    theorems = [path for path in trusted if "theorems" in path.parts]
     page = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text(encoding="utf-8")
     stated = re.search(r"about ([\d,]+) lines, of which ([\d,]+) are", " ".join(page.split())).groups()
-    for figure, files in zip(stated, (checker + others, checker), strict=True):
+    for figure, files in zip(stated, (trusted, theorems), strict=True):
         lines = sum(len(path.read_text(encoding="utf-8").splitlines()) for path in files)
         assert int(figure.replace(",", "")) == pytest.approx(lines, rel=0.05)
 

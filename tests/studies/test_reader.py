@@ -167,7 +167,7 @@ def test_a_fit_gives_the_plant_and_the_uncertainty_and_edited_data_is_never_stal
 )
 def test_a_mistake_exits_with_2_and_one_message(write_study, command, tmp_path, simulated, old, new, words):
     path = write_study(replace={old: new})
-    result = command("run", path, "--out", tmp_path / "out")
+    result = command("run", path, "--out", tmp_path / "out", "--quiet")
     assert (result.status, result.out, result.err.count("\n")) == (2, "", 1)
     assert all(word in result.err for word in [str(path), *words]), result.err
     assert not simulated

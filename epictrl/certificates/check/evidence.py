@@ -15,7 +15,7 @@ from epictrl.certificates.check.theorems.logarithm import Logarithm
 from epictrl.certificates.check.theorems.logistic import LocalExponent, Volterra
 from epictrl.certificates.check.theorems.period_map import Instability, MeanGrowth, PeriodMap, require_unstable
 from epictrl.certificates.check.theorems.quadratic import Quadratic
-from epictrl.certificates.check.theorems.seasonal import Seasonal, SeasonalGrowth
+from epictrl.certificates.check.theorems.seasonal.theorem import Seasonal, SeasonalGrowth
 from epictrl.certificates.check.theorems.set_point.theorem import SetPointBound
 from epictrl.certificates.check.witness import Linearised, Witness
 from epictrl.certificates.claims import Claim, Decays, Figures, Reachable, Record, Unsettled

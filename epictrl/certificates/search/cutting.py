@@ -8,7 +8,14 @@ from fractions import Fraction
 import numpy as np
 import scipy.linalg
 
-from epictrl.certificates.check.phases import MOST_ENTRIES, MOST_UPDATES, Cuts, Phases, Season, phases_of
+from epictrl.certificates.check.theorems.seasonal.phases import (
+    MOST_ENTRIES,
+    MOST_UPDATES,
+    Cuts,
+    Phases,
+    Season,
+    phases_of,
+)
 from epictrl.certificates.search.lmi import Matrix
 from epictrl.exact.obstacles import NotProved
 from epictrl.exact.periodicity import Period, jump_times

@@ -16,7 +16,6 @@ from epictrl.analysis.equilibria.disease_free import disease_free_state
 from epictrl.analysis.equilibria.exact import exact_equilibrium
 from epictrl.certificates.check.domain import Domain
 from epictrl.certificates.check.evidence import Limit, Refutation
-from epictrl.certificates.check.phases import timed_expressions
 from epictrl.certificates.check.setting import Setting
 from epictrl.certificates.check.theorems.growth import Growth, extreme_loops
 from epictrl.certificates.check.theorems.period_map import (
@@ -26,6 +25,7 @@ from epictrl.certificates.check.theorems.period_map import (
     clock_of,
     require_unstable,
 )
+from epictrl.certificates.check.theorems.seasonal.phases import timed_expressions
 from epictrl.certificates.check.witness import Linearised, Witness
 from epictrl.certificates.claims import Claim
 from epictrl.certificates.search.lmi import Matrix

@@ -10,8 +10,8 @@ import numpy as np
 from msgspec.structs import replace
 
 from epictrl.certificates.check.evidence import DecayProof, Reach
-from epictrl.certificates.check.phases import Cuts, Phases, Season, timed_expressions
-from epictrl.certificates.check.theorems.seasonal import Seasonal, SeasonalGrowth
+from epictrl.certificates.check.theorems.seasonal.phases import Cuts, Phases, Season, timed_expressions
+from epictrl.certificates.check.theorems.seasonal.theorem import Seasonal, SeasonalGrowth
 from epictrl.certificates.check.witness import Linearised
 from epictrl.certificates.search.cutting import Estimate, sharpest
 from epictrl.certificates.search.prover import DecayProver, Prover

@@ -17,9 +17,9 @@ from epictrl.certificates.check.coverage import attracts
 from epictrl.certificates.check.decay import DecayTheorem
 from epictrl.certificates.check.enclosure import Enclosure
 from epictrl.certificates.check.exits import Decay
-from epictrl.certificates.check.phases import Cuts, phases_of
 from epictrl.certificates.check.setting import Setting
 from epictrl.certificates.check.theorem import NonNegative, Positive, Theorem
+from epictrl.certificates.check.theorems.seasonal.phases import Cuts, phases_of
 from epictrl.certificates.check.witness import Linearised, Witness
 from epictrl.certificates.claims import Claim, Decays, Grows, Sense
 from epictrl.exact.intervals import End, Interval

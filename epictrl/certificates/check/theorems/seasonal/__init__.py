@@ -1,0 +1,1 @@
+"""The proofs about periodic loops: docs/seasons.md."""
