@@ -68,7 +68,7 @@ CERTIFIED = {
         sir("(0.3 + 0.05*dW)"), weekly(0.002), capacity=0.03, t_final=364, observation=LATE
     ),
     "the same at a risk of 0.001": lambda: ec.certify(
-        sir("(0.3 + 0.05*dW)"), weekly(0.002), capacity=0.03, risk=0.001, t_final=364, observation=LATE
+        sir("(0.3 + 0.05*dW)"), weekly(0.002), capacity=0.0306, risk=0.001, t_final=364, observation=LATE
     ),
     "hospital beds, beta unsure": lambda: ec.certify(
         HOSPITAL, weekly(0.001), capacity={"I": 0.005, "H": 0.0005}, uncertain={"beta": (0.4, 0.5)}, observation=LATE

@@ -141,9 +141,11 @@ class PontryaginSweep(_Plan):
         return Conditions(self._problem(self.plant))
 
     def certify(
-        self, plant: Plant, region: Ranges | None = None, *, uncertain: Ranges | None = None, **options: object
+        self, plant: Plant, region: Ranges | None = None, *, uncertain: Ranges | None = None, **options: Any
     ) -> Certificate:
         """That the plan meets Pontryagin's necessary conditions on this plant's drift, to stated residuals."""
+        if options.get("capacity") is not None:
+            return super().certify(plant, region, uncertain=uncertain, **options)
         self.law(plant)
         if uncertain:
             reason = "A plan meets Pontryagin's conditions at one value of each parameter, never over a range."
