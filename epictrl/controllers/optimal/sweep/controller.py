@@ -7,7 +7,7 @@ derived from the plant's drift (`conditions`), integrated in native code (`passe
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
