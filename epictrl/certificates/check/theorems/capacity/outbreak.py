@@ -107,11 +107,13 @@ class Outbreak:
         """The commands, with the first watched state written in the report and the others."""
         (first, weight), *others = [(symbol(name), sp.Rational(rational(c))) for name, c in watched]
         meaning = (_REPORT - sp.Add(*(c * state for state, c in others))) / weight
-        numbers = self.domain.commands.numbers
+        numbers, summed = self.domain.commands.numbers, {symbol(name) for name, _ in watched}
+        # A population, as in I/N, is better known as a whole.
+        wholes = {sp.Add(*total.symbols) for total in self.box.totals if total.symbols > summed}
 
         @functools.cache
         def rewritten(node: sp.Expr) -> sp.Expr:
-            if not node.has(first):
+            if not node.has(first) or node in wholes:
                 return node
             if node == first:
                 return meaning

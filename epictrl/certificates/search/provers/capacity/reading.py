@@ -1,5 +1,6 @@
 """What a law watches, at which reports it changes its inputs, and which states a proof must follow."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterable
@@ -31,12 +32,18 @@ def watched_sums(outbreak: Outbreak) -> list[dict[str, float]]:
                 sums.append({name: float(weight / unit) for name, weight in weights.items()})
     read = set(symbols_in(outbreak.commands))
     sums += [{x.name: 1.0} for x in states if x in read]
-    return [each for place, each in enumerate(sums) if each not in sums[:place]]
+    of_cases = [each for each in sums if not _susceptible(outbreak).intersection(each)]
+    return [each for place, each in enumerate(of_cases) if each not in of_cases[:place]]
+
+
+def _susceptible(outbreak: Outbreak) -> set[str | None]:
+    return {flow.source for flow in outbreak.plant.flows if flow.new_infection}
 
 
 def turning_levels(outbreak: Outbreak, watched: dict[str, float], low: float, high: float) -> list[float]:
     """Reports above which more is known of the inputs: just past each jump, and on a grid along a slope."""
 
+    @functools.cache
     def inputs(level: float) -> np.ndarray:
         regime = outbreak.commands_at(watched, rational(level))
         return np.clip([float(end) for each in regime for end in (each.low, each.high)], -1e100, 1e100)
@@ -71,7 +78,7 @@ def turning_levels(outbreak: Outbreak, watched: dict[str, float], low: float, hi
 def followed_states(outbreak: Outbreak, quantities: Iterable[str], watched: Iterable[str]) -> tuple[str, ...]:
     """The watched states, and those that the quantities and the rates of followed states are proportional to."""
     plant, followed = outbreak.plant, set(watched)
-    susceptible = {flow.source for flow in plant.flows if flow.new_infection}
+    susceptible = _susceptible(outbreak)
 
     def follow(term: Monomial, *, even_susceptible: bool) -> None:
         factors = [base.name for base, power in term if power >= 1 and base.is_Symbol and base.name in plant.states]
