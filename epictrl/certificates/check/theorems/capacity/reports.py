@@ -24,5 +24,5 @@ def chance_of_error_below(outbreak: Outbreak, least: float) -> End:
     if outbreak.t_final is None or z <= 0:
         return Fraction(1)
     draws = math.floor(outbreak.t_final / (outbreak.period or rational(seen.period))) + 1
-    tail = Interval.of(-z * z / 2).exp().high / (_UNDER_ROOT_OF_TWO_PI * z)
+    tail = rational(Interval.of(-z * z / 2).exp().high) / (_UNDER_ROOT_OF_TWO_PI * rational(z))
     return min(len(outbreak.errors) * draws * tail, Fraction(1))
