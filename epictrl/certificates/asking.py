@@ -8,6 +8,7 @@ from epictrl.certificates.check.setting import Setting
 from epictrl.certificates.claims import USUAL_RISK
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.model import Plant, checks, symbol
+from epictrl.model.functions import is_condition
 
 _LARGEST = 1e308
 
@@ -55,6 +56,8 @@ def asked_limits(plant: Plant, capacity: object, asked: Setting) -> dict[str, fl
     for text in capacity:
         if not plant.parse(text, "capacity").has(*map(symbol, plant.states)):
             raise InputError(f"capacity limits states or their sums, and {shorten(text)} holds no state.")
+        if is_condition(plant.parse(text)):
+            raise InputError(f"{shorten(text)} is a condition. In capacity, join states by +, or limit each by itself.")
     return {text: checks.positive(limit, f"The capacity of {text}") for text, limit in capacity.items()}
 
 

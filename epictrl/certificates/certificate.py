@@ -99,7 +99,7 @@ class Certificate:
             controller=self.controller,
             claim=wording.statement(claim),
             scope=claim.scope,
-            assumptions=wording.assumptions(claim, self.observation),
+            assumptions=wording.assumptions(claim, self.observation, self.plant),
             values=dict(claim.values),
             published=self.published,
             evidence=evidence,

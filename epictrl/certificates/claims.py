@@ -14,10 +14,14 @@ Figures = dict[str, float | dict[str, float]]
 USUAL_RISK = 0.05
 """The chance of an end up to which a claim covers the start, unless another is asked for."""
 
+FRACTION = "the reported fraction"
+"""Its name among the uncertain parameters."""
+
 Premise = Literal[
     "continuous time",
     "fixed gaps",
     "watched always",
+    "acts at once",
     "constant parameters",
     "almost sure beyond",
     "uniform rate",
@@ -136,11 +140,13 @@ class Stays(Statement, frozen=True):
 
     Attributes:
         needs_horizon: Noise acts at the set point, so an end has no bound for all time, and no `t_final` was given.
+        endemic: Whether there are cases at the set point.
     """
 
     set_point: dict[str, float]
     noisy: bool
     needs_horizon: bool = False
+    endemic: bool = False
 
 
 class StaysUnder(Statement, frozen=True):
@@ -223,6 +229,11 @@ class Claim(Record, frozen=True):
         """The value of this name, if there is one and it is a single number."""
         value = self.values.get(name)
         return None if isinstance(value, dict) else value
+
+    @property
+    def endemic(self) -> bool:
+        """Whether it is about a set point at which the outbreak goes on."""
+        return isinstance(self.statement, Stays) and self.statement.endemic
 
     @property
     def omits(self) -> str:

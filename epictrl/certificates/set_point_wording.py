@@ -1,6 +1,9 @@
 """A claim about a set point in sentences: each state's spread, the chance of an end, and then the whole bound."""
 
+import math
+
 from epictrl.certificates.claims import Claim, Premise, Stays
+from epictrl.exact.rationals import round_up
 
 SET_POINT_PREMISES: dict[Premise, str] = {
     "rounded set point": (
@@ -13,7 +16,7 @@ SET_POINT_PREMISES: dict[Premise, str] = {
 
 def stays_near(claim: Claim, stays: Stays, ends: str) -> str:
     """`ends` names the events that end the claim."""
-    sentences = [_spreads(claim, stays)]
+    sentences = [_spreads(claim, stays), _unsettled(claim)]
     if ends:
         sentences += [f"That holds until {ends}.", _chance(claim, stays)]
     return " ".join(filter(None, [*sentences, _whole(claim, stays)]))
@@ -25,10 +28,23 @@ def _spreads(claim: Claim, stays: Stays) -> str:
     if not any(spreads.values()):
         levels = _joined([f"{name} tends to {level:.7g}" for name, level in stays.set_point.items()])
         return f"{levels}, exponentially{' in mean square' if stays.noisy else ''}."
-    within = [
-        f"{name} stays within {_shown(spreads.get(name))} of {level:.7g}" for name, level in stays.set_point.items()
-    ]
+    within = [f"{name} stays {_within(spreads.get(name), level)}" for name, level in stays.set_point.items()]
     return f"In the long run{', in root mean square' if stays.noisy else ''}, {_joined(within)}."
+
+
+def _within(spread: float | None, level: float) -> str:
+    """The level is shown to seven digits, so the spread takes up the rest."""
+    rest = abs(level - float(f"{level:.7g}"))
+    return f"within {_shown(round_up(spread + rest, 7) if spread is not None and rest else spread)} of {level:.7g}"
+
+
+def _unsettled(claim: Claim) -> str:
+    """The spread is a limit, which a short horizon does not reach."""
+    t_final, rate, overshoot = claim.coverage.t_final, claim.figure("decay_rate"), claim.figure("overshoot")
+    left = math.sqrt(abs(overshoot)) * math.exp(-abs(rate * t_final)) if t_final and rate and overshoot else 0.0
+    if not 0.01 < left < math.inf:
+        return ""
+    return f"At t = {t_final:.15g}, up to {round_up(left, 2):g} times the start's distance may still be added."
 
 
 def _chance(claim: Claim, stays: Stays) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 
 from epictrl.certificates import capacity_wording
 from epictrl.certificates.claims import (
+    FRACTION,
     USUAL_RISK,
     Claim,
     Coverage,
@@ -23,6 +24,10 @@ from epictrl.certificates.claims import (
 )
 from epictrl.certificates.set_point_wording import SET_POINT_PREMISES, stays_near
 from epictrl.loop.observation import Observation
+from epictrl.model import Plant
+
+_WORTH_A_WARNING = 10_000
+"""An overshoot by which even a small outbreak may first reach everyone."""
 
 PREMISES: dict[Premise, str] = {
     "continuous time": (
@@ -31,6 +36,7 @@ PREMISES: dict[Premise, str] = {
     ),
     "fixed gaps": "Each gap between samples is fixed by the time that it begins.",
     "watched always": "The trigger is watched continuously. With noise, simulate looks at it once a step.",
+    "acts at once": "The rule acts at once. With noise, simulate looks once a step, so a long dt overshoots.",
     "constant parameters": "The parameters are constant in time.",
     "almost sure beyond": "Up to threshold_star the convergence is almost sure, but perhaps not in mean square.",
     "uniform rate": (
@@ -58,10 +64,14 @@ def headline(claim: Claim) -> str:
         verdict = "necessary conditions only (no proof of stability or optimality)"
     if claim.empties:
         return "refuted only as to emptying a compartment" if claim.scope else "inconclusive: may empty a compartment"
+    if claim.endemic:
+        verdict += " to hold an endemic set point"
     if claim.omits:
         return f"{verdict}, but NOT for the plant's own {claim.omits}"
     if entry := claim.figure("entry_time"):
         return f"{verdict}, but only from t = {number(entry)} on"
+    if claim.kind == "convergence" and (overshoot := claim.figure("overshoot") or 0) > _WORTH_A_WARNING:
+        verdict += f", with an overshoot of up to {overshoot:.2g}"
     if (risk := claim.figure("exit_risk") or claim.figure("risk") or 0) > USUAL_RISK and claim.covers_start:
         verdict += f", with a risk of {number(risk)}"
     return verdict + (f", up to t = {number(claim.coverage.t_final)}" if claim.coverage.t_final else "")
@@ -132,14 +142,14 @@ _ADVICE = {
 }
 
 
-def assumptions(claim: Claim, observation: Observation | None) -> tuple[str, ...]:
+def assumptions(claim: Claim, observation: Observation | None, plant: Plant) -> tuple[str, ...]:
     """What the claim rests on, beginning with the starts that it admits."""
     coverage, plan = claim.coverage, claim.statement
     lines: list[str] = []
     if isinstance(plan, MeetsConditions):
         lines += _problem(plan)
     elif isinstance(plan, StaysUnder):
-        lines.append(capacity_wording.OWN_START)
+        lines += capacity_wording.assumptions(claim, plan)
     elif claim.status == "certified" or claim.values:
         lines += _starts(claim)
         lines += _ends(claim)
@@ -149,7 +159,8 @@ def assumptions(claim: Claim, observation: Observation | None) -> tuple[str, ...
     lines += [_omission(claim, each) for each in coverage.omissions if each.why == "parameter"]
     first = [PREMISES[each] for each in claim.premises if each in ("uniform rate", "not sufficient")]
     last = [PREMISES[each] for each in claim.premises if PREMISES[each] not in first]
-    return (*first, *lines, *([] if isinstance(plan, MeetsConditions) else [_reports(observation)]), *last)
+    reports = [] if isinstance(plan, MeetsConditions) else [_reports(coverage, observation or Observation(), plant)]
+    return (*first, *lines, *reports, *last)
 
 
 def _decays(claim: Claim, decays: Decays) -> str:
@@ -291,18 +302,22 @@ def _omission(claim: Claim, omission: Omission) -> str:
     }[omission.why]
 
 
-def _reports(observation: Observation | None) -> str:
-    if observation is None or observation.is_exact:
+def _reports(coverage: Coverage, observation: Observation, plant: Plant) -> str:
+    ranged = any(each.quantity == FRACTION for each in coverage.parameters)
+    if observation.is_exact and not ranged:
         return "The controller sees the true state, with no delay or error."
-    return f"The controller sees the state with {flaws(observation)}."
+    return f"The controller sees the state with {flaws(observation, plant, ranged=ranged)}."
 
 
-def flaws(observation: Observation) -> str:
-    parts = [f"a delay of {observation.delay:g}"] if observation.delay else []
-    parts += [f"a reported fraction of {observation.fraction:g}"] if observation.fraction != 1 else []
-    parts += [f"noise of {observation.noise:g}"] if observation.noise else []
-    partial = observation.states is not None and (observation.fraction != 1 or observation.noise)
-    return ", ".join(parts) + (f" (on {', '.join(observation.states or ()) or 'no state'} alone)" if partial else "")
+def flaws(observation: Observation, plant: Plant, *, ranged: bool = False) -> str:
+    """With `ranged`, the reported fraction is any in a range that was stated before."""
+    errors = ["such a reported fraction"] if ranged else []
+    errors += [f"a reported fraction of {observation.fraction:g}"] if observation.fraction != 1 and not ranged else []
+    errors += [f"noise of {observation.noise:g}"] if observation.noise else []
+    reported = observation.reported_states(plant)
+    if errors and set(reported) != set(plant.states):
+        errors[-1] += f" (on {_subject(reported, infected=False).strip('()') or 'no state'} alone)"
+    return ", ".join([f"a delay of {observation.delay:g}"] * bool(observation.delay) + errors)
 
 
 def _periods_certified(claim: Claim) -> str:

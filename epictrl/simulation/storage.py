@@ -14,6 +14,7 @@ from epictrl.model.long_sums import LeanEvaluator
 from epictrl.simulation import layout
 from epictrl.simulation.blueprint import Blueprint, Named
 from epictrl.simulation.switches import JUMPS, TimeDependence
+from epictrl.simulation.ties import with_exact_ties
 
 EXTINCT_BELOW, EXTINCT_SHARE, DWELL, RAPID_GAP, FRACTION, HISTORY_WIDTH, HISTORY_ORIGIN = (
     symbol(f"loop:{name}") for name in ("below", "share", "dwell", "rapid_gap", "fraction", "width", "origin")
@@ -103,8 +104,10 @@ class Loop:
     def _at_update(self, expression: sp.Expr) -> sp.Expr:
         """A clock's update is at an instant, so it takes t as it is. An event looks just ahead, so that `t > 5`
         fires at 5; but `t == 5` holds only at the instant."""
+        if self.blueprint.clocked:
+            return sp.S(expression).xreplace(with_exact_ties(self.time.at_middle))
         ahead = {node: later for node, later in self.time.at_middle.items() if not isinstance(node, IsZero)}
-        return sp.S(expression).xreplace({} if self.blueprint.clocked else ahead)
+        return sp.S(expression).xreplace(ahead)
 
     def _each_ready(self, named: Named) -> dict[Any, sp.Expr]:
         return {name: self._ready(expression) for name, expression in named}

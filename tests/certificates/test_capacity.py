@@ -228,6 +228,7 @@ def test_what_is_not_covered_is_named(plant, rule, options, reason):
         ({"capacity": {"I": -1}}, "capacity of I"),
         ({"capacity": {}}, "name what it limits"),
         ({"capacity": {"2": 1}}, "holds no state"),
+        ({"capacity": {"I and R": 200}}, "is a condition"),
         ({"capacity": "high"}, "capacity"),
         ({"capacity": 0.1, "region": {"S": (0, 1)}}, "no region"),
     ],
@@ -235,6 +236,23 @@ def test_what_is_not_covered_is_named(plant, rule, options, reason):
 def test_bad_arguments(options, message):
     with pytest.raises(ec.InputError, match=message):
         ec.certify(sir(), weekly(), **options)
+
+
+def test_a_plan_does_not_pass_its_conditions_off_as_a_capacity():
+    plant = sir(cases=0.01)
+    plan = ec.PontryaginSweep.design(plant, cost="I + 5*u^2", t_final=40)
+    assert ec.simulate(plant, plan, t_final=40).metrics["peak"][0] > 0.2
+    assert plan.certify(plant, capacity={"I": 0.02}).status == "inconclusive"
+
+
+def test_the_sentences_say_what_the_figures_rest_on(noisy_proof):
+    assert "The levels of least_capacity hold but for a chance of 0.05." in noisy_proof.assumptions
+    partial = ec.certify(seih(), weekly("0.8*(H > 5e-5)"), capacity={"H": 1}, observation=ec.Observation(fraction=0.2))
+    assert "a reported fraction of 0.2 (on E, I alone)" in " ".join(partial.assumptions)
+    spliced = ec.certify(sir(), capacity={"1 if I <= 0.001 else I/2": 2})
+    assert "(1 if I <= 0.001 else I/2) <= 2" in spliced.claim
+    prompt = ec.certify(NOISY, ec.Feedback({"u": "0.8*(I > 0.002)"}), capacity=0.03, t_final=364)
+    assert "simulate looks once a step" in " ".join(prompt.assumptions)
 
 
 def test_a_stress_test_says_that_it_does_not_apply(noisy_proof):

@@ -223,6 +223,22 @@ def test_the_worst_day_stands_unless_the_cycle_is_clearly_better():
     assert strong.values == {"decay_rate": approx(0.16), "overshoot": 1}
 
 
+@pytest.mark.parametrize(
+    ("law", "period", "closed"),
+    [
+        ("(t/7) % 1 >= 1/7", 1, range(1, 7)),
+        ("t % 4.9 > 0.7", 0.7, range(2, 7)),
+        ("t % 4.9 < 0.7", 0.7, [0]),
+        ("t % 0.7 == 0.3", 0.1, [3]),
+        ("sign(sin(2*pi*t/7)) == 0", 1, [0]),
+    ],
+)
+def test_a_switch_on_an_update_is_simulated_as_it_is_proved(contacts, law, period, closed):
+    rule = ec.Feedback({"u": f"0.8*({law})"}, period=period)
+    run = ec.simulate(contacts, rule, times=period * (np.arange(700) + 0.5))
+    assert (run.inputs["u"][0] > 0).tolist() == [day % 7 in closed for day in range(700)]
+
+
 def scaled(times, factor):
     return [str(Fraction(time) * factor) for time in times]
 

@@ -2,13 +2,14 @@
 
 import copy
 import dataclasses
+import re
 
 import control
 import numpy as np
 import pytest
 from scipy.linalg import solve_continuous_lyapunov
 
-from epictrl import LQR, Feedback, LinearSystem, Observation, Plant, certify, simulate
+from epictrl import LQR, EpictrlWarning, Feedback, LinearSystem, Observation, Plant, certify, simulate, tune
 from epictrl.controllers.loading import certificate_from_text
 from epictrl.exact.obstacles import NotProved
 
@@ -85,3 +86,25 @@ def test_another_centre_supports_no_claim(proof, centre):
     evidence["proof"]["centre"] = centre
     with pytest.raises(NotProved):
         dataclasses.replace(proof, evidence=evidence).checked()
+
+
+def test_an_endemic_level_that_nobody_asked_for_does_not_pass_for_extinction():
+    flows = ["S -> I: 0.5*S*I/1000", "I -> S: 0.1*I + u"]
+    plant = Plant(flows, inputs={"u": (0, None)}, infected=["I"], x0={"S": 900, "I": 100})
+    law, region = Feedback({"u": "k*I + 0.01"}, params={"k": 0.05}), {"I": (50, 1000)}
+    certificate = certify(plant, law, region)
+    assert certificate.headline == "certified (region) to hold an endemic set point"
+    spread, level = map(float, re.search(r"I stays within (\S+) of (\S+)\.", certificate.claim).groups())
+    assert abs(max(np.roots([-0.0005, 0.35, -0.01])) - level) <= spread < 1e-4
+    with pytest.warns(EpictrlWarning):
+        tuned = tune(
+            plant,
+            law,
+            {"k": (0.01, 0.1)},
+            "effort",
+            constraints=["certified"],
+            region=region,
+            t_final=50,
+            evaluations=20,
+        )
+    assert not tuned.feasible

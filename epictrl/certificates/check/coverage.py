@@ -8,8 +8,8 @@ from msgspec.structs import replace
 from epictrl.certificates.check.domain import Domain
 from epictrl.certificates.check.enclosure import Enclosure
 from epictrl.certificates.check.exits import Decay, command_faces, command_ranges, exit_risk, own_start
-from epictrl.certificates.check.setting import FRACTION, all_stated, start_total, stated
-from epictrl.certificates.claims import Claim, Coverage, Figures, Omission, Premise
+from epictrl.certificates.check.setting import all_stated, start_total, stated
+from epictrl.certificates.claims import FRACTION, Claim, Coverage, Figures, Omission, Premise
 from epictrl.exact.intervals import End, Interval
 from epictrl.exact.obstacles import NotProved
 from epictrl.exact.polynomials import value_range

@@ -5,7 +5,7 @@ from typing import Annotated
 import msgspec
 from msgspec.structs import replace
 
-from epictrl.certificates.check.setting import FRACTION, Setting
+from epictrl.certificates.check.setting import Setting
 from epictrl.certificates.check.theorem import Positive
 from epictrl.certificates.check.theorems.capacity.theorem import Capacity
 from epictrl.certificates.check.theorems.comparison import Comparison
@@ -18,7 +18,7 @@ from epictrl.certificates.check.theorems.quadratic import Quadratic
 from epictrl.certificates.check.theorems.seasonal.theorem import Seasonal, SeasonalGrowth
 from epictrl.certificates.check.theorems.set_point.theorem import SetPointBound
 from epictrl.certificates.check.witness import Linearised, Witness
-from epictrl.certificates.claims import Claim, Decays, Figures, Reachable, Record, Unsettled
+from epictrl.certificates.claims import FRACTION, Claim, Decays, Figures, Reachable, Record, Unsettled
 from epictrl.exact.obstacles import NotProved
 from epictrl.loop.closed import ClosedLoop
 from epictrl.loop.commands import Commands

@@ -20,8 +20,6 @@ Ratio = Annotated[str, msgspec.Meta(pattern=r"\A-?[0-9]{1,300}(/[1-9][0-9]{0,299
 
 Region = dict[str, tuple[Finite | None, Finite | None]]
 
-FRACTION = "the reported fraction"
-
 
 class TotalRange(Record, frozen=True):
     """low <= the sum of `states` <= high."""

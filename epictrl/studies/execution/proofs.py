@@ -54,7 +54,7 @@ def prove(
         obstacle = f" {certificate.reason}"
         prompt = certify(plant, controller, **{name: value for name, value in asked.items() if value is not seen})
         if prompt.reason != certificate.reason:
-            gaps, premises = [f"the observation ({flaws(seen)})", *gaps], ["with perfect observation", *premises]
+            gaps, premises = [f"the observation ({flaws(seen, plant)})", *gaps], ["with perfect observation", *premises]
             certificate = prompt
     if not gaps:
         return certificate
@@ -64,7 +64,9 @@ def prove(
 
 
 def proves_stability(certificate: Certificate) -> bool:
-    """Whether it says that the plant's own loop, from its own start, is stable."""
+    """Whether it says that the plant's own loop, from its own start, is stable where the user wants it."""
+    if certificate.facts and certificate.facts.endemic and not hasattr(certificate.controller, "set_point"):
+        return False
     return certificate.status == "certified" and certificate.covers_start and certificate.kind != "necessary conditions"
 
 

@@ -22,6 +22,7 @@ from epictrl.loop.commands import error_of
 from epictrl.loop.timing import Clock, Pipeline
 from epictrl.model import symbol
 from epictrl.model.evaluation import symbols_in
+from epictrl.model.functions import is_condition
 
 Regime = tuple[Interval, ...]
 """A range for each of the plant's inputs."""
@@ -73,9 +74,12 @@ class Outbreak:
 
     def quantity(self, text: str) -> Polynomial:
         try:
-            return expand(self.plant.parse(text, "capacity"), self.box)
+            quantity = self.plant.parse(text, "capacity")
         except InputError as error:
             raise NotProved(str(error)) from None
+        if is_condition(quantity):
+            raise NotProved("A capacity limits an amount, and not a condition. Give each state its own limit.")
+        return expand(quantity, self.box)
 
     def ceiling(self, text: str) -> End:
         """A level that the quantity never passes, whatever the law does."""

@@ -203,6 +203,7 @@ class Capacity(Theorem, frozen=True, tag="capacity"):
 
         omissions = (*setting.parameters_left_out(loop.plant), *fraction_left_out(outbreak.domain))
         endless = least.endless and (safest is None or safest.endless)
+        unsampled = outbreak.period is None and outbreak.domain.is_random and loop.law.output
         return Claim(
             status="certified" if risk <= allowed else "inconclusive",
             kind="capacity",
@@ -214,7 +215,7 @@ class Capacity(Theorem, frozen=True, tag="capacity"):
                 t_final=None if endless else setting.t_final,
                 omissions=omissions,
             ),
-            premises=("continuous time",),
+            premises=("acts at once", "continuous time") if unsampled else ("continuous time",),
             covers_start=risk <= allowed and not omissions,
         )
 

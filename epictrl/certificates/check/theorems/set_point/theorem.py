@@ -76,6 +76,7 @@ class SetPointBound(Theorem, frozen=True, tag="set point"):
                 set_point={name: round_down(regulation.centre[name], 15) for name in names},
                 noisy=polytope.is_noisy,
                 needs_horizon=at_risk and polytope.noise_persists and setting.t_final is None,
+                endemic=any(regulation.centre.get(name, 0) > 0 for name in plant.infected),
             ),
             scope="region" if coverage.can_end else "global",
             values={"spread": spread, **chance, **whole},
