@@ -22,8 +22,8 @@ from epictrl.simulation.step_size import choose_step
 
 Limits = Mapping[str, float] | float
 
-_STEPS_OF_ONE_RUN = 20_000
-"""The only path of a loop without randomness can afford steps so short that no peak hides within one."""
+# The only path of a loop without randomness can afford steps so short that no peak hides within one.
+_FEWEST_STEPS, _MOST_STEPS, _STEPS_TIMES_FLOWS = 2000, 20_000, 400_000
 
 
 def assure(
@@ -147,4 +147,5 @@ def _usual_step(setup: Setup) -> float:
     step = choose_step(setup)
     form = setup.loop.blueprint
     has_one_path = setup.adaptive and not (form.erring or setup.uncertain or setup.law.callback)
-    return min(step, setup.t_final / _STEPS_OF_ONE_RUN) if has_one_path else step
+    steps = min(max(_STEPS_TIMES_FLOWS // max(len(form.flows), 1), _FEWEST_STEPS), _MOST_STEPS)
+    return min(step, setup.t_final / steps) if has_one_path else step

@@ -3,16 +3,12 @@
 from __future__ import annotations
 
 import argparse
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from epictrl.assurance.result import Assurance
     from epictrl.certificates.certificate import Certificate
-
-# Only a choice of reader. Each one checks the format for itself.
-_IS_ASSURANCE = re.compile(r'"format"\s*:\s*"epictrl assurance"')
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,23 +21,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from epictrl.certificates.certificate import Certificate
+    from epictrl.controllers.loading import MAX_BYTES, saved_from_text
+    from epictrl.files import read_text
 
     status = 0
-    for path, saved in [(path, _load(path)) for path in args.files]:
+    for path, saved in [(path, saved_from_text(read_text(path, limit=MAX_BYTES), str(path))) for path in args.files]:
         holds, report = _check(saved) if isinstance(saved, Certificate) else _run_again(saved)
         if not holds:
             status = 1
         # The file may be anyone's, so its text must not steer the terminal.
         print("".join(c if c.isprintable() or c == "\n" else "?" for c in f"{path}: {report}\n"))
     return status
-
-
-def _load(path: Path) -> Certificate | Assurance:
-    from epictrl.controllers.loading import MAX_BYTES, assurance_from_text, certificate_from_text
-    from epictrl.files import read_text
-
-    text = read_text(path, limit=MAX_BYTES)
-    return (assurance_from_text if _IS_ASSURANCE.search(text) else certificate_from_text)(text, str(path))
 
 
 def _check(certificate: Certificate) -> tuple[bool, str]:
@@ -60,7 +50,9 @@ def _run_again(assurance: Assurance) -> tuple[bool, str]:
     if faults := assurance.faults():
         return False, _listed("FAILED. Its paths do not give what the file says:", faults)
     what = {"passed": "", "failed": " as an assurance that the loop FAILS", "undecided": ", but it decides nothing"}
-    report = f"reproduced by simulation{what[assurance.status]}, for {assurance.question.controller!r:.200}."
+    controller = assurance.question.controller
+    loop = "no control" if controller is None else f"{controller!r:.200}"
+    report = f"reproduced by simulation{what[assurance.status]}, for {loop}."
     if assurance.question.is_replayed:
         report += " The uncertain values were read from the file, not drawn again."
     return assurance.status != "undecided", f"{report}\n{assurance}"

@@ -1,6 +1,7 @@
 """Read a saved certificate or assurance. It holds a controller, which only this package can rebuild."""
 
 import os
+import re
 from typing import TYPE_CHECKING
 
 from epictrl.certificates.certificate import Certificate
@@ -10,6 +11,9 @@ from epictrl.files import read_text
 
 if TYPE_CHECKING:
     from epictrl.assurance.result import Assurance
+
+# Only a choice of reader. Each one checks the format for itself.
+_IS_ASSURANCE = re.compile(r'"format"\s*:\s*"epictrl assurance"')
 
 
 def load_certificate(path: str | os.PathLike[str]) -> Certificate:
@@ -30,3 +34,8 @@ def assurance_from_text(text: str, source: str = "") -> "Assurance":
     from epictrl.assurance.reading import parse_assurance
 
     return parse_assurance(text, source, controller_from_dict)
+
+
+def saved_from_text(text: str, source: str = "") -> "Certificate | Assurance":
+    """Whichever of the two the text holds."""
+    return (assurance_from_text if _IS_ASSURANCE.search(text) else certificate_from_text)(text, source)

@@ -49,8 +49,8 @@ def compare(
             share of paths that ever pass one.
         confidence: The level of the intervals.
         check_step: Run again at half the step, and name the figures that move in `step_dependent`.
-        certify, region: Whether to certify each controller, and over which box of states.
-        risk: A claim that can end covers the start if the chance of that is proved to be at most this.
+        certify, region: Whether to seek certificates and guarantees, and over which box of states to certify.
+        risk: The chance that is allowed of passing the capacity, and of a certified claim coming to an end.
         out: A folder for results.csv, the report, the figures and the certificates.
         progress: Called with the share that is done and a few words on what is being done.
         simulation: Further arguments of `simulate`, such as `paths`, `seed`, `uncertain` and `observation`.

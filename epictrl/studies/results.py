@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import json
+import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,13 +12,14 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from epictrl.assurance.result import Assurance
 from epictrl.certificates.certificate import Certificate
 from epictrl.controllers.base import Controller, controller_from_dict
-from epictrl.controllers.loading import certificate_from_text
+from epictrl.controllers.loading import certificate_from_text, saved_from_text
 from epictrl.errors import InputError, warn
 from epictrl.plotting.traces import Trace
 from epictrl.studies.execution.dispatch import Failure
-from epictrl.studies.execution.runner import PROOF, TRACE, Entry, Runner
+from epictrl.studies.execution.runner import GUARANTEE, PROOF, TRACE, Entry, Runner
 from epictrl.studies.execution.store import Store
 from epictrl.studies.spec.grid import cell
 from epictrl.studies.summary.finding import Finding
@@ -30,9 +32,12 @@ if TYPE_CHECKING:
 
 _PROOF_COLUMNS = ("certificate", *(f"certificate_{part}" for part in ("of", "scope", "omits", "note", "file")))
 _MESSAGE_COLUMNS = ("warnings", "error")
-TEXT_COLUMNS = (*_PROOF_COLUMNS, *_MESSAGE_COLUMNS)
+_GUARANTEE_TEXTS = ("guarantee", "guarantee_of", "guarantee_note", "guarantee_file")
+_GUARANTEE_COLUMNS = (*_GUARANTEE_TEXTS, "guarantee_risk", "guarantee_paths")
+TEXT_COLUMNS = (*_PROOF_COLUMNS, *_GUARANTEE_TEXTS, *_MESSAGE_COLUMNS)
 _PROVED_COLUMNS = ("covers_start", "tau_star", "delay_star", "decay_rate", "exit_risk", "entry_time")
-_LAST_COLUMNS = (*_PROVED_COLUMNS, "step_dependent", "continuous", "paths", "seed", "dt", "method")
+_RUN_COLUMNS = ("step_dependent", "continuous", "paths", "seed", "dt", "method")
+_LAST_COLUMNS = (*_PROVED_COLUMNS, *_GUARANTEE_COLUMNS, *_RUN_COLUMNS)
 RESERVED_COLUMNS = ("controller", "format_version", "extinct", "exceedance", *TEXT_COLUMNS, *_LAST_COLUMNS)
 SUMMARY = ("summary", "latest")
 
@@ -43,7 +48,8 @@ class Results(Scores):
 
     Attributes:
         table: A row for each controller and point: each metric's mean with `_low` and `_high`, its paired difference
-            from the baseline as `_diff`, the certificate, and the step. A row that failed has its cause in `error`.
+            from the baseline as `_diff`, the certificate, the guarantee and the step. A row that failed has its cause
+            in `error`.
         record: The study as it was run, with the seed and the versions of the libraries.
         featured: The swept values at which `certificates`, `controllers` and `plot` are taken: those written in the
             study where the sweep passes through them, and otherwise the first.
@@ -61,11 +67,17 @@ class Results(Scores):
     _traces: Mapping[str, Any] = field(default_factory=dict)
     _certificates: Mapping[str, str] = field(default_factory=dict)
     warnings: Sequence[str] = ()
+    _guarantees: Mapping[str, str] = field(default_factory=dict)
 
     @functools.cached_property
     def certificates(self) -> dict[str, Certificate]:
         """Each controller's certificate."""
         return {name: certificate_from_text(text) for name, text in self._certificates.items()}
+
+    @functools.cached_property
+    def guarantees(self) -> dict[str, Certificate | Assurance]:
+        """Each strategy's proof of the capacity, or its assurance. A controller that holds code has none here."""
+        return {name: saved_from_text(text) for name, text in self._guarantees.items()}
 
     def plot(self, ax: "Axes | Sequence[Axes] | None" = None, *, log: bool = False) -> "list[Axes]":
         """Draw the infected and the inputs of every strategy, with bands. Returns the axes."""
@@ -86,6 +98,7 @@ class Results(Scores):
             "controllers": _described(self.controllers),
             "_traces": self._traces,
             "_certificates": self._certificates,
+            "_guarantees": self._guarantees,
         }
 
     def __repr__(self) -> str:
@@ -119,8 +132,8 @@ def _rebuilt(described: Mapping[str, Any]) -> dict[str, Controller | None]:
     return controllers
 
 
-def gather(runner: Runner, certificate_files: Mapping[str, str]) -> Results:
-    """The results of a run that has ended. `certificate_files` gives the file of each proof that has one, by key."""
+def gather(runner: Runner, files: Mapping[str, str]) -> Results:
+    """The results of a run that has ended. `files` gives the file of each proof or guarantee that has one, by key."""
     study, outcomes = runner.study, runner.outcomes
     rows = []
     for index in range(study.size):
@@ -128,7 +141,10 @@ def gather(runner: Runner, certificate_files: Mapping[str, str]) -> Results:
         for name, entry in runner.entries[index].items():
             row = {"controller": name, **cells, **_columns(entry, outcomes)}
             row["certificate"] = "none" if study.scenario.strategies[name] is None else row.get("certificate", "")
-            rows.append({**row, "certificate_file": certificate_files.get(str(entry.proof), "")})
+            if "guarantee" in row:
+                row["guarantee_file"] = files.get(str(entry.guarantee), "")
+                row.setdefault("guarantee_paths", math.nan)
+            rows.append({**row, "certificate_file": files.get(str(entry.proof), "")})
     names = dict.fromkeys(name for row in rows for name in row)
     last = [*_PROOF_COLUMNS, *(name for name in _LAST_COLUMNS if name in names), *_MESSAGE_COLUMNS]
     table = _table(rows, swept=bool(study.sweep)).reindex(columns=[*(n for n in names if n not in last), *last])
@@ -140,6 +156,7 @@ def gather(runner: Runner, certificate_files: Mapping[str, str]) -> Results:
     featured = runner.entries[study.featured]
     scored = {name: str(each.row) for name, each in featured.items() if isinstance(outcomes.get(str(each.row)), dict)}
     proved = {name: runner.store.get(PROOF, each.proof) for name, each in featured.items() if each.proof}
+    sought = {name: runner.store.get(GUARANTEE, each.guarantee) for name, each in featured.items() if each.guarantee}
     return Results(
         table=table,
         record=study.record(),
@@ -151,11 +168,13 @@ def gather(runner: Runner, certificate_files: Mapping[str, str]) -> Results:
         warnings=study.doubts,
         _traces={name: runner.store.get(TRACE, key) for name, key in scored.items()},
         _certificates={name: each["text"] for name, each in proved.items() if each},
+        _guarantees={name: each["text"] for name, each in sought.items() if each and each["text"]},
     )
 
 
 def _columns(entry: Entry, outcomes: Mapping[str, Any]) -> dict[str, Any]:
-    parts = [entry.failure, *(outcomes[key] for key in (entry.design, entry.step, entry.row, entry.proof) if key)]
+    keys = (entry.design, entry.step, entry.row, entry.proof, entry.guarantee)
+    parts = [entry.failure, *(outcomes[key] for key in keys if key)]
     done = [part for part in parts if isinstance(part, dict)]
     return {
         **{name: value for part in done for name, value in part.get("columns", {}).items()},

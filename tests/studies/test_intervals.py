@@ -58,7 +58,7 @@ def test_the_chance_of_exceeding_a_capacity_is_covered(decay):
     # I only falls, so its peak is its start, which passes 0.8 with a chance of 0.2.
     plant, over = decay.with_params(a=-1, sigma=0), {"simulation.seed": range(200)}
     options = {"t_final": 0.1, "dt": 0.05, "method": "heun", "paths": 150, "uncertain": {"I": (0, 1)}}
-    table = ec.sweep(plant, {"none": None}, over, capacity=0.8, **options).table
+    table = ec.sweep(plant, {"none": None}, over, capacity=0.8, certify=False, **options).table
     assert_covers(table, "exceedance", 0.2, 0.95)
 
 

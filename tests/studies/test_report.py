@@ -82,6 +82,7 @@ def test_the_csv_has_a_row_for_each_controller_and_point(ran):
 
 def test_each_saved_certificate_verifies(ran):
     files = {row["certificate_file"] for row in ran.rows} - {""}
+    files |= {row["guarantee_file"] for row in ran.rows if row["guarantee"] == "proved"}
     assert files == {path.relative_to(ran.out).as_posix() for path in (ran.out / "certificates").iterdir()}
     assert len(files) >= 4
     assert all(ec.load_certificate(ran.out / name).verify() for name in files)

@@ -1,8 +1,8 @@
 """Turn a study into tasks, skip those that the store has, and gather the rest.
 
-Designs come first and steps second, since a point's common step depends on all of its controllers. A task's key is
-made of its inputs alone, so equal work is done once however many points need it, and an edit repeats only the work
-that it touches.
+Designs come first and steps second, since a point's common step depends on all of its controllers. Guarantees come
+last, since a row's figures and certificate say which is worth seeking. A task's key is made of its inputs alone, so
+equal work is done once however many points need it, and an edit repeats only the work that it touches.
 """
 
 import contextlib
@@ -17,6 +17,7 @@ from epictrl.controllers.base import Controller, controller_from_dict
 from epictrl.errors import InputError
 from epictrl.studies.execution import tasks
 from epictrl.studies.execution.dispatch import Failure, Task, execute
+from epictrl.studies.execution.guarantees import guarantee, may_be_guaranteed, request_for
 from epictrl.studies.execution.proofs import conditions
 from epictrl.studies.execution.store import Store
 from epictrl.studies.spec.arguments import located
@@ -27,6 +28,7 @@ from epictrl.studies.spec.scenario import Scenario, section
 
 Progress = Callable[[float, str], None]
 DESIGN, STEP, ROW, TRACE, PROOF = "designs", "steps", "rows", "traces", "certificates"
+GUARANTEE = "guarantees"
 
 
 @dataclass(slots=True)
@@ -37,6 +39,7 @@ class Entry:
     step: str | None = None
     row: str | None = None
     proof: str | None = None
+    guarantee: str | None = None
     failure: Failure | None = None
 
 
@@ -62,7 +65,13 @@ class Runner:
         self._chooses_steps = "dt" not in self.study.scenario.simulation and "simulation.dt" not in self.study.sweep
         self._periods_vary = any("period" in key for key in self.study.sweep)
         self._one_clock = sum(each is not None for each in strategies) == 1 and not self._periods_vary
-        self._total = self.study.size * (len(strategies) * (1 + self._chooses_steps) + designs + proofs)
+        # A sweep may give some points reports or draws that the written study lacks.
+        varied = any(key.startswith(("simulation.observation", "simulation.uncertain")) for key in self.study.sweep)
+        self.seeks_guarantees = self.study.scoring.certify and (
+            varied or may_be_guaranteed(self.study.scenario, self.study.scoring)
+        )
+        for_each_row = 1 + self._chooses_steps + self.seeks_guarantees
+        self._total = self.study.size * (len(strategies) * for_each_row + designs + proofs)
 
     def design(self) -> None:
         """Design what is to be designed. An argument that is wrong at every point is a mistake in the study."""
@@ -93,11 +102,13 @@ class Runner:
         return outcome.cause if isinstance(outcome, Failure) and outcome.mistake else ""
 
     def evaluate(self) -> None:
-        """Simulate and certify every point."""
+        """Simulate, certify and guarantee every point."""
         try:
             if self._chooses_steps:
                 execute(self._step_batches(), self.executor, self._start, self._finish)
             execute(self._point_batches(), self.executor, self._start, self._finish)
+            if self.seeks_guarantees:
+                execute(self._guarantee_batches(), self.executor, self._start, self._finish)
         finally:
             tasks.forget_baselines()
 
@@ -149,6 +160,26 @@ class Runner:
             ]
             # A point's rows share their baseline, so they go to one worker, unless there is no other point.
             yield from [batch] if self.study.size > 1 else ([task] for task in batch)
+
+    def _guarantee_batches(self) -> Iterator[list[Task]]:
+        scoring = self.study.scoring
+        for _, scenario, entries in self._points(list(self.study.names)):
+            wanted = may_be_guaranteed(scenario, scoring)
+            for name, controller in self._controllers(scenario, entries).items():
+                row, proof = (self.columns(key) for key in (entries[name].row, entries[name].proof))
+                request = request_for(scenario, scoring, controller, row | proof) if wanted and row else None
+                if request is None:
+                    self._done += 1
+                    continue
+                entries[name].guarantee = key = self._key(GUARANTEE, scenario.plant, controller, request)
+                threads = scenario.simulation.get("threads")
+                call = functools.partial(guarantee, scenario.plant, controller, request, threads)
+                yield self._unless_known(Task(GUARANTEE, key, f"seeking a guarantee for {name}", call))
+
+    def columns(self, key: str | None) -> dict[str, Any]:
+        """What a task adds to the table; nothing if it failed."""
+        outcome = self.outcomes.get(str(key))
+        return outcome["columns"] if isinstance(outcome, dict) else {}
 
     def _controllers(self, scenario: Scenario, entries: Mapping[str, Entry]) -> dict[str, Controller | None]:
         controllers = {}

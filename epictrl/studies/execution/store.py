@@ -1,9 +1,9 @@
 """The result store, and the output folder that it guards.
 
-    results.csv, report.html, figures/, certificates/    made from the store when a run ends
+    results.csv, report.html, figures/, certificates/, assurances/    made from the store when a run ends
     .store/lock             held by the run that is using the folder
     .store/written.jsonl    the digest of each file that epictrl put in the folder, noted before it is written
-    .store/<kind>/<key>.json    one finished design, step, row, trace or certificate, named by all that it depends on
+    .store/<kind>/<key>.json    one finished task, such as a design, a row or a proof, named by all that it depends on
 
 An entry is written in one step and carries a checksum, so one that is torn or edited reads as missing. JSON has no
 NaN or infinity, so such a number is written as {"$float": "nan"}.

@@ -20,7 +20,7 @@ from epictrl.studies.report.page import render
 from epictrl.studies.results import Results
 from epictrl.studies.spec.outline import Outline
 from epictrl.studies.summary.finding import Finding
-from epictrl.studies.summary.wording import number, verdict
+from epictrl.studies.summary.wording import guaranteed, number, verdict
 
 _UNFOLDED_ROWS, _MOST_ROWS = 24, 300
 _GLOSSARY = {
@@ -59,6 +59,7 @@ def report_page(study: Outline, results: Results, figures: Sequence[Mapping[str,
         headline=finding.headline(),
         over_the_sweep=finding.over_the_sweep(),
         strategies=[_strategy(results, finding, row) for row in finding.rows],
+        guarantees=[_guarantee(row) for row in finding.rows if row.get("guarantee")],
         **model,
         fit=study.fit and _fit(study.fit.table),
         labels=1 + len(finding.keys),
@@ -108,6 +109,11 @@ def _strategy(results: Results, finding: Finding, row: pd.Series) -> dict[str, A
         "call": controller and textwrap.shorten(repr(controller), 400, placeholder=" …"),
         "certificate": certificate and _certificate(certificate, row["certificate_file"]),
     }
+
+
+def _guarantee(row: pd.Series) -> dict[str, str]:
+    parts = {"name": "controller", "kind": "guarantee", "note": "guarantee_note", "file": "guarantee_file"}
+    return {"words": guaranteed(row)} | {part: row[column] for part, column in parts.items()}
 
 
 def _certificate(certificate: Certificate, file: str) -> list[tuple[str, str]]:

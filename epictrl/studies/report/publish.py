@@ -1,12 +1,13 @@
 """Run a study in an output folder, and write there what people read: the table, the figures and the report."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from epictrl.plotting.figure_files import figure_files
-from epictrl.studies.execution.runner import PROOF, Runner
+from epictrl.studies.execution.guarantees import ASSURED, FAILED, PROVED
+from epictrl.studies.execution.runner import GUARANTEE, PROOF, Runner
 from epictrl.studies.execution.store import Folder, open_folder
 from epictrl.studies.listening import listening
 from epictrl.studies.report.export import csv_text, file_stem
@@ -15,6 +16,7 @@ from epictrl.studies.spec.arguments import located
 from epictrl.studies.spec.outline import Outline
 
 TABLE, REPORT, FIGURES, CERTIFICATES = "results.csv", "report.html", "figures", "certificates"
+ASSURANCES = "assurances"
 
 
 def run_and_publish(runner: Runner, out: Path) -> Results:
@@ -25,7 +27,7 @@ def run_and_publish(runner: Runner, out: Path) -> Results:
     with open_folder(out, lambda: say(0.0, f"waiting for another run in {out}")) as folder:
         for name in (TABLE, REPORT):
             folder.require_free(name)
-        for name in (FIGURES, CERTIFICATES):
+        for name in (FIGURES, CERTIFICATES, *[ASSURANCES] * runner.seeks_guarantees):
             folder.require_folder(name)
         try:
             with located(str(runner.study.path or "")):
@@ -35,7 +37,7 @@ def run_and_publish(runner: Runner, out: Path) -> Results:
                 runner.store.drop(*SUMMARY)
                 folder.clear()
             runner.evaluate()
-            results = gather(runner, _write_certificates(runner, folder))
+            results = gather(runner, _write_claims(runner, folder))
             folder.write(TABLE, csv_text(results.table))
             runner.store.put(*SUMMARY, results.to_dict())
             say(1.0, "writing the report")
@@ -47,21 +49,29 @@ def run_and_publish(runner: Runner, out: Path) -> Results:
     return results
 
 
-def _write_certificates(runner: Runner, folder: Folder) -> dict[str, str]:
-    """Save each distinct certificate that makes a claim. Returns its file, by key."""
+def _write_claims(runner: Runner, folder: Folder) -> dict[str, str]:
+    """Save each distinct certificate and assurance that makes a claim. Returns its file, by key."""
     files: dict[str, str] = {}
-    taken: set[str] = set()
+    taken: dict[str, set[str]] = {CERTIFICATES: set(), ASSURANCES: set()}
+    for kind, key, place, label in _claims(runner):
+        if key not in files and (text := runner.store.get(kind, key)["text"]):
+            files[key] = f"{place}/{_new_stem(folder, place, label, ['json'], taken[place])}.json"
+            folder.write(files[key], text)
+    return files
+
+
+def _claims(runner: Runner) -> Iterator[tuple[str, str, str, str]]:
+    """For each, its kind and key in the store, and the folder and the label of its file."""
     for index in range(runner.study.size):
         for name, entry in runner.entries[index].items():
-            outcome = runner.outcomes.get(str(entry.proof))
-            if not isinstance(outcome, dict) or entry.proof in files:
-                continue
-            if outcome["columns"]["certificate"] != "inconclusive":
-                label = f"{name} {index + 1}" if runner.study.sweep else name
-                file = f"{CERTIFICATES}/{_new_stem(folder, CERTIFICATES, label, ['json'], taken)}.json"
-                folder.write(file, runner.store.get(PROOF, str(entry.proof))["text"])
-                files[str(entry.proof)] = file
-    return files
+            label = f"{name} {index + 1}" if runner.study.sweep else name
+            if runner.columns(entry.proof).get("certificate") in ("certified", "refuted"):
+                yield PROOF, str(entry.proof), CERTIFICATES, label
+            found = runner.columns(entry.guarantee).get("guarantee")
+            if found == PROVED:
+                yield GUARANTEE, str(entry.guarantee), CERTIFICATES, f"{label} capacity"
+            elif found in (ASSURED, FAILED):
+                yield GUARANTEE, str(entry.guarantee), ASSURANCES, label
 
 
 def _write_report(study: Outline, results: Results, folder: Folder) -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 from rich.cells import cell_len, set_cell_size
 
 from epictrl.errors import unknown_name
+from epictrl.studies.execution.guarantees import ASSURED, CAPACITY, FAILED, PROVED, UNDECIDED
 from epictrl.studies.execution.proofs import EMPTYING
 from epictrl.studies.summary.scores import Scores
 from epictrl.studies.summary.wording import (
@@ -15,6 +16,7 @@ from epictrl.studies.summary.wording import (
     SET_POINT,
     caveat,
     estimate,
+    guaranteed,
     number,
     percent,
     printable,
@@ -68,7 +70,28 @@ class Finding:
         proofs: dict[str, list[pd.Series]] = {}
         for row in sorted((row for row in rows if row["certificate"] in _VERDICTS), key=_strength):
             proofs.setdefault(_proved(row), []).append(row)
+        sentences += self._guarantees(rows)
+        if proofs and any(row.get("guarantee_of") == CAPACITY for row in rows):
+            sentences.append("The rest is about the long run, not the capacity.")
         return sentences + [f"{words}: {_names(some)}." for words, some in proofs.items()]
+
+    def _guarantees(self, rows: Sequence[pd.Series]) -> list[str]:
+        """A study's rows all seek the same thing: its capacity or, without one, the end of the outbreak."""
+        if not (rows := [row for row in rows if row.get("guarantee")]):
+            return []
+        scoring, is_capacity = self.record["compare"], rows[0]["guarantee_of"] == CAPACITY
+        aim = "keep the capacity" if is_capacity else "end the outbreak in the simulated time"
+        risk, sure = f"{100 * scoring['risk']:g}%", f"{100 * scoring['confidence']:g}% confidence"
+        sampled = any(0 < row["guarantee_risk"] < 1 or row["guarantee_paths"] > 1 for row in rows)
+        within, by = (f" but for a risk of {risk}", f"simulation ({sure})") if sampled else ("", "simulation")
+        words = {
+            PROVED: f"Proved to {aim}{within}",
+            ASSURED: f"Assured by {by}, which is no proof, to {aim}{within}",
+            FAILED: f"Shown by {by} not to {aim}{within}",
+            UNDECIDED: f"Not decided by simulation whether they {aim}{within}",
+        }
+        groups = {text: [row for row in rows if row["guarantee"] == found] for found, text in words.items()}
+        return [f"{text}: {_names(some)}." for text, some in groups.items() if some]
 
     def achieved(self, row: pd.Series) -> str:
         """What one strategy does."""
@@ -109,6 +132,9 @@ class Finding:
                 parts.append(f"meets necessary conditions for optimality at {plans:,} (no proof of stability)")
             elif rows["certificate"].isin(_VERDICTS).any():
                 parts.append(f"is certified at {(rows['certificate'] == 'certified').sum():,}")
+            for found, how in ((PROVED, "proved"), (ASSURED, "assured by simulation")) if "guarantee" in rows else ():
+                if len(some := rows[rows["guarantee"] == found]):
+                    parts.append(f"has its {some['guarantee_of'].iloc[0]} {how} at {len(some):,}")
             span = number(scores.min())
             if span != number(scores.max()):
                 span = f"from {span} (at {self.place(rows.loc[scores.idxmin()])}) to {number(scores.max())}"
@@ -132,13 +158,15 @@ class Finding:
     def cells(self, rows: pd.DataFrame, metrics: Sequence[str] | None = None) -> list[list[str]]:
         """The header, then each row."""
         shown = list(self.metrics if metrics is None else metrics)
-        proved = ["certificate"] if metrics is None and self.record["compare"]["certify"] else []
-        lines = [["controller", *self.keys, *shown, *proved]]
+        claims = {"certificate": verdict} if metrics is None and self.record["compare"]["certify"] else {}
+        if claims and "guarantee" in rows:
+            claims["guarantee"] = guaranteed
+        lines = [["controller", *self.keys, *shown, *claims]]
         for _, row in rows.iterrows():
             values = [number(row[key], 6) if isinstance(row[key], float) else str(row[key]) for key in self.keys]
             moved = row.get("step_dependent", "").split(", ")
             figures = [estimate(row, name) + "*" * (name in moved) for name in shown]
-            lines.append([row["controller"], *values, *figures, *(verdict(row) for _ in proved)])
+            lines.append([row["controller"], *values, *figures, *(words(row) for words in claims.values())])
         return lines
 
     def plain_table(self, width: int = 120, most_rows: int = 60) -> str:

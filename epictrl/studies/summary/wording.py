@@ -5,6 +5,7 @@ import re
 
 import pandas as pd
 
+from epictrl.studies.execution.guarantees import ASSURED, FAILED, PROVED, UNDECIDED
 from epictrl.studies.execution.proofs import EMPTYING
 
 NECESSARY_CONDITIONS, SET_POINT = "necessary conditions", "set point"
@@ -24,6 +25,18 @@ def verdict(row: pd.Series) -> str:
     limits = ", ".join(filter(None, [row["certificate_scope"], SET_POINT * (row["certificate_of"] == SET_POINT)]))
     words = f"certified ({limits})" if limits else "certified"
     return f"{words}, but {caveat(row)}" if caveat(row) else words
+
+
+def guaranteed(row: pd.Series) -> str:
+    """The row's guarantee, in a few words."""
+    subject = row["guarantee_of"]
+    words = {
+        PROVED: f"{subject} proved",
+        ASSURED: f"{subject} assured by simulation",
+        FAILED: f"{subject} fails in simulation",
+        UNDECIDED: f"{subject} undecided",
+    }
+    return words.get(row["guarantee"], "–")
 
 
 def caveat(row: pd.Series) -> str:
