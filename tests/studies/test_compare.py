@@ -105,12 +105,17 @@ class TestCertificates:
         assert certificate.status == "certified"
         assert certificate.verify()
 
-    @pytest.mark.parametrize("flaw", [{"delay": 0.5}, {"noise": 0.1}])
-    def test_an_imperfect_observation_is_said_not_to_be_covered(self, flaw):
+    @pytest.mark.parametrize("flaw", [{"delay": 0.1}, {"noise": 0.1}])
+    def test_a_late_or_noisy_report_is_covered(self, flaw):
         certificate = self.certificate(observation=ec.Observation(**flaw))
-        assert certificate.status == "inconclusive"
-        assert "does not cover the observation" in certificate.reason
-        assert next(iter(flaw)) in certificate.reason
+        assert (certificate.status, certificate.observation) == ("certified", ec.Observation(**flaw))
+        assert certificate.verify()
+
+    def test_an_observation_that_no_proof_takes_is_said_not_to_be_covered(self):
+        plant, rule = ec.plants.IsolationSIR(sigma=0), ec.RelativeTrigger(5 / 3, 0.05)
+        results = ec.compare(plant, {"rule": rule}, t_final=1, observation=ec.Observation(delay=0.5))
+        assert results.certificates["rule"].status == "inconclusive"
+        assert "does not cover the observation (a delay of 0.5)" in results.certificates["rule"].reason
 
     @pytest.mark.parametrize(("fraction", "status"), [(0.9, "certified"), (0.4, "refuted")])
     def test_a_reported_fraction_is_covered(self, fraction, status):
