@@ -1,0 +1,57 @@
+"""Types a design into the product, and has its answer judged."""
+
+import json
+import tempfile
+import traceback
+from pathlib import Path
+
+import epictrl as ec
+
+from .judge import judge
+
+
+def certify(design):
+    typed = design.law.typed
+    controller = typed and getattr(ec, typed[0])(**typed[1])
+    observation = ec.Observation(delay=design.delay, fraction=design.fraction)
+    return ec.certify(ec.Plant(**design.model.typed()), controller, observation=observation, **design.asked)
+
+
+def ask(design):
+    """The certificate, or the exception that was raised in its place."""
+    try:
+        return certify(design)
+    except Exception as error:
+        return error
+
+
+def as_data(certificate):
+    return json.loads(
+        certificate.to_json(), object_hook=lambda each: float(each["$float"]) if "$float" in each else each
+    )
+
+
+def survives_a_file(certificate):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "certificate.json"
+        path.write_text(certificate.to_json(), encoding="utf-8")
+        loaded = ec.load_certificate(path)
+    return loaded.verify() and loaded.facts == certificate.facts
+
+
+def trial(design, answer, *, reopen):
+    """The record of a design and of what `ask` gave. With `reopen`, a claim is also verified from its file."""
+    model = design.model
+    kinds = {"shape": model.shape, "lever": model.lever, "law": design.law.form, "noisy": model.noisy}
+    kinds["bounded"] = model.bounds[1] is not None
+    if isinstance(answer, Exception):
+        verdict = judge(design, {"status": "inconclusive", "facts": None, "values": {}})
+        status = {ec.InputError: "refused", TimeoutError: "out of time"}.get(type(answer), "crashed")
+        verdict.expect("exception", status != "crashed", "".join(traceback.format_exception(answer, limit=-3)))
+        outcome = {"status": status, "reason": str(answer), "covered": False}
+    else:
+        verdict = judge(design, as_data(answer))
+        if reopen and answer.status != "inconclusive":
+            verdict.expect("file", survives_a_file(answer), "it does not verify once it is saved and opened")
+        outcome = {"status": answer.status, "reason": answer.reason or answer.headline, "covered": answer.covers_start}
+    return kinds | outcome | {"works": verdict.works, "checks": sorted(verdict.checks), "faults": verdict.faults}
