@@ -262,3 +262,14 @@ def test_too_long_a_period_is_not_blamed_on_the_inputs_bound():
     plant = ec.Plant(flows, inputs={"u": (0, 0.005)}, infected=["E", "I"], x0=[0.9949, 0.0017, 0.0034, 0])
     assert "Shorten the period" in ec.certify(plant, ec.Feedback({"u": "0.912*I"}, period=1), tau_star=False).reason
     assert ec.certify(plant, ec.Feedback({"u": "0.912*I"}, period=0.25), tau_star=False).covers_start
+
+
+def test_a_season_does_not_hide_that_the_susceptibles_only_fall():
+    plant = sir("0.3*S*I*(1 + 0.2*cos(2*pi*t/30))", start=(0.25, 0.001, 0.749), recovery="0.1*I")
+    cert = ec.certify(plant)
+    assert cert.covers_start and cert.verify()
+    envelope = 0.001 * cert.values["overshoot"] * math.exp(-100 * cert.values["decay_rate"])
+    assert simulate(plant, t_final=100).metrics["final_I"][0] <= envelope < 0.001
+    assert (
+        ec.certify(sir("0.3*S*I*(0.2 + cos(2*pi*t/30))", start=(0.9, 0.1, 0), recovery="0.01*I")).status != "certified"
+    )

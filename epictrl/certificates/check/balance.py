@@ -140,7 +140,18 @@ class Flows:
         for noise in {name for _, flow in free for name in flow.noise}:
             if combine((effect, expand(flow.noise.get(noise, 0), self.box)) for effect, flow in free):
                 return _UNKNOWN
-        return self._bound(combine((effect, expand(flow.rate, self.box)) for effect, flow in free), states, limited)
+        changes = [(effect, expand(flow.rate, self.box)) for effect, flow in free]
+        balance = self._bound(combine(changes), states, limited)
+        if balance.level < math.inf:
+            return balance
+        # Multiplied out, (1 + cos(t)/2) S I has a term of either sign. An outflow may be left out of an upper bound.
+        kept = [
+            change
+            for change, (effect, flow) in zip(changes, free, strict=True)
+            if not self.box.enclose(effect * flow.rate).high <= 0 < value_range(combine([change]), self.box).high
+        ]
+        above = self._bound(combine(kept), states, limited)
+        return replace(balance, gain=above.gain, loss=above.loss) if above.level < math.inf else balance
 
     def _bound(self, net: Polynomial, states: Sequence[str], limited: Interval) -> Balance:
         coefficients, rest = factor_out(net, map(symbol, states))

@@ -110,7 +110,8 @@ class DecayProver(Prover):
         if (rate := self.best_rate()) <= 0:
             growth = f"a growth rate of {-rate + 0.0:.4g} in the worst case that the proof must cover"
             if not domain.moving_inputs:
-                return f"The loop leaves {growth}. Raise the least value of an input, or narrow region=."
+                mend = "Raise the least value of an input, or narrow" if enclosure.plant.inputs else "Narrow"
+                return f"The loop leaves {growth}. {mend} region=."
             bounds = " and within its bounds" if domain.saturates else ""
             return (
                 f"Even applied continuously{bounds}, the feedback leaves {growth}. Raise the gain, or narrow region=."
