@@ -273,3 +273,8 @@ def test_a_season_does_not_hide_that_the_susceptibles_only_fall():
     assert (
         ec.certify(sir("0.3*S*I*(0.2 + cos(2*pi*t/30))", start=(0.9, 0.1, 0), recovery="0.01*I")).status != "certified"
     )
+
+
+def test_a_witness_in_a_region_keeps_the_population():
+    cert = ec.certify(sir(), region={"S": (0, 0.6)})
+    assert cert.status == "refuted" and cert.facts.statement.rest.others == pytest.approx({"S": 0.6, "R": 0.4})

@@ -5,7 +5,7 @@ import copy
 import functools
 import itertools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from fractions import Fraction
 
 import numpy as np
@@ -31,6 +31,7 @@ from epictrl.certificates.claims import Claim
 from epictrl.certificates.search.lmi import Matrix
 from epictrl.certificates.search.provers.seasonal import seasonal_growth
 from epictrl.errors import EpictrlError
+from epictrl.exact.intervals import EVERYTHING, NON_NEGATIVE, Interval
 from epictrl.exact.obstacles import NotProved
 from epictrl.exact.rationals import rational, round_down, round_up
 from epictrl.loop.closed import ClosedLoop
@@ -111,12 +112,25 @@ class Refuter:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             rest = disease_free_state(plant, start, inputs={name: float(u) for name, u in inputs.items()}, time=0.0)
-        near = {name: rest[name] for name in domain.outside}
-        near |= {name: float(min(max(near[name], r.low), r.high)) for name, r in region.items() if name in near}
+        closed = plant.compartmental and all(flow.source and flow.target for flow in plant.flows)
+        near = _moved_into(region, {name: rest[name] for name in domain.outside}, closed=closed)
         exact = exact_equilibrium(plant, near, {**inputs, **dict.fromkeys(domain.block, 0.0)})
         if exact is None:
             raise NotProved("No exact equilibrium was found.")
         return exact
+
+
+def _moved_into(region: Mapping[str, Interval], state: dict[str, float], *, closed: bool) -> dict[str, float]:
+    """The nearest state in the region. In a `closed` population, the rest goes to the last states with room."""
+
+    def clipped(name: str, value: float) -> float:
+        ends = region.get(name, NON_NEGATIVE if closed else EVERYTHING)
+        return float(min(max(value, ends.low), ends.high))
+
+    moved = {name: clipped(name, value) for name, value in state.items()}
+    for name in reversed(state) if closed and moved != state else ():
+        moved[name] = clipped(name, max(moved[name] + sum(state.values()) - sum(moved.values()), 0))
+    return moved
 
 
 def _left_perron_vector(matrix: Matrix) -> Matrix:
