@@ -156,11 +156,12 @@ class _Hearing:
         model, statement, rest = self.model, self.statement, self.rest()
         period = statement.get("period", 1.0)
         rate = statement.get("rate") or math.log(statement["factor"]) / period
-        seed, units = 1e-80 * model.size, np.eye(len(model.states))[model.cases]
+        seed, units = 1e-280 * model.size, np.eye(len(model.states))[model.cases]
         outbreaks = [Outbreak(rest.start + seed * unit, rest.params) for unit in units]
         horizon = period * math.ceil((15 if model.noisy else 80) / period)
         run = simulate(self.design, outbreaks, horizon, 10 * self.paths if model.noisy else 1, refine=self.refine)
-        grown = run.totals[-1] / seed
+        # Over a long cycle even this outbreak may cease to be small, and it has then grown all that floats can show.
+        grown = np.where(run.totals.max(axis=0) > 1e-10 * model.size, np.inf, run.totals[-1] / seed)
         if statement.get("logarithm"):
             most = _mean_bounds(np.log(grown))[1].max()
         else:
