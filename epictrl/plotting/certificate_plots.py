@@ -42,7 +42,7 @@ def plot_delays(periods: Array, delay_star: Array, delay_fail: Array, ax: Axes |
     ax.plot(periods, delay_fail, color=style.BLACK, linestyle="--", marker=".", label="linearised loop unstable")
     ax.plot(periods, delay_star, color=style.BLUE, marker="o", label="longest certified delay")
     ax.set(xlabel="period", ylabel="reporting delay", ylim=(0, None))
-    style.legend(ax, loc="upper right")
+    style.legend(ax, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax
 
 
