@@ -77,9 +77,10 @@ def test_it_says_what_would_work():
 
 
 def test_where_no_proof_reaches_it_offers_an_assurance():
-    noisy = {**LATE, "observation": ec.Observation(noise=0.2)}
+    flows = ["S -> I: (1 - u)*0.3*S*I + 1e-5*dW", "I -> R: 0.1*I"]  # a noise that does not vanish with the cases
+    plant = ec.Plant(flows, inputs={"u": (0, 0.8)}, infected=["I"], x0=SIR.x0)
     with pytest.raises(ec.DesignError, match=r"No thresholds were proved.*guarantee='assured'"):
-        ec.Tiers.design(SIR, "I", [0, 0.8], 7, 0.03, guarantee="proved", **noisy)
+        ec.Tiers.design(plant, "I", [0, 0.8], 7, 0.03, guarantee="proved", **LATE)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy.linalg import solve_continuous_lyapunov
 
-from epictrl import LQR, EpictrlWarning, Feedback, LinearSystem, Observation, Plant, certify, simulate, tune
+from epictrl import LQR, DesignError, Feedback, LinearSystem, Observation, Plant, certify, simulate, tune
 from epictrl.controllers.loading import certificate_from_text
 from epictrl.exact.obstacles import NotProved
 
@@ -96,8 +96,8 @@ def test_an_endemic_level_that_nobody_asked_for_does_not_pass_for_extinction():
     assert certificate.headline == "certified (region) to hold an endemic set point"
     spread, level = map(float, re.search(r"I stays within (\S+) of (\S+)\.", certificate.claim).groups())
     assert abs(max(np.roots([-0.0005, 0.35, -0.01])) - level) <= spread < 1e-4
-    with pytest.warns(EpictrlWarning):
-        tuned = tune(
+    with pytest.raises(DesignError, match="not one of stability"):
+        tune(
             plant,
             law,
             {"k": (0.01, 0.1)},
@@ -107,4 +107,3 @@ def test_an_endemic_level_that_nobody_asked_for_does_not_pass_for_extinction():
             t_final=50,
             evaluations=20,
         )
-    assert not tuned.feasible
