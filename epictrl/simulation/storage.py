@@ -102,8 +102,8 @@ class Loop:
         return sp.S(expression).xreplace(self.time.at_middle) if self.time.at_middle else sp.S(expression)
 
     def _at_update(self, expression: sp.Expr) -> sp.Expr:
-        """A clock's update is at an instant, so it takes t as it is. An event looks just ahead, so that `t > 5`
-        fires at 5; but `t == 5` holds only at the instant."""
+        """A clock's update is at an instant, so it decides a tie in t exactly. An event looks just ahead, so that
+        `t > 5` fires at 5; but `t == 5` holds only at the instant."""
         if self.blueprint.clocked:
             return sp.S(expression).xreplace(with_exact_ties(self.time.at_middle))
         ahead = {node: later for node, later in self.time.at_middle.items() if not isinstance(node, IsZero)}

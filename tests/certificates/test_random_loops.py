@@ -8,19 +8,7 @@ import scipy.linalg
 
 import epictrl as ec
 
-
-def second_moment_map(a, f, g, gap):
-    """E[x x'] from one sample to the next, for dx = (a x + f x(t_k)) dt + g x dW."""
-    n = len(a)
-    zero, eye = np.zeros((n, n)), np.eye(2 * n)
-    drift, noise = np.block([[a, f], [zero, zero]]), np.block([[g, zero], [zero, zero]])
-    flow = scipy.linalg.expm(gap * (np.kron(drift, eye) + np.kron(eye, drift) + np.kron(noise, noise)))
-    copy, read = np.vstack([np.eye(n)] * 2), eye[:n]
-    return np.kron(read, read) @ flow @ np.kron(copy, copy)
-
-
-def radius(matrix):
-    return np.abs(np.linalg.eigvals(matrix)).max()
+from .oracle.linear import radius, second_moment_map
 
 
 def test_random_linear_plants():
