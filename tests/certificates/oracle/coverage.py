@@ -15,6 +15,7 @@ class Coverage:
         self.model, self.stated = model, stated
         self.region, self.totals = self._sums("region"), self._sums("totals")
         self.parameters = {each["quantity"]: _ends(each) for each in stated.get("parameters", [])}
+        self.fractions = self.parameters.pop("the reported fraction", None)
         self.emptied = [model.states.index(name) for name in stated.get("emptied", [])]
         self.commands = [_ends(each) for each in stated.get("commands", [])]
 
@@ -51,8 +52,7 @@ class Coverage:
         if self.region:
             events["leaves the region"] = self._outside(self.region, 1e-12)
         elif self.totals:
-            # A step in which noise empties a compartment cuts its deaths short, and so adds a little to the total.
-            events["leaves the totals"] = self._outside(self.totals, 1e-3 if self.model.noisy else 1e-5)
+            events["leaves the totals"] = self._outside(self.totals, 1e-5)
         if self.commands:
             [(low, high)] = self.commands
             events["saturates"] = lambda x, command: (command < low) | (command > high + 1e-9 * abs(high))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .linear import growth_rate
-from .models import Model, Term, between, named, number, pick, random_model, rounded
+from .models import Model, Term, between, named, number, pick, random_model, rounded, total
 
 TICK = 0.25
 """Periods, dwell times and delays are multiples of this, so that the simulator's steps meet them."""
@@ -22,29 +22,52 @@ class Trigger:
 
 
 @dataclass(frozen=True)
+class Tiers:
+    """A tier is left for a lower one only after `hold`, and at a report down to `release` times its threshold."""
+
+    thresholds: list[float]
+    levels: list[float]
+    release: float
+    hold: float
+
+
+@dataclass(frozen=True)
 class Law:
-    """`typed` is the name of the product's class and its arguments. With no period and no trigger it is continuous."""
+    """`typed` is the name of the product's class and its arguments. With no period and no trigger it is continuous.
+
+    With `tiers`, the `command` is the report that they are chosen by.
+    """
 
     form: str
     typed: tuple[str, dict] | None
     command: Term
     period: float | None = None
     trigger: Trigger | None = None
+    tiers: Tiers | None = None
 
 
 @dataclass(frozen=True)
 class Design:
-    """The law sees `fraction` of the cases, `delay` late. `asked` holds the other arguments of `certify`."""
+    """The law sees `fraction` of the cases, `delay` late, with a log-normal `error` of this relative size.
+
+    `asked` holds the other arguments of `certify`.
+    """
 
     model: Model
     law: Law
     fraction: float = 1.0
     delay: float = 0.0
     asked: dict = field(default_factory=dict)
+    error: float = 0.0
 
-    def command(self, x):
+    @property
+    def is_random(self):
+        return self.model.noisy or self.error > 0
+
+    def command(self, x, share=None):
+        """At a report of x that shows this `share` of the cases, by default the `fraction`."""
         seen = x.copy()
-        seen[self.model.cases] *= self.fraction
+        seen[self.model.cases] *= self.fraction if share is None else share
         return self.law.command.value(self.model.view(seen, {}))
 
 
@@ -55,13 +78,13 @@ def random_design(seed, index):
     if model.lever == "none":
         return Design(model, Law("no control", None, number(0.0)), asked=asked)
     fraction = pick(random, {1.0: 85, 0.8: 5, 0.5: 5, 0.25: 5})
-    level = _level_near_the_edge(random, model, asked.get("uncertain", {}))
+    level = level_near_the_edge(random, model, asked.get("uncertain", {}))
     if model.lever == "removal":
         law = _removal_law(random, model, level, fraction)
     else:
         law = _multiplying_law(random, model, level)
     delayed = random.random() < (0.16 if law.period else 0.02)
-    delay = _on_ticks(random.uniform(0.25, 3)) if delayed else 0.0
+    delay = on_ticks(random.uniform(0.25, 3)) if delayed else 0.0
     # With several infected states, these call for a solver, which takes long over ranges or a search.
     crossed = any(name in law.command.text for name in model.infected if name != "I")
     costly = len(model.infected) > 1 and (model.noisy or delay or crossed or (law.trigger and law.trigger.dwell))
@@ -74,12 +97,7 @@ def random_design(seed, index):
 def _random_request(random, model):
     asked = {"tau_star": False}
     if random.random() < 0.22:
-        names = [name for name in ("beta", "gamma", "sigma", "onset") if name in model.params]
-        asked["uncertain"] = {}
-        for name in map(str, random.choice(names, random.integers(1, 3), replace=False)):
-            width = between(random, 0.02, 0.2)
-            centre = model.params[name] * pick(random, {1: 9, 1 - 2 * width: 1})
-            asked["uncertain"][name] = (rounded(centre * (1 - width)), rounded(centre * (1 + width)))
+        asked["uncertain"] = random_ranges(random, model)
     if random.random() < 0.18:
         S, I = model.start["S"], model.start["I"]
         susceptible = {
@@ -94,7 +112,18 @@ def _random_request(random, model):
     return asked
 
 
-def _level_near_the_edge(random, model, uncertain):
+def random_ranges(random, model):
+    """For one or two parameters. A few leave out the model's own value."""
+    names = [name for name in ("beta", "gamma", "sigma", "onset", "admission") if name in model.params]
+    ranges = {}
+    for name in map(str, random.choice(names, random.integers(1, 3), replace=False)):
+        width = between(random, 0.02, 0.2)
+        centre = model.params[name] * pick(random, {1: 9, 1 - 2 * width: 1})
+        ranges[name] = (rounded(centre * (1 - width)), rounded(centre * (1 + width)))
+    return ranges
+
+
+def level_near_the_edge(random, model, uncertain):
     """The gain of a removal, or the value of another input, at which a small outbreak slowly falls or grows."""
     if model.lever == "vaccination" and "mu" not in model.params:
         return between(random, 0.01, 0.1)
@@ -105,11 +134,11 @@ def _level_near_the_edge(random, model, uncertain):
     low, high = 0.01, 0.95 if model.lever == "contacts" else 1.5
     for _ in range(14):
         middle = (low + high) / 2
-        low, high = (middle, high) if _growth_at(model, params, middle) > wanted else (low, middle)
+        low, high = (middle, high) if growth_at(model, params, middle) > wanted else (low, middle)
     return rounded(high)
 
 
-def _growth_at(model, params, level):
+def growth_at(model, params, level):
     lasting = 0 if {"mu", "waning"} & set(params) else model.start.get("R", 0)
     susceptible = model.size - lasting
     if model.lever == "vaccination":
@@ -121,7 +150,7 @@ def _growth_at(model, params, level):
     return growth_rate(model, np.array(list(rest.values())), params, command)
 
 
-def _on_ticks(time):
+def on_ticks(time):
     return max(round(time / TICK), 1) * TICK
 
 
@@ -133,12 +162,12 @@ def _removal_law(random, model, level, fraction):
     elif random.random() < 0.1:
         model.bounds = (None, None)
     # A held removal empties I after about 1/gain, and overshoots by more than it removes after about twice that.
-    period = _on_ticks(min(between(random, 0.15, 2.4) / level, 14))
+    period = on_ticks(min(between(random, 0.15, 2.4) / level, 14))
 
     watched, typed_gain = I, gain
     if len(model.infected) > 1 and random.random() < 0.3:
         gain = typed_gain = rounded(gain * random.uniform(0.4, 0.9))
-        watched = sum(map(named, model.infected[1:]), named(model.infected[0]))
+        watched = total(model.infected)
     elif len(model.infected) > 1:
         typed_gain = [[gain * (name == "I") for name in model.states]]
     linear = number(gain) * watched
@@ -147,9 +176,9 @@ def _removal_law(random, model, level, fraction):
     if form == "sampled gain":
         return Law(form, ("SampledFeedback", {"gain": typed_gain, "period": period}), linear, period)
     if form == "trigger":
-        return _triggered(random, model, linear, watched, typed_gain, dwell=_on_ticks(period / 2))
+        return _triggered(random, model, linear, watched, typed_gain, dwell=on_ticks(period / 2))
     command = linear if form == "typed linear" else _nonlinear_removal(random, model, gain)
-    return _typed(form, command, pick(random, {None: 1, period: 1}))
+    return typed_law(form, command, pick(random, {None: 1, period: 1}))
 
 
 def _triggered(random, model, command, watched, gain, dwell):
@@ -201,8 +230,8 @@ def _multiplying_law(random, model, level):
         "threshold": Term(f"if(I > {alarm}, {most}, {calm})", lambda v: np.where(alarm < v.I, most, calm)),
         "proportional": proportional,
     }
-    return _typed(form, commands[form], period)
+    return typed_law(form, commands[form], period)
 
 
-def _typed(form, command, period):
+def typed_law(form, command, period):
     return Law(form, ("Feedback", {"inputs": {"u": command.text}, "period": period}), command, period)

@@ -1,43 +1,30 @@
 """Sets a certificate, as the JSON data of its file, against the oracle's own simulations."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 import scipy.stats
 
+from .capacity_judge import CapacityHearing
 from .coverage import Coverage
 from .linear import mean_square_factor
-from .simulator import Outbreak, simulate
+from .simulator import STEP_ERROR, Outbreak, simulate
+from .verdict import Verdict
 
 HORIZON = 200.0
 PATHS = 100
-STEP_ERROR = 2e-3
-"""Allowed for the simulator's steps: this share of a size, and as much again for each factor e by which it moves."""
 ERRORS = 4
 """Standard errors allowed for sampling."""
 
 
-@dataclass
-class Verdict:
-    """`checks` names what was tested, and `faults` says which of those failed, and how."""
-
-    works: bool = False
-    checks: set[str] = field(default_factory=set)
-    faults: dict[str, str] = field(default_factory=dict)
-
-    def expect(self, check, holds, otherwise):
-        self.checks.add(check)
-        if not holds:
-            self.faults.setdefault(check, otherwise)
-
-
 def judge(design, certificate, *, confirm=True):
     """With `confirm`, a fault counts only if it shows again with a quarter of the step, on more and other paths."""
-    verdict = _Hearing(design, certificate, refine=1).verdict()
+    hearing = CapacityHearing if "capacity" in design.asked else _Hearing
+    verdict = hearing(design, certificate, refine=1).verdict()
     if verdict.faults and confirm:
-        return _Hearing(design, certificate, refine=4).verdict()
+        return hearing(design, certificate, refine=4).verdict()
     return verdict
 
 

@@ -16,6 +16,8 @@ SHAPES = {
 }
 """The susceptible, the infected and the other states."""
 
+LEVERS = {"removal": 58, "contacts": 15, "isolation": 13, "vaccination": 8, "none": 6}
+
 
 @dataclass(frozen=True)
 class Term:
@@ -35,6 +37,11 @@ class Term:
 
 def named(name):
     return Term(name, lambda v: getattr(v, name))
+
+
+def total(names):
+    first, *others = map(named, names)
+    return sum(others, first)
 
 
 def number(value):
@@ -89,9 +96,11 @@ class Model:
         states = {name: x[row] for row, name in enumerate(self.states)}
         return SimpleNamespace(**params, **states, N=x.sum(axis=0), t=t, u=u)
 
+    def rates(self, view):
+        return np.array([flow.rate.value(view) for flow in self.flows])
+
     def drift(self, x, params, u, t=0.0):
-        view = self.view(x, params, t, u)
-        return self.effects @ [flow.rate.value(view) for flow in self.flows]
+        return self.effects @ self.rates(self.view(x, params, t, u))
 
     def diffusion(self, x, params, u):
         view = self.view(x, params, 0.0, u)
@@ -134,9 +143,10 @@ def between(random, low, high):
     return rounded(np.exp(random.uniform(np.log(low), np.log(high))), 2)
 
 
-def random_model(random):
+def random_model(random, levers=LEVERS, *, quiet=440, hospital=False):
+    """Where several states are infected, `quiet` is the weight of no noise against 32 for noise."""
     shape = pick(random, {"SIS": 20, "SIR": 38, "SEIR": 22, "SEIAR": 10, "two classes": 10})
-    lever = pick(random, {"removal": 58, "contacts": 15, "isolation": 13, "vaccination": 8, "none": 6})
+    lever = pick(random, levers)
     susceptible, infected, others = SHAPES[shape]
     gamma = between(random, 0.08, 0.3)
     reproduction = random.uniform(0.5, 1.3) if lever == "none" else random.uniform(1.2, 3)
@@ -144,17 +154,25 @@ def random_model(random):
         shape=shape,
         lever=lever,
         size=pick(random, {1.0: 6, 1000.0: 2, 1e6: 2}),
-        states=[*susceptible, *infected, *others, *(["V"] if lever == "vaccination" else [])],
+        states=[
+            *susceptible,
+            *infected,
+            *(["H"] if hospital else []),
+            *others,
+            *(["V"] if lever == "vaccination" else []),
+        ],
         infected=infected,
         shares={"S": 0.4, "S2": 0.6} if shape == "two classes" else {"S": 1.0},
         params={"beta": rounded(gamma * reproduction, 2), "gamma": gamma},
         as_equations=random.random() < 0.15,
     )
-    noise = pick(random, {"": 68 if len(infected) == 1 else 440, "infection": 22, "recovery": 10})
+    noise = pick(random, {"": 68 if len(infected) == 1 else quiet, "infection": 22, "recovery": 10})
     if noise:
         model.params["sigma"] = between(random, 0.02, 0.25)
     _add_infection(random, model, noisy=noise == "infection")
     _add_course(random, model, noisy=noise == "recovery")
+    if hospital:
+        _add_hospital(random, model)
     _add_turnover(random, model)
     model.start = _random_start(random, model)
     return model
@@ -208,6 +226,12 @@ def _add_course(random, model, *, noisy):
         model.flows.append(Flow("I2", "R", gamma * named("I2")))
     if model.lever == "vaccination":
         model.flows += [Flow(name, "V", u * named(name)) for name in model.shares]
+
+
+def _add_hospital(random, model):
+    model.params |= {"admission": between(random, 0.003, 0.03), "discharge": between(random, 0.05, 0.2)}
+    model.flows.append(Flow("I", "H", named("admission") * named("I")))
+    model.flows.append(Flow("H", "R" if "R" in model.states else "S", named("discharge") * named("H")))
 
 
 def _add_turnover(random, model):

@@ -1,21 +1,30 @@
 """The closed loop on many paths at once: midpoint steps for the drift, and Euler's for the noise."""
 
 import math
-from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from .designs import TICK
+from .regulator import Regulator
+
+STEP_ERROR = 2e-3
+"""Allowed for the simulator's steps: this share of a size, and as much again for each factor e by which it moves."""
+MEAN_STAY = 5.0
 
 
 @dataclass(frozen=True)
 class Outbreak:
-    """A start and parameter values. The `gaps` between samples are the "period", "random" or the "shortest"."""
+    """A start and parameter values. The `gaps` between samples are the "period", "random" or the "shortest".
+
+    The reported "fraction" counts as a parameter. One that has a range in `ranges` jumps to either of its ends, once in
+    `MEAN_STAY` on average.
+    """
 
     start: np.ndarray
     params: dict[str, float]
     gaps: str = "period"
+    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -35,40 +44,6 @@ class Paths:
     overdrawn: np.ndarray
 
 
-class Regulator:
-    """The law's command on each path, before the input's bounds."""
-
-    def __init__(self, design, step, x, gaps, random):
-        self.design, self.law, self.step, self.gaps, self.random = design, design.law, step, gaps, random
-        self.is_held = bool(self.law.period or self.law.trigger)
-        self.reports = deque([x], maxlen=round(design.delay / step) + 1)
-        self.command, self.watched = np.zeros(x.shape[1]), np.zeros(x.shape[1])
-        self.ready_at = np.zeros(x.shape[1], int)
-
-    def look(self, count, x):
-        """Take in the state after `count` steps. Return the paths whose command is computed anew."""
-        self.reports.append(x)
-        report, trigger, due = self.reports[0], self.law.trigger, self.ready_at <= count
-        if trigger:
-            y = self.design.fraction * trigger.watched.value(self.design.model.view(report, {}))
-            due &= (count == 0) | (np.abs(y - self.watched) > trigger.threshold * np.abs(y) ** trigger.power)
-            self.watched = np.where(due, y, self.watched)
-        if due.any():
-            self.command = np.where(due, self.design.command(report), self.command)
-            self.ready_at = np.where(due, count + self._wait(), self.ready_at)
-        return due
-
-    def _wait(self):
-        if not self.law.period:
-            return round(self.law.trigger.dwell / self.step) if self.law.trigger else 0
-        longest = round(self.law.period / self.step)
-        drawn = np.minimum(self.random.integers(1, 2 * longest + 1, len(self.gaps)), longest)
-        return np.where(self.gaps == "period", longest, np.where(self.gaps == "random", drawn, 1))
-
-    def within_step(self, x):
-        return self.command if self.is_held or self.design.delay else self.design.command(x)
-
-
 def limited(x, effects, moved):
     """The state after the flows, where those out of a compartment share what it holds and receives."""
     changes = effects[:, :, None] * moved
@@ -83,58 +58,89 @@ def limited(x, effects, moved):
     return np.where(share < 1, 0, np.maximum(x + effects @ (moved * passed), 0))
 
 
-@np.errstate(all="ignore")
-def simulate(design, outbreaks, horizon, paths, events=None, refine=1):
-    """`events` maps a name to a test of the states and the command. `refine` divides the step."""
-    model, law, random = design.model, design.law, np.random.default_rng(refine)
-    effects, cases, events = model.effects, model.cases, events or {}
-    longest = TICK / 2 if law.trigger else TICK
-    step = (law.period / math.ceil(law.period / longest) if law.period else longest) / refine
+class Loop:
+    """The state `x` of each path of each outbreak, in columns. `refine` divides the step."""
 
-    def on_paths(values):
-        return np.repeat(np.array(values), paths, axis=0).T.copy()
+    def __init__(self, design, outbreaks, paths, refine):
+        self.model, law, self.random = design.model, design.law, np.random.default_rng(refine)
+        longest = TICK / 2 if law.trigger else TICK
+        self.step = (law.period / math.ceil(law.period / longest) if law.period else longest) / refine
 
-    x = on_paths([each.start for each in outbreaks])
-    params = {name: on_paths([each.params[name] for each in outbreaks]) for name in model.params}
-    regulator = Regulator(design, step, x, on_paths([each.gaps for each in outbreaks]), random)
-    noises = [(row, flow.noise.value) for row, flow in enumerate(model.flows) if flow.noise]
+        def on_paths(values):
+            return np.repeat(np.array(values), paths, axis=0).T.copy()
 
-    def rates(view):
-        return np.array([flow.rate.value(view) for flow in model.flows])
+        self.x = self.unlimited = on_paths([each.start for each in outbreaks])
+        values = [{"fraction": design.fraction} | each.params for each in outbreaks]
+        self.params = {name: on_paths([each[name] for each in values]) for name in values[0]}
+        self.ranges = {
+            name: on_paths(
+                [each.ranges.get(name, [own[name]] * 2) for each, own in zip(outbreaks, values, strict=True)]
+            )
+            for name in self.params
+            if any(name in each.ranges for each in outbreaks)
+        }
+        gaps = on_paths([each.gaps for each in outbreaks])
+        self.regulator = Regulator(design, self.step, self.x, gaps, self.random)
+        self.noises = [(row, flow.noise.value) for row, flow in enumerate(self.model.flows) if flow.noise]
+        self.inner = np.array([bool(flow.source and flow.target) for flow in self.model.flows])
 
-    def advanced(x, moved):
+    def steps(self, horizon):
+        """Yield the count of steps so far, and the paths whose command is new. Then take the next step."""
+        for count in range(math.ceil(horizon / self.step) + 1):
+            self._wander()
+            yield count, self.regulator.look(count, self.x, self.params["fraction"])
+            self._take_step(count * self.step)
+
+    def _wander(self):
+        for name, (low, high) in self.ranges.items():
+            chance = self.random.random(len(low)) * MEAN_STAY / self.step
+            self.params[name] = np.where(chance < 0.5, low, np.where(chance < 1, high, self.params[name]))
+
+    def _take_step(self, t):
+        model, regulator, step = self.model, self.regulator, self.step
+        # Both stages take the time of the step's middle, so that a switch at the step's edge falls on one side.
+        view = model.view(self.x, self.params, t + step / 2, model.clip(regulator.command))
+        middle, _ = self._advanced(model.rates(view) * (step / 2), step / 2)
+        moved = step * model.rates(model.view(middle, self.params, view.t, model.clip(regulator.within_step(middle))))
+        if self.noises:
+            shock = self.random.normal(0, math.sqrt(step), self.x.shape[1])
+            for row, intensity in self.noises:
+                moved[row] += intensity(view) * shock
+        self.x, self.unlimited = self._advanced(moved, step)
+
+    def _advanced(self, moved, span):
         """The state after these amounts have moved, and what it would be if no flow were limited."""
-        unlimited = x + effects @ moved
+        model, x, inner = self.model, self.x, self.inner
+        unlimited = x + model.effects @ moved
         if model.as_equations or not unlimited.min() < 0:
             return unlimited, unlimited
         after, short = unlimited.copy(), (unlimited < 0).any(axis=0)
-        after[:, short] = limited(x[:, short], effects, moved[:, short])
+        after[:, short] = limited(x[:, short], model.effects[:, inner], moved[inner][:, short])
+        if not inner.all():
+            # Deaths vanish with their compartment, so no limit cuts them. They fall on people where they now are.
+            turnover = model.effects[:, ~inner] @ model.rates(model.view(after, self.params))[~inner]
+            after += span * turnover * short
         return after, unlimited
 
-    first = {name: np.full(x.shape[1], np.inf) for name in events}
-    sampled, debt, overdrawn = np.zeros((3, x.shape[1]))
+
+@np.errstate(all="ignore")
+def simulate(design, outbreaks, horizon, paths, events=None, refine=1):
+    """`events` maps a name to a test of the states and the command."""
+    loop, cases, events = Loop(design, outbreaks, paths, refine), design.model.cases, events or {}
+    first = {name: np.full(loop.x.shape[1], np.inf) for name in events}
+    sampled, debt, overdrawn = np.zeros((3, loop.x.shape[1]))
     times, kept = [], []
-    for count in range(math.ceil(horizon / step) + 1):
-        t, updated = count * step, regulator.look(count, x)
+    for count, updated in loop.steps(horizon):
+        t, infected = count * loop.step, loop.x[cases]
         for name, happens in events.items():
-            np.minimum(first[name], t, out=first[name], where=happens(x, regulator.command))
+            np.minimum(first[name], t, out=first[name], where=happens(loop.x, loop.regulator.command))
         if count % refine == 0:
             times.append(t)
-            kept.append(x[cases])
-
-        # Both stages take the time of the step's middle, so that a switch at the step's edge falls on one side.
-        view = model.view(x, params, t + step / 2, model.clip(regulator.command))
-        middle, _ = advanced(x, rates(view) * (step / 2))
-        moved = step * rates(model.view(middle, params, view.t, model.clip(regulator.within_step(middle))))
-        if noises:
-            shock = random.normal(0, math.sqrt(step), x.shape[1])
-            for row, intensity in noises:
-                moved[row] += intensity(view) * shock
-        sampled, debt = np.where(updated, x[cases].sum(axis=0), sampled), np.where(updated, 0, debt)
-        x, unlimited = advanced(x, moved)
-        if unlimited.min() < 0:
-            debt = np.maximum(-unlimited[cases], 0).sum(axis=0) + (0 if model.as_equations else debt)
+            kept.append(infected)
+        if count and loop.unlimited.min() < 0:
+            debt = np.maximum(-loop.unlimited[cases], 0).sum(axis=0) + (0 if design.model.as_equations else debt)
             overdrawn = np.fmax(overdrawn, debt / sampled)
+        sampled, debt = np.where(updated, infected.sum(axis=0), sampled), np.where(updated, 0, debt)
 
     def split(values):
         return values.reshape(*values.shape[:-1], len(outbreaks), paths)
@@ -143,3 +149,13 @@ def simulate(design, outbreaks, horizon, paths, events=None, refine=1):
     norms, totals = np.sqrt((history**2).sum(axis=1)), np.abs(history).sum(axis=1)
     first = {name: split(when) for name, when in first.items()}
     return Paths(np.array(times), split(norms), split(totals), first, split(overdrawn))
+
+
+@np.errstate(all="ignore")
+def peaks(design, outbreaks, horizon, paths, sums, refine=1):
+    """The largest value of each of the `sums`, which are rows of weights on the states; by sum, outbreak and path."""
+    loop = Loop(design, outbreaks, paths, refine)
+    most = sums @ loop.x
+    for _ in loop.steps(horizon):
+        np.maximum(most, sums @ loop.x, out=most)
+    return np.nan_to_num(most, nan=np.inf, posinf=np.inf).reshape(len(sums), len(outbreaks), paths)

@@ -13,7 +13,7 @@ from .judge import judge
 def certify(design):
     typed = design.law.typed
     controller = typed and getattr(ec, typed[0])(**typed[1])
-    observation = ec.Observation(delay=design.delay, fraction=design.fraction)
+    observation = ec.Observation(delay=design.delay, fraction=design.fraction, noise=design.error)
     return ec.certify(ec.Plant(**design.model.typed()), controller, observation=observation, **design.asked)
 
 
@@ -42,7 +42,8 @@ def survives_a_file(certificate):
 def trial(design, answer, *, reopen):
     """The record of a design and of what `ask` gave. With `reopen`, a claim is also verified from its file."""
     model = design.model
-    kinds = {"shape": model.shape, "lever": model.lever, "law": design.law.form, "noisy": model.noisy}
+    kinds = {"shape": model.shape, "lever": model.lever, "law": design.law.form, "noisy": design.is_random}
+    kinds["family"] = "capacity" if "capacity" in design.asked else "convergence"
     kinds["bounded"] = model.bounds[1] is not None
     if isinstance(answer, Exception):
         verdict = judge(design, {"status": "inconclusive", "facts": None, "values": {}})
@@ -54,4 +55,4 @@ def trial(design, answer, *, reopen):
         if reopen and answer.status != "inconclusive":
             verdict.expect("file", survives_a_file(answer), "it does not verify once it is saved and opened")
         outcome = {"status": answer.status, "reason": answer.reason or answer.headline, "covered": answer.covers_start}
-    return kinds | outcome | {"works": verdict.works, "checks": sorted(verdict.checks), "faults": verdict.faults}
+    return kinds | outcome | vars(verdict) | {"checks": sorted(verdict.checks)}
