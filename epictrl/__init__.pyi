@@ -55,11 +55,11 @@ from .errors import InputError as InputError
 from .errors import MissingExtraError as MissingExtraError
 from .errors import SimulationError as SimulationError
 from .loop.law import Law as Law
-from .loop.law import Table as Table
 from .loop.law import law_symbol as law_symbol
 from .loop.observation import Observation as Observation
 from .model import Plant as Plant
 from .model.groups import stratify as stratify
+from .model.tabulated import Table as Table
 from .simulation import Run as Run
 from .simulation import simulate as simulate
 from .studies import Design as Design

@@ -37,6 +37,7 @@ def generator(
             not named stays a symbol.
         numeric: Put in the parameters' values.
     """
+    plant.check_features("generator")
     names: dict[str, sp.Expr] = {}
     for name, text in checks.mapping(definitions, "definitions", "{'S0': 'Lambda/gamma'}").items():
         if check_name(name, "definition") in (*plant.states, *plant.inputs, *plant.params):

@@ -33,6 +33,7 @@ class System:
 
     def __init__(self, plant: Plant, inputs: Inputs | None = None, time: float | None = None) -> None:
         self.plant, self.names = check_plant(plant), plant.states
+        plant.check_features("The analysis")
         self.symbols = [symbol(name) for name in plant.states]
         self.infected = np.isin(plant.states, plant.infected)
         self.constants, self.laws = read_inputs(plant, inputs)

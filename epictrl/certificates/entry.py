@@ -94,6 +94,7 @@ def certify_loop(
 ) -> Certificate:
     """`certify`, by the loop's form alone."""
     from epictrl.certificates.asking import asked_limits, asked_setting
+    from epictrl.certificates.check.features import require_covered
     from epictrl.certificates.published import published_conditions
     from epictrl.certificates.search.lmi import check_solver
     from epictrl.certificates.search.portfolio import Options, find_evidence
@@ -116,6 +117,7 @@ def certify_loop(
         published={} if limits else published_conditions(loop, epsilon),
     )
     try:
+        require_covered(plant)
         evidence = CapacityProver(loop, asked, limits).evidence() if limits else find_evidence(loop, asked, options)
         return dataclasses.replace(blank, evidence=as_data(evidence)).checked()
     except NotProved as obstacle:

@@ -20,6 +20,8 @@ _PAPERS_EPSILON = 0.8
 
 def published_conditions(loop: ClosedLoop, epsilon: float | None = None) -> dict[str, Any]:
     plant = loop.plant
+    if plant.features:
+        return {}
     if isinstance(loop.law, SlidingLaw):
         return dict(loop.law.published)
     if len(plant.infected) != 1 or len(plant.inputs) != 1 or loop.law.continuous or loop.law.integrators:

@@ -30,7 +30,7 @@ def find_set_point(plant: Plant, wanted: SetPoint = None, x0: Start | None = Non
 
     What is not given is solved for, and `x0` fixes the conserved totals.
     """
-    check_plant(plant)
+    check_plant(plant).check_features("A design about a set point")
     if not plant.inputs:
         raise InputError("The plant has no input to control. Add one with inputs= and use it in a rate.")
     for name, rate in zip(plant.states, plant.drift, strict=True):

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from epictrl.loop.translation import translate
 from epictrl.model import Plant, symbol
+from epictrl.model.tabulated import Table as Table
 
 Array = NDArray[np.float64]
 
@@ -17,18 +18,6 @@ Array = NDArray[np.float64]
 def law_symbol(name: str) -> sp.Symbol:
     """A symbol of the law's own. Users cannot type its name, so it never collides with the plant's."""
     return symbol(f"law:{name}")
-
-
-@dataclass(frozen=True, eq=False)
-class Table:
-    """A function of time, given by `values` at non-decreasing `times`, and constant outside them.
-
-    Each value is held until the next time or, with `linear`, joined to the next by a line. A repeated time is a jump.
-    """
-
-    times: Sequence[float] | Array
-    values: Sequence[float] | Array
-    linear: bool = False
 
 
 class Callback(Protocol):

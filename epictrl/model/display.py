@@ -14,10 +14,12 @@ from sympy.printing.latex import LatexPrinter, greek_letters_set
 from sympy.printing.printer import Printer
 from sympy.printing.str import StrPrinter
 
+from epictrl.model.calendar import Calendar
 from epictrl.model.evaluation import subexpressions, symbols_in
 from epictrl.model.flows import split_flow, split_noise
 from epictrl.model.names import symbol
 from epictrl.model.parser import parse
+from epictrl.model.regimes import REGIME
 
 _WIDTH = 110
 _MOST_LATEX_ROWS = 24
@@ -33,6 +35,10 @@ class Shown(Protocol):
 
     @property
     def states(self) -> Sequence[str]: ...
+    @property
+    def typed_states(self) -> Sequence[str]: ...
+    @property
+    def calendar(self) -> Calendar: ...
     @property
     def inputs(self) -> Sequence[str]: ...
     @property
@@ -57,9 +63,9 @@ def plant_text(plant: Shown) -> str:
     counts = {"state": plant.states, "input": plant.inputs, "noise": plant.noises}
     sizes = ", ".join(f"{len(group)} {kind}{'' if len(group) == 1 else 's'}" for kind, group in counts.items())
     lines = [f"{type(plant).__name__}: {sizes}"]
-    width = max(map(len, plant.states))
+    width = max(map(len, plant.typed_states))
     for name, terms in _equations(plant).items():
-        right = _join_terms(terms, lambda each: expression_text(each, plant.states), str, "({})")
+        right = _join_terms(terms, lambda each: expression_text(each, plant.typed_states), str, "({})")
         lines += _wrap(f"  d{name:<{width}} = ", right)
     for name, text in plant.definitions.items():
         lines += _wrap(f"  {name} = ", " ".join(text.split()))
@@ -70,22 +76,22 @@ def plant_text(plant: Shown) -> str:
         "start": [f"{name}={value:.10g}" for name, value in (plant.x0 or {}).items()],
         "demographic": ["each flow also has a noise of its own, of intensity sqrt(rate)"] * plant.demographic_noise,
     }
-    for label, items in facts.items():
-        lines += _wrap(f"  {label + ':':<13}", ", ".join(items))
+    for label, text in [*((label, ", ".join(items)) for label, items in facts.items()), *_further_facts(plant)]:
+        lines += _wrap(f"  {label + ':':<13}", text)
     return "\n".join(lines)
 
 
 def plant_latex(plant: Shown) -> str:
     """The plant as an `aligned` environment, with no dollar signs. A large plant is cut short, and says so."""
     equations = _equations(plant)
-    show = functools.partial(expression_latex, states=plant.states)
+    show = functools.partial(expression_latex, states=plant.typed_states)
     rows = [
         rf"d{_name_latex(name)} &= {_join_terms(equations[name], show, _step_latex, _BRACKETS)}"
-        for name in plant.states[:_MOST_LATEX_ROWS]
+        for name in plant.typed_states[:_MOST_LATEX_ROWS]
     ]
-    names = _opaque_names(plant)
+    parse_text = _opaque_parser(plant)
     rows += [
-        f"{_name_latex(name)} &= {show(parse(text, names, name, noises=True))}"
+        f"{_name_latex(name)} &= {show(parse_text(text))}"
         for name, text in list(plant.definitions.items())[:_MOST_LATEX_ROWS]
     ]
     facts = [f"{_name_latex(name)} = {_number_latex(value)}" for name, value in plant.params.items()]
@@ -100,6 +106,8 @@ def plant_latex(plant: Shown) -> str:
         rows.append(r"&\text{and more: print the plant to see it all}")
     if plant.demographic_noise:
         rows.append(r"&\text{with demographic noise on each flow}")
+    if kinds := list(dict.fromkeys(label for label, _ in _further_facts(plant) if label != "calendar")):
+        rows.append(rf"&\text{{print the plant to see each {', '.join(kinds)}}}")
     return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
 
 
@@ -161,22 +169,53 @@ def _too_long(expression: sp.Expr) -> bool:
     return sizes[expression] > _MOST_NODES * 10 or len(sizes) > _MOST_NODES
 
 
-def _opaque_names(plant: Shown) -> dict[str, sp.Expr]:
-    return {name: symbol(name) for name in (*plant.states, *plant.inputs, *plant.params, *plant.definitions, "t")}
+def _further_facts(plant: Shown) -> list[tuple[str, str]]:
+    """A label and a line for all that the equations do not show."""
+    source = plant.to_dict()
+    facts = [("event", _event_text(event)) for event in source.get("events", ())]
+    if regimes := source.get("regimes"):
+        switching = "".join(f"; {name} is {name}[{REGIME}]" for name in regimes["params"])
+        facts.append(
+            ("regime", f"starts at {regimes['start']}; rates from row to column {regimes['rates']}{switching}")
+        )
+    facts += [("stage chain", f"{name} has {count} stages") for name, count in source.get("stages", {}).items()]
+    for name, series in source.get("series", {}).items():
+        times, kind = series["times"], "interpolated" if series["linear"] else "held"
+        span = f"from {plant.calendar.named(times[0])} to {plant.calendar.named(times[-1])}"
+        facts.append(("series", f"{name} has {len(times)} {kind} values, {span}"))
+    return facts + [("calendar", f"t is in days from {source.get('start_date')}")] * ("start_date" in source)
+
+
+def _event_text(event: Mapping[str, Any]) -> str:
+    def listed(value: Any, separator: str) -> str:
+        items = value if isinstance(value, list) else [value]
+        return separator.join(f"{each:.10g}" if isinstance(each, float) else str(each) for each in items)
+
+    timing = " ".join(f"{key} {listed(value, ', ')}" for key, value in event.items() if key != "do")
+    return f"{timing}, do {listed(event['do'], '; ')}"
+
+
+def _opaque_parser(plant: Shown) -> Callable[[str], sp.Expr]:
+    """One that leaves definitions, series, totals and the regimes' parameters as names."""
+    source = plant.to_dict()
+    switching = [*source["regimes"]["params"], REGIME] if "regimes" in source else []
+    declared = (*plant.states, *plant.typed_states, *plant.inputs, *plant.params, *plant.definitions)
+    names = {name: symbol(name) for name in (*declared, *source.get("series", ()), *switching, "t")}
+    return lambda text: parse(plant.calendar.with_times(text), names, noises=True, delays=True)
 
 
 def _equations(plant: Shown) -> dict[str, dict[str, sp.Expr]]:
     """Each state's coefficient of dt and of each typed noise, with the definitions left as names."""
-    source, names = plant.to_dict(), _opaque_names(plant)
+    source, parse_text = plant.to_dict(), _opaque_parser(plant)
     typed = [split_flow(text) for text in source.get("flows", ())]
     typed += [(None, name, text) for name, text in source.get("equations", {}).items()]
-    terms: dict[str | None, dict[str, list[sp.Expr]]] = {name: {"dt": []} for name in (*plant.states, None)}
+    terms: dict[str | None, dict[str, list[sp.Expr]]] = {name: {"dt": []} for name in (*plant.typed_states, None)}
     for origin, target, text in typed:
-        rate, noise = split_noise(parse(text, names, "a rate", noises=True), "a flow")
+        rate, noise = split_noise(parse_text(text), "a flow")
         for step, part in {"dt": rate, **noise}.items():
             terms[target].setdefault(step, []).append(part)
             terms[origin].setdefault(step, []).append(-part)
-    return {name: {step: sp.Add(*parts) for step, parts in terms[name].items()} for name in plant.states}
+    return {name: {step: sp.Add(*parts) for step, parts in terms[name].items()} for name in plant.typed_states}
 
 
 def _join_terms(

@@ -10,6 +10,7 @@ import numpy as np
 import sympy as sp
 
 from epictrl.model.functions import Floor, NonSmooth
+from epictrl.model.tabulated import Table, Tabulated
 
 SMOOTH = {
     sp.exp: "exp",
@@ -74,6 +75,9 @@ class NumpyOps:
     def where(self, condition: Any, then: Any, otherwise: Any) -> Any:
         return np.where(condition != 0, then, otherwise)
 
+    def lookup(self, table: Table, time: Any) -> Any:
+        return table.at(time)
+
 
 class Evaluator:
     """Computes each subexpression once. `resolve` gives the value of a symbol that `values` lacks."""
@@ -102,6 +106,8 @@ class Evaluator:
             return self._ops.number(node)
         if node.is_Pow:
             return self._power(*node.args)
+        if isinstance(node, Tabulated):
+            return self._ops.lookup(node.series.table, self(node.args[0]))
         if isinstance(node, Floor) and (parts := sp.fraction(node.args[0]))[1] != 1:
             # 49 times the reciprocal of 49 is just below 1.
             return self._ops.floor(self._ops.quotient(*map(self, parts)))

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy as sp
 
@@ -29,6 +29,10 @@ class Flow:
     def effect(self, state: str) -> int:
         """+1 on the target, -1 on the source, and 0 on every other state."""
         return (self.target == state) - (self.source == state)
+
+    def substituted(self, meanings: Mapping[sp.Expr, sp.Expr]) -> "Flow":
+        noise = {name: part.xreplace(meanings) for name, part in self.noise.items()}
+        return replace(self, rate=self.rate.xreplace(meanings), noise=noise)
 
 
 def split_arrow(text: str) -> tuple[str | None, str | None]:

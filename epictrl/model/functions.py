@@ -129,6 +129,27 @@ class Where(NonSmooth):
         return Where(self.args[0], self.args[1].diff(variable), self.args[2].diff(variable))
 
 
+class Past(sp.Function):
+    """`Past(x, delay)` is the value that x had `delay` ago. Only the simulator keeps a history to evaluate it."""
+
+    is_real = True
+
+    @classmethod
+    def eval(cls, value: sp.Expr, delay: sp.Expr) -> sp.Expr | None:
+        return value if delay == 0 or value.is_number else None
+
+    @property
+    def delay(self) -> sp.Expr:
+        return self.args[1]
+
+    def _sympystr(self, printer: Any) -> str:
+        return "past({}, {})".format(*map(printer._print, self.args))
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        body = r"\mathrm{{past}}\left({}, {}\right)".format(*map(printer._print, self.args))
+        return body if exp is None else f"{{{body}}}^{{{exp}}}"
+
+
 def clip(value: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
     return Minimum(Maximum(value, low), high)
 

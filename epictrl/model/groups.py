@@ -22,7 +22,7 @@ from epictrl.model.flows import split_flow
 from epictrl.model.labels import Groups, match
 from epictrl.model.mixing import is_share, split_rate
 from epictrl.model.names import is_noise, symbol
-from epictrl.model.plant import Plant
+from epictrl.model.plant import Plant, check_plant
 from epictrl.model.rewriting import as_text, rename
 from epictrl.model.structure import MAX_STATES
 
@@ -61,6 +61,7 @@ def stratify(
         x0: Each state's start, by group or as one number for every group.
         read: `separator`, `decimal`, `encoding` or `sheet` of the file.
     """
+    check_plant(plant).check_features("stratify")
     labels = _read_labels(groups, plant)
     count = len(labels)
     matrix = contact_matrix(contacts, labels, rows, read)

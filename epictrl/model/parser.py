@@ -1,6 +1,7 @@
 """Text to SymPy, from an allow-list. User text never reaches `eval`, `sympify` or Python's own parser."""
 
 import functools
+import itertools
 import numbers
 import re
 from collections.abc import Callable, Mapping
@@ -9,8 +10,8 @@ import sympy as sp
 
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.model import algebra, checks
-from epictrl.model.evaluation import subexpressions
-from epictrl.model.functions import IsZero, Maximum, Minimum, Where, truth
+from epictrl.model.evaluation import subexpressions, symbols_in
+from epictrl.model.functions import IsZero, Maximum, Minimum, Past, Where, truth
 from epictrl.model.names import KEYWORDS, NAME, is_noise, symbol
 
 MAX_LENGTH = 20_000
@@ -38,17 +39,21 @@ def parse(
     where: str = "the expression",
     *,
     noises: bool = False,
+    delays: bool = False,
     calls: Calls | None = None,
 ) -> sp.Expr:
     """Parse `text`, in which `names` are known, and `dW`, `dW1`, ... too if `noises` is set.
 
-    `where` says in errors what the text is. `calls` adds functions of one argument, such as `held`.
+    `where` says in errors what the text is. `calls` adds functions of one argument, such as `held`. With
+    `delays`, `past(x, delay)` is known.
     """
     if isinstance(text, numbers.Real):
         text = repr(checks.finite(text, where))
     if not isinstance(text, str):
         raise InputError(f"Expected text such as 'beta*S*I' for {where}, not {shorten(text)}.")
     parser = _Parser(text, names, where, noises, calls or {})
+    if delays:
+        parser.functions["past"] = (2, _past)
     try:
         expression = parser.whole()
     except algebra.BadValueError as error:
@@ -62,7 +67,15 @@ def names_in(text: str | float) -> list[str]:
     return [match["name"] for match in _TOKEN.finditer(str(text)[:MAX_LENGTH].strip()) if match["name"]]
 
 
-def _check_size(expression: sp.Expr, parser: "_Parser") -> None:
+def _past(value: sp.Expr, delay: sp.Expr) -> sp.Expr:
+    if any(isinstance(node, Past) for node in subexpressions([value])):
+        raise algebra.BadValueError("one past() stands inside another; add their delays up")
+    if any(is_noise(each.name) for each in symbols_in([value])):
+        raise algebra.BadValueError("a noise has no past; take it out of past()")
+    return Past(value, delay)
+
+
+def _check_size(expression: sp.Expr, parser: "_Parser", copies: int = 1) -> None:
     """Definitions are inlined, so a short text can stand for a vast tree."""
     size: dict[sp.Expr, int] = {}
     depth: dict[sp.Expr, int] = {}
@@ -73,7 +86,7 @@ def _check_size(expression: sp.Expr, parser: "_Parser") -> None:
             raise parser.error(f"an exponent is past the limit of {algebra.MAX_EXPONENT}; check its powers")
         if node.is_Atom and node.is_number and not node.is_real:
             raise parser.error("a constant in it is undefined; check its powers, roots and divisions")
-    if size[expression] > MAX_NODES or depth[expression] > MAX_DEPTH:
+    if size[expression] * copies > MAX_NODES or depth[expression] > MAX_DEPTH:
         raise parser.error(
             f"with its definitions written out it is past the limit of {MAX_NODES:,} terms "
             f"or {MAX_DEPTH} levels of nesting; simplify it"
@@ -85,12 +98,15 @@ class _Parser:
 
     def __init__(self, text: str, names: Mapping[str, sp.Expr], where: str, noises: bool, calls: Calls) -> None:
         self.text, self.names, self.where, self.noises = text, names, where, noises
-        self.functions = {**algebra.FUNCTIONS, **{name: (1, call) for name, call in calls.items()}}
+        self.functions = dict(algebra.FUNCTIONS)
+        self.functions |= {name: (1, call) for name, call in calls.items()}
         if len(text) > MAX_LENGTH:
             raise self.error(f"it is longer than the limit of {MAX_LENGTH:,} characters; split it into definitions")
         found = ((str(match.lastgroup), match[0].strip()) for match in _TOKEN.finditer(text.strip()))
         self.tokens = [*((kind, _SPELLINGS.get(word, word)) for kind, word in found), _END][::-1]
         self.nesting = 0
+        # For each open sum(), the names in it that stand for a member of each group.
+        self.summed: list[dict[str, sp.Symbol]] = []
 
     def error(self, cause: str) -> InputError:
         return InputError(f"Cannot read {self.where}, {shorten(self.text)}: {cause}.")
@@ -192,11 +208,36 @@ class _Parser:
         self.tokens.pop()
         if kind == "number":
             return algebra.literal(word)
-        return self.call(word) if self.take("(") else self.name(word)
+        if not self.take("("):
+            return self.name(word)
+        return self.sum_over_groups() if word == "sum" and word not in self.functions else self.call(word)
+
+    def sum_over_groups(self) -> sp.Expr:
+        """sum(u*S) is u[0]*S[0] + u[1]*S[1] + ... Without groups there is one term."""
+        self.summed.append({})
+        term = self.nested(self.choice)
+        if self.take(","):
+            raise self.error("sum takes one expression and adds it up over the groups; add other terms with +")
+        self.expect(")")
+        members = {stand_in: self.members(word) for word, stand_in in self.summed.pop().items()}
+        counts = set(map(len, members.values())) or {1}
+        if len(counts) > 1:
+            raise self.error("the names in sum() have different numbers of groups; sum each by itself")
+        _check_size(term, self, count := counts.pop())
+        terms = [term.xreplace({name: each[group] for name, each in members.items()}) for group in range(count)]
+        return algebra.checked(sp.Add(*terms))
+
+    def members(self, word: str) -> list[sp.Expr]:
+        indexed = (f"{word}[{group}]" for group in itertools.count())
+        return [self.names[name] for name in itertools.takewhile(self.names.__contains__, indexed)]
 
     def name(self, word: str) -> sp.Expr:
         if word in self.names:
             return self.names[word]
+        if f"{word}[0]" in self.names and not is_noise(word) and word not in ("pi", "π"):
+            if not self.summed:
+                raise self.error(f"{word} is split into groups; write sum({word}) for all, or {word}[0] for one")
+            return self.summed[-1].setdefault(word, sp.Dummy(word, real=True))
         if is_noise(word):
             if not self.noises:
                 raise self.error(f"the noise {word} may stand only in a plant's flows or equations")
@@ -212,9 +253,11 @@ class _Parser:
 
     def call(self, word: str) -> sp.Expr:
         if word not in self.functions:
+            if word == "past" and word not in self.names:
+                raise self.error("past() may stand only in a plant; for late reports, use Observation(delay=...)")
             if word in self.names:
                 if self.tokens[-1][1] == "t":
-                    raise self.error(f"{word} is not a function; write {word} alone, as a plant has no delays")
+                    raise self.error(f"{word} is not a function; write {word} alone, or past({word}, 5) for a delay")
                 raise self.error(f"{word} is not a function; write {word}*(...) for a product")
             raise unknown_name(word, self.functions, "function", f"{self.where}, {shorten(self.text)}")
         arguments = [self.nested(self.choice)]

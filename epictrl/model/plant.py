@@ -1,8 +1,9 @@
-"""`Plant`: the Itô system dx = f(t, x, u) dt + G(t, x, u) dW that a user types in."""
+"""`Plant`: the Itô system dx = f(t, x, u) dt + G(t, x, u) dW that a user types in, with its events and regimes."""
 
 import copy
+import datetime
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,14 +12,23 @@ from numpy.typing import NDArray
 
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.model import checks
+from epictrl.model.arguments import Bounds, read_bounds, read_labels, read_params, read_stages
+from epictrl.model.calendar import Calendar, read_date
 from epictrl.model.evaluation import symbols_in
+from epictrl.model.event_text import read_events
+from epictrl.model.events import Event, Poisson
+from epictrl.model.features import Feature, UnhandledFeatureError, unhandled
 from epictrl.model.flows import Flow
 from epictrl.model.names import is_noise, symbol
 from epictrl.model.parser import Calls, parse
-from epictrl.model.structure import Pairs, Source, Structure, read_structure
+from epictrl.model.regimes import Regimes, read_regimes
+from epictrl.model.series import read_series
+from epictrl.model.source import Source, pairs
+from epictrl.model.structure import Structure, read_structure
+from epictrl.model.tabulated import Series
+from epictrl.model.timings import check_timings
 
 Start = Mapping[str, float] | Sequence[float] | NDArray[np.float64]
-Bounds = Mapping[str, Sequence[float | None] | None]
 
 
 class _Statement(NamedTuple):
@@ -29,12 +39,12 @@ class _Statement(NamedTuple):
 
 
 class Plant:
-    """A model, from `flows` between compartments or from `equations`. It is an immutable value.
+    """A model, from `flows` between compartments, from `equations`, or from both. It is an immutable value.
 
     Args:
-        flows: Texts such as "S -> I: (beta + sigma*dW)*S*I". A missing end is the outside world. No compartment of
-            such a plant goes negative: a flow is limited to what its source holds.
-        equations: Each state's rate of change, in place of `flows`. These states may be negative.
+        flows: Texts such as "S -> I: (beta + sigma*dW)*S*I". A missing end is the outside world. No compartment
+            goes negative: a flow is limited to what its source holds.
+        equations: The rate of change of each state that is no compartment. These states may be negative.
         params: Each parameter's value.
         inputs: Each input's bounds (low, high), with None for an open side; or a list of unbounded inputs.
         infected: The states that count as infected.
@@ -44,6 +54,17 @@ class Plant:
         demographic_noise: Make each flow a random count of individuals, for states in head counts.
         new_infections: Where the default is not yours: arrows such as ["S -> E"] or, with `equations`, the term of
             each infected state, such as {"I": "beta*S*I"}.
+        events: What happens at once. Each has one of `at` (times), `every` (a period, perhaps with `start` and
+            `until`), `rate` (of a Poisson process) or `when` (a condition); and under `do`, moves such as
+            "S -> V: 0.6*S" or assignments such as "b = 0".
+        regimes: A Markov chain that switches parameters: its `rates` (from i to j), the values of its `params` in each
+            regime, and its `start`. Expressions can read its number as `regime`.
+        stages: For some compartments, the number of stages of an Erlang stay with the same mean. With {"I": 3} the
+            states are I_1, I_2 and I_3, and I names their total.
+        series: Rates from data, such as {"m": table["mobility"]}. Each value is held until the next; to interpolate,
+            give {"values": table["mobility"], "linear": True}.
+        start_date: The date of t = 0. Time is then in days, and dates work wherever times do.
+        labels: What tables and figures call each name, such as {"I": "infectious people"}.
     """
 
     _structure: Structure
@@ -61,39 +82,63 @@ class Plant:
         x0: Start | None = None,
         demographic_noise: bool = False,
         new_infections: Sequence[str] | Mapping[str, str] | None = None,
+        events: Sequence[Mapping[str, Any]] | None = None,
+        regimes: Mapping[str, Any] | None = None,
+        stages: Mapping[str, int] | None = None,
+        series: Mapping[str, Any] | None = None,
+        start_date: str | datetime.date | None = None,
+        labels: Mapping[str, str] | None = None,
     ) -> None:
         if isinstance(flows, str):
             flows = [line.strip() for line in flows.splitlines() if line.strip()]
-        if bool(flows) == bool(equations):
-            raise InputError("Give a plant either flows=['S -> I: beta*S*I', ...] or equations={'x': '-x', ...}.")
+        if not (flows or equations or events):
+            raise InputError("Give a plant flows=['S -> I: beta*S*I', ...] or equations={'x': '-x', ...}, or both.")
         if isinstance(flows, Mapping):
             raise InputError("flows must be a list such as ['S -> I: beta*S*I']. For a mapping, use equations=.")
         if not isinstance(demographic_noise, bool | np.bool_):
             raise InputError(f"demographic_noise must be true or false, not {shorten(demographic_noise)}.")
-        if demographic_noise and equations:
+        if demographic_noise and equations and not flows:
             raise InputError("demographic_noise needs the separate flows. Write the plant with flows=.")
-        self._params = _read_params(checks.mapping(params, "params", "{'beta': 0.3}"))
-        self._bounds = _read_bounds(inputs)
+        chain, switching = read_regimes(regimes)
+        fixed = checks.mapping(params, "params", "{'beta': 0.3}")
+        fixed = {name: value for name, value in fixed.items() if not chain or name not in chain.params}
+        self._params = read_params(fixed | switching)
+        calendar = Calendar(None if start_date is None else read_date(start_date, "start_date"))
+        columns = checks.mapping(series, "series", "{'m': table['mobility']}")
+        self._bounds = read_bounds(inputs)
         self._statements: dict[str, _Statement] = {}  # a fit's draws give way to these
         chosen = new_infections is not None
         source = Source(
             flows=checks.texts(flows, "flows"),
-            equations=_pairs(equations, "equations"),
-            definitions=_pairs(definitions, "definitions"),
+            equations=pairs(equations, "equations"),
+            definitions=pairs(definitions, "definitions"),
             states=checks.texts(states, "states"),
             inputs=tuple(self._bounds),
             params=tuple(self._params),
             infected=tuple(dict.fromkeys(checks.texts(infected, "infected"))),
             new_infections=checks.texts(new_infections, "new_infections") if chosen and flows else None,
-            incidence=_pairs(new_infections, "new_infections") if chosen and equations else None,
+            incidence=pairs(new_infections, "new_infections") if chosen and not flows else None,
             demographic_noise=bool(demographic_noise),
+            events=read_events(events, calendar),
+            regimes=chain,
+            stages=read_stages(stages),
+            series=tuple(read_series(name, column, calendar) for name, column in columns.items()),
+            calendar=calendar,
         )
         self._structure = read_structure(source)
+        self._labels = read_labels(labels, self._structure.names)
         self._x0 = None if x0 is None else dict(zip(self.states, self.start(x0).tolist(), strict=True))
+        check_timings(self._structure, self.param_values)
 
     @property
     def states(self) -> tuple[str, ...]:
         return self._structure.states
+
+    @property
+    def typed_states(self) -> tuple[str, ...]:
+        """The states as they were typed: each chain of stages by the name of its total."""
+        owners = {stage: name for name, stages in self.stages.items() for stage in stages}
+        return tuple(dict.fromkeys(owners.get(state, state) for state in self.states))
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -101,7 +146,7 @@ class Plant:
 
     @property
     def infected(self) -> tuple[str, ...]:
-        return self._structure.source.infected
+        return self._structure.infected
 
     @property
     def params(self) -> dict[str, float]:
@@ -126,9 +171,65 @@ class Plant:
         return self._structure.flows
 
     @property
+    def compartments(self) -> tuple[str, ...]:
+        """The states that flows join. What leaves them is limited, so they never go negative."""
+        return self._structure.compartments
+
+    @property
     def compartmental(self) -> bool:
-        """Whether the plant was given as flows, so that they are limited and no state goes negative."""
-        return bool(self._structure.source.flows)
+        """Whether all states are compartments."""
+        return len(self.compartments) == len(self.states)
+
+    @property
+    def events(self) -> tuple[Event, ...]:
+        return self._structure.events
+
+    @property
+    def regimes(self) -> Regimes | None:
+        return self._structure.source.regimes
+
+    @property
+    def stages(self) -> dict[str, tuple[str, ...]]:
+        """For each compartment that has stages, their names."""
+        return dict(self._structure.stages)
+
+    @property
+    def series(self) -> dict[str, Series]:
+        return {each.name: each for each in self._structure.source.series}
+
+    @property
+    def calendar(self) -> Calendar:
+        return self._structure.source.calendar
+
+    @property
+    def start_date(self) -> datetime.datetime | None:
+        return self.calendar.start
+
+    @property
+    def labels(self) -> dict[str, str]:
+        return dict(self._labels)
+
+    @property
+    def features(self) -> frozenset[Feature]:
+        """What the plant holds besides `drift` and `diffusion`, or within them that needs a tool's care."""
+        return self._structure.features
+
+    def check_features(self, tool: str, *handled: Feature) -> None:
+        """Refuse the plant if it has a feature that this tool would ignore."""
+        if found := unhandled(self.features, handled):
+            raise UnhandledFeatureError(
+                f"{tool} cannot handle a plant with {found}. Give it a plant without them; simulate, compare and "
+                "assure take the plant as it is."
+            )
+
+    def check_horizon(self, t_final: float) -> None:
+        """Refuse a run or a plan that would outlast the plant's data."""
+        for name, each in self.series.items():
+            if each.end < t_final * (1 - 1e-12):
+                raise InputError(
+                    f"The series {name} ends at {self.calendar.named(each.end)}, before the run does at "
+                    f"{self.calendar.named(t_final)}. Add the values to assume after that, or end the run sooner."
+                )
 
     @property
     def demographic_noise(self) -> bool:
@@ -157,13 +258,21 @@ class Plant:
 
     @property
     def is_noisy(self) -> bool:
-        """Whether any noise is left at these parameter values."""
+        """Whether anything is left to chance at these parameter values: noise, regimes or events at random times."""
         return self.is_noisy_unless(())
 
-    def is_noisy_unless(self, varied: Iterable[str]) -> bool:
+    def is_noisy_unless(self, varied: Collection[str]) -> bool:
         """As `is_noisy`, but with the `varied` parameters not taken to be zero."""
+        rates = [event.trigger.rate for event in self.events if isinstance(event.trigger, Poisson)]
+        return bool(self.regimes or self._any_left(rates, varied) or self.diffuses_unless(varied))
+
+    def diffuses_unless(self, varied: Iterable[str]) -> bool:
+        """Whether any of `noises` is left."""
+        return self._any_left((part for flow in self.flows for part in flow.noise.values()), varied)
+
+    def _any_left(self, expressions: Iterable[sp.Expr], varied: Iterable[str]) -> bool:
         zeros = {symbol(name): sp.S.Zero for name in self._params.keys() - set(varied) if self._params[name] == 0}
-        return any(part.xreplace(zeros) != 0 for flow in self.flows for part in flow.noise.values())
+        return any(part.xreplace(zeros) != 0 for part in expressions)
 
     @property
     def param_values(self) -> dict[sp.Symbol, float]:
@@ -183,30 +292,41 @@ class Plant:
         `infected` is the total infected and `incidence` the rate of new infections, unless those names are taken.
         """
         known = {**self._structure.totals, **self._structure.names, **(names or {})}
-        expression = parse(text, known, where, calls=calls)
+        delays = Feature.DELAYS in self.features
+        expression = parse(self.calendar.with_times(text), known, where, delays=delays, calls=calls)
         if any(is_noise(each.name) for each in symbols_in([expression])):
             raise InputError(f"A definition used in {where} holds a noise. Write that part without it.")
         return expression
 
     def start(self, x0: Start | None = None) -> NDArray[np.float64]:
-        """`x0`, or the default start, checked and in the order of `states`."""
+        """`x0`, or the default start, checked and in the order of `states`. A total begins in its first stage."""
         if x0 is None:
             if self._x0 is None:
                 raise InputError(f"The start is missing. Give x0 a value for each of {', '.join(self.states)}.")
             x0 = self._x0
         if not hasattr(x0, "items"):
             x0 = x0.tolist() if isinstance(x0, np.ndarray) else x0
-            if not isinstance(x0, Sequence) or len(x0) != len(self.states):
-                raise InputError(f"x0 must give a value for each of {', '.join(self.states)}, not {shorten(x0)}.")
-            x0 = dict(zip(self.states, x0, strict=True))
-        given = checks.mapping(x0, "x0", "{'S': 0.99, 'I': 0.01}")
+            names = self.states if isinstance(x0, Sequence) and len(x0) == len(self.states) else self.typed_states
+            if not isinstance(x0, Sequence) or len(x0) != len(names):
+                raise InputError(f"x0 must give a value for each of {', '.join(names)}, not {shorten(x0)}.")
+            x0 = dict(zip(names, x0, strict=True))
+        given = self._in_stages(checks.mapping(x0, "x0", "{'S': 0.99, 'I': 0.01}"))
         for name in given:
             if name not in self.states:
                 raise unknown_name(name, self.states, "state", "x0")
         if missing := [name for name in self.states if name not in given]:
             raise InputError(f"x0 is missing the start of {', '.join(missing)}. Give every state a value, if only 0.")
-        check = checks.non_negative if self.compartmental else checks.finite
-        return np.array([check(given[name], f"The start of {name} in x0") + 0.0 for name in self.states])
+        check = dict.fromkeys(self.states, checks.finite) | dict.fromkeys(self.compartments, checks.non_negative)
+        return np.array([check[name](given[name], f"The start of {name} in x0") + 0.0 for name in self.states])
+
+    def _in_stages(self, starts: Mapping[str, float]) -> dict[str, float]:
+        result = dict(starts)
+        for name, (first, *later) in self.stages.items():
+            if name in result:
+                if not result.keys().isdisjoint([first, *later]):
+                    raise InputError(f"x0 gives both {name} and some of its stages. Give the total or each stage.")
+                result |= {first: result.pop(name), **dict.fromkeys(later, 0.0)}
+        return result
 
     def with_params(self, values: Mapping[str, float] | None = None, /, **changes: float) -> Self:
         """The same plant with other parameter values. The mapping is for names such as "lambda" or "beta[0]"."""
@@ -215,13 +335,15 @@ class Plant:
             if name not in self._params:
                 raise unknown_name(name, self._params, "parameter")
         other = copy.copy(self)
-        other._params = self._params | _read_params(changes)
-        other._statements = self._stating(_read_params(changes))
+        other._params = self._params | read_params(changes)
+        other._statements = self._stating(read_params(changes))
+        if self.features:
+            check_timings(self._structure, other.param_values)
         return other
 
     def with_bounds(self, values: Bounds | None = None, /, **changes: Sequence[float | None]) -> Self:
         """The same plant with other bounds on its inputs."""
-        bounds = _read_bounds({**checks.mapping(values, "The bounds", "{'u': (0, 1)}"), **changes})
+        bounds = read_bounds({**checks.mapping(values, "The bounds", "{'u': (0, 1)}"), **changes})
         for name in bounds:
             if name not in self._bounds:
                 raise unknown_name(name, self._bounds, "input")
@@ -233,7 +355,7 @@ class Plant:
         """The same plant with another default start: a whole `x0`, or `changes` to some states, as in I=10."""
         given = x0
         if changes:
-            given = dict(zip(self.states, self.start(x0).tolist(), strict=True)) | changes
+            given = dict(zip(self.states, self.start(x0).tolist(), strict=True)) | self._in_stages(changes)
         other = copy.copy(self)
         other._x0 = dict(zip(self.states, self.start(given).tolist(), strict=True))
         other._statements = self._stating(other._x0)
@@ -261,29 +383,15 @@ class Plant:
 
     def to_dict(self) -> dict[str, Any]:
         """The arguments that rebuild the plant as `Plant(**arguments)`, in types that JSON holds."""
-        source = self._structure.source
-        arguments = {
-            "flows": list(source.flows),
-            "equations": dict(source.equations),
-            "params": self.params,
-            "inputs": {name: [None if math.isinf(end) else end for end in ends] for name, ends in self._bounds.items()},
-            "infected": list(source.infected),
-            "states": list(source.states),
-            "definitions": self.definitions,
-            "x0": self.x0,
-            "demographic_noise": source.demographic_noise,
-        }
-        arguments = {key: value for key, value in arguments.items() if value}
-        if source.new_infections is not None:
-            arguments["new_infections"] = list(source.new_infections)
-        if source.incidence is not None:
-            arguments["new_infections"] = dict(source.incidence)
-        return arguments
+        bounds = {name: [None if math.isinf(end) else end for end in ends] for name, ends in self._bounds.items()}
+        arguments = self._structure.source.arguments(self._params, bounds, self.x0)
+        return arguments | ({"labels": self.labels} if self._labels else {})
 
     def to_control(self) -> Any:
         """The drift as python-control's `NonlinearIOSystem`, with names and exact Jacobians."""
         from epictrl.model.python_control import drift_to_control
 
+        self.check_features("python-control", Feature.SIGNED_STATES, Feature.STAGES, Feature.SERIES)
         return drift_to_control(self.drift, self.states, self.inputs, self.params)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -302,7 +410,7 @@ class Plant:
         return {**self.__dict__, "_structure": self._structure.source}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"_statements": {}} | state, _structure=read_structure(state["_structure"]))
+        self.__dict__.update({"_statements": {}, "_labels": {}} | state, _structure=read_structure(state["_structure"]))
 
     def __repr__(self) -> str:
         return f"Plant({', '.join(f'{key}={value!r}' for key, value in self.to_dict().items())})"
@@ -322,22 +430,3 @@ def check_plant(plant: Any) -> Plant:
     if not isinstance(plant, Plant):
         raise InputError(f"Expected a Plant, not {shorten(plant)}. Make one, as in plants.IsolationSIR().")
     return plant
-
-
-def _read_params(params: Mapping[str, float]) -> dict[str, float]:
-    return {name: checks.finite(value, f"The parameter {name}") for name, value in params.items()}
-
-
-def _read_bounds(inputs: Bounds | Sequence[str] | None) -> dict[str, tuple[float, float]]:
-    given = inputs if isinstance(inputs, Mapping) else dict.fromkeys(checks.texts(inputs, "inputs"))
-    return {
-        name: checks.interval((None, None) if ends is None else ends, f"the bounds of input {name}")
-        for name, ends in checks.mapping(given, "inputs", "{'u': (0, 1)}").items()
-    }
-
-
-def _pairs(texts: Any, what: str) -> Pairs:
-    return tuple(
-        (name, text if isinstance(text, str) else repr(checks.finite(text, f"{name} in {what} (if not text)")))
-        for name, text in checks.mapping(texts, what, "{'x': 'a*x + u'}").items()
-    )

@@ -9,6 +9,7 @@ from sympy.printing.str import StrPrinter
 from epictrl.model.flows import split_flow
 from epictrl.model.names import NAME, is_noise
 from epictrl.model.plant import Plant
+from epictrl.model.regimes import REGIME
 
 # Numbers are matched too, or the e3 of 1e3 would pass for a name; so would a function's name before its bracket.
 _WORD = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|({NAME})(\s*\()?")
@@ -37,7 +38,7 @@ def rename(text: str, new_name: Callable[[str], str]) -> str:
 
 
 def without_noise(plant: Plant) -> Plant:
-    """The plant's drift alone, as a plant."""
+    """The plant without its white and demographic noise. Regimes and events stay."""
     if not plant.noises:
         return plant
 
@@ -49,7 +50,31 @@ def without_noise(plant: Plant) -> Plant:
     for key in ("equations", "definitions", "new_infections"):
         if isinstance(arguments.get(key), dict):
             arguments[key] = {name: quiet(text) for name, text in arguments[key].items()}
-    if plant.compartmental:
-        rates = (quiet(split_flow(text)[2]) for text in arguments["flows"])
-        arguments["flows"] = [f"{flow.arrow}: {rate}" for flow, rate in zip(plant.flows, rates, strict=True)]
+    flows = map(split_flow, arguments.get("flows", ()))
+    arguments["flows"] = [
+        f"{source or ''} -> {target or ''}".strip() + f": {quiet(rate)}" for source, target, rate in flows
+    ]
+    return Plant(**arguments)
+
+
+def without_events(plant: Plant) -> Plant:
+    """What the plant does between its events, with the same states."""
+    if not plant.events:
+        return plant
+    arguments = plant.to_dict()
+    del arguments["events"]
+    joined = {end for flow in plant.flows for end in (flow.source, flow.target)}
+    idle = [f"{name} ->: 0" for name in plant.states if name not in joined]
+    arguments |= {"flows": [*arguments.get("flows", ()), *idle], "states": plant.typed_states}
+    return Plant(**arguments)
+
+
+def in_regime(plant: Plant, regime: int) -> Plant:
+    """The plant held in one regime. It keeps beta[0], beta[1], ..., and defines beta as one of them."""
+    if plant.regimes is None:
+        return plant
+    arguments = plant.to_dict()
+    del arguments["regimes"]
+    chosen = {name: plant.regimes.members(name)[regime] for name in plant.regimes.params} | {REGIME: str(regime)}
+    arguments |= {"params": plant.params, "definitions": plant.definitions | chosen}
     return Plant(**arguments)

@@ -1,70 +1,127 @@
-"""Read a plant's text into symbols and flows. Nothing here depends on the parameters' values."""
+"""Read a plant's text into symbols, flows and events. Nothing here depends on the parameters' values."""
 
 import dataclasses
 import functools
 import graphlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 import sympy as sp
 
 from epictrl.errors import InputError, unknown_name
 from epictrl.model import incidence
+from epictrl.model.evaluation import subexpressions, symbols_in
+from epictrl.model.event_text import parse_event
+from epictrl.model.events import Action, Event, Move, Poisson, When
+from epictrl.model.features import Feature
 from epictrl.model.flows import Flow, split_flow, split_noise
-from epictrl.model.functions import Absolute
-from epictrl.model.names import TIME, check_name, symbol
+from epictrl.model.functions import Absolute, Past
+from epictrl.model.names import TIME, check_name, is_noise, symbol
 from epictrl.model.parser import names_in, parse
+from epictrl.model.regimes import REGIME, by_regime
+from epictrl.model.source import Source
+from epictrl.model.stages import Chain, stage_names
+from epictrl.model.tabulated import Tabulated
 
 MAX_STATES = 1000
-MAX_FLOWS = 10_000
-MAX_TEXT = 1_000_000
-
-Pairs = tuple[tuple[str, str], ...]
-
-
-@dataclass(frozen=True)
-class Source:
-    """What the user typed, less the numbers. It is hashable, so plants that differ in numbers share their work."""
-
-    flows: tuple[str, ...]
-    equations: Pairs
-    definitions: Pairs
-    states: tuple[str, ...]
-    inputs: tuple[str, ...]
-    params: tuple[str, ...]
-    infected: tuple[str, ...]
-    new_infections: tuple[str, ...] | None
-    incidence: Pairs | None
-    demographic_noise: bool
 
 
 class Structure:
-    def __init__(self, source: Source) -> None:
-        _check_size(source)
-        self.source = source
-        parts = [split_flow(text) for text in source.flows]
-        parts += [(None, check_name(state, "state"), rate) for state, rate in source.equations]
-        self.states = _order_states([end for part in parts for end in part[:2] if end], source.states)
-        self.names = _name_table(source, self.states)
-        for name in source.infected:
-            if name not in self.states:
-                raise unknown_name(name, self.states, "state", "infected")
+    """Stages are written out here, so `states`, `infected`, `flows` and `events` know only the single stages."""
 
-        flows = [self._flow(*part) for part in parts]
-        if source.flows:
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        arrows = [split_flow(text) for text in source.flows]
+        signed = [check_name(state, "state") for state, _ in source.equations]
+        compartments = _compartments(source, [end for arrow in arrows for end in arrow[:2] if end], signed)
+        typed = _order_states([*compartments, *signed], source.states)
+        for name in source.infected:
+            if name not in typed:
+                raise unknown_name(name, typed, "state", "infected")
+        self.stages = _stages(source, compartments)
+        self.states, self.infected = self._in_stages(typed), self._in_stages(source.infected)
+        self.compartments = self._in_stages([name for name in typed if name not in signed])
+        _check_count(self.states)
+        self.names = _name_table(source, list(dict.fromkeys([*typed, *self.states])))
+
+        flows = [self._flow(*arrow) for arrow in arrows]
+        equations = [self._flow(None, state, rate, equation=True) for state, rate in source.equations]
+        if compartments:
             flows = incidence.mark_flows(flows, source.infected, source.new_infections)
         else:
-            flows = incidence.split_equations(flows, source.infected, self._given_incidence())
+            equations = incidence.split_equations(equations, source.infected, self._given_incidence())
+        events = [self._event(number, typed, flows) for number in range(len(source.events))]
+        for name, stages in self.stages.items():
+            chain = Chain(name, stages)
+            flows = chain.flows(flows, source.inputs)
+            events = [dataclasses.replace(event, actions=chain.actions(event.actions)) for event in events]
+        counted, flows = len(flows), flows + equations
+        if self.stages:
+            totals = {symbol(name): sp.Add(*map(symbol, stages)) for name, stages in self.stages.items()}
+            self.names = {name: meaning.xreplace(totals) for name, meaning in self.names.items()}
+            flows = [flow.substituted(totals) for flow in flows]
+            events = [event.substituted(totals) for event in events]
+
         self.white_noises = tuple(sorted({name for flow in flows for name in flow.noise}, key=lambda w: (len(w), w)))
-        self.demographic_noises = tuple(f"dB:{k}" for k in range(len(flows))) if source.demographic_noise else ()
+        self.demographic_noises = tuple(f"dB:{k}" for k in range(counted)) if source.demographic_noise else ()
         for k, name in enumerate(self.demographic_noises):
             flows[k] = dataclasses.replace(flows[k], noise={**flows[k].noise, name: sp.sqrt(Absolute(flows[k].rate))})
-        self.flows = tuple(flows)
+        self.flows, self.events = tuple(flows), tuple(events)
+        self.delays = self._delays()
 
-    def _flow(self, source: str | None, target: str | None, rate: str) -> Flow:
+    def _in_stages(self, names: Sequence[str]) -> tuple[str, ...]:
+        return tuple(each for name in names for each in self.stages.get(name, [name]))
+
+    def _parse(self, text: str | float, where: str) -> sp.Expr:
+        return parse(self.source.calendar.with_times(text), self.names, where, noises=True, delays=True)
+
+    def _flow(self, source: str | None, target: str | None, rate: str, *, equation: bool = False) -> Flow:
         arrow = f"{source or ''} -> {target or ''}".strip()
-        where = f"the flow {arrow}" if self.source.flows else f"the equation for {target}"
-        return Flow(source, target, *split_noise(parse(rate, self.names, where, noises=True), where))
+        where = f"the equation for {target}" if equation else f"the flow {arrow}"
+        return Flow(source, target, *split_noise(self._parse(rate, where), where))
+
+    def _event(self, number: int, states: Sequence[str], flows: Sequence[Flow]) -> Event:
+        """A move counts as cases if it brings people from an uninfected state, or takes a flow of new infections."""
+        source, name = self.source, f"event {number + 1}"
+        event = parse_event(source.events[number], name, self._parse, source.calendar, states, source.params)
+        if any(is_noise(each.name) for each in symbols_in([*event.timing, *event.sizes])):
+            raise InputError(f"A noise stands in {name}, but belongs only in flows and equations. Remove it there.")
+        infections = {(flow.source, flow.target) for flow in flows if flow.new_infection}
+
+        def marked(action: Action) -> Action:
+            if not isinstance(action, Move):
+                return action
+            enters = action.target in source.infected and action.source not in (None, *source.infected)
+            by_default = enters and source.new_infections is None
+            return action._replace(new_infection=by_default or (action.source, action.target) in infections)
+
+        return dataclasses.replace(event, actions=tuple(map(marked, event.actions)))
+
+    def _delays(self) -> tuple[Past, ...]:
+        texts = (*self.source.flows, *self.source.equations, *self.source.definitions, *self.source.events)
+        if not any("past" in str(text) for text in texts):
+            return ()
+        parts = [part for flow in self.flows for part in (flow.rate, *flow.noise.values())]
+        parts += [part for event in self.events for part in (*event.timing, *event.sizes)]
+        found = tuple(node for node in subexpressions([*parts, *self.names.values()]) if isinstance(node, Past))
+        for node in found:
+            if varying := [each.name for each in symbols_in([node.delay]) if each.name not in self.source.params]:
+                raise InputError(f"The delay in {node} uses {varying[0]}. Write it with numbers and parameters alone.")
+        return found
+
+    @functools.cached_property
+    def features(self) -> frozenset[Feature]:
+        triggers = {type(event.trigger) for event in self.events}
+        present = {
+            Feature.SIGNED_STATES: 0 < len(self.compartments) < len(self.states),
+            Feature.TIMED_EVENTS: any(event.is_timed for event in self.events),
+            Feature.CONDITIONAL_EVENTS: When in triggers,
+            Feature.RANDOM_EVENTS: Poisson in triggers,
+            Feature.REGIMES: self.source.regimes,
+            Feature.STAGES: self.stages,
+            Feature.DELAYS: self.delays,
+            Feature.SERIES: self.source.series,
+        }
+        return frozenset(feature for feature, found in present.items() if found)
 
     def _given_incidence(self) -> dict[str, Flow] | None:
         if self.source.incidence is None:
@@ -86,7 +143,7 @@ class Structure:
     def totals(self) -> dict[str, sp.Expr]:
         """The sums that rules, costs and integrals can use by name."""
         sums = {
-            "infected": sp.Add(*map(symbol, self.source.infected)),
+            "infected": sp.Add(*map(symbol, self.infected)),
             "incidence": sp.Add(*(flow.rate for flow in self.flows if flow.new_infection)),
         }
         return {name: total for name, total in sums.items() if total != 0}
@@ -105,19 +162,38 @@ class Structure:
 read_structure = functools.lru_cache(maxsize=128)(Structure)
 
 
-def _check_size(source: Source) -> None:
-    texts = [*source.flows, *(text for _, text in source.equations + source.definitions)]
-    if len(texts) > MAX_FLOWS or sum(map(len, texts)) > MAX_TEXT:
-        raise InputError(
-            f"The plant is past the limit of {MAX_FLOWS:,} flows and definitions or {MAX_TEXT:,} characters. "
-            "Merge some compartments."
-        )
+def _compartments(source: Source, ends: Sequence[str], signed: Sequence[str]) -> list[str]:
+    """The ends of flows and of events' moves. A move may end in a state of an equation too, but a flow may not."""
+    if both := [name for name in signed if name in ends]:
+        raise InputError(f"{both[0]} has both an equation and a flow. Write all its changes in one of the two ways.")
+    moved = [end for event in source.events for end in event.ends if end not in signed]
+    if moved and signed and not ends:
+        raise unknown_name(moved[0], signed, "state", "an event (give a new state the equation 0)")
+    if not ends and not signed and not moved:
+        raise InputError("The plant has no state. Give it flows or equations beside its events.")
+    return list(dict.fromkeys([*ends, *moved]))
+
+
+def _stages(source: Source, compartments: Sequence[str]) -> dict[str, tuple[str, ...]]:
+    for name, _ in source.stages:
+        if name not in compartments:
+            raise unknown_name(name, compartments, "compartment", "stages")
+    stages = {name: stage_names(name, count) for name, count in source.stages if count > 1}
+    taken = {*compartments, *dict(source.equations)}
+    for name, members in stages.items():
+        if clashes := taken.intersection(members):
+            raise InputError(f"{min(clashes)} is a state, and also the name of a stage of {name}. Rename the state.")
+    return stages
+
+
+def _check_count(states: Sequence[str]) -> None:
+    if len(states) > MAX_STATES:
+        raise InputError(f"The plant has {len(states):,} states, past the limit of {MAX_STATES:,}. Merge some.")
 
 
 def _order_states(mentioned: Sequence[str], wanted: Sequence[str]) -> tuple[str, ...]:
     found = tuple(dict.fromkeys(mentioned))
-    if len(found) > MAX_STATES:
-        raise InputError(f"The plant has {len(found):,} states, past the limit of {MAX_STATES:,}. Merge some.")
+    _check_count(found)
     if not wanted:
         return found
     for name in found:
@@ -137,6 +213,9 @@ def _name_table(source: Source, states: Sequence[str]) -> dict[str, sp.Expr]:
         "input": source.inputs,
         "parameter": source.params,
         "definition": [name for name, _ in source.definitions],
+        "series": [each.name for each in source.series],
+        "parameter of the regimes": source.regimes.params if source.regimes else (),
+        "number of the regime": [REGIME] if source.regimes else (),
     }
     for kind, group in declared.items():
         for name in group:
@@ -144,14 +223,23 @@ def _name_table(source: Source, states: Sequence[str]) -> dict[str, sp.Expr]:
                 raise InputError(f"{name!r} is declared twice, as {kinds[name]} and as {kind}. Rename one of them.")
             kinds[name] = kind
     names = {name: symbol(name) for name in kinds} | {"t": TIME}
-    names.update(resolve_definitions(dict(source.definitions), names, noises=True))
+    names |= {each.name: Tabulated(TIME, each) for each in source.series}
+    if regimes := source.regimes:
+        names |= {name: by_regime(list(map(symbol, regimes.members(name)))) for name in regimes.params}
+    definitions = {name: source.calendar.with_times(text) for name, text in source.definitions}
+    names.update(resolve_definitions(definitions, names, noises=True))
     return names
 
 
 def resolve_definitions(texts: Mapping[str, str], names: Mapping[str, sp.Expr], *, noises: bool) -> dict[str, sp.Expr]:
     """Parse definitions, which may use one another in any order."""
     known = dict(names)
-    uses = {name: [word for word in names_in(text) if word in texts] for name, text in texts.items()}
+    # Within sum(), N stands for N[0], N[1], ...
+    meanings: dict[str, list[str]] = {name: [name] for name in texts}
+    for name in texts:
+        if (stem := name.partition("[")[0]) != name and stem not in known and stem not in texts:
+            meanings.setdefault(stem, []).append(name)
+    uses = {name: [each for word in names_in(text) for each in meanings.get(word, ())] for name, text in texts.items()}
     try:
         order = list(graphlib.TopologicalSorter(uses).static_order())
     except graphlib.CycleError as error:
@@ -159,5 +247,5 @@ def resolve_definitions(texts: Mapping[str, str], names: Mapping[str, sp.Expr], 
             f"The definitions are circular: {' <- '.join(error.args[1])}. Write one of them out."
         ) from None
     for name in order:
-        known[name] = parse(texts[name], known, f"the definition of {name}", noises=noises)
+        known[name] = parse(texts[name], known, f"the definition of {name}", noises=noises, delays=noises)
     return {name: known[name] for name in texts}

@@ -208,6 +208,7 @@ def read_setup(
 ) -> Setup:
     """Check `simulate`'s arguments. Without `dt`, the setup holds the longest step that could be chosen."""
     closed = ClosedLoop.of(plant, controller, observation)
+    plant.check_features("simulate")
     start, asked_times = plant.start(x0), _read_times(times)
     if t_final is None and asked_times is None:
         raise InputError("t_final is missing. Say how long the run is, as in t_final=100.")

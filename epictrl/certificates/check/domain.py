@@ -7,6 +7,7 @@ from fractions import Fraction
 import sympy as sp
 
 from epictrl.certificates.check.balance import Flows, net_change
+from epictrl.certificates.check.features import require_covered
 from epictrl.certificates.check.setting import Setting
 from epictrl.exact.box import Box
 from epictrl.exact.intervals import EVERYTHING, NON_NEGATIVE, ONE, End, Interval
@@ -45,6 +46,7 @@ class Domain:
     def __init__(self, loop: ClosedLoop, setting: Setting, *, unaided: bool = False) -> None:
         self.loop, self.plant, self.setting, self.unaided = loop, loop.plant, setting, unaided
         plant = loop.plant
+        require_covered(plant)
         if plant.demographic_noise:
             raise NotProved(
                 "Demographic noise moves whole individuals, so it has no linear bound near zero, and the proofs do not "

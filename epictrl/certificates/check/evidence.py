@@ -5,6 +5,7 @@ from typing import Annotated
 import msgspec
 from msgspec.structs import replace
 
+from epictrl.certificates.check.features import require_covered
 from epictrl.certificates.check.setting import Setting
 from epictrl.certificates.check.theorem import Positive
 from epictrl.certificates.check.theorems.capacity.theorem import Capacity
@@ -54,6 +55,7 @@ class Evidence(Record, frozen=True):
 
 def check(loop: ClosedLoop, evidence: Evidence) -> Claim:
     """Raises `NotProved` if any part of the evidence fails."""
+    require_covered(loop.plant)
     if isinstance(evidence.proof, Capacity) and (evidence.reach or evidence.limit):
         raise NotProved("A capacity has no tau_star, tau_fail or threshold_star.")
     claim = None if evidence.proof is None else evidence.proof.check(loop, evidence.setting)

@@ -155,7 +155,7 @@ class Problem:
     """A statement (see `read_statement`) on a plant, from a start, over a horizon."""
 
     def __init__(self, plant: Plant, statement: Mapping[str, Any], x0: Start | None, t_final: float | None) -> None:
-        check_plant(plant)
+        check_plant(plant).check_features("Optimal control")
         if not plant.inputs:
             raise InputError("The plant has no input to choose. Add one, as in inputs={'u': (0, 1)}.")
         if t_final is None:

@@ -70,7 +70,7 @@ def fit(
         interval: The time over which each incidence was counted. Default: the row's period, or else the usual
             gap between rows.
     """
-    check_plant(plant)
+    check_plant(plant).check_features("fit")
     if not isinstance(likelihood, str) or likelihood not in LIKELIHOODS:
         raise unknown_name(likelihood, LIKELIHOODS, "likelihood")
     if not 0 < checks.finite(level, "level") < 1:
