@@ -8,8 +8,10 @@ import pytest
 
 from .oracle.designs import Design, Law, random_design
 from .oracle.judge import judge
+from .oracle.linear import late_factor
 from .oracle.models import Flow, Model, named, number
-from .oracle.simulator import Outbreak, simulate
+from .oracle.sharpness import first_failure
+from .oracle.simulator import Outbreak, peaks, simulate
 from .oracle.trial import as_data, certify, trial
 
 SEED, COUNT = 1, 20
@@ -76,6 +78,43 @@ def test_a_sharp_figure_is_caught_when_it_is_a_little_too_good(figure, factor):
     forged = as_data(certify(design))
     forged["values"][figure] *= factor
     assert set(judge(design, forged, confirm=False).faults) == {figure.replace("decay_rate", "envelope")}
+
+
+@pytest.mark.parametrize("sigma", [None, 0.1])
+def test_a_delay_past_which_the_loop_fails_is_caught(sigma):
+    design = dataclasses.replace(sis(0.3, period=2.0, sigma=sigma, tau_star=True), delay=0.5)
+    claim = as_data(certify(design))
+    star, fail = claim["values"]["delay_star"], claim["values"]["delay_fail"]
+    verdict = judge(design, claim, confirm=False)
+    assert not verdict.faults and verdict.sharpness["delay_star"] == pytest.approx(star / fail, rel=0.01)
+    claim["values"] |= {"delay_star": 1.01 * fail, "delay_fail": 0.98 * fail}
+    assert set(judge(design, claim, confirm=False).faults) == {"delay_star", "delay_fail"}
+
+
+def test_the_oracle_finds_the_delay_at_which_a_plain_integrator_fails():
+    """x' = -x(t - d) fails at d = pi/2, and holding the command adds half a period to the delay."""
+    zero, one = np.zeros((1, 1)), np.ones(1)
+    failure = first_failure(lambda delay: late_factor(zero, one, -one, zero, 0.05, delay), 1.0)
+    assert failure == pytest.approx(math.pi / 2 - 0.025, rel=2e-3)
+
+
+@pytest.mark.parametrize(("sigma", "true_rate", "error"), [(None, 0.1, 1e-3), (0.2, 0.1 - 0.2**2 / 2, 0.1)])
+def test_a_decay_rate_is_set_beside_the_true_one(sigma, true_rate, error):
+    design = sis(0.3, sigma=sigma)
+    claim = as_data(certify(design))
+    ratio = judge(design, claim).sharpness["decay_rate"]
+    assert ratio == pytest.approx(claim["values"]["decay_rate"] / true_rate, rel=error)
+
+
+def test_the_oracle_keeps_the_population_when_noise_empties_a_compartment():
+    """Births make up for deaths, so the total stays at 1, though the noise on recovery keeps emptying R."""
+    I, mu = named("I"), named("mu")
+    flows = [Flow("I", "R", number(0.01) * I, number(0.3) * I), Flow("", "I", mu)]
+    flows += [Flow(name, "", mu * named(name)) for name in "IR"]
+    model = Model("SIR", "none", 1.0, ["I", "R"], ["I"], {}, {"mu": 0.05}, False, flows)
+    design, sums = Design(model, Law("no control", None, number(0.0))), np.array([[1.0, 1.0], [-1.0, -1.0]])
+    highest = peaks(design, [Outbreak(np.array([1.0, 0.0]), model.params)], 20, 50, sums)
+    assert np.abs(highest) == pytest.approx(1, abs=1e-9)
 
 
 def test_the_refutation_of_another_gain_is_caught():

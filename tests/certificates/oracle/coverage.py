@@ -66,7 +66,7 @@ class Coverage:
         With a `radius`, the middling ones have just that size. With `gaps`, some are sampled more often.
         """
         model = self.model
-        susceptible = np.isin(model.states, list(model.shares)) + 0.01 * np.isin(model.states, ["S"])
+        susceptible = self._susceptible
         crowded, sparse = self._vertex(susceptible, calm=True), self._vertex(-susceptible, calm=True)
         if self.emptied:
             crowded = 0.98 * crowded + 0.02 * self._vertex(np.eye(len(crowded))[self.emptied].sum(axis=0), calm=True)
@@ -74,7 +74,7 @@ class Coverage:
         if not self.stated.get("non_negative"):
             peaks.append(self._vertex(-1.0 * np.isin(model.states, ["I"])))
         if len(peaks) > 1:
-            peaks.append(np.mean(peaks[: len(model.cases)], axis=0))
+            peaks.append(np.mean(peaks[: len(model.infected)], axis=0))
 
         starts = []
         for peak in peaks:
@@ -82,12 +82,33 @@ class Coverage:
             middling = min(0.9999 * radius / size, 1) if radius else 0.02
             mixes = [(crowded, 1e-7), (crowded, middling), (crowded, 0.7), (sparse, 1e-4)]
             starts += [(1 - part) * calm + part * peak for calm, part in mixes if size > 0]
-        corners = [
-            dict(zip(self.parameters, ends, strict=True)) for ends in itertools.product(*self.parameters.values())
-        ]
-        outbreaks = [Outbreak(start, model.params | corner) for start in starts for corner in corners]
+        outbreaks = [Outbreak(start, params) for start in starts for params in self._corners]
         others = [(outbreaks[::3], "random"), (outbreaks[::4], "shortest")] if gaps else []
         return outbreaks + [Outbreak(each.start, each.params, kind) for some, kind in others for each in some]
+
+    def rests(self, design):
+        """The admissible equilibria with no cases and the most or the fewest susceptibles, at each corner."""
+        model = self.model
+        if "mu" in model.params:
+            starts = [np.array([model.shares.get(name, 0) * model.size for name in model.states])]
+        else:
+            starts = [self._vertex(sign * self._susceptible, calm=True) for sign in (1, -1)]
+        return [
+            Outbreak(start, params)
+            for start in starts
+            for params in self._corners
+            if self.admits_start(start) and not start[model.cases].any()
+            if np.abs(model.drift(start, params, model.clip(design.command(start)))).max() <= 1e-9 * model.size
+        ]
+
+    @property
+    def _susceptible(self):
+        return np.isin(self.model.states, list(self.model.shares)) + 0.01 * np.isin(self.model.states, ["S"])
+
+    @property
+    def _corners(self):
+        corners = itertools.product(*self.parameters.values())
+        return [self.model.params | dict(zip(self.parameters, ends, strict=True)) for ends in corners]
 
     def _vertex(self, direction, calm=False):
         """The admissible state that lies furthest in a direction, up to three populations; if `calm`, with no cases."""

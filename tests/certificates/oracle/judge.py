@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from fractions import Fraction
+from functools import cached_property
 
 import numpy as np
 import scipy.stats
@@ -10,6 +11,7 @@ import scipy.stats
 from .capacity_judge import CapacityHearing
 from .coverage import Coverage
 from .linear import mean_square_factor
+from .sharpness import first_failure, measured_rate
 from .simulator import STEP_ERROR, Outbreak, simulate
 from .verdict import Verdict
 
@@ -45,24 +47,24 @@ class _Hearing:
         adverse = self.adverse() if status == "certified" else []
         few = np.where(np.isin(self.model.states, self.model.infected), 1e-6, 1) * self.own.start
         outbreaks = [self.own, Outbreak(few, self.model.params), *adverse]
-        run = self.run(self.design, outbreaks)
+        # Where nothing is claimed of these outbreaks, all that is asked is whether they show the design to work.
+        until = None if status == "certified" else _has_failed
+        run = simulate(self.design, outbreaks, HORIZON, self.paths, self.coverage.events(), self.refine, until)
         self.found.works = _works(run)
 
         if status == "certified":
             self.expect("statement", says == "decays", f"the oracle cannot judge {says!r}")
             self.check_decay(run, outbreaks)
             self.check_own_start(run)
+            self.measure_decay(run, outbreaks)
         elif says == "grows":
             self.check_growth()
         elif says == "unstable":
-            self.check_instability("instability", self.rest(), self.design.law.period)
+            self.check_instability("instability", self.rest(), self.design.law.period, self.design.delay)
         else:
             self.expect("statement", status == "inconclusive", f"the oracle cannot judge {says!r}")
         self.check_limits()
         return self.found
-
-    def run(self, design, outbreaks):
-        return simulate(design, outbreaks, HORIZON, self.paths, self.coverage.events(), self.refine)
 
     def adverse(self):
         outbreaks = self.coverage.adverse_outbreaks(self.values.get("safe_radius"), gaps="gaps" in self.statement)
@@ -96,6 +98,19 @@ class _Hearing:
             if admitted and "saturates" in run.first and norms[0, 0] <= self.values.get("safe_radius", -1):
                 saturates = run.first["saturates"][index]
                 self.expect("safe_radius", (np.isinf(saturates) | (saturates > end)).all(), where)
+
+    def measure_decay(self, run, outbreaks):
+        """The truth is the slowest fall of the outbreaks that the claim admits, and on which it does not end."""
+        cycle, mean_square = self.model.season or self.design.law.period or 1, "overshoot" in self.values
+        rates = [
+            measured_rate(run.times, run.norms[:, index], cycle, mean_square)
+            for index, (each, ends) in enumerate(zip(outbreaks, _ends(run), strict=True))
+            if self.coverage.admits_start(each.start) and self.coverage.admits_params(each.params)
+            if np.isinf(ends).all()
+        ]
+        slowest = min((rate for rate in rates if rate is not None), default=0)
+        if slowest > 0 and "decay_rate" in self.values:
+            self.found.sharpness["decay_rate"] = float(self.values["decay_rate"] / slowest)
 
     def check_unaided(self, check, overdrawn, where):
         if self.statement.get("unaided"):
@@ -157,30 +172,50 @@ class _Hearing:
         holds = rate > 0 and most >= wanted - STEP_ERROR * (1 + wanted)
         self.expect("growth", holds, f"the rate is at most {most / run.times[-1]:.5g}, not {rate:.5g}")
 
-    def check_instability(self, check, rest, period):
-        self.expect("statement", not self.design.delay, "the oracle cannot judge instability with a delay")
-        factor = mean_square_factor(self.design, rest.start, rest.params, period)
+    def check_instability(self, check, rest, period, delay):
+        factor = mean_square_factor(self.design, rest.start, rest.params, period, delay)
         self.expect(check, factor > 1 - 1e-9, f"the mean square changes by a factor of {factor:.9g}")
 
     def check_limits(self):
-        law, values = self.design.law, self.values
-        if "tau_fail" in values:
+        design, law, values = self.design, self.design.law, self.values
+        for figure in {"tau_fail", "delay_fail"} & set(values):
             witness = self.certificate["evidence"]["limit"]["witness"]
             others = {name: Fraction(value) for name, value in witness["state"].items()}
-            self.check_instability("tau_fail", self.at_rest(others, witness.get("params", {})), values["tau_fail"])
+            rest = self.at_rest(others, witness.get("params", {}))
+            period, delay = values.get("tau_fail", law.period), values.get("delay_fail", design.delay)
+            self.check_instability(figure, rest, period, delay)
         if "tau_star" in values:
-            self.check_loosened("tau_star", replace(law, period=min(values["tau_star"], HORIZON / 8)))
+            longest = replace(law, period=min(values["tau_star"], HORIZON / 8))
+            self.check_loosened("tau_star", replace(design, law=longest))
+            self.measure_limit("tau_star", lambda period: self.linear_factor(period, design.delay))
+        if "delay_star" in values:
+            self.check_loosened("delay_star", replace(design, delay=values["delay_star"]))
+            # A removal that comes too late empties the compartment, so only the loop without limits shows it.
+            factor = self.linear_factor(law.period, values["delay_star"])
+            self.expect("delay_star", factor < 1 + 1e-9, f"linearised, the mean square grows by {factor:.9g}")
+            self.measure_limit("delay_star", lambda delay: self.linear_factor(law.period, delay))
         if "threshold_star" in values:
             trigger = replace(law.trigger, threshold=values["threshold_star"])
-            self.check_loosened("threshold_star", replace(law, trigger=trigger))
+            self.check_loosened("threshold_star", replace(design, law=replace(law, trigger=trigger)))
 
-    def check_loosened(self, check, law):
+    @cached_property
+    def rests(self):
+        """Equilibria that the claim admits. Rates that vary have none at which the loop could be linearised."""
+        return [] if self.model.season else self.coverage.rests(self.design)
+
+    def linear_factor(self, period, delay):
+        factors = (mean_square_factor(self.design, rest.start, rest.params, period, delay) for rest in self.rests)
+        return max(factors, default=0.0)
+
+    def measure_limit(self, figure, factor):
+        if failure := first_failure(factor, self.values[figure]):
+            self.found.sharpness[figure] = self.values[figure] / failure
+
+    def check_loosened(self, check, design):
         """No rate is claimed at the limit, so all that can be asked is that outbreaks do not keep growing."""
         outbreaks = self.adverse()
-        horizon = min(HORIZON, 400 * (law.period or 1))
-        run = simulate(
-            replace(self.design, law=law), outbreaks, horizon, self.paths, self.coverage.events(), self.refine
-        )
+        horizon = min(HORIZON, 400 * (design.law.period or 1))
+        run = simulate(design, outbreaks, horizon, self.paths, self.coverage.events(), self.refine)
         for index, end in enumerate(_ends(run)):
             where = f"from {outbreaks[index]}"
             self.expect(check, not _keeps_growing(run.times, run.norms[:, index], end), f"it grows {where}")
@@ -196,6 +231,11 @@ def _works(run):
     totals = run.totals[:, :2] / run.totals[0, :2]
     good = (totals[-len(totals) // 10 :].max(axis=0) < 0.1) & (totals.max(axis=0) < 10)
     return bool(good.mean(axis=-1).min() >= 0.95)
+
+
+def _has_failed(first, now):
+    """Whether over 5% of all paths have risen tenfold, so that the design cannot be one that works."""
+    return (now.sum(axis=0) > 10 * first.sum(axis=0)).mean() > 0.05
 
 
 def _ends(run):

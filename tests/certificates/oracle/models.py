@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from types import SimpleNamespace
+from operator import attrgetter
 
 import numpy as np
 
@@ -19,9 +19,17 @@ SHAPES = {
 LEVERS = {"removal": 58, "contacts": 15, "isolation": 13, "vaccination": 8, "none": 6}
 
 
+class View:
+    """The states, the parameters, `u`, `t` and the population `N`, as attributes."""
+
+    @cached_property
+    def N(self):
+        return self.x.sum(axis=0)
+
+
 @dataclass(frozen=True)
 class Term:
-    """The function takes the states, the parameters, `u`, `t` and the population `N` as attributes."""
+    """The function takes a `View`."""
 
     text: str
     value: Callable
@@ -36,7 +44,7 @@ class Term:
 
 
 def named(name):
-    return Term(name, lambda v: getattr(v, name))
+    return Term(name, attrgetter(name))
 
 
 def total(names):
@@ -64,7 +72,10 @@ class Flow:
 
 @dataclass
 class Model:
-    """`shares` is the part of the population of `size` that each susceptible state holds when nobody is immune."""
+    """`shares` is the part of the population of `size` that each susceptible state holds when nobody is immune.
+
+    `season` is the time after which the rates repeat, if they vary.
+    """
 
     shape: str
     lever: str
@@ -77,6 +88,7 @@ class Model:
     flows: list[Flow] = field(default_factory=list)
     start: dict[str, float] = field(default_factory=dict)
     bounds: tuple[float | None, float | None] = (0, None)
+    season: float | None = None
 
     @property
     def noisy(self):
@@ -84,8 +96,9 @@ class Model:
 
     @cached_property
     def cases(self):
-        """Where the infected states are among all."""
-        return np.array([self.states.index(name) for name in self.infected])
+        """Where the infected states are among all. They stand together."""
+        first = self.states.index(self.infected[0])
+        return slice(first, first + len(self.infected))
 
     @cached_property
     def effects(self):
@@ -93,8 +106,11 @@ class Model:
         return np.array([[(f.target == name) - (f.source == name) for f in self.flows] for name in self.states], float)
 
     def view(self, x, params, t=0.0, u=0.0):
-        states = {name: x[row] for row, name in enumerate(self.states)}
-        return SimpleNamespace(**params, **states, N=x.sum(axis=0), t=t, u=u)
+        view = View()
+        view.__dict__ = {"x": x, "t": t, "u": u, **params}
+        for row, name in enumerate(self.states):
+            view.__dict__[name] = x[row]
+        return view
 
     def rates(self, view):
         return np.array([flow.rate.value(view) for flow in self.flows])
@@ -190,10 +206,11 @@ def _add_infection(random, model, *, noisy):
 
     season, swing = pick(random, {"": 80, "smooth": 14, "weekly": 6}), between(random, 0.05, 0.4)
     if season == "smooth":
-        length = pick(random, {30: 1, 91: 1, 365: 1})
+        length = model.season = pick(random, {30: 1, 91: 1, 365: 1})
         wave = Term(f"cos(2*pi*t/{length})", lambda v: np.cos(2 * np.pi * v.t / length))
         scale *= number(1) + number(swing) * wave
     elif season == "weekly":
+        model.season = 7
         scale *= Term(f"if(t % 7 < 5, 1, 1 - {swing})", lambda v: 1 if v.t % 7 < 5 else 1 - swing)
     if model.lever == "contacts":
         scale *= Term("(1 - u)", lambda v: 1 - v.u)

@@ -59,7 +59,10 @@ def limited(x, effects, moved):
 
 
 class Loop:
-    """The state `x` of each path of each outbreak, in columns. `refine` divides the step."""
+    """The state `x` of each path of each outbreak, in columns. `refine` divides the step.
+
+    If the last step asked more of a state than it held, `unlimited` is where it would have led with no limit.
+    """
 
     def __init__(self, design, outbreaks, paths, refine):
         self.model, law, self.random = design.model, design.law, np.random.default_rng(refine)
@@ -69,7 +72,7 @@ class Loop:
         def on_paths(values):
             return np.repeat(np.array(values), paths, axis=0).T.copy()
 
-        self.x = self.unlimited = on_paths([each.start for each in outbreaks])
+        self.x, self.unlimited = on_paths([each.start for each in outbreaks]), None
         values = [{"fraction": design.fraction} | each.params for each in outbreaks]
         self.params = {name: on_paths([each[name] for each in values]) for name in values[0]}
         self.ranges = {
@@ -101,7 +104,8 @@ class Loop:
         # Both stages take the time of the step's middle, so that a switch at the step's edge falls on one side.
         view = model.view(self.x, self.params, t + step / 2, model.clip(regulator.command))
         middle, _ = self._advanced(model.rates(view) * (step / 2), step / 2)
-        moved = step * model.rates(model.view(middle, self.params, view.t, model.clip(regulator.within_step(middle))))
+        u = view.u if regulator.is_held else model.clip(regulator.within_step(middle))
+        moved = step * model.rates(model.view(middle, self.params, view.t, u))
         if self.noises:
             shock = self.random.normal(0, math.sqrt(step), self.x.shape[1])
             for row, intensity in self.noises:
@@ -109,10 +113,12 @@ class Loop:
         self.x, self.unlimited = self._advanced(moved, step)
 
     def _advanced(self, moved, span):
-        """The state after these amounts have moved, and what it would be if no flow were limited."""
+        """The state after these amounts have moved, and the new value of `unlimited`."""
         model, x, inner = self.model, self.x, self.inner
         unlimited = x + model.effects @ moved
-        if model.as_equations or not unlimited.min() < 0:
+        if not unlimited.min() < 0:
+            return unlimited, None
+        if model.as_equations:
             return unlimited, unlimited
         after, short = unlimited.copy(), (unlimited < 0).any(axis=0)
         after[:, short] = limited(x[:, short], model.effects[:, inner], moved[inner][:, short])
@@ -124,11 +130,14 @@ class Loop:
 
 
 @np.errstate(all="ignore")
-def simulate(design, outbreaks, horizon, paths, events=None, refine=1):
-    """`events` maps a name to a test of the states and the command."""
+def simulate(design, outbreaks, horizon, paths, events=None, refine=1, until=None):
+    """`events` maps a name to a test of the states and the command.
+
+    `until` is a test of the infected states at the start and now, which may end the run early.
+    """
     loop, cases, events = Loop(design, outbreaks, paths, refine), design.model.cases, events or {}
     first = {name: np.full(loop.x.shape[1], np.inf) for name in events}
-    sampled, debt, overdrawn = np.zeros((3, loop.x.shape[1]))
+    sampled, (debt, overdrawn) = loop.x[cases], np.zeros((2, loop.x.shape[1]))
     times, kept = [], []
     for count, updated in loop.steps(horizon):
         t, infected = count * loop.step, loop.x[cases]
@@ -137,10 +146,13 @@ def simulate(design, outbreaks, horizon, paths, events=None, refine=1):
         if count % refine == 0:
             times.append(t)
             kept.append(infected)
-        if count and loop.unlimited.min() < 0:
+            if until and len(kept) % 32 == 0 and until(kept[0], infected):
+                break
+        if loop.unlimited is not None:
             debt = np.maximum(-loop.unlimited[cases], 0).sum(axis=0) + (0 if design.model.as_equations else debt)
-            overdrawn = np.fmax(overdrawn, debt / sampled)
-        sampled, debt = np.where(updated, infected.sum(axis=0), sampled), np.where(updated, 0, debt)
+            overdrawn = np.fmax(overdrawn, debt / sampled.sum(axis=0))
+        if updated is not False:
+            sampled, debt = np.where(updated, infected, sampled), np.where(updated, 0, debt)
 
     def split(values):
         return values.reshape(*values.shape[:-1], len(outbreaks), paths)
