@@ -57,7 +57,7 @@ def test_a_level_that_is_too_low_is_caught(design, factor):
     claim = as_data(certify(design))
     assert claim["status"] == "certified" and not judge(design, claim, confirm=False).faults
     claim["values"]["least_capacity"]["I"] *= factor
-    assert set(judge(design, claim).faults) == {"least_capacity"}
+    assert set(judge(design, claim, confirm=not design.asked.get("uncertain")).faults) == {"least_capacity"}
 
 
 def test_a_claim_for_another_limit_or_a_shorter_time_is_caught():

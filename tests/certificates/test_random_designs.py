@@ -94,7 +94,7 @@ def test_a_delay_past_which_the_loop_fails_is_caught(sigma):
 def test_the_oracle_finds_the_delay_at_which_a_plain_integrator_fails():
     """x' = -x(t - d) fails at d = pi/2, and holding the command adds half a period to the delay."""
     zero, one = np.zeros((1, 1)), np.ones(1)
-    failure = first_failure(lambda delay: late_factor(zero, one, -one, zero, 0.05, delay), 1.0)
+    failure = first_failure(lambda delay: late_factor(zero, one, -one, zero, 0.05, delay), 1.0, 10.0)
     assert failure == pytest.approx(math.pi / 2 - 0.025, rel=2e-3)
 
 

@@ -187,16 +187,22 @@ class _Hearing:
         if "tau_star" in values:
             longest = replace(law, period=min(values["tau_star"], HORIZON / 8))
             self.check_loosened("tau_star", replace(design, law=longest))
-            self.measure_limit("tau_star", lambda period: self.linear_factor(period, design.delay))
+            self.measure_limit("tau_star", lambda period: self.linear_factor(period, design.delay), HORIZON)
         if "delay_star" in values:
-            self.check_loosened("delay_star", replace(design, delay=values["delay_star"]))
-            # A removal that comes too late empties the compartment, so only the loop without limits shows it.
-            factor = self.linear_factor(law.period, values["delay_star"])
-            self.expect("delay_star", factor < 1 + 1e-9, f"linearised, the mean square grows by {factor:.9g}")
-            self.measure_limit("delay_star", lambda delay: self.linear_factor(law.period, delay))
+            self.check_delay(values["delay_star"])
         if "threshold_star" in values:
             trigger = replace(law.trigger, threshold=values["threshold_star"])
             self.check_loosened("threshold_star", replace(design, law=replace(law, trigger=trigger)))
+
+    def check_delay(self, delay):
+        self.check_loosened("delay_star", replace(self.design, delay=min(delay, HORIZON / 8)))
+        if period := self.design.law.period:
+            # Each report on its way is a state of the linearised loop, and noise squares their number.
+            most = period * (16 if self.model.noisy else 200)
+            # A removal that comes too late empties the compartment, so only the loop without limits shows it.
+            factor = self.linear_factor(period, min(delay, most))
+            self.expect("delay_star", factor < 1 + 1e-9, f"linearised, the mean square grows by {factor:.9g}")
+            self.measure_limit("delay_star", lambda late: self.linear_factor(period, late), most)
 
     @cached_property
     def rests(self):
@@ -207,8 +213,8 @@ class _Hearing:
         factors = (mean_square_factor(self.design, rest.start, rest.params, period, delay) for rest in self.rests)
         return max(factors, default=0.0)
 
-    def measure_limit(self, figure, factor):
-        if failure := first_failure(factor, self.values[figure]):
+    def measure_limit(self, figure, factor, most):
+        if failure := first_failure(factor, self.values[figure], most):
             self.found.sharpness[figure] = self.values[figure] / failure
 
     def check_loosened(self, check, design):

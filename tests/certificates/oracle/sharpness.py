@@ -21,11 +21,11 @@ def measured_rate(times, norms, cycle, mean_square):
     return -growth / (times[-1] - times[marks[0]])
 
 
-def first_failure(factor, proved):
-    """The least value past `proved` at which `factor` reaches 1. None if there is none within a hundred times that."""
-    low = proved
-    for high in proved * np.geomspace(1, 100, 26):
+def first_failure(factor, proved, most):
+    """The least value past `proved` at which `factor` reaches 1. None if there is none up to `most`."""
+    low = high = proved
+    while 0 < high <= most:
         if factor(high) >= 1:
             return high if high == proved else scipy.optimize.brentq(lambda at: factor(at) - 1, low, high, rtol=1e-3)
-        low = high
+        low, high = high, 1.2 * high
     return None

@@ -8,6 +8,7 @@ from pathlib import Path
 import epictrl as ec
 
 from .judge import judge
+from .verdict import Verdict
 
 
 def certify(design):
@@ -39,6 +40,14 @@ def survives_a_file(certificate):
     return loaded.verify() and loaded.facts == certificate.facts
 
 
+def heard(design, certificate):
+    """A claim on which the oracle itself breaks down is a fault too, and does not end a long run."""
+    try:
+        return judge(design, certificate)
+    except Exception:
+        return Verdict(checks={"oracle"}, faults={"oracle": traceback.format_exc(limit=-3)})
+
+
 def trial(design, answer, *, reopen):
     """The record of a design and of what `ask` gave. With `reopen`, a claim is also verified from its file."""
     model = design.model
@@ -46,12 +55,12 @@ def trial(design, answer, *, reopen):
     kinds["family"] = "capacity" if "capacity" in design.asked else "convergence"
     kinds["bounded"] = model.bounds[1] is not None
     if isinstance(answer, Exception):
-        verdict = judge(design, {"status": "inconclusive", "facts": None, "values": {}})
+        verdict = heard(design, {"status": "inconclusive", "facts": None, "values": {}})
         status = {ec.InputError: "refused", TimeoutError: "out of time"}.get(type(answer), "crashed")
         verdict.expect("exception", status != "crashed", "".join(traceback.format_exception(answer, limit=-3)))
         outcome = {"status": status, "reason": str(answer), "covered": False}
     else:
-        verdict = judge(design, as_data(answer))
+        verdict = heard(design, as_data(answer))
         if reopen and answer.status != "inconclusive":
             verdict.expect("file", survives_a_file(answer), "it does not verify once it is saved and opened")
         outcome = {"status": answer.status, "reason": answer.reason or answer.headline, "covered": answer.covers_start}
