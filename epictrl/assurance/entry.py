@@ -12,9 +12,10 @@ from epictrl.assurance.question import Question
 from epictrl.assurance.result import Assurance
 from epictrl.assurance.sampling import sample
 from epictrl.assurance.trial import Trial
-from epictrl.errors import InputError, unknown_name, warn
+from epictrl.errors import InputError, shorten, unknown_name, warn
 from epictrl.loop.law import HasLaw, Law
 from epictrl.model import Plant, checks
+from epictrl.model.functions import is_condition
 from epictrl.model.plant import check_plant
 from epictrl.simulation import simulate
 from epictrl.simulation.setup import MAX_PATHS, Setup, read_setup
@@ -126,7 +127,8 @@ def read_capacity(plant: Plant, capacity: Limits | None) -> dict[str, float]:
         return {" + ".join(plant.infected): checks.positive(capacity, "capacity")}
     limits = checks.mapping(capacity, "capacity", "{'H': 200}")
     for text in limits:
-        plant.parse(text, "capacity")
+        if is_condition(plant.parse(text, "capacity")):
+            raise InputError(f"A capacity limits an amount, as in {{'H': 200}}, and {shorten(text)} is a condition.")
     return {text: checks.positive(limit, f"The capacity of {text}") for text, limit in limits.items()}
 
 

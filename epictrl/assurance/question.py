@@ -43,6 +43,14 @@ class Question:
         return isinstance(self.uncertain, Replay)
 
     @property
+    def holds_code(self) -> bool:
+        """Whether the controller is a user's own class, or holds a function."""
+        if self.controller is None:
+            return False
+        is_ours = type(self.controller).__module__.startswith("epictrl.")
+        return not is_ours or any(map(callable, vars(self.controller).values()))
+
+    @property
     def demand(self) -> str:
         """What each path must do, in words."""
         limits = [f"{text} <= {limit:.10g} throughout" for text, limit in self.capacity.items()]

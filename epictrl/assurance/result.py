@@ -64,24 +64,25 @@ class Assurance:
             seen += f"; at half the step, {counts[1]} did." if halved else "."
         else:
             verbs = ["fails to keep" if tally.broken else "keeps" for tally in outcome.tallies]
-            seen = f"The loop has no randomness, and its one simulated path {verbs[0]} {question.demand}."
+            steady = "showed no randomness in a few trial runs" if question.holds_code else "has no randomness"
+            seen = f"The loop {steady}, and its one simulated path {verbs[0]} {question.demand}."
         if halved and self.status == "undecided" and _status(halved[0], question, outcome) != "undecided":
             return f"{seen} Half the step gives the opposite answer. Give a dt well below {question.dt:g}."
         if not outcome.random:
             return seen
         sure, allowed = f"With {100 * question.confidence:.10g}% confidence", f"{question.risk:g}"
+        # A proof holds for each value in a range. This does not.
+        chance = "the chance of that" + (", averaged over the uncertain values," if question.uncertain else "")
         if self.status == "passed":
-            return f"{seen} {sure} the chance of that is at most {_up(self.risk_high)}, within the risk of {allowed}."
+            return f"{seen} {sure} {chance} is at most {_up(self.risk_high)}, within the risk of {allowed}."
         if self.status == "failed":
-            return f"{seen} {sure} the chance of that is at least {_down(self.risk_low)}, above the risk of {allowed}."
+            return f"{seen} {sure} {chance} is at least {_down(self.risk_low)}, above the risk of {allowed}."
         mend = "Allow more paths" + ", or give a smaller dt" * len(halved)
         if not question.risk:
             mend = "No number of paths can show a risk of 0"
         elif first.paths < (fewest := fewest_paths(question.risk, question.confidence)):
             mend = f"It takes at least {fewest:,} paths to pass"
-        return (
-            f"{seen} {sure} the chance of that is at most {_up(self.risk_high)}, which may be above {allowed}. {mend}."
-        )
+        return f"{seen} {sure} {chance} is at most {_up(self.risk_high)}, which may be above {allowed}. {mend}."
 
     def verify(self) -> bool:
         """Run the same paths again. True only if they decide, and give what is stored; so read `status` as well."""

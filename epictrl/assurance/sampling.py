@@ -23,8 +23,13 @@ def sample(trial: Trial, progress: Callable[[float], None] | None = None) -> Out
 
     def tally(halved: bool) -> Tally:
         def count_broken(number: int, size: int) -> int:
+            if trial.ties_paths:
+                return sum(count_in_run(1, number, path) for path in range(size))
+            return count_in_run(size, number)
+
+        def count_in_run(size: int, *place: int) -> int:
             nonlocal done
-            seed = own_seed("assurance", question.seed, int(halved), number)
+            seed = own_seed("assurance", question.seed, int(halved), *place)
             broken, run = trial.run(seed, size, halved=halved, done=done, diagnosed=not done)
             done += size
             warnings.extend(run.warnings)

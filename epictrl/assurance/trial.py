@@ -4,6 +4,7 @@ A capacity is watched inside the kernel, as the integral of its excess, so no st
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -33,7 +34,8 @@ _OVERSHOOT = 0.5826
 steps pass a level that is lower by this times s√h (the continuity correction of Broadie, Glasserman and Kou)."""
 
 _ROUNDING = 1e-12
-_PROBE_PATHS = 64
+_PROBES = (32, 16, 8, 4, 1, 1, 1, 1)
+"""The sizes of the runs that show whether a function draws numbers of its own."""
 _EXCESS = "excess over capacity"
 _MARGIN = law_symbol("assurance:margin")
 
@@ -79,19 +81,35 @@ class Trial:
 
     @property
     def step(self) -> float:
-        """The longest step that is taken: a clock's ticks cut a longer one."""
-        return min(self.question.dt, self.question.t_final, self._setup.law.period or math.inf)
+        """The longest step that is taken: a clock's ticks cut a longer one, and so do the reports to a law without."""
+        law, seen, form = self._setup.law, self._setup.observation, self._setup.loop.blueprint
+        cuts = [law.period, form.points > 1 and seen.delay, form.erring and not law.clocked and seen.period]
+        return min(self.question.dt, self.question.t_final, *(float(cut) for cut in cuts if cut))
 
     @property
     def calls_python(self) -> bool:
         return self._setup.law.callback is not None
 
     def is_random(self) -> bool:
-        """Whether two paths can differ. A user's function may draw numbers of its own, which only a run can show."""
+        """Whether two paths can differ."""
         form = self._setup.loop.blueprint
-        if form.noises or form.erring or self._setup.uncertain:
+        if form.noises or form.erring or self._setup.uncertain or self.question.plant.is_noisy:
             return True
-        return self.calls_python and len(self.run(0, _PROBE_PATHS).run.metrics.drop_duplicates()) > 1
+        return self.ties_paths or any(not _agree(each, each[:1]) for each in self._probes)
+
+    @functools.cached_property
+    def ties_paths(self) -> bool:
+        """Whether a path depends on more than its own noise, as when a user's function draws numbers.
+
+        The function sees all paths at once, and may give one draw to all. They are then not independent.
+        """
+        return any(not _agree(each, self._probes[0][: len(each)]) for each in self._probes[1:])
+
+    @functools.cached_property
+    def _probes(self) -> list[Array]:
+        """The metrics of runs on one seed. What a user's function does, only a run can show."""
+        sizes = _PROBES if self.calls_python and self.question.holds_code else ()
+        return [self.run(0, size).run.metrics.to_numpy(float) for size in sizes]
 
     def run(self, seed: int, paths: int, *, halved: bool = False, done: int = 0, diagnosed: bool = False) -> Batch:
         """Run `paths` paths, after `done` earlier ones. Only a run that is `diagnosed` looks for what to warn of."""
@@ -124,6 +142,10 @@ class Trial:
         # Heun's scheme also takes integrands at a guess of the step's end, where the path never is.
         excess = self._excess if setup.adaptive else self._excess * Above(MIDDLE_OF_STEP - TIME)
         return dataclasses.replace(setup, closed=closed, integrals={**setup.integrals, _EXCESS: excess})
+
+
+def _agree(first: Array, second: Array) -> bool:
+    return np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True)
 
 
 def _intensity(quantity: sp.Expr, setup: Setup) -> sp.Expr:

@@ -105,6 +105,7 @@ def test_uncertain_values_of_every_kind_are_assured_saved_and_run_again(uncertai
     found = ec.assure(GROWTH, t_final=1, capacity=math.e, risk=0.4, uncertain=uncertain, dt=0.1)
     assert found.status == "passed"
     assert found.risk_low < exact < found.risk_high
+    assert "averaged over the uncertain values" in found.claim
     loaded = ec.load_assurance(found.save(tmp_path / "a.json"))
     assert loaded.verify()
     assert loaded.to_json() == found.to_json()
@@ -113,6 +114,7 @@ def test_uncertain_values_of_every_kind_are_assured_saved_and_run_again(uncertai
 def test_a_function_is_assured_but_not_saved(tmp_path):
     steady = ec.assure(WARD, ec.PythonFeedback(lambda t, x: x["I"], period=0.5), t_final=2, capacity={"H": 0.25})
     assert (steady.status, steady.paths) == ("passed", 1)
+    assert "showed no randomness" in steady.claim
     with pytest.raises(ec.InputError, match="holds code"):
         steady.save(tmp_path / "a.json")
     assert not any(tmp_path.iterdir())
@@ -122,6 +124,30 @@ def test_a_function_is_assured_but_not_saved(tmp_path):
     found = ec.assure(WARD, tossing, t_final=2, require="effort < 0.1")
     assert found.status == "failed"
     assert found.risk_low < 0.5 < found.risk_high
+
+
+@pytest.mark.parametrize("uncertain", [None, {"H": (0, 0.1)}], ids=["a steady plant", "a random plant"])
+def test_one_toss_for_all_paths_is_not_counted_as_many(uncertain):
+    rng = np.random.default_rng(1)
+    tossing = ec.PythonFeedback(lambda t, x: 0.1 * (rng.random() < 0.5), period=2)
+    found = ec.assure(WARD, tossing, t_final=2, require="effort < 0.1", uncertain=uncertain, dt=0.1)
+    assert found.status == "failed"
+    assert found.risk_low < 0.5 < found.risk_high < 1
+
+
+def test_no_two_paths_share_their_draws_in_any_batch_or_at_half_the_step():
+    found = ec.assure(GROWTH, t_final=1, capacity=math.e, risk=0.185, uncertain=Joint(), dt=0.1)
+    first, halved = found.outcome.tallies
+    assert min(first.paths, halved.paths) > 1024
+    assert len(np.unique(found.outcome.draws["a"])) == first.paths + halved.paths
+
+
+@pytest.mark.parametrize("seen", [ec.Observation(noise=0.1, period=0.02), ec.Observation(delay=0.02)])
+def test_steps_that_reports_cut_short_are_the_ones_that_are_halved_and_corrected(seen):
+    options = {"capacity": level_passed_with(0.2), "risk": 0.25, "dt": 0.2, "observation": seen}
+    found = ec.assure(WANDERING, ec.Feedback({"u": "1e-9*I"}), t_final=1, **options)
+    assert found.status == "passed"
+    assert found.risk_low < 0.2 < found.risk_high
 
 
 @pytest.fixture(scope="module")
@@ -163,6 +189,7 @@ def test_verifying_a_certificate_imports_no_simulator(tmp_path):
     [
         ({}, "nothing to assure"),
         ({"capacity": {"h": 1}}, "Did you mean 'H'"),
+        ({"capacity": {"H > 0.1": 1}}, "is a condition"),
         ({"require": ["H <= 1"]}, "limit a state with capacity"),
         ({"require": ["cases"]}, "must compare"),
         ({"capacity": 1, "risk": 5}, "5% is 0.05"),
