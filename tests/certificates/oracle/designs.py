@@ -141,7 +141,7 @@ def level_near_the_edge(random, model, uncertain):
 def growth_at(model, params, level):
     lasting = 0 if {"mu", "waning"} & set(params) else model.start.get("R", 0)
     susceptible = model.size - lasting
-    if model.lever == "vaccination":
+    if model.lever == "vaccination" and level:
         susceptible *= params["mu"] / (params["mu"] + level)
     rest = dict.fromkeys(model.states, 0.0) | {name: share * susceptible for name, share in model.shares.items()}
     rest[model.states[-1]] += 0 if model.states[-1] in model.infected else model.size - susceptible
