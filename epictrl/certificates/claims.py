@@ -28,6 +28,8 @@ Premise = Literal[
     "not sufficient",
     "floating point",
     "no narrow pulse",
+    "timed events",
+    "stationary pulses",
     "inputs in turn",
     "scanned minimum",
     "rounded set point",

@@ -50,6 +50,11 @@ PREMISES: dict[Premise, str] = {
         "The residuals are computed in floating point, by integrating again at a third of the plan's steps."
     ),
     "no narrow pulse": "No smooth pulse in time is so narrow that it vanishes at each of 20,001 even times.",
+    "timed events": "At the plant's timed events the state jumps, and the adjoint with it.",
+    "stationary pulses": (
+        "The terms that hold the size of an event are charged at each firing, and are not integrated. Each such size "
+        "is stationary within its bounds: a large change of it may still pay."
+    ),
     "inputs in turn": "The Hamiltonian is minimised over each input in turn, with the others held.",
     "scanned minimum": "The Hamiltonian is not quadratic in the inputs, so its minimum is the least that a scan finds.",
     **SET_POINT_PREMISES,

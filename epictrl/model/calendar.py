@@ -15,6 +15,9 @@ _DATE = r"\d{4}-\d\d-\d\d"
 _DATE_IN_TEXT = re.compile(rf"""(?<![\w.])(['"]?)({_DATE})\1(?![\w.])""")
 _DAY = dt.timedelta(days=1)
 
+Moment = float | str | dt.date
+"""A time or a date."""
+
 
 def is_date(value: object) -> bool:
     if isinstance(value, str):

@@ -61,6 +61,11 @@ class Series(sp.AtomicExpr):
         times = self.table.times
         return float(times[-1] + (0 if self.table.linear else np.diff(times).min()))
 
+    def knots(self) -> Array:
+        """The times at which the value jumps or, in a linear series, the slope does."""
+        table = self.slopes().table if self.table.linear else self.table
+        return np.asarray(table.times)[1:][np.diff(table.values) != 0]
+
     def slopes(self) -> "Series":
         """The derivative of a linear series."""
         times, values = np.asarray(self.table.times), self.table.values

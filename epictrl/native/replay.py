@@ -10,11 +10,10 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from llvmlite import ir
-from numpy.typing import NDArray
 
 from epictrl.native.steps import Shape, Steps
 from epictrl.native.tape import LITERALS, VARIABLES, Access, Branch, Leave, Noted, Repeat, Statement, Stretch, Tape
-from epictrl.native.values import DOUBLE, INTEGER, Value
+from epictrl.native.values import INTEGER, Value
 from epictrl.native.vectors import Emitter
 
 MOST_UNROLLED = 16_000
@@ -38,7 +37,7 @@ class _Replay:
         self._emitter, self._steps = emitter, Steps(tape.statements)
         self._slots = emitter.room(self._steps.slots + 1)
         self._own_memory: dict[Value, Value] = {
-            LITERALS: self._constant_array(np.array([*tape.literals, 0.0]), DOUBLE),
+            LITERALS: emitter.constant_array(np.array([*tape.literals, 0.0])),
             VARIABLES: emitter.room(tape.variables + 1),
         }
 
@@ -70,14 +69,7 @@ class _Replay:
             words.append(numbers.setdefault(shape, len(numbers) + 1))
             words += [self._slot(each) if isinstance(each, Noted) else each for each in operands]
             words.append(self._slot(node))
-        return numbers, self._constant_array(np.array([*words, 0], np.int32), _WORD)
-
-    def _constant_array(self, items: NDArray[np.generic], element: ir.Type) -> Value:
-        builder, kind = self._emitter.builder, ir.ArrayType(ir.IntType(8), items.nbytes)
-        array = ir.GlobalVariable(builder.module, kind, builder.module.get_unique_name("table"))
-        array.initializer = ir.Constant(kind, bytearray(items.tobytes()))
-        array.global_constant, array.linkage, array.align = True, "internal", items.itemsize
-        return Value(self._emitter, builder.bitcast(array, element.as_pointer()))
+        return numbers, self._emitter.constant_array(np.array([*words, 0], np.int32), _WORD)
 
     def _emit_loop(self, numbers: dict[Shape, int], table: Value) -> None:
         emitter, builder = self._emitter, self._emitter.builder

@@ -11,6 +11,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias, cast
 
+from epictrl.model.tabulated import Table
 from epictrl.native.values import DOUBLE, Operand, Value
 from epictrl.native.vectors import Emitter
 
@@ -151,6 +152,9 @@ class Tape(Emitter):
 
     def subroutine(self, body: Operation, *arguments: Value) -> Noted:
         return self.note(_call_of(body), *arguments)
+
+    def lookup(self, table: Table, time: Value) -> Noted:
+        return self.note(lambda emitter, moment: emitter.lookup(table, moment), time)
 
     def sum(self, terms: Sequence[Value]) -> Value:
         """A long sum is a tree of short ones."""

@@ -14,8 +14,10 @@ from typing import Any
 import numpy as np
 import sympy as sp
 from llvmlite import ir
+from numpy.typing import NDArray
 
 from epictrl.model import NumpyOps
+from epictrl.model.tabulated import Table
 from epictrl.native.values import DOUBLE, INTEGER, Operand, Scaled, Value, deepest
 
 _LANE_INDEX = ir.IntType(32)
@@ -153,6 +155,28 @@ class Emitter(NumpyOps):
 
     def where(self, condition: Value, then: Value, otherwise: Value) -> Value:
         return self.select(condition.equals(0), otherwise, then)
+
+    def lookup(self, table: Table, time: Value) -> Value:
+        """By a bisection without branches, at a time that all lanes share. The table becomes part of the code."""
+        times, values = np.asarray(table.times, float), np.asarray(table.values, float)
+        halvings = (len(times) - 1).bit_length()
+        knots = self.constant_array(np.pad(times, (0, 2**halvings - len(times)), constant_values=math.inf))
+        index = self.constant(0, INTEGER)
+        for power in reversed(range(halvings)):
+            further = index + 2**power
+            index = self.select(self.load_uniform(knots, further) <= time, further, index)
+        value = self.load_uniform(self.constant_array(values), index)
+        if not table.linear:
+            return value
+        slope = self.load_uniform(self.constant_array(np.append(np.diff(values) / np.diff(times), 0)), index)
+        return value + slope * self.maximum(time - self.load_uniform(knots, index), 0)
+
+    def constant_array(self, items: NDArray[np.generic], element: ir.Type = DOUBLE) -> Value:
+        builder, kind = self.builder, ir.ArrayType(ir.IntType(8), items.nbytes)
+        array = ir.GlobalVariable(builder.module, kind, builder.module.get_unique_name("table"))
+        array.initializer = ir.Constant(kind, bytearray(items.tobytes()))
+        array.global_constant, array.linkage, array.align = True, "internal", items.itemsize
+        return Value(self, builder.bitcast(array, element.as_pointer()))
 
     def offset(self, pointer: Value, index: "Value | int") -> Value:
         step = index.code if isinstance(index, Value) else INTEGER(index)

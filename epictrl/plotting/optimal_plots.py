@@ -29,15 +29,25 @@ def plot_plan(
     title: str,
     stepped: bool,
     baseline: tuple[Array, Curves] | None = None,
+    pulses: Mapping[str, Mapping[float, float]] | None = None,
 ) -> list[Axes]:
-    """States, inputs (`stepped` or not) and adjoints against time. `baseline` has times and states with no control."""
+    """States, inputs (`stepped` or not) and adjoints against time. `baseline` has times and states with no control.
+
+    The inputs in `pulses` are drawn as their sizes at their times.
+    """
     panels = top, middle, bottom = style.panels(3, ax)
     _draw(top, time, states, linestyle="-")
     if baseline is not None:
         for index, name in enumerate(states):
             top.plot(baseline[0], baseline[1][name], color=style.colour(index), linestyle=":", linewidth=1.2)
         top.plot([], [], color=style.GREY, linestyle=":", label="no control")
-    _draw(middle, time, inputs, drawstyle="steps-post" if stepped else "default")
+    pulses = pulses or {}
+    steady = {name: values for name, values in inputs.items() if name not in pulses}
+    _draw(middle, time, steady, drawstyle="steps-post" if stepped else "default")
+    for index, (name, sizes) in enumerate(pulses.items(), len(steady)):
+        label = style.literal(name) if index < MOST_LABELS else None
+        middle.vlines(list(sizes), 0, list(sizes.values()), color=style.colour(index), linewidth=1.2)
+        middle.plot(list(sizes), list(sizes.values()), "o", color=style.colour(index), markersize=4, label=label)
     _draw(bottom, time, adjoints)
     for panel, label in zip(panels, ("states", "inputs", "adjoints"), strict=True):
         panel.set_ylabel(label)

@@ -14,6 +14,7 @@ from epictrl.loop.law import Array
 from epictrl.model import TIME, evaluate, symbol
 from epictrl.model.evaluation import subexpressions
 from epictrl.model.functions import Above, AtLeast, Floor, IsZero, NonSmooth, Sign, Where
+from epictrl.model.tabulated import Tabulated
 
 MIDDLE_OF_STEP = symbol("clock:middle")
 MAX_SWITCHES = 1_000_000
@@ -36,9 +37,16 @@ class TimeDependence:
                 timed[node] = any(timed[arg] for arg in node.args)
         nodes = [node for node, varies in timed.items() if varies]
         self._switches = [node for node in nodes if isinstance(node, NonSmooth) and not isinstance(node, Where)]
-        self._curves = [node for node in nodes if (node.is_Function or node.is_Pow) and not isinstance(node, NonSmooth)]
+        self._series = [node.series for node in nodes if isinstance(node, Tabulated)]
+        smooth = [node for node in nodes if not isinstance(node, NonSmooth | Tabulated)]
+        self._curves = [node for node in smooth if node.is_Function or node.is_Pow]
         jumps = [node for node in self._switches if isinstance(node, JUMPS)]
         self.at_middle = {node: node.xreplace({TIME: MIDDLE_OF_STEP}) for node in jumps}
+
+    @property
+    def only_interpolates(self) -> bool:
+        """Whether the only switches are the knots of linear series."""
+        return not self._switches and all(series.table.linear for series in self._series)
 
     def _grid(self, values: Mapping[sp.Symbol, float], t_final: float) -> Array:
         """Even times, enough of them for every sine and cosine."""
@@ -51,6 +59,8 @@ class TimeDependence:
     def switch_times(self, values: Mapping[sp.Symbol, float], t_final: float) -> Array:
         """Inner switches come first, and the scan for an outer one looks on both sides of them."""
         found = np.empty(0)
+        for series in self._series:
+            found = np.union1d(found, [knot for knot in series.knots() if 0 < knot <= t_final])
         for node in self._switches:
             sides = np.add.outer(found, [-1e-12 * t_final, 1e-12 * t_final]).ravel()
             grid = np.union1d(self._grid(values, t_final), np.clip(sides, 0, t_final))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from epictrl.controllers.optimal.compiled.job import ADJOINTS, MINIMISERS
+from epictrl.controllers.optimal.jumps import Firings
 from epictrl.controllers.optimal.problem import Problem
 from epictrl.controllers.optimal.residuals import Assessment
 from epictrl.controllers.optimal.system import System, Trajectory
@@ -30,19 +31,21 @@ def check_bounded(problem: Problem, path: Trajectory, among: Sequence[bool] | No
             raise unbounded(problem.plant.inputs[index], far[0] > 0)
 
 
-def check_plainly_bounded(system: System, time: Array, guess: Array) -> None:
+def check_plainly_bounded(system: System, time: Array, guess: Array, firings: Firings | None = None) -> None:
     """Before any descent, look at the inputs whose curvature in H no adjoint or multiplier can change."""
     problem, model = system.problem, system.problem.expressions
     if problem.is_boxed:
         return
     system.multipliers[:] = 0
-    fine = system.thirds(system.integrate(time, guess), MINIMISERS)
+    fine = system.thirds(system.integrate(time, guess, firings=firings), MINIMISERS)
     if (fine.comparison[1] <= 0.05 * fine.sizes).all():
         check_bounded(problem, fine, model.curved_by_cost_alone)
 
 
 def check_start(problem: Problem, tolerance: float) -> None:
-    """Raise if the start itself breaks a constraint on the states."""
+    """Raise if the start itself breaks a constraint on the states, and no event comes first."""
+    if problem.firings and problem.firings[0].time == 0:
+        return
     point = np.zeros(1), problem.x0[None], np.full((1, len(problem.lower)), np.nan)
     for limit in problem.expressions.constraints:
         excess = problem.along([limit.excess], *point).item()

@@ -5,12 +5,11 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from epictrl.controllers.optimal.problem import Problem
+from epictrl.controllers.optimal.jumps import held_from, setting_sizes
+from epictrl.controllers.optimal.problem import SLIVER, Problem
 from epictrl.errors import InputError
 from epictrl.loop.law import Array
 
-SLIVER = 1e-10
-"""Half the width of the cell that holds a jump, as a share of the horizon."""
 MAX_SWITCHES = 2000
 
 
@@ -20,11 +19,18 @@ def most_nodes(width: int) -> int:
 
 
 def switch_times(problem: Problem) -> Array:
-    """The times in [0, T] at which a rate, cost or constraint has a jump or a kink that depends on time alone."""
+    """The times in [0, T] of events, and of jumps and kinks in rates, costs and limits that depend on time alone."""
     found = problem.expressions.time_dependence.switch_times(problem.param_values, problem.t_final)
     if len(found) > MAX_SWITCHES:
-        raise InputError(f"The problem switches more than the limit of {MAX_SWITCHES:,} times. Shorten the horizon.")
+        raise too_many_switches(problem)
+    if problem.firings:
+        found = np.append(found, [firing.time for firing in problem.firings])
     return distinct(found, 4 * SLIVER * problem.t_final) if len(found) else found
+
+
+def too_many_switches(problem: Problem) -> InputError:
+    mend = "Shorten the horizon" + (", or thin the series" if problem.expressions.series else "")
+    return InputError(f"The problem switches more than the limit of {MAX_SWITCHES:,} times. {mend}.")
 
 
 def first_cells(problem: Problem, fewest: int) -> int:
@@ -57,6 +63,12 @@ def with_slivers(time: Array, jumps: Array) -> Array:
     after = np.searchsorted(time, jumps - 4 * half)
     nodes = np.concatenate([np.delete(time, after), time[after] - half, time[after] + half, time[[0, -1]]])
     return np.unique(nodes.clip(0, time[-1]))
+
+
+def with_held_pulses(problem: Problem, time: Array, inputs: Array) -> Array:
+    """The same inputs, with each pulse held from one of its firings to the next."""
+    model = problem.expressions
+    return held_from(setting_sizes(problem.firings_on(time), model.inputs, len(time)) | ~model.is_pulse, inputs)
 
 
 def subdivide(time: Array, values: Array, pieces: int | NDArray[np.int64]) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ import sympy as sp
 from epictrl.controllers.optimal.problem import Problem
 from epictrl.errors import shorten
 from epictrl.loop.law import Array
+from epictrl.model import symbol
 from epictrl.model.calculus import gradient
 from epictrl.model.evaluation import subexpressions, symbols_in
 from epictrl.model.functions import Absolute, Maximum, Minimum
@@ -37,7 +38,7 @@ def removable(problem: Problem) -> tuple[Kink, ...]:
         return ()
     in_drift = set(subexpressions(model.drift))
     never_negative = [TIME, *(each for each, low in zip(model.inputs, problem.lower, strict=True) if low >= 0)]
-    never_negative += model.states if problem.plant.compartmental else []
+    never_negative += map(symbol, problem.plant.compartments)
     known = {each: sp.Dummy(nonnegative=True) for each in never_negative}
     known |= {each: sp.Float(value) for each, value in problem.param_values.items()}
     for kink in kinks:
@@ -76,6 +77,22 @@ def why_rough(problem: Problem, time: Array, states: Array, inputs: Array, *, by
             f"{text} has a kink, on which the solver stalls. Smooth it: abs(x) is nearly sqrt(x^2 + 1e-4) for x of "
             "order 1, and max(a, b) is (a + b + abs(a - b))/2."
         )
+    return _why_rough_at_events(problem, time, states, inputs)
+
+
+def _why_rough_at_events(problem: Problem, time: Array, states: Array, inputs: Array) -> str | None:
+    for node, (moment, jump) in problem.firings_on(time).items():
+        kinks = [each for each in subexpressions([*jump.after, *jump.charges]) if isinstance(each, Kink)]
+        point = np.array([moment]), states[[node]], inputs[[node]]
+        for kink in _moving(problem, kinks):
+            if (
+                abs(problem.along([kink.level], *point).item())
+                < _NEAR * problem.term_sizes([kink.level], *point).item()
+            ):
+                return (
+                    f"The event at t = {moment:g} has a kink, {shorten(str(kink))}, on which the solver stalls. If it "
+                    "takes all that its source holds, write its size as a share, such as u*S with u at most 1."
+                )
     return None
 
 

@@ -15,12 +15,13 @@ from epictrl.controllers.optimal.problem import Problem, read_statement
 from epictrl.controllers.optimal.system import System, Trajectory
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.loop.law import Array, Law, Table, law_symbol
-from epictrl.model import Plant, checks
+from epictrl.model import Plant, checks, symbol
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 LOOSEST_TOLERANCE, TIGHTEST_TOLERANCE = 1e-2, 1e-10
+_MOST_LISTED = 6
 
 
 def read_tolerance(value: object) -> float:
@@ -57,8 +58,9 @@ class _Plan(Controller):
         time: The nodes of the grid, which is uneven.
         inputs: Each input at those times.
         interpolation: Between nodes the inputs are "linear", or "constant" at their last value.
-        states: Each state at those times, without noise.
-        adjoints: Each state's adjoint: what one more unit of it would add to the remaining cost.
+        states: Each state at those times, without noise, and each total of stages. An event has a node on each side.
+        adjoints: Each state's adjoint: what one more unit of it would add to the remaining cost. A total's is that of
+            its first stage, where newcomers enter.
         cost: The cost of the plan.
         used: The integral of each budget's expression.
         multipliers: What one more unit of each budget would save.
@@ -91,12 +93,27 @@ class _Plan(Controller):
         for what in ("inputs", "states", "adjoints", "history"):
             given = checks.mapping(getattr(self, what), what, "{'name': [...]}")
             object.__setattr__(self, what, _curves(given, what, None if what == "history" else len(time)))
+        plant = self.plant if isinstance(self.plant, Plant) else Plant(**self.plant)
+        if plant.stages:
+            self._add_totals(plant)
         self._set(
-            plant=self.plant if isinstance(self.plant, Plant) else Plant(**self.plant),
+            plant=plant,
             time=time,
             cost=checks.finite(self.cost, "cost"),
             **{name: getattr(self, name) for name in ("statement", "settings", "used", "multipliers", "residuals")},
         )
+
+    def _add_totals(self, plant: Plant) -> None:
+        for curves in (self.states, self.adjoints):
+            if missing := set(plant.states) - curves.keys():
+                raise InputError(f"The plan has no values for {min(missing)}. Make plans with design(plant, cost=...).")
+        entering = {name: self.adjoints[stages[0]] for name, stages in plant.stages.items()}
+        self._set(states=_with_totals(plant, self.states), adjoints={**self.adjoints, **entering})
+
+    def _stagewise(self, curves: Mapping[str, Array]) -> dict[str, Array]:
+        """The curves of the plant's own states, without the totals."""
+        totals = self.plant.stages
+        return {name: values for name, values in curves.items() if name not in totals}
 
     @property
     def t_final(self) -> float:
@@ -104,7 +121,18 @@ class _Plan(Controller):
 
     @property
     def x0(self) -> dict[str, float]:
-        return {name: float(values[0]) for name, values in self.states.items()}
+        return {name: float(values[0]) for name, values in self._stagewise(self.states).items()}
+
+    @property
+    def pulses(self) -> dict[str, dict[float, float]]:
+        """For each input that sets the size of an event, its value at the time of each firing."""
+        problem = self._problem(self.plant)
+        sizing, firings = set().union(*problem.expressions.event_inputs), problem.firings_on(self.time)
+        return {
+            u.name: {t: float(self.inputs[u.name][node]) for node, (t, jump) in firings.items() if u in jump.inputs}
+            for u in problem.expressions.inputs
+            if u in sizing
+        }
 
     @property
     def iterations(self) -> int:
@@ -116,8 +144,10 @@ class _Plan(Controller):
         problem, idle = self._problem(self.plant), self._uncontrolled()
         if idle is None:
             return math.inf
-        peaks = [] if problem.expressions.peak is None else [problem.expressions.peak]
-        return float(idle.totals[0] + problem.along(peaks, idle.time, idle.states, idle.inputs).max(axis=0).sum())
+        if problem.expressions.peak is None:
+            return float(idle.totals[0])
+        heights = problem.watched_along(idle.time, idle.states, idle.inputs, idle.firings)[:, -1]
+        return float(idle.totals[0] + heights.max())
 
     def _uncontrolled(self) -> Trajectory | None:
         """The trajectory with each input at 0, within the plant's own bounds."""
@@ -156,12 +186,14 @@ class _Plan(Controller):
         """Three panels: the states (dotted with no control), the inputs and the adjoints."""
         from epictrl.plotting.optimal_plots import MOST_LABELS, plot_plan
 
-        crowded = len(self.states) > MOST_LABELS and self.plant.infected
-        names = checks.texts(states, "states") or (self.plant.infected if crowded else tuple(self.states))
+        plant, stages = self.plant, self.plant.stages
+        infected = [name for name in plant.typed_states if stages.get(name, [name])[0] in plant.infected]
+        crowded = len(plant.typed_states) > MOST_LABELS and infected
+        names = checks.texts(states, "states") or (infected if crowded else plant.typed_states)
         for name in names:
             if name not in self.states:
                 raise unknown_name(name, self.states, "state", "states")
-        idle = self._uncontrolled()
+        idle, alone = self._uncontrolled(), self._problem(plant).expressions.pulses
         return plot_plan(
             self.time,
             {name: self.states[name] for name in names},
@@ -170,7 +202,8 @@ class _Plan(Controller):
             ax,
             title=self._title(),
             stepped=self.interpolation == "constant",
-            baseline=None if idle is None else (idle.time, columns(self.plant.states, idle.states)),
+            baseline=None if idle is None else (idle.time, _with_totals(plant, columns(plant.states, idle.states))),
+            pulses={name: sizes for name, sizes in self.pulses.items() if symbol(name) in alone},
         )
 
     def _title(self) -> str:
@@ -200,11 +233,22 @@ class _Plan(Controller):
             f"{type(self).__name__}: {verdict} after {self.iterations} iterations, on {len(self.time)} nodes",
             f"  cost {self.cost:.7g}; with no control {self.cost_without_control:.7g}",
         ]
+        pulses = self.pulses
+        added_up = "total" if pulses else "integral"
+        for name, sizes in pulses.items():
+            listed = [f"{size:.4g} at t = {time:g}" for time, size in sizes.items()] or ["no firing"]
+            more = f", and {len(listed) - _MOST_LISTED} more" if len(listed) > _MOST_LISTED else ""
+            lines.append(f"  pulses of {name}: {', '.join(listed[:_MOST_LISTED])}{more}")
         for text, used in self.used.items():
             cap, price = self.statement["budgets"][text], self.multipliers[text]
-            lines.append(f"  integral of {text}: {used:.6g} of {cap:g}; one more unit would save {price:.4g}")
+            lines.append(f"  {added_up} of {text}: {used:.6g} of {cap:g}; one more unit would save {price:.4g}")
         residuals = ", ".join(f"{name} {value:.1e}" for name, value in self.residuals.items())
         return "\n".join([*lines, f"  residuals (tolerance {self.settings['tolerance']:g}): {residuals}"])
+
+
+def _with_totals(plant: Plant, states: Mapping[str, Array]) -> dict[str, Array]:
+    totals = {name: np.sum([states[each] for each in stages], axis=0) for name, stages in plant.stages.items()}
+    return {**states, **totals}
 
 
 def _curves(given: Mapping[str, Any], what: str, length: int | None) -> dict[str, Array]:

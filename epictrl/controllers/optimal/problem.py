@@ -5,27 +5,30 @@
                 integral of g_k(t, x, u) <= cap_k                      (budgets)
                 c(t, x, u) <= 0 throughout, e(T, x(T)) <= 0            (constraints)
 
-f is the plant's drift. The expressions do not depend on any number, so problems that differ only in numbers share them.
+f is the plant's drift. At each timed event the state jumps, and the integrals may be charged (see `expressions`).
 """
 
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import sympy as sp
 
+from epictrl.controllers.optimal.expressions import Texts, read_expressions, structure_of
+from epictrl.controllers.optimal.jumps import Firing, Firings, Jumps
 from epictrl.errors import InputError, shorten, unknown_name
-from epictrl.loop.law import Array, law_symbol
-from epictrl.model import Plant, checks, symbol
-from epictrl.model.calculus import degree
-from epictrl.model.evaluation import evaluate, symbols_in
-from epictrl.model.functions import Above, AtLeast, Minimum
+from epictrl.loop.law import Array
+from epictrl.model import Feature, Plant, checks
+from epictrl.model.calendar import Moment
+from epictrl.model.evaluation import evaluate
 from epictrl.model.names import TIME, check_name
 from epictrl.model.plant import Start, check_plant
-from epictrl.simulation.switches import TimeDependence
+
+SLIVER = 1e-10
+"""Half the width of the cell that holds a jump, as a share of the horizon."""
+_HANDLED = (Feature.SIGNED_STATES, Feature.STAGES, Feature.SERIES, Feature.TIMED_EVENTS)
 
 
 def read_statement(
@@ -67,107 +70,35 @@ def _text(value: object, what: str) -> str | None:
     return repr(checks.finite(value, f"{what}, unless it is an expression such as 'I + u^2',"))
 
 
-class Limit(NamedTuple):
-    """`excess <= 0`, with the text that asked for it."""
-
-    text: str
-    excess: sp.Expr
-
-
-@dataclass(frozen=True)
-class _Texts:
-    """All that the expressions depend on."""
-
-    plant: Plant = field(compare=False)
-    structure: tuple[Any, ...]
-    cost: str
-    terminal_cost: str
-    peak: str | None
-    budgets: tuple[str, ...]
-    constraints: tuple[str, ...]
-    terminal_constraints: tuple[str, ...]
-    params: tuple[str, ...]
-
-
-class Expressions:
-    """f, L, phi, g, p, c and e in SymPy. `params` are the plant's, then the problem's own."""
-
-    def __init__(self, texts: _Texts) -> None:
-        plant = texts.plant
-        taken = {*plant.states, *plant.inputs, *plant.params, *plant.definitions}
-        if clash := taken.intersection(texts.params):
-            raise InputError(
-                f"params names {min(clash)!r}, which the plant has already. Rename it, or use with_params."
-            )
-        self.states, self.inputs = [symbol(name) for name in plant.states], [symbol(name) for name in plant.inputs]
-        self.params = [symbol(name) for name in (*plant.params, *texts.params)]
-        self.adjoints = [law_symbol(f"adjoint:{name}") for name in plant.states]
-        self.multipliers = [law_symbol(f"multiplier:{k}") for k in range(len(texts.budgets))]
-
-        parse = functools.partial(plant.parse, names={name: symbol(name) for name in texts.params})
-        self.drift: list[sp.Expr] = list(plant.drift)
-        self.cost = parse(texts.cost, "the cost")
-        self.terminal_cost = parse(texts.terminal_cost, "the terminal cost")
-        self.peak = None if texts.peak is None else parse(texts.peak, "the peak")
-        self.budgets = [parse(text, "a budget") for text in texts.budgets]
-        self.constraints, self.terminal_constraints = (
-            [limit for text in group for limit in _limits(text, parse(text, "a constraint"))]
-            for group in (texts.constraints, texts.terminal_constraints)
-        )
-        at_end = symbols_in([self.terminal_cost, *(limit.excess for limit in self.terminal_constraints)])
-        if used := [each for each in self.inputs if each in at_end]:
-            raise InputError(f"A terminal cost or constraint cannot use the input {used[0]}. Write it in the states.")
-
-    @property
-    def rates(self) -> list[sp.Expr]:
-        """All that is integrated: f, then L, then each g."""
-        return [*self.drift, self.cost, *self.budgets]
-
-    @functools.cached_property
-    def degrees(self) -> Array:
-        """The degree of the Hamiltonian in each input."""
-        return np.array([degree(self.rates, each) for each in self.inputs])
-
-    @functools.cached_property
-    def curved_by_cost_alone(self) -> list[bool]:
-        """For each input, whether the drift and the budgets are linear in it, and the cost at most quadratic."""
-        others = [*self.drift, *self.budgets]
-        return [most <= 2 and degree(others, each) <= 1 for each, most in zip(self.inputs, self.degrees, strict=True)]
-
-    @functools.cached_property
-    def time_dependence(self) -> TimeDependence:
-        watched = [limit.excess for limit in self.constraints] + ([] if self.peak is None else [self.peak])
-        return TimeDependence([*self.rates, *watched], set(self.params))
-
-
-_expressions = functools.lru_cache(maxsize=32)(Expressions)
-
-
-def _limits(text: str, condition: sp.Expr) -> list[Limit]:
-    if isinstance(condition, Minimum):
-        return [limit for part in condition.args for limit in _limits(text, part)]
-    if not isinstance(condition, Above | AtLeast):
-        raise InputError(f"The constraint {shorten(text)} must be an inequality in the states, such as 'I <= 0.1'.")
-    return [Limit(text, -condition.level)]
-
-
 class Problem:
-    """A statement (see `read_statement`) on a plant, from a start, over a horizon."""
+    """A statement (see `read_statement`) on a plant, from a start, over a horizon.
 
-    def __init__(self, plant: Plant, statement: Mapping[str, Any], x0: Start | None, t_final: float | None) -> None:
-        check_plant(plant).check_features("Optimal control")
+    Only a `rolling` horizon may outlast a series, which then keeps its last value.
+    """
+
+    def __init__(
+        self,
+        plant: Plant,
+        statement: Mapping[str, Any],
+        x0: Start | None,
+        t_final: Moment | None,
+        *,
+        rolling: bool = False,
+    ) -> None:
+        check_plant(plant).check_features("Optimal control", *_HANDLED)
         if not plant.inputs:
             raise InputError("The plant has no input to choose. Add one, as in inputs={'u': (0, 1)}.")
         if t_final is None:
             raise InputError("The horizon is missing. Give t_final, the time over which the cost is counted.")
         self.plant, self.statement = plant, statement
-        self.x0, self.t_final = plant.start(x0), checks.positive(t_final, "t_final")
+        self.x0, self.t_final = plant.start(x0), read_end(plant, t_final)
+        if not rolling:
+            plant.check_horizon(self.t_final)
         budgets, params = statement.get("budgets", {}), statement.get("params", {})
-        names = (plant.states, plant.inputs, plant.infected, tuple(plant.params), tuple(plant.definitions.items()))
-        self.expressions = _expressions(
-            _Texts(
+        self.expressions = read_expressions(
+            Texts(
                 plant,
-                (plant.drift, tuple(flow.new_infection for flow in plant.flows), *names),
+                structure_of(plant),
                 statement.get("cost", "0"),
                 statement.get("terminal_cost", "0"),
                 statement.get("peak"),
@@ -186,6 +117,40 @@ class Problem:
     def param_values(self) -> dict[sp.Symbol, float]:
         return dict(zip(self.expressions.params, self.params.tolist(), strict=True))
 
+    @functools.cached_property
+    def is_compartment(self) -> np.ndarray:
+        compartments = set(self.plant.compartments)
+        return np.array([name in compartments for name in self.plant.states])
+
+    @functools.cached_property
+    def jumps(self) -> Jumps:
+        return Jumps(self.plant, self.expressions, self.param_values, self.lower, self.upper)
+
+    @functools.cached_property
+    def firings(self) -> list[Firing]:
+        """Those from 0 to T, both included."""
+        return self.jumps.between(0.0, self.t_final, 16 * SLIVER * self.t_final) if self.plant.events else []
+
+    def firings_on(self, time: Array) -> Firings:
+        """By the cell of this grid that starts at each, or a sliver before it."""
+        early = 6 * SLIVER * self.t_final
+        return {int(np.searchsorted(time, firing.time - early)): firing for firing in self.firings}
+
+    def check_one_role(self, tool: str) -> None:
+        """A solver whose inputs may change at any time would make two inputs of one that has two roles."""
+        model = self.expressions
+        if both := set().union(*model.event_inputs) - model.pulses:
+            raise InputError(
+                f"{tool} cannot choose {min(map(str, both))}, which stands both in a rate and in the size of an event: "
+                "it would take another value for that one instant. Give the event an input of its own, or use "
+                "DirectOptimal with a period, or MPC."
+            )
+
+    def series_at(self, times: Array | float) -> Array:
+        """The value of each series, with a column for each time."""
+        values = [node.series.table.at(times) for node in self.expressions.series]
+        return np.reshape(values, (len(values), np.size(times)))
+
     def along(self, expressions: Sequence[sp.Expr], time: Array, states: Array, inputs: Array) -> Array:
         """The expressions' values on a trajectory: a row for each time, and a column for each expression."""
         model = self.expressions
@@ -194,6 +159,24 @@ class Problem:
         for column, value in enumerate(evaluate(expressions, values | self.param_values)):
             result[:, column] = value
         return result
+
+    def watched_along(self, time: Array, states: Array, inputs: Array, firings: Firings) -> Array:
+        """As `along`, for what is bounded along the path. It is -inf where it does not apply."""
+        model = self.expressions
+        values = self.along(model.watched, time, states, inputs)
+        if not model.events:
+            return values
+        # At an event's own instant only the state counts, and at t = 0 only that after it.
+        instants = np.isin(time, [firing.time for firing in firings.values()])
+        for column, each in enumerate(model.watched):
+            if model.inputs_in([each]):
+                values[instants | (not model.applies_throughout(each)), column] = -math.inf
+        values[0] = -math.inf if 0 in firings else values[0]
+        for node, (moment, jump) in firings.items():
+            for column, each in enumerate(jump.watched):
+                if each is not None:
+                    values[node, column] = self.along([each], np.array([moment]), states[[node]], inputs[[node]]).item()
+        return values
 
     def term_sizes(self, expressions: Sequence[sp.Expr], time: Array, states: Array, inputs: Array) -> Array:
         """What each expression is measured in: the largest of its terms on this trajectory, or 1."""
@@ -222,6 +205,10 @@ class Problem:
             far = high if high - rest >= rest - low else low
             inputs.append(rest + share * (far - rest) if math.isfinite(far) else rest)
         return np.array(inputs)
+
+
+def read_end(plant: Plant, t_final: Moment) -> float:
+    return checks.positive(plant.calendar.time_of(t_final, "t_final"), "t_final")
 
 
 def _read_bounds(plant: Plant, bounds: Mapping[str, Sequence[float | None]]) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ third of its steps. Costs are measured in the scale: the integral of |L|, plus |
     transversality  the same for lambda(T), which must be phi_x
     cost            the change in the cost, and in each budget's integral over its cap
     minimum         the integral of H(u) - min H over each input's range, summed over the inputs
+    pulses          over all firings, what moving each pulse would gain by the slope and curvature of its jump
     budget          the largest overrun of a budget, over its cap
     slackness       the sum of nu_k |cap_k - integral of g_k|
 """
@@ -18,7 +19,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epictrl.controllers.optimal.compiled.job import ADJOINTS, MINIMISERS
-from epictrl.controllers.optimal.grid import SLIVER, pieces_for
+from epictrl.controllers.optimal.grid import pieces_for
+from epictrl.controllers.optimal.problem import SLIVER
 from epictrl.controllers.optimal.system import TINY, System, Trajectory, largest
 from epictrl.loop.law import Array
 
@@ -34,6 +36,18 @@ def budget_sizes(system: System, path: Trajectory) -> Array:
 def _worst(ratios: Array) -> float:
     """The largest, or NaN if any is. On short vectors this is quicker than `max`."""
     return ratios.item(ratios.argmax())
+
+
+def _gain_from_pulses(system: System, path: Trajectory) -> float:
+    """At a jump a pulse need only be stationary: unlike H, the jump's Hamiltonian may be lower far away."""
+    problem, pulses = system.problem, system.problem.expressions.is_pulse
+    nodes, lower, upper = list(path.firings), problem.lower[pulses], problem.upper[pulses]
+    values, slopes, curvatures = (each[nodes][:, pulses] for each in (path.inputs, path.slopes, path.curvatures))
+    curvatures, sizes = np.maximum(curvatures, 0), np.abs(values).max(axis=0, initial=0)
+    # Towards an open side, a straight line is followed for as far as the largest pulse.
+    reach = np.where(np.isfinite(upper - lower) | (curvatures > 0), math.inf, np.where(sizes > 0, sizes, 1.0))
+    moves = (-slopes / (curvatures + TINY)).clip(-reach, reach).clip(lower - values, upper - values)
+    return float(np.sum(-moves * (slopes + curvatures * moves / 2)))
 
 
 class Assessment:
@@ -63,6 +77,8 @@ class Assessment:
             "cost": _worst(np.abs(path.totals - fine.totals) / self.total_sizes),
             "minimum": gap / scale,
         }
+        if system.problem.expressions.pulses:
+            self.residuals["pulses"] = _gain_from_pulses(system, fine) / scale
         if len(self.multipliers):
             self.overruns = (fine.totals[1:] - system.problem.caps) / self.total_sizes[1:]
             self.residuals["budget"] = float(np.maximum(self.overruns, 0).max())
@@ -96,6 +112,8 @@ class Assessment:
                 reduction = max(self.residuals[name] for name in names) / step_target
                 if reduction > 1:
                     pieces = np.maximum(pieces, pieces_for(errors, reduction))
+        if self.residuals.get("pulses", 0) > gap_target:  # a pulse's slope carries the error of every later step
+            pieces = np.maximum(pieces, 2)
         pieces[steps < 32 * SLIVER * time[-1]] = 1
         return pieces
 

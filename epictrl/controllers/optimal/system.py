@@ -5,16 +5,28 @@ import functools
 import itertools
 import math
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from epictrl.controllers.optimal.compiled.job import DESCENT, EXHAUSTED, HISTORY, MEMORY, START, STATES, STOP, Job
+from epictrl.controllers.optimal.compiled.job import (
+    DESCENT,
+    EXHAUSTED,
+    FIRING,
+    HISTORY,
+    MEMORY,
+    START,
+    STATES,
+    STOP,
+    Job,
+)
+from epictrl.controllers.optimal.expressions import Expressions
 from epictrl.controllers.optimal.grid import most_nodes
-from epictrl.controllers.optimal.problem import Expressions, Problem
+from epictrl.controllers.optimal.jumps import Firings, Jump
+from epictrl.controllers.optimal.problem import Problem
 from epictrl.loop.law import Array
 from epictrl.model.calculus import gradient
 from epictrl.model.names import TIME
@@ -34,18 +46,40 @@ _PLAIN_SWEEPS, _SINGULAR_SWEEPS, _REACH = 50, 400, 1 / 30
 @functools.lru_cache(maxsize=32)
 def _compile(model: Expressions) -> NDArray[np.int64]:
     """The addresses of the functions RATES, SLOPES and END."""
-    weights = [*model.adjoints, sp.S.One, *model.multipliers]
-    hamiltonian = sp.Add(*(weight * rate for weight, rate in zip(weights, model.rates, strict=True)))
-    slopes = gradient(hamiltonian, [*model.states, *model.inputs])
-    by_input = zip(slopes[len(model.states) :], model.inputs, model.degrees, strict=True)
-    curvatures = [gradient(slope, [each])[0] if degree > 1 else sp.S.Zero for slope, each, degree in by_input]
-    point = [TIME, *model.states, *model.inputs, *model.adjoints, *model.multipliers]
+    hamiltonian = _weighted(model, model.rates)
+    slopes = _slopes(model, hamiltonian, (model.degrees > 1).tolist())
     outputs = (
         model.rates,
-        [*slopes, *curvatures, hamiltonian if model.degrees.max() > 2 else sp.S.Zero],
+        [*slopes, hamiltonian if model.degrees.max() > 2 else sp.S.Zero],
         [model.terminal_cost, *gradient(model.terminal_cost, model.states)],
     )
-    return np.array([compile_expressions(each, point, model.params).address for each in outputs], dtype=np.int64)
+    return np.array([_native(model, each) for each in outputs], dtype=np.int64)
+
+
+@functools.lru_cache(maxsize=256)
+def _compile_jump(model: Expressions, jump: Jump) -> tuple[int, int]:
+    """The addresses of the functions JUMP and JUMP_SLOPES."""
+    outputs = [*jump.after, *jump.charges]
+    slopes = _slopes(model, _weighted(model, outputs), [each in jump.inputs for each in model.inputs])
+    return _native(model, outputs), _native(model, slopes)
+
+
+def _weighted(model: Expressions, parts: Sequence[sp.Expr]) -> sp.Expr:
+    """The sum of a part for each state, the cost and each budget, at their prices."""
+    weights = [*model.adjoints, sp.S.One, *model.multipliers]
+    return sp.Add(*(weight * part for weight, part in zip(weights, parts, strict=True)))
+
+
+def _slopes(model: Expressions, hamiltonian: sp.Expr, curved: Sequence[bool]) -> list[sp.Expr]:
+    """By each state and each input, and then the curvature in each input."""
+    slopes = gradient(hamiltonian, [*model.states, *model.inputs])
+    by_input = zip(slopes[len(model.states) :], model.inputs, curved, strict=True)
+    return slopes + [gradient(slope, [each])[0] if is_curved else sp.S.Zero for slope, each, is_curved in by_input]
+
+
+def _native(model: Expressions, outputs: Sequence[sp.Expr]) -> int:
+    point = [TIME, *model.states, *model.inputs, *model.adjoints, *model.multipliers]
+    return compile_expressions(outputs, point, model.params).address
 
 
 @functools.cache
@@ -59,8 +93,9 @@ def _driver() -> Callable[[int], int]:
 class Trajectory:
     """The columns of a filled table, which `Job` describes. Those past the depth of the integration hold nothing."""
 
-    def __init__(self, nodes: int, columns: list[int]) -> None:
-        self._m, _, self._inputs, self._adjoints, self._parts, self._slopes, self._best, _, width = columns[1:]
+    def __init__(self, nodes: int, columns: list[int], firings: Firings) -> None:
+        self._m, _, self._inputs, self._adjoints, self._parts, self._slopes, self._best, *_, width = columns[1:]
+        self.firings = firings
         self.table = table = np.empty((nodes + 2, width))
         self.address = _address(table)
         self.time, self.inputs = table[:-2, 0], table[:-2, self._inputs : self._adjoints]
@@ -136,7 +171,8 @@ class System:
         self.problem, model = problem, problem.expressions
         n, m, k = len(model.states), len(model.inputs), len(model.budgets)
         columns = list(itertools.accumulate([1 + n, m, n, 1 + k, 2 * m, m + 1, 4 * n]))
-        out, box, budgets, params = itertools.accumulate([1 + 2 * n + m + k, 2 * (n + 2 * m + 1) + k, 4 * m, 4 * k])
+        columns.append(columns[-1] + (len(FIRING) if model.events else 0))
+        out, box, budgets, params = itertools.accumulate([1 + 2 * n + m + k, 2 * (n + 2 * m + 1) + k, 5 * m, 4 * k])
         self._columns = [n, m, k, *columns]
         self._numbers = numbers = np.concatenate([np.zeros(params), problem.params])
         self._code, self._driver = _compile(model), _driver()
@@ -144,7 +180,7 @@ class System:
         self._job = np.array([*[0] * 7, *self._columns, _address(self._code), *arrays], dtype=np.int64)
         self._request, self._job_address = self._job.data, _address(self._job)
         self.multipliers = numbers[out - k : out]
-        self.box, self.budgets = numbers[box:budgets].reshape(4, m), numbers[budgets:params].reshape(4, k)
+        self.box, self.budgets = numbers[box:budgets].reshape(5, m), numbers[budgets:params].reshape(4, k)
         self.box[:3] = problem.lower, problem.upper, model.degrees
         self.has_linear_input = min(model.degrees.tolist()) <= 1
         self.most_nodes, self.width = most_nodes(n + m), columns[-1]
@@ -153,19 +189,28 @@ class System:
     def least_scale(self) -> float:
         """A floor under the size of the cost, which can be 0 at the optimum: a millionth of that of standing still."""
         instant = 1e-12
-        path = self.integrate(np.array([0.0, instant * self.problem.t_final]), self.problem.rest)
+        path = self.integrate(np.array([0.0, instant * self.problem.t_final]), self.problem.rest, firings={})
         floor = 1e-6 * float(abs(path.parts[0, 0]) / instant + abs(path.parts[1, 0]))
         return floor + TINY if math.isfinite(floor) else TINY
 
     def unit(self, state: Array, time: Array) -> float:
         """A cost of the order that the inputs can cause, even where doing nothing is free: half control at `state`."""
         problem, model = self.problem, self.problem.expressions
-        costs = problem.along([model.cost, model.terminal_cost], time, state[None], problem.part_way(0.5)[None])
+        half = state[None], problem.part_way(0.5)[None]
+        costs = problem.along([model.cost, model.terminal_cost], time, *half)
         size = float(np.abs(costs[:, 0]).mean() * (time[-1] - time[0]) + abs(costs[-1, 1]))
+        for event in range(len(model.events)):
+            size += float(np.abs(problem.along(problem.jumps.of(event).charges[:1], time, *half)).mean())
         return size if 0 < size < math.inf else 1.0
 
-    def _blank(self, time: Array, inputs: Array, start: Array | None = None) -> Trajectory:
-        path = Trajectory(len(time), self._columns)
+    def _blank(self, time: Array, inputs: Array, start: Array | None, firings: Firings | None) -> Trajectory:
+        model = self.problem.expressions
+        path = Trajectory(len(time), self._columns, self.problem.firings_on(time) if firings is None else firings)
+        if model.events:
+            marks = path.table[:, -len(FIRING) :]
+            marks[...] = 0
+            for cell, firing in path.firings.items():
+                marks[cell] = firing.time, *_compile_jump(model, firing.jump)
         start = self.problem.x0 if start is None else start
         path.time[...], path.inputs[...], path.table[0, 1 : 1 + len(start)] = time, inputs, start
         return path
@@ -184,21 +229,26 @@ class System:
         *,
         start: Array | None = None,
         anchors: Trajectory | None = None,
+        firings: Firings | None = None,
     ) -> Trajectory:
-        """Integrate from `start` (x0) at the present multipliers. Each cell starts anew from finer `anchors`."""
-        path = self._blank(time, inputs, start)
+        """Integrate from `start` (x0) at the present multipliers. Each cell starts anew from finer `anchors`.
+
+        The `firings` are by default the problem's, on a grid with a sliver around each.
+        """
+        path = self._blank(time, inputs, start, firings)
         self._run(task, path, anchors or path)
         return path
 
     def thirds(self, coarse: Trajectory, task: int = STATES) -> Trajectory:
         """Integrate the inputs of `coarse` again from its start, at a third of its steps."""
-        path = Trajectory(3 * len(coarse.time) - 2, self._columns)
+        firings = {3 * cell: firing for cell, firing in coarse.firings.items()}
+        path = Trajectory(3 * len(coarse.time) - 2, self._columns, firings)
         self._run(task, path, path, coarse.address)
         return path
 
     def descend(self, time: Array, inputs: Array, target: float, sweeps: int) -> tuple[int, Trajectory, Array]:
         """Run `descent.descend` with the present `budgets`. Returns its outcome, the trajectory and the history."""
-        path, histories, outcome = self._blank(time, inputs), [], EXHAUSTED
+        path, histories, outcome = self._blank(time, inputs, None, None), [], EXHAUSTED
         reach, phase = 0.0, _PLAIN_SWEEPS if self.has_linear_input else sweeps
         while outcome == EXHAUSTED and sweeps:
             count, done = min(sweeps, phase), 0
@@ -214,9 +264,11 @@ class System:
             reach, phase = (0.0, _PLAIN_SWEEPS) if reach else (_REACH * time[-1], _SINGULAR_SWEEPS)
         return outcome, path, np.concatenate(histories)
 
-    def follow(self, time: Array, inputs: Array, tolerance: float, start: Array | None = None) -> Trajectory | None:
+    def follow(
+        self, time: Array, inputs: Array, tolerance: float, start: Array | None = None, firings: Firings | None = None
+    ) -> Trajectory | None:
         """The trajectory on cells split evenly until states and cost settle, or None if they never do."""
-        coarse = self.integrate(time, inputs, start=start)
+        coarse = self.integrate(time, inputs, start=start, firings=firings)
         while len(coarse.time) <= 2 * self.most_nodes:
             fine = self.thirds(coarse)
             states = (fine.comparison[1] / fine.sizes).max()

@@ -6,8 +6,9 @@ import numpy as np
 import sympy as sp
 
 from epictrl.controllers.optimal.compiled.job import ADJOINTS
+from epictrl.controllers.optimal.expressions import Expressions
 from epictrl.controllers.optimal.grid import subdivide
-from epictrl.controllers.optimal.problem import Expressions, Problem
+from epictrl.controllers.optimal.problem import Problem
 from epictrl.controllers.optimal.residuals import Assessment
 from epictrl.controllers.optimal.system import largest
 from epictrl.loop.law import Array
@@ -19,8 +20,8 @@ from epictrl.model.functions import Above, AtLeast, Floor, IsZero, NonSmooth, Si
 
 def why_invalid(problem: Problem, time: Array, states: Array, inputs: Array, tolerance: float) -> str | None:
     """Why stationarity along this trajectory says nothing about the plant that `simulate` runs; or None."""
-    if problem.plant.compartmental and states.min() < 0:
-        drained = np.argwhere(states < -10 * tolerance * np.abs(states).max(axis=0))
+    if problem.plant.compartments and states.min() < 0:
+        drained = np.argwhere((states < -10 * tolerance * np.abs(states).max(axis=0)) & problem.is_compartment)
         if len(drained):
             node, index = drained[0]
             return (
@@ -70,15 +71,18 @@ def why_unresolved(result: Assessment, tolerance: float) -> str | None:
 
 
 def drainable(problem: Problem) -> list[bool]:
-    """For each compartment, whether its drift may be negative when it is empty."""
+    """For each state, whether it is a compartment whose drift may be negative when it is empty."""
+    compartments = set(problem.plant.compartments)
     signed = {each for each, low in zip(problem.expressions.inputs, problem.lower, strict=True) if low < 0}
+    signed |= {symbol(name) for name in problem.plant.states if name not in compartments}
+    signed |= {node for node in problem.expressions.series if min(node.series.table.values) < 0}
     at_risk = set()
     for flow in problem.plant.flows:
         if flow.source and flow.rate.xreplace({symbol(flow.source): sp.S.Zero}) != 0:
             at_risk.add(flow.source)
-        if flow.target and signed.intersection(symbols_in([flow.rate])):
+        if flow.target and signed.intersection(subexpressions([flow.rate])):
             at_risk.add(flow.target)
-    return [name in at_risk for name in problem.plant.states]
+    return [name in at_risk and name in compartments for name in problem.plant.states]
 
 
 @functools.lru_cache(maxsize=32)

@@ -184,6 +184,7 @@ def _precondition(job: Job, work: _Work, reach: float) -> float:
             now, curvature = row[job.inputs + i], row[job.slopes + m + i]
             curvature = curvature if 0 < curvature < math.inf else 0.0
             support = 0.5 * (table[min(j + 1, last) * width] - table[max(j - 1, 0) * width])
+            support = job.box[4 * m + i] if job.box[4 * m + i] else support
             work.metric[j * m + i] = max(curvature, flattest * support)
             step = table[min(j + 1, last) * width] - row[0]
             coupled = job.box[2 * m + i] <= 1 and step > 1e-5 * reach

@@ -4,6 +4,9 @@ from typing import Any, NamedTuple
 
 RATES, SLOPES, END = range(3)
 """The problem's native functions. They write [f, L, g], [H_x, H_u, H_uu, H] and [phi, phi_x]."""
+FIRING = WHEN, JUMP, JUMP_SLOPES = range(3)
+"""Where events fire at a cell's start: their time, and the addresses of functions like RATES and SLOPES that write the
+new state with the charges, and the slopes of their weighted sum. Elsewhere all are 0. A double holds any address."""
 STATES, ADJOINTS, MINIMISERS, DESCENT = range(4)
 """The tasks: how much of a table to fill, or to improve its inputs."""
 CONVERGED, STALLED, EXHAUSTED, UNDEFINED, RUNAWAY = range(5)
@@ -19,7 +22,7 @@ MEMORY = 12
 class Job(NamedTuple):
     """A `table` with a row for each node of a grid, and what is needed to fill it. Arrays are pointers.
 
-    A row starts as `point` does, with t and the n states. The fields from `inputs` to `stages` are the columns at which
+    A row starts as `point` does, with t and the n states. The fields from `inputs` to `firing` are the columns at which
     these start, and `width` is the length of a row:
 
         inputs, adjoints
@@ -27,6 +30,7 @@ class Job(NamedTuple):
         slopes       the integrals of H_u against the node's hat function, then those of H_uu
         best         the m inputs that minimise H, then how far H falls
         stages       the four Runge-Kutta stages of the cell
+        firing       only on a plant with events: the FIRING columns
 
     Two more rows follow the nodes, for `survey`.
     """
@@ -49,6 +53,7 @@ class Job(NamedTuple):
     slopes: int
     best: int
     stages: int
+    firing: int
     width: int
     code: Any
     """The addresses of RATES, SLOPES and END."""
@@ -57,6 +62,7 @@ class Job(NamedTuple):
     out: Any
     """Room for their results, twice."""
     box: Any
-    """Four rows: each input's lower bound, its upper bound, the degree of H in it, and its damping (see `descent`)."""
+    """Five rows: each input's lower bound, its upper bound, the degree of H in it, its damping (see `descent`), and for
+    a pulse the time that each of its firings stands for."""
     budgets: Any
     params: Any

@@ -4,11 +4,15 @@ Inputs are linear between the nodes of a grid. The forward pass is the classical
 is its exact adjoint, which for this scheme is the same scheme applied to lambda' = -H_x along the stored stages. So the
 adjoints have order four, and the slopes that they give are the exact gradient of the computed cost: a line search can
 trust them on however coarse a grid.
+
+A cell may start with a jump x+ = J(x-, u), at the charges l. With K = l_0 + nu . l + lambda+ . J, the adjoint jumps to
+lambda- = K_x, and the inputs of the cell's first node gain the slope K_u.
 """
 
 import math
+from typing import Any
 
-from epictrl.controllers.optimal.compiled.job import END, RATES, SLOPES, Job
+from epictrl.controllers.optimal.compiled.job import END, JUMP, JUMP_SLOPES, RATES, SLOPES, WHEN, Job
 from epictrl.native.intrinsics import call, offset, routine
 
 _SCAN, _HALVINGS = 16, 26
@@ -27,10 +31,12 @@ def forward(job: Job) -> None:
     for j in range(job.nodes - 1):
         row, following = offset(job.table, j * job.width), offset(job.table, (j + 1) * job.width)
         start, step = offset(job.anchors, j * job.stride * job.width), following[0] - row[0]
-        for i in range(1, 1 + n):
-            point[i] = following[i] = start[i]
         for k in range(1 + job.k):
             row[job.parts + k] = 0.0
+        if _fires(job, row):
+            start = _jump(job, row, start)
+        for i in range(1, 1 + n):
+            point[i] = following[i] = start[i]
         for stage in range(4):
             place, weight = _tableau(stage)
             point[0] = row[0] + place * step
@@ -80,6 +86,41 @@ def backward(job: Job) -> None:
             for i in range(2 * m):
                 row[job.slopes + i] += (1 - place) * step * weight * out[n + i]
                 following[job.slopes + i] += place * step * weight * out[n + i]
+        if _fires(job, row):
+            _jump_back(job, row, offset(job.anchors, j * job.stride * job.width))
+
+
+@routine
+def _fires(job: Job, row: Any) -> bool:
+    return bool(job.firing < job.width and row[job.firing + JUMP] != 0)
+
+
+@routine
+def _call_at_firing(job: Job, row: Any, before: Any, function: int) -> None:
+    job.point[0] = row[job.firing + WHEN]
+    for i in range(1, job.parts):
+        job.point[i] = before[i] if i < job.inputs else row[i]
+    call(int(row[job.firing + function]), (job.point, job.params, job.out))
+
+
+@routine
+def _jump(job: Job, row: Any, before: Any) -> Any:
+    """Charge the cell, and make the state after the jump its first stage. Returns a row that starts with that state."""
+    _call_at_firing(job, row, before, JUMP)
+    for i in range(job.n):
+        row[job.stages + i] = job.out[i]
+    for k in range(1 + job.k):
+        row[job.parts + k] = job.out[job.n + k]
+    return offset(row, job.stages - 1)
+
+
+@routine
+def _jump_back(job: Job, row: Any, before: Any) -> None:
+    _call_at_firing(job, row, before, JUMP_SLOPES)
+    for i in range(job.n):
+        row[job.adjoints + i] = job.out[i]
+    for i in range(2 * job.m):
+        row[job.slopes + i] += job.out[job.n + i]
 
 
 @routine

@@ -9,13 +9,15 @@ from epictrl.native.intrinsics import offset, routine
 
 @routine
 def take_thirds(job: Job, coarse: Any) -> None:
-    """The times, the inputs and the first state of the grid that splits each cell of the table `coarse` in three."""
+    """The times, inputs, firings and first state of the grid that splits each cell of the table `coarse` in three."""
     for j in range(job.nodes):
         row, left = offset(job.table, j * job.width), offset(coarse, j // 3 * job.width)
         right, share = offset(left, job.width if j % 3 else 0), j % 3 / 3
         row[0] = left[0] + share * (right[0] - left[0])
         for i in range(job.inputs, job.adjoints):
             row[i] = left[i] + share * (right[i] - left[i])
+        for i in range(job.firing, job.width):
+            row[i] = 0.0 if j % 3 else left[i]
     for i in range(1, job.inputs):
         job.table[i] = coarse[i]
 

@@ -2,19 +2,21 @@
 
 On each cell the state is a cubic that meets the dynamics at three points. Each constraint and budget has a slack: held
 at 0 in an ordinary solve, and given a high price in an elastic one, which then finds the least violation. Times, the
-start, parameters and all scales are parameters of the program, so one program serves every step of an MPC.
+start, parameters, series, which cells hold which jumps, and all scales are parameters of the program, so one program
+serves every step of an MPC.
 
 CasADi turns Ctrl-C into an ordinary failure of the solve, so building and solving both heed interrupts.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from epictrl.controllers.optimal.direct.casadi_model import PLACES, casadi, cell_model
+from epictrl.controllers.optimal.direct.casadi_model import casadi, cell_model
+from epictrl.controllers.optimal.direct.mesh import Mesh, Solution
+from epictrl.controllers.optimal.jumps import Jump, distinct_jumps, held_from
 from epictrl.controllers.optimal.kinks import removable
 from epictrl.controllers.optimal.system import System, Trajectory, largest
 from epictrl.controllers.optimal.validity import drainable
@@ -51,50 +53,14 @@ _BUDGET_FIRMNESS = 100.0
 _LARGEST_EXPANDED = 200_000
 
 
-@dataclass(frozen=True)
-class Mesh:
-    """Cells, each with the knots whose inputs hold at its two ends: one knot twice where they are constant."""
-
-    time: Array
-    ends: NDArray[np.int64]
-
-    @property
-    def places(self) -> Array:
-        """The times of each cell's start and collocation points, in one row."""
-        return (self.time[:-1, None] + np.diff(self.time)[:, None] * PLACES).ravel()
-
-    def spread(self, knots: Array) -> Array:
-        """The inputs at `places`."""
-        first, last = knots[self.ends[:, 0], None], knots[self.ends[:, 1], None]
-        return (first + PLACES[:, None] * (last - first)).reshape(-1, knots.shape[1])
-
-
-@dataclass(frozen=True)
-class Solution:
-    """IPOPT's last iterate, in the problem's own units. `states` and `adjoints` have a row for each node."""
-
-    mesh: Mesh
-    knots: Array
-    states: Array
-    adjoints: Array
-    multipliers: Array
-    objective: float
-    parts: Array
-    """Each cell's share of the cost, then of each budget."""
-    slack: float
-    status: str
-    solved: bool
-    history: Array
-
-
 class Program:
-    """The program for meshes with these `ends`. It is not safe to share between threads."""
+    """For all meshes with the `ends` and the kinds of jump of this one. It is not safe to share between threads."""
 
     @heeding_interrupts()
-    def __init__(self, system: System, ends: NDArray[np.int64], max_iterations: int, *, reused: bool = False) -> None:
+    def __init__(self, system: System, mesh: Mesh, max_iterations: int, *, reused: bool = False) -> None:
         ca, self.system, model = casadi(), system, system.problem.expressions
-        self.kinks = removable(system.problem)
-        self.model = cells = cell_model(model, self.kinks)
+        self.kinks, ends, jumps = removable(system.problem), mesh.ends, distinct_jumps(mesh.firings)
+        self.model = cells = cell_model(model, self.kinks, jumps)
         n, m, count, limits = len(model.states), len(model.inputs), len(ends), len(model.constraints)
         finals = len(model.budgets) + len(model.terminal_constraints)
         has_peak = int(model.peak is not None)
@@ -107,7 +73,7 @@ class Program:
             len(model.params),
             len(model.budgets),
             m,
-            len(cells.watched),
+            len(model.watched),
             finals,
             2,
             3 * len(self.kinks),
@@ -116,6 +82,8 @@ class Program:
             ca.MX.sym("p", k) for k in sizes
         ]
         state_scale = ca.MX.sym("scale", n, 3 * count)
+        data, final_data = ca.MX.sym("data", 4 * len(model.series), count), ca.MX.sym("data", len(model.series))
+        flags = ca.MX.sym("flags", len(jumps), count)
 
         states = ca.horzcat(x0, X * state_scale)
         inputs = U * ca.repmat(input_scale, 1, U.shape[1])
@@ -125,10 +93,12 @@ class Program:
             ca.reshape(states[:, (3 * np.arange(count)[:, None] + np.arange(4)).ravel().tolist()], 4 * n, count),
             ca.reshape(inputs[:, ends.ravel().tolist()], 2 * m, count),
             params,
+            data,
+            flags,
         )
         all_cells, kink_scales = cells.cell.map(count), ca.repmat(kink_scale, 1, count)
         defects, parts, watched, levels = all_cells(*arguments, Z * kink_scales)
-        terminal_cost, terminal_excess, terminal_slopes = cells.end(time[-1], states[:, -1], params)
+        terminal_cost, terminal_excess, terminal_slopes = cells.end(time[-1], states[:, -1], params, final_data)
         totals = ca.sum2(parts)
         at_end = terminal_cost + (peak * watch_scale[-1] if has_peak else 0)
         excess = [ca.vec(levels / kink_scales - Z)] if self.kinks else []
@@ -143,7 +113,7 @@ class Program:
         merit = prices[0] * (totals[0] + at_end) + prices[1] * (
             ca.sum1(ca.vec(slack)) + count * ca.dot(ca.DM(firmness), final_slack)
         )
-        w, p = ca.veccat(*unknowns), ca.veccat(*given, state_scale)
+        w, p = ca.veccat(*unknowns), ca.veccat(*given, state_scale, data, final_data, flags)
         program = {"x": w, "p": p, "f": merit, "g": ca.vertcat(ca.vec(defects) / ca.vec(state_scale), *excess)}
         ordering = _QAMD if n <= _MOST_STATES_FOR_QAMD else _METIS
         options = {
@@ -156,9 +126,8 @@ class Program:
         }
         self._solver = ca.nlpsol("collocation", "ipopt", program, options)
         # Compartments that cannot empty get a loose floor, which only keeps the iterates from straying.
-        self._floors = (
-            np.where(drainable(system.problem), 0.0, -0.1) if system.problem.plant.compartmental else -math.inf
-        )
+        floors = np.where(drainable(system.problem), 0.0, -0.1)
+        self._floors = np.where(system.problem.is_compartment, floors, -math.inf)
         if self.kinks:  # under a budget that is not used up, nothing presses the positive parts down
             parts = all_cells(*arguments, ca.fmax(levels, 0))[1]
         self._report = ca.Function("report", [w, p], [ca.sum2(parts)[0] + at_end, parts, terminal_slopes])
@@ -170,12 +139,12 @@ class Program:
         """Solve from these inputs and the states that they give. With a `slack_price`, elastically."""
         system, problem, model = self.system, self.system.problem, self.system.problem.expressions
         count, n, places, inputs = len(mesh.ends), len(x0), mesh.places, mesh.spread(knots)
-        path = system.follow(places, inputs, 1e-2, x0)
+        path = system.follow(places, inputs, 1e-2, x0, mesh.firings_among_places())
         states = np.tile(x0, (len(places), 1)) if path is None else path.states[:: _stride(path, places)]
         inner = np.arange(len(places)) % 4 > 0
         state_scale = _state_scales(states)[inner]
-        input_scale = self._input_scales(knots, x0, state_scale[-1], mesh.time)
-        watch_scale = problem.term_sizes(self.model.watched, places, states, inputs)
+        input_scale = self._input_scales(knots, x0, state_scale[-1], mesh)
+        watch_scale = problem.term_sizes(model.watched, places, states, inputs)
         terminal = [limit.excess for limit in model.terminal_constraints]
         final_scale = np.append(
             np.where(problem.caps != 0, np.abs(problem.caps), 1.0), problem.term_sizes(terminal, places, states, inputs)
@@ -192,15 +161,21 @@ class Program:
         kink_scale = problem.term_sizes(levels, places, states, np.maximum(np.abs(inputs), input_scale))
         positive = (problem.along(levels, places, states, inputs)[inner] / kink_scale).clip(0).reshape(count, -1)
         scales = [input_scale, watch_scale, final_scale, np.array(prices), np.tile(kink_scale, 3), state_scale.ravel()]
-        p = np.concatenate([mesh.time, x0, problem.params, caps, *scales])
+        data = [problem.series_at(times).T.ravel() for times in (places, mesh.time[-1])]
+        p = np.concatenate([mesh.time, x0, problem.params, caps, *scales, *data, _by_cell(mesh, self.model.flags)])
 
-        fixed_start = has_peak and np.count_nonzero(self.model.rows == len(watch_scale) - 1) == 3
+        fixed_start = has_peak and not model.inputs_in([model.peak]) and 0 not in mesh.firings
         most_slack = math.inf if slack_price else 0.0
         start = self._pack(states[inner] / state_scale, knots / input_scale, 0, 0, peaks.max(axis=0), positive)
-        lower = self._pack(self._floors, problem.lower / input_scale, 0, 0, peaks[0] if fixed_start else -math.inf, 0)
-        upper = self._pack(math.inf, problem.upper / input_scale, most_slack, most_slack, math.inf, math.inf)
+        acting = mesh.acting(model)
+        least, most = (np.where(acting, end, problem.rest) / input_scale for end in (problem.lower, problem.upper))
+        lower = self._pack(self._floors, least, 0, 0, peaks[0] if fixed_start else -math.inf, 0)
+        upper = self._pack(math.inf, most, most_slack, most_slack, math.inf, math.inf)
         lowest = np.where(np.arange(self._solver.numel_in("lbg")) < state_scale.size, 0.0, -math.inf)
-        result = self._solver(x0=start, p=p, lbx=lower, ubx=upper, lbg=lowest, ubg=0)
+        first_watched, highest = state_scale.size + positive.size, np.zeros_like(lowest)
+        watched = slice(first_watched, first_watched + count * len(self.model.rows))
+        highest[watched] = np.where(_by_cell(mesh, self.model.applying), 0.0, math.inf)
+        result = self._solver(x0=start, p=p, lbx=lower, ubx=upper, lbg=lowest, ubg=highest)
         stats = self._solver.stats()
 
         X, U, slack, final_slack, *_ = self._unpack(result["x"].full().ravel())
@@ -212,9 +187,9 @@ class Program:
         final_adjoints = np.append(1, multipliers[len(caps) :]) @ terminal_slopes.full()
         steps = stats.get("iterations") or {"obj": [0.0], "inf_pr": [0.0], "inf_du": [0.0]}
         costs, residuals = np.array(steps["obj"]) * scale / count, np.maximum(steps["inf_pr"], steps["inf_du"])
-        return Solution(
+        solution = Solution(
             mesh=mesh,
-            knots=(U * input_scale).clip(problem.lower, problem.upper),
+            knots=held_from(acting, (U * input_scale).clip(problem.lower, problem.upper)),
             states=np.vstack([x0, (X * state_scale)[2::3]]),
             adjoints=np.vstack([self.model.start_weights @ defect_duals, final_adjoints]),
             multipliers=multipliers[: len(caps)],
@@ -226,15 +201,34 @@ class Program:
             solved=stats["return_status"] in ("Solve_Succeeded", "Solved_To_Acceptable_Level"),
             history=np.nan_to_num(np.column_stack([costs, residuals, np.full(len(costs), count + 1)])),
         )
+        self._take_adjoints_back(solution, duals[watched].reshape(count, -1) / watch_scale[self.model.rows])
+        return solution
 
-    def _input_scales(self, knots: Array, x0: Array, state_scale: Array, time: Array) -> Array:
+    def _take_adjoints_back(self, solution: Solution, watch_duals: Array) -> None:
+        """The defects' duals price the state after a cell's jump, but its node holds the state before."""
+        first = len(self.model.rows) - len(self.model.at_firings)
+        for cell, (time, jump) in solution.mesh.firings.items():
+            inputs = solution.knots[solution.mesh.ends[cell, 0]]
+            prices = np.concatenate([solution.adjoints[cell], [1], solution.multipliers, watch_duals[cell, first:]])
+            solution.adjoints[cell] = prices @ self._jump_slopes(jump, time, solution.states[cell], inputs)[0]
+
+    def _jump_slopes(self, jump: Jump, time: float, state: Array, inputs: Array) -> list[Array]:
+        problem = self.system.problem
+        given = problem.params, problem.series_at(time), np.array(self.model.flags(jump), float)
+        return [each.full() for each in self.model.jump_slopes(time, state, inputs, *given)]
+
+    def _input_scales(self, knots: Array, x0: Array, state_scale: Array, mesh: Mesh) -> Array:
         """Each input's range; else its size so far; else as much of it as would move some state by its own size."""
         problem = self.system.problem
         spans = problem.upper - problem.lower
         if ((spans > 0) & (spans < math.inf)).all():
             return spans
-        effects = self.model.jacobians(time[0], x0, knots[0], problem.params)[1].full() / state_scale[:, None]
-        scales = np.maximum(largest(knots), np.nan_to_num(1 / (largest(effects) * (time[-1] - time[0])), posinf=1.0))
+        start, duration = mesh.time[0], mesh.time[-1] - mesh.time[0]
+        effects = self.model.jacobians(start, x0, knots[0], problem.params, problem.series_at(start))[1].full()
+        for time, jump in mesh.firings.values():
+            effects = np.abs(effects) + np.abs(self._jump_slopes(jump, time, x0, knots[0])[1][: len(x0)]) / duration
+        reach = 1 / (largest(effects / state_scale[:, None]) * duration)
+        scales = np.maximum(largest(knots), np.nan_to_num(reach, posinf=1.0))
         return np.where((spans > 0) & (spans < math.inf), spans, np.where(scales > 0, scales, 1.0))
 
     def _pack(self, *blocks: Any) -> Array:
@@ -245,6 +239,14 @@ class Program:
     def _unpack(self, vector: Array) -> list[Array]:
         blocks = np.split(vector, np.cumsum([rows * columns for rows, columns in self._shapes])[:-1])
         return [block.reshape(shape[::-1]) for block, shape in zip(blocks, self._shapes, strict=True)]
+
+
+def _by_cell(mesh: Mesh, entries: Callable[[Jump | None], list[bool]]) -> Array:
+    """The entries of each cell's jump, or of none, in one row."""
+    table = np.tile(np.array(entries(None), float), (len(mesh.ends), 1))
+    for cell, firing in mesh.firings.items():
+        table[cell] = entries(firing.jump)
+    return table.ravel()
 
 
 def _stride(path: Trajectory, places: Array) -> int:

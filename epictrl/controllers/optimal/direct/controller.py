@@ -7,15 +7,17 @@ from typing import Self
 import numpy as np
 
 from epictrl.controllers.optimal.direct.casadi_model import casadi
+from epictrl.controllers.optimal.direct.mesh import Mesh
 from epictrl.controllers.optimal.direct.refinement import Refinement
 from epictrl.controllers.optimal.kinks import why_rough
 from epictrl.controllers.optimal.plan import _Plan, columns, read_guess, read_tolerance
-from epictrl.controllers.optimal.problem import Problem, read_statement
+from epictrl.controllers.optimal.problem import SLIVER, Problem, read_statement
 from epictrl.controllers.optimal.validity import why_jumps
 from epictrl.controllers.steps import in_two_steps
 from epictrl.errors import DesignError, warn
 from epictrl.loop.law import Array
 from epictrl.model import Plant, checks
+from epictrl.model.calendar import Moment
 from epictrl.model.plant import Bounds, Start
 
 _MAX_ITERATIONS = 500
@@ -38,7 +40,7 @@ class DirectOptimal(_Plan):
         plant: Plant,
         cost: str | None = None,
         x0: Start | None = None,
-        t_final: float | None = None,
+        t_final: Moment | None = None,
         *,
         bounds: Bounds | None = None,
         terminal_cost: str | None = None,
@@ -55,7 +57,8 @@ class DirectOptimal(_Plan):
         """Solve the problem of `PontryaginSweep.design`, whose arguments this shares, with more kinds of demand.
 
         Args:
-            constraints: Inequalities that must hold throughout, such as "I <= 0.1" or "u*S <= 5000".
+            constraints: Inequalities that must hold throughout, such as "I <= 0.1" or "u*S <= 5000". One that holds
+                the size of an event applies at each firing.
             terminal_constraints: Inequalities on the final state.
             peak: An expression whose largest value is added to the cost. Alone, it asks for the smallest peak.
             period: The inputs may change only at multiples of this time.
@@ -78,6 +81,8 @@ class DirectOptimal(_Plan):
         problem = Problem(plant, statement, x0, t_final)
         tolerance, most = read_tolerance(tolerance), checks.whole(max_iterations, "max_iterations", high=10**7)
         period = None if period is None else checks.positive(period, "period")
+        if period is None:
+            problem.check_one_role("DirectOptimal without a period")
         first = read_guess(problem, guess)
         casadi()
         return lambda: cls._solve(problem, statement, period, guess, first, tolerance, most)
@@ -119,7 +124,7 @@ class DirectOptimal(_Plan):
             plant=plant,
             statement=statement,
             settings={name: value for name, value in settings.items() if value is not None},
-            time=mesh.time,
+            time=_with_distinct_times(mesh),
             inputs=columns(plant.inputs, inputs),
             interpolation="linear" if refinement.linear else "constant",
             states=columns(plant.states, solution.states),
@@ -132,3 +137,11 @@ class DirectOptimal(_Plan):
             residuals={name: float(value) for name, value in audit.residuals.items()},
             history=columns(("cost", "residual", "nodes"), np.concatenate(refinement.history)),
         )
+
+
+def _with_distinct_times(mesh: Mesh) -> Array:
+    """The node before each firing is moved a sliver earlier; at t = 0, the one after it later."""
+    time, sliver = mesh.time.copy(), SLIVER * mesh.time[-1]
+    for cell in mesh.firings:
+        time[cell or 1] += -sliver if cell else sliver
+    return time

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epictrl.controllers.optimal.direct.casadi_model import casadi
-from epictrl.controllers.optimal.direct.collocation import Solution
 from epictrl.controllers.optimal.direct.marching import Grid, Marcher
+from epictrl.controllers.optimal.direct.mesh import Solution
 from epictrl.loop.law import Array
 
 _MOST_ROUNDS = 16

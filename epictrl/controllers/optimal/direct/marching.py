@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epictrl.controllers.optimal.direct.casadi_model import PLACES, casadi
-from epictrl.controllers.optimal.direct.collocation import Mesh
 from epictrl.controllers.optimal.direct.matrices import function_of
+from epictrl.controllers.optimal.direct.mesh import Mesh
 from epictrl.controllers.optimal.problem import Problem
 from epictrl.controllers.optimal.system import TINY, largest
 from epictrl.controllers.optimal.validity import drainable
@@ -18,6 +18,7 @@ from epictrl.model.evaluation import symbols_in
 from epictrl.model.names import TIME
 
 MOST_STEPS = 5000
+_STAGES = (PLACES[0], 0.5, PLACES[-1])
 
 
 @dataclass(frozen=True)
@@ -71,23 +72,23 @@ class Marcher:
         watched: What must not be positive at the end of each step: each constraint's excess, and minus each
             compartment that could be drained; then the quantity whose peak counts.
         rows: For each value that a step watches, its index in `watched`.
-        end: (T, states) to the terminal cost, and the excess of each terminal constraint.
     """
 
     def __init__(self, problem: Problem) -> None:
         ca, model, self.problem = casadi(), problem.expressions, problem
         n, m = len(model.states), len(model.inputs)
-        numbers, point = problem.param_values, [[TIME], model.states, model.inputs]
-        at_risk = drainable(problem) if problem.plant.compartmental else [False] * n
+        numbers, point = problem.param_values, [[TIME, *model.series], model.states, model.inputs]
+        at_risk = drainable(problem)
         self.watched = [limit.excess for limit in model.constraints]
         self.watched += [-state for state, risk in zip(model.states, at_risk, strict=True) if risk]
         self.watched += [] if model.peak is None else [model.peak]
         rates, watch = (function_of(each, point, numbers) for each in (model.rates, self.watched))
         at_end = [model.terminal_cost, *(limit.excess for limit in model.terminal_constraints)]
-        self.end = function_of(at_end, point[:2], numbers)
+        self._end = function_of(at_end, point[:2], numbers)
 
         t, h, x, nudge, u, u_end = (ca.MX.sym("argument", size) for size in (1, 1, n, n, m, m))
-        early, middle, late = t + h * PLACES[0], t + h / 2, t + h * PLACES[-1]
+        data = [ca.MX.sym("data", len(model.series)) for _ in _STAGES]
+        early, middle, late = (ca.vertcat(t + h * place, values) for place, values in zip(_STAGES, data, strict=True))
         start = x + nudge
         k1 = rates(early, start, u)
         k2 = rates(middle, start + h / 2 * k1[:n], (u + u_end) / 2)
@@ -98,7 +99,8 @@ class Marcher:
         mixed = [k for k, each in enumerate(self.watched) if set(model.inputs).intersection(symbols_in([each]))]
         self.rows = np.array([*range(len(self.watched)), *mixed], dtype=int)
         seen = ca.vertcat(watch(late, start + change[:n], u_end), *(watch(early, start, u)[k] for k in mixed))
-        self._step = ca.Function("step", [x, t, h, u, u_end, nudge], [start + change[:n], change[n:], seen])
+        arguments = [x, t, h, *data, u, u_end, nudge]
+        self._step = ca.Function("step", arguments, [start + change[:n], change[n:], seen])
         if rates.is_a("SXFunction"):  # without a matrix, scalar code is the faster
             self._step = self._step.expand()
 
@@ -109,7 +111,13 @@ class Marcher:
         """
         time = grid.time
         all_steps = self._step.mapaccum(len(time) - 1)
-        return all_steps(self.problem.x0, time[None, :-1], np.diff(time)[None], *grid.inputs(knots), nudges)
+        starts, lengths = time[:-1], np.diff(time)
+        data = [self.problem.series_at(starts + place * lengths) for place in _STAGES]
+        return all_steps(self.problem.x0, starts[None], lengths[None], *data, *grid.inputs(knots), nudges)
+
+    def end(self, time: float, states: Any) -> Any:
+        """The terminal cost, and the excess of each terminal constraint."""
+        return self._end(np.append(time, self.problem.series_at(time)), states)
 
     def course(self, grid: Grid, knots: Array) -> Course:
         numbers = casadi().DM(knots.T)

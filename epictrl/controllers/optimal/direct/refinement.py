@@ -8,13 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epictrl.controllers.optimal import faults
-from epictrl.controllers.optimal.direct.collocation import SLACK_TOLERANCE, Mesh, Program, Solution
-from epictrl.controllers.optimal.direct.marching import Marcher
+from epictrl.controllers.optimal.direct.collocation import SLACK_TOLERANCE, Program
+from epictrl.controllers.optimal.direct.marching import Course, Marcher
+from epictrl.controllers.optimal.direct.mesh import Mesh, Solution
 from epictrl.controllers.optimal.direct.shooting import Shooting
+from epictrl.controllers.optimal.expressions import Expressions
 from epictrl.controllers.optimal.grid import first_cells, grid_through, subdivide, switch_times
 from epictrl.controllers.optimal.kinks import removable, why_rough
-from epictrl.controllers.optimal.problem import Expressions, Problem
-from epictrl.controllers.optimal.system import TINY, System, largest
+from epictrl.controllers.optimal.problem import SLIVER, Problem
+from epictrl.controllers.optimal.system import TINY, System, Trajectory, largest
 from epictrl.controllers.optimal.validity import drainable
 from epictrl.errors import DesignError, InputError
 from epictrl.loop.law import Array
@@ -37,31 +39,39 @@ class Audit:
     def __init__(self, system: System | Marcher, solution: Solution, tolerance: float) -> None:
         problem, model, mesh = system.problem, system.problem.expressions, solution.mesh
         self.solution, cells = solution, len(mesh.ends)
-        self.path = path = system.follow(mesh.places, mesh.spread(solution.knots), 0.01 * tolerance)
+        plan = mesh.places, mesh.spread(solution.knots), 0.01 * tolerance
+        if isinstance(system, System):
+            path: Trajectory | Course | None = system.follow(*plan, firings=mesh.firings_among_places())
+        else:
+            path = system.follow(*plan)
+        self.path = path
         self.cost, self.used, self.peak = solution.objective, solution.parts[:, 1:].sum(axis=0), None
         self.residuals = {"state": 1e300}
         self.breaches: list[str] = []
         self.cell_excess, self.scale = np.zeros(cells), abs(solution.objective) + TINY
         if path is None:
             return
-        curves = path.time, path.states, path.inputs
+        curves, stride = (path.time, path.states, path.inputs), (len(path.time) - 1) // (4 * cells - 1)
+        watched = problem.watched_along(*curves, mesh.firings_among_places(stride))
         excesses = [limit.excess for limit in model.constraints]
         sizes = problem.term_sizes(excesses, *curves)
-        excess = problem.along(excesses, *curves) / sizes
+        excess = watched[:, : len(excesses)] / sizes
         finals = [limit.excess for limit in model.terminal_constraints]
         final_sizes = problem.term_sizes(finals, *curves)
-        final_excess = problem.along(finals, *(each[-1:] for each in curves))[0] / final_sizes
-        self.cost, self.used = float(path.totals[0]), path.totals[1:]
+        # The path stops just short of the horizon, where a series may take its next value.
+        ends = np.array([path.time[-1], problem.t_final]), path.states[-1:], path.inputs[-1:]
+        almost, at_end = problem.along([model.terminal_cost, *finals], *ends)
+        final_excess = at_end[1:] / final_sizes
+        self.cost, self.used = float(path.totals[0] + (at_end[0] - almost[0])), path.totals[1:]
         overruns = (self.used - problem.caps) / np.where(problem.caps != 0, np.abs(problem.caps), 1.0)
         worst = excess.max(axis=1, initial=0)
-        if problem.plant.compartmental:
-            worst = np.maximum(worst, (-path.states / np.maximum(path.sizes, 1e-6 * path.sizes.max())).max(axis=1))
+        deficits = -path.states / np.maximum(path.sizes, 1e-6 * path.sizes.max())
+        worst = np.maximum(worst, deficits[:, problem.is_compartment].max(axis=1, initial=0))
         self.scale = max(path.cost_size, system.least_scale)
-        stride = (len(path.time) - 1) // (4 * cells - 1)
         self.residuals = {"constraint": float(max(worst.max(), final_excess.max(initial=0), overruns.max(initial=0)))}
         if model.peak is not None:
-            heights = problem.along([model.peak], *curves)[:, 0]
-            self.peak, self.scale = float(heights.max()), self.scale + np.abs(heights).max()
+            heights = watched[:, -1]
+            self.peak, self.scale = float(heights.max()), self.scale + np.abs(heights[heights != -math.inf]).max()
             worst = np.maximum(worst, (heights + self.cost - solution.objective) / self.scale)
             self.cost += self.peak
         self.cell_excess = np.maximum.reduceat(worst, 4 * stride * np.arange(cells))
@@ -89,15 +99,16 @@ class Refinement:
         self.tolerance, self.max_iterations = tolerance, max_iterations
         model, self.jumps = self.problem.expressions, switch_times(self.problem)
         # Lines ring where the best input jumps or rides a constraint; elsewhere they converge much faster.
-        rough = period or model.constraints or model.peak is not None or len(self.jumps) or _has_linear_input(model)
-        self.linear = not (rough or removable(self.problem))
+        switches = len(self.jumps) and not model.time_dependence.only_interpolates
+        rough = period or model.constraints or model.peak is not None or switches or _has_linear_input(model)
+        self.linear = not (rough or model.events or removable(self.problem))
         self.most_cells = _MOST_UNKNOWNS // (3 * len(model.states) + len(model.inputs))
         self.history: list[Array] = []
         # Limits along the path cost shooting many more iterations, so it pays only later.
         many = len(model.states) > MOST_STATES_TO_COLLOCATE * (
             1.5 if model.constraints or model.peak is not None else 1
         )
-        shoots = many and self.problem.is_boxed and not removable(self.problem)
+        shoots = many and self.problem.is_boxed and not removable(self.problem) and not model.events
         self._shooting = Shooting(problem, tolerance, max_iterations) if shoots else None
 
     @functools.cached_property
@@ -116,6 +127,7 @@ class Refinement:
                 break
             if pieces.max() == 1:
                 pieces *= 2
+            pieces[list(old.mesh.firings)] = 1
             time, values = subdivide(old.mesh.time, old.knots if self.linear else old.mesh.time[:, None], pieces)
             mesh = self._mesh(time)
             knots = values if self.linear else old.knots if self.period else np.repeat(old.knots, pieces, axis=0)
@@ -141,20 +153,27 @@ class Refinement:
         if large and guess is None:
             guess = problem.part_way(0.25)
         cells = first_cells(problem, _FIRST_CELLS_IF_LARGE if large else _FIRST_CELLS)
-        mesh = self._mesh(grid_through(corners, problem.t_final, cells))
+        time = grid_through(corners, problem.t_final, cells)
+        for node, firing in reversed(list(problem.firings_on(time).items())):
+            time = np.concatenate([time[:node], [firing.time] * 2, time[node + 1 :]])
+        mesh = self._mesh(time)
         faults.check_start(problem, self.tolerance)
         model = problem.expressions
         limited = model.constraints or model.terminal_constraints or model.budgets or model.peak is not None
         limited = bool(limited or self.period or problem.is_boxed)
-        if not (limited or (problem.plant.compartmental and any(drainable(problem)))):
-            faults.check_plainly_bounded(self.system, mesh.places, problem.rest)
+        if not (limited or any(drainable(problem))):
+            faults.check_plainly_bounded(self.system, mesh.places, problem.rest, mesh.firings_among_places())
         return self._solve(mesh, [np.tile(each, (mesh.ends.max() + 1, 1)) for each in problem.starts(guess)])
 
     def _mesh(self, time: Array) -> Mesh:
-        first = np.arange(len(time) - 1)
+        """A time that is repeated is that of a firing."""
+        first, instant = np.arange(len(time) - 1), time[1:] == time[:-1]
         if self.period:
-            first = ((time[:-1] + time[1:]) / 2 // self.period).astype(np.int64)
-        return Mesh(time, np.column_stack([first, first + self.linear]))
+            # The inputs change before an event of the same instant fires.
+            middles = (time[:-1] + time[1:]) / 2 + instant * 4 * SLIVER * time[-1]
+            first = (middles // self.period).astype(np.int64)
+        firings = dict(zip(np.flatnonzero(instant).tolist(), self.problem.firings, strict=True))
+        return Mesh(time, np.column_stack([first, first + self.linear]), firings)
 
     def _audit(self, solution: Solution) -> Audit:
         return Audit(self.system if self._shooting is None else self._shooting.marcher, solution, self.tolerance)
@@ -164,7 +183,7 @@ class Refinement:
         if solution := self._shoot(mesh, guesses[0]):
             self.history.append(solution.history)
             return solution
-        problem, program = self.problem, Program(self.system, mesh.ends, self.max_iterations)
+        problem, program = self.problem, Program(self.system, mesh, self.max_iterations)
         tried = [program.solve(mesh, knots, problem.x0, problem.caps) for knots in guesses]
         if not any(each.solved for each in tried):
             self._check_bounded(tried[0])
@@ -206,7 +225,8 @@ class Refinement:
 
     def _failure(self, solution: Solution, guess: Array) -> DesignError:
         mesh = solution.mesh
-        path = self.system.integrate(*subdivide(mesh.places, mesh.spread(guess), 16))
+        dense = subdivide(mesh.places, mesh.spread(guess), 16)
+        path = self.system.integrate(*dense, firings=mesh.firings_among_places(16))
         if not np.isfinite(path.totals).all():
             return faults.undefined(self.problem, path)
         inputs = solution.knots[np.append(mesh.ends[:, 0], -1)]
@@ -222,7 +242,8 @@ class Refinement:
         halve = (audit.cell_excess > self.tolerance / 2) | (residuals["state"] > self.tolerance)
         if self.period:
             return 1 + halve
-        change = (np.abs(np.diff(knots, axis=0)) / (largest(knots) + 1e-3 * self._spans(knots))).max(axis=1)
+        changes = np.abs(np.diff(knots, axis=0)) / (largest(knots) + 1e-3 * self._spans(knots))
+        change = changes[:, ~self.problem.expressions.is_pulse].max(axis=1, initial=0)
         if not self.linear:
             change = np.maximum(np.append(change, 0), np.append(0, change))
         pieces = 1 + (halve | (change > 1e-3))

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from epictrl.controllers.optimal.direct.collocation import Mesh, Solution
 from epictrl.controllers.optimal.direct.lagrangian import Lagrangian, Scales
 from epictrl.controllers.optimal.direct.marching import MOST_STEPS, Grid, Marcher
+from epictrl.controllers.optimal.direct.mesh import Mesh, Solution
 from epictrl.controllers.optimal.problem import Problem
 from epictrl.interrupts import heeding_interrupts
 from epictrl.loop.law import Array

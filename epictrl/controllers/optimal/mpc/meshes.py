@@ -1,13 +1,14 @@
-"""The mesh of each of an MPC's problems. It is cut wherever a rate, a cost or a limit switches in time."""
+"""The mesh of each of an MPC's problems. It is cut at events, and wherever a rate, cost or limit switches in time."""
 
 import math
 
 import numpy as np
+import sympy as sp
 
-from epictrl.controllers.optimal.direct.collocation import Mesh
-from epictrl.controllers.optimal.grid import MAX_SWITCHES, distinct, subdivide
+from epictrl.controllers.optimal.direct.mesh import Mesh
+from epictrl.controllers.optimal.grid import MAX_SWITCHES, distinct, subdivide, too_many_switches
+from epictrl.controllers.optimal.jumps import Firing
 from epictrl.controllers.optimal.problem import Problem
-from epictrl.errors import InputError
 from epictrl.loop.law import Array
 
 _SLIVER = 1e-5
@@ -20,13 +21,18 @@ class Meshes:
     def __init__(self, problem: Problem, period: float, end: float) -> None:
         self.problem, self.period, self.end = problem, period, end
         self.moves = math.ceil(problem.t_final / period - 1e-9)
-        self._switches, self._scanned_to = np.empty(0), 0.0
+        self._switches, self._scanned_to, self._apart = np.empty(0), 0.0, _SLIVER * period / 10
 
     def at(self, time: float, cells_per_move: int) -> Mesh:
         """The mesh from `time` on, with further cells in each move if any move is cut."""
         stop = min(time + self.problem.t_final, self.end)
         edges = time + np.arange(self.moves + 1) * self.period
-        cuts = self._cuts(time, stop)
+        cuts, firings = self._cuts(time, stop), self._firings(edges, stop)
+        if firings:
+            # A firing's cell has no length, so its time is a node twice. The edge of a move is one already.
+            instants = np.array([firing.time for firing in firings])
+            others = cuts[np.abs(cuts[:, None] - instants).min(axis=1) > self._apart]
+            cuts = np.sort(np.concatenate([others, instants, instants[~np.isin(instants, edges)]]))
         by_move = np.split(cuts, np.searchsorted(cuts, edges[1:-1]))
         cells = cells_per_move + max(map(len, by_move))
         if len(cuts):
@@ -36,20 +42,33 @@ class Meshes:
             times = time + np.arange(self.moves * cells + 1) * (self.period / cells)
         move_of_cell = np.arange(self.moves * cells) // cells
         # Cells past the horizon keep their place in the program, with no length.
-        return Mesh(np.minimum(times, stop), np.column_stack([move_of_cell, move_of_cell]))
+        times = np.minimum(times, stop)
+        by_cell = {int(np.searchsorted(times, firing.time)): firing for firing in firings}
+        return Mesh(times, np.column_stack([move_of_cell, move_of_cell]), by_cell)
+
+    def _firings(self, edges: Array, stop: float) -> list[Firing]:
+        """A sample comes before an event of the same instant. So an event at the horizon is left to a later plan."""
+        problem, firings = self.problem, []
+        for time, jump in problem.jumps.between(edges[0], stop, self._apart) if problem.plant.events else ():
+            if time < stop - self._apart:
+                edge = edges[np.abs(edges - time).argmin()]
+                firings.append(Firing(edge if abs(edge - time) <= self._apart else time, jump))
+            elif stop >= self.end - self._apart:  # there is no later plan, and the command is 0
+                idle = np.clip(0.0, *np.transpose([*problem.plant.bounds.values()]))
+                inputs = dict(zip(problem.expressions.inputs, map(sp.Rational, idle), strict=True))
+                firings.append(Firing(min(stop, edges[-1]), jump.with_inputs(inputs)))
+        return firings
 
     def _cuts(self, time: float, stop: float) -> Array:
         """The switches between `time` and `stop`, and the ends of their slivers, less those at the edge of a move."""
-        model, apart = self.problem.expressions, _SLIVER * self.period / 10
+        model, apart = self.problem.expressions, self._apart
         if stop > self._scanned_to:
             self._scanned_to = 2 * stop
             found = model.time_dependence.switch_times(self.problem.param_values, self._scanned_to)
             self._switches = distinct(found, apart)
         cuts = self._switches[(self._switches > time + apart) & (self._switches < stop - apart)]
         if len(cuts) > MAX_SWITCHES:
-            raise InputError(
-                f"The problem switches more than the limit of {MAX_SWITCHES:,} times. Shorten the horizon."
-            )
+            raise too_many_switches(self.problem)
         if model.constraints or model.peak is not None:
             cuts = distinct(np.append(cuts, cuts + _SLIVER * self.period), apart)
         periods = (cuts - time) / self.period

@@ -7,6 +7,7 @@ import numpy as np
 
 from epictrl.controllers.optimal.direct.casadi_model import cell_model
 from epictrl.controllers.optimal.direct.collocation import SLACK_TOLERANCE, Program
+from epictrl.controllers.optimal.jumps import Jump, distinct_jumps
 from epictrl.controllers.optimal.mpc.meshes import Meshes
 from epictrl.controllers.optimal.problem import Problem
 from epictrl.controllers.optimal.system import System
@@ -39,7 +40,7 @@ class Replanner:
         self.problem, self.period, self.end = problem, period, t_final or math.inf
         self.system, self._meshes = System(problem), Meshes(problem, period, self.end)
         self.count = self._meshes.moves
-        self._programs: dict[int, Program] = {}
+        self._programs: dict[tuple[int, frozenset[Jump]], Program] = {}
         self._memories: list[_Memory | None] = []
         self._steps, self._flagged, self._first_times = 0, np.zeros(len(FLAGS), int), np.full(len(FLAGS), math.inf)
 
@@ -48,7 +49,7 @@ class Replanner:
         if time >= self.end - 1e-9 * self.period:
             return commands
         # A noisy report can be negative, but a compartment cannot.
-        observed = np.maximum(state, 0) if self.problem.plant.compartmental else np.array(state)
+        observed = np.where(self.problem.is_compartment, np.maximum(state, 0), state)
         self._memories = self._memories or [None] * len(state)
         solved: dict[tuple[_Memory | None, bytes], tuple[Array, _Memory]] = {}
         with np.errstate(all="ignore"):
@@ -79,9 +80,8 @@ class Replanner:
     def _first_memory(self, time: float, x: Array) -> _Memory:
         """Half control as the plan so far, and cells about as short as the plant's fastest time scale."""
         problem, half = self.problem, self.problem.part_way(0.5)
-        slopes = (
-            cell_model(problem.expressions, ()).jacobians(time, x, u, problem.params)[0] for u in (problem.rest, half)
-        )
+        jacobians, data = cell_model(problem.expressions, (), ()).jacobians, problem.series_at(time)
+        slopes = (jacobians(time, x, u, problem.params, data)[0] for u in (problem.rest, half))
         rate = max(np.abs(np.linalg.eigvals(np.nan_to_num(each.full(), posinf=0, neginf=0))).max() for each in slopes)
         # A Radau cell follows two radians of a periodic rate.
         rate = max(rate, problem.expressions.time_dependence.fastest_rate(problem.param_values, problem.t_final) / 2)
@@ -91,16 +91,17 @@ class Replanner:
     def _step(self, time: float, x: Array, memory: _Memory) -> tuple[Array, _Memory]:
         mesh = self._meshes.at(time, memory.cells_per_move)
         cells = len(mesh.ends) // self.count
-        if cells not in self._programs:
-            self._programs[cells] = Program(self.system, mesh.ends, _MAX_ITERATIONS, reused=True)
+        if (kind := (cells, frozenset(distinct_jumps(mesh.firings)))) not in self._programs:
+            self._programs[kind] = Program(self.system, mesh, _MAX_ITERATIONS, reused=True)
         for guess in (memory.moves, np.tile(self.problem.rest, (self.count, 1))):
-            solution = self._programs[cells].solve(mesh, guess, x, memory.remaining, slack_price=_SLACK_PRICE)
+            solution = self._programs[kind].solve(mesh, guess, x, memory.remaining, slack_price=_SLACK_PRICE)
             if solution.solved:
                 moves, used = solution.knots, solution.parts[:cells, 1:].sum(axis=0)
                 break
         else:
             moves = memory.moves
-            path = self.system.follow(mesh.time[: cells + 1], moves[0], 1e-4, x)
+            firings = {cell: firing for cell, firing in mesh.firings.items() if cell < cells}
+            path = self.system.follow(mesh.time[: cells + 1], moves[0], 1e-4, x, firings)
             used = np.zeros_like(memory.remaining) if path is None else path.totals[1:]
         flags = [solution.solved and solution.slack > SLACK_TOLERANCE, not solution.solved]
         later = np.vstack([moves[1:], moves[-1:]])

@@ -17,9 +17,9 @@ from epictrl.certificates.certificate import Certificate
 from epictrl.certificates.claims import Claim, Coverage, MeetsConditions, Omission, Premise, Range, Record
 from epictrl.certificates.layout import as_data
 from epictrl.controllers.optimal.compiled.job import ADJOINTS
-from epictrl.controllers.optimal.grid import SLIVER, switch_times
+from epictrl.controllers.optimal.grid import switch_times, with_held_pulses
 from epictrl.controllers.optimal.plan import _Plan, read_tolerance
-from epictrl.controllers.optimal.problem import Problem
+from epictrl.controllers.optimal.problem import SLIVER, Problem
 from epictrl.controllers.optimal.residuals import Assessment
 from epictrl.controllers.optimal.system import System
 from epictrl.controllers.optimal.validity import why_invalid, why_unresolved
@@ -78,6 +78,8 @@ def _claim(plan: _Plan, problem: Problem, stated: Residuals) -> Claim:
         "not sufficient": True,
         "floating point": True,
         "no narrow pulse": TIME in symbols_in(problem.expressions.rates),
+        "timed events": bool(problem.firings),
+        "stationary pulses": bool(problem.expressions.pulses),
         "inputs in turn": len(plant.inputs) > 1,
         "scanned minimum": problem.expressions.degrees.max() > 2,
     }
@@ -102,18 +104,23 @@ def _residuals(plan: _Plan, problem: Problem) -> tuple[dict[str, float], float]:
     plant, tolerance, time = problem.plant, read_tolerance(plan.settings["tolerance"]), plan.time
     if plan.interpolation != "linear" or "period" in plan.settings or plan.statement.keys() & _DIRECT_ONLY:
         raise NotProved("The conditions are checked for continuous inputs, with no limits on the states.")
+    problem.check_one_role("The sweep")
     inputs = _table(plan.inputs, plant.inputs)
     if ((inputs < problem.lower) | (inputs > problem.upper)).any():
         raise NotProved("The plan's inputs leave their bounds.")
     for jump in switch_times(problem):
         if np.abs(time - jump).min() > 6 * SLIVER * plan.t_final:
             raise NotProved(f"The problem switches at t = {jump:g}, where the plan's grid has no node.")
+    _check_firings(problem, time, inputs)
     with np.errstate(all="ignore"):
         system = System(problem)
         system.multipliers[:] = [plan.multipliers[text] for text in problem.budgets]
         if not (system.multipliers >= 0).all():
             raise NotProved("A budget's multiplier is negative.")
-        claimed = _table(plan.states, plant.states), _table(plan.adjoints, plant.states)
+        claimed = (
+            _table(plan._stagewise(plan.states), plant.states),
+            _table(plan._stagewise(plan.adjoints), plant.states),
+        )
         result = Assessment(system, system.integrate(time, inputs, ADJOINTS), claimed)
         totals = np.array([plan.cost, *(plan.used[text] for text in problem.budgets)])
         misstated = float((np.abs(totals - result.fine.totals) / result.total_sizes).max())
@@ -129,6 +136,17 @@ def _residuals(plan: _Plan, problem: Problem) -> tuple[dict[str, float], float]:
         if reason := why_unresolved(result, tolerance):
             raise NotProved(reason)
     return result.residuals, result.scale
+
+
+def _check_firings(problem: Problem, time: Array, inputs: Array) -> None:
+    """Each jump must be integrated, and with the pulse that the plan commands at that time."""
+    firings = problem.firings_on(time)
+    if len(firings) < len(problem.firings) or len(time) - 1 in firings:
+        raise NotProved("The plan's grid lacks a cell for one of the plant's events.")
+    if problem.expressions.pulses:
+        alone = all(cell + 1 not in firings and firing.time <= time[cell + 1] for cell, firing in firings.items())
+        if not alone or (with_held_pulses(problem, time, inputs) != inputs).any():
+            raise NotProved("The plan does not hold each pulse from one firing of its event to the next.")
 
 
 _DIRECT_ONLY = {"constraints", "terminal_constraints", "peak"}

@@ -25,6 +25,7 @@ from epictrl.controllers.steps import in_two_steps
 from epictrl.errors import DesignError, warn
 from epictrl.loop.law import Array
 from epictrl.model import Plant, checks
+from epictrl.model.calendar import Moment
 from epictrl.model.plant import Bounds, Start
 
 
@@ -39,7 +40,7 @@ class PontryaginSweep(_Plan):
         plant: Plant,
         cost: str | None = None,
         x0: Start | None = None,
-        t_final: float | None = None,
+        t_final: Moment | None = None,
         *,
         bounds: Bounds | None = None,
         terminal_cost: str | None = None,
@@ -53,7 +54,9 @@ class PontryaginSweep(_Plan):
 
         Args:
             cost: An expression in the states, inputs, parameters, definitions and `t`. `infected` is the total
-                infected and `incidence` the rate of new infections, unless the plant has such names.
+                infected and `incidence` the rate of new infections, unless the plant has such names. A term that
+                holds the size of an event is charged at each firing, here and in `budgets`.
+            t_final: The horizon, or its last date.
             bounds: Each input's (low, high), within the plant's own, which are the default.
             terminal_cost: An expression in the final state.
             budgets: For each expression, a cap on its integral.
@@ -69,6 +72,7 @@ class PontryaginSweep(_Plan):
             cost=cost, terminal_cost=terminal_cost, bounds=bounds, budgets=budgets, params=params
         )
         problem = Problem(plant, statement, x0, t_final)
+        problem.check_one_role("PontryaginSweep")
         tolerance, most = read_tolerance(tolerance), checks.whole(max_iterations, "max_iterations", high=10**7)
         first = read_guess(problem, guess)
         return lambda: cls._solve(problem, statement, guess, first, tolerance, most)
@@ -133,7 +137,9 @@ class PontryaginSweep(_Plan):
         statement = read_statement(
             cost=cost, terminal_cost=terminal_cost, bounds=bounds, budgets=budgets, params=params
         )
-        return Conditions(Problem(plant, statement, [0.0] * len(plant.states), 1.0))
+        problem = Problem(plant, statement, [0.0] * len(plant.states), 1.0, rolling=True)
+        problem.check_one_role("PontryaginSweep")
+        return Conditions(problem)
 
     @property
     def conditions(self) -> Conditions:

@@ -7,7 +7,14 @@ import numpy as np
 
 from epictrl.controllers.optimal import faults
 from epictrl.controllers.optimal.compiled import job
-from epictrl.controllers.optimal.grid import first_cells, grid_through, subdivide, switch_times, with_slivers
+from epictrl.controllers.optimal.grid import (
+    first_cells,
+    grid_through,
+    subdivide,
+    switch_times,
+    with_held_pulses,
+    with_slivers,
+)
 from epictrl.controllers.optimal.residuals import Assessment, budget_sizes
 from epictrl.controllers.optimal.system import System, Trajectory
 from epictrl.loop.law import Array
@@ -52,6 +59,7 @@ class Iteration:
         self.system, self.problem, self.tolerance, self.max_sweeps = system, system.problem, tolerance, max_sweeps
         self.work_left = _ENTRIES_PER_SWEEP * max(max_sweeps, DEFAULT_SWEEPS)
         self.box = system.box
+        self.box[4] = self.problem.expressions.is_pulse * self.problem.t_final / max(len(self.problem.firings), 1)
         self.at_most_quadratic = max(self.box[2].tolist()) <= 2
         if not self.at_most_quadratic:
             lower, upper, degrees = self.box[:3]
@@ -74,6 +82,7 @@ class Iteration:
             pieces = extra * assessment.pieces(0.4 * self.tolerance, math.inf if unfinished else gap_target)
             if attempt.outcome == job.EXHAUSTED:
                 pieces = np.minimum(pieces, 2 * extra)
+            pieces[list(assessment.path.firings)] = 1
             if pieces.sum() >= self.system.most_nodes:
                 break
             finer = attempt.on(*subdivide(attempt.time, attempt.inputs, pieces))
@@ -162,6 +171,8 @@ class Iteration:
         sweeps = max(min(sweeps, self.max_sweeps - attempt.sweeps, self.work_left // entries + 1), 1)
         attempt.outcome, path, history = self.system.descend(attempt.time, attempt.inputs, target, sweeps)
         attempt.inputs, attempt.path = path.inputs, path if attempt.outcome == job.CONVERGED else None
+        if self.problem.expressions.pulses:
+            path.inputs[...] = with_held_pulses(self.problem, attempt.time, path.inputs)
         attempt.history.append(history)
         self.work_left -= entries * len(history)
         return path
