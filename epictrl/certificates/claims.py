@@ -63,6 +63,7 @@ class Decays(Statement, frozen=True):
         gaps: It holds for every sequence of gaps between samples up to this.
         period: It holds at just this period.
         unaided: Cases stay non-negative with no flow out of them limited.
+        limited: The proof lets a held removal empty a compartment.
     """
 
     states: tuple[str, ...]
@@ -71,6 +72,7 @@ class Decays(Statement, frozen=True):
     gaps: float | None = None
     period: float | None = None
     unaided: bool = False
+    limited: bool = False
 
 
 class Settles(Statement, frozen=True):

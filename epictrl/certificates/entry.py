@@ -49,7 +49,7 @@ def certify(
         solver: "CLARABEL" or "SCS".
         tau_star: Pass False to skip the search for `tau_star`, `tau_fail` and `threshold_star`.
         unaided: For a sampled law without noise, demand that cases stay non-negative with no flow limited. By default
-            that is demanded, and dropped if it fails for a law that drains one compartment in proportion to another.
+            that is tried first, and the claim says if it was dropped.
         epsilon: The ε of the bounds of Zhu, Liu, Dong and Wu (2025) under `published`. By default theirs, 0.8.
 
     Returns:

@@ -73,6 +73,8 @@ def headline(claim: Claim) -> str:
         verdict += " to hold an endemic set point"
     if claim.omits:
         return f"{verdict}, but NOT for the plant's own {claim.omits}"
+    if isinstance(claim.statement, Decays) and claim.statement.limited:
+        verdict += ", letting a removal empty a compartment"
     if entry := claim.figure("entry_time"):
         return f"{verdict}, but only from t = {number(entry)} on"
     if claim.kind == "convergence" and (overshoot := claim.figure("overshoot") or 0) > _WORTH_A_WARNING:
@@ -188,6 +190,8 @@ def _decays(claim: Claim, decays: Decays) -> str:
         text += f" for every sequence of gaps up to {number(decays.gaps)}"
     if decays.period is not None:
         text += f" at the period {number(decays.period)}"
+    if decays.limited:
+        text += ", though a held removal may empty a compartment, and is limited there"
     return text + (", and cases stay non-negative with no flow out of them limited" if decays.unaided else "")
 
 

@@ -123,13 +123,22 @@ def value_range(polynomial: Polynomial, box: Box) -> Interval:
     counts = Counter(premise for _, premises in terms for premise in premises)
     ranges = {premise: box.product(premise) for premise in counts}
     shared = [premise for premise, count in counts.items() if count > 1 and ranges[premise].is_bounded]
+    endless = {premise for premise, count in counts.items() if count > 1 and not ranges[premise].is_bounded}
+
+    def value_at(at: Mapping[Monomial, Interval]) -> Interval:
+        """A shared premise that has no ends to try is taken out of its terms, as S is from S - u*S."""
+        groups: dict[frozenset[Monomial], Interval] = {}
+        for coefficient, premises in terms:
+            common = frozenset(endless.intersection(premises))
+            own = math.prod((at[each] for each in premises if each not in common), start=coefficient)
+            groups[common] = groups[common] + own if common in groups else own
+        return sum((math.prod((at[each] for each in common), start=own) for common, own in groups.items()), ZERO)
 
     def over(choices: list[Mapping[Monomial, Interval]], split: list[Monomial]) -> Interval:
         split = split if len(split) <= _MOST_SPLITS else []
         ends = [[(each, Interval.of(end)) for end in (ranges[each].low, ranges[each].high)] for each in split]
         corners = [{**ranges, **choice, **dict(corner)} for choice in choices for corner in itertools.product(*ends)]
-        sums = [sum((math.prod((at[p] for p in ps), start=c) for c, ps in terms), ZERO) for at in corners]
-        return functools.reduce(Interval.__or__, sums)
+        return functools.reduce(Interval.__or__, map(value_at, corners))
 
     result = over([{}], shared)
     for members, most in bounded_sums([premises for _, premises in terms], box):

@@ -202,7 +202,7 @@ def test_isolation_on_a_filtered_count():
     ids=lambda each: each if isinstance(each, str) else "",
 )
 def test_the_reason_names_what_is_in_the_way(controller, named):
-    cert = ec.certify(sir(), controller)
+    cert = ec.certify(sir(), controller, unaided=True)
     assert cert.status == "inconclusive" and named in cert.reason
 
 

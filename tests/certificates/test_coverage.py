@@ -58,7 +58,7 @@ def test_a_claim_that_can_end_says_so_itself():
         assert cert.claim.startswith("Until") and cert.verify()
         assert any("own x0" in line for line in cert.assumptions) == vacuous != cert.covers_start
         assert str(cert).splitlines()[0] == "certified (region)" + ", but NOT for the plant's own start" * vacuous
-    assert "until" in controller.replace(period=0.6).certify(plant.with_bounds(u=(0, 1))).reason
+    assert "until" in controller.replace(period=0.6).certify(plant.with_bounds(u=(0, 1)), unaided=True).reason
 
 
 def test_a_refutation_does_not_deny_that_an_epidemic_burns_out():
@@ -83,8 +83,9 @@ def test_a_trigger_on_seir_as_equations(seir):
     cert = controller.certify(plant)
     assert cert.scope == "global" and cert.verify() and cert.stress_test().passed
     assert 0.05 < cert.values["decay_rate"] < 0.1  # continuous feedback gives 0.1
+    assert controller.replace(dwell=0.1).certify(plant).covers_start
     # Each of these can take I below 0.
-    for other in (controller.replace(dwell=0.1), controller.replace(gain=0.5), controller.replace(gain=[[0, 1, 0, 0]])):
+    for other in (controller.replace(dwell=3), controller.replace(gain=0.5), controller.replace(gain=[[0, 1, 0, 0]])):
         assert "flows=" in other.certify(plant).reason
 
 
@@ -170,5 +171,5 @@ def test_a_proof_over_the_whole_box_still_verifies():
 def test_reasons_name_the_mend(seir):
     unmarked = ec.Plant(**seir.to_dict() | {"infected": ["I"]})
     assert "If E holds infection too, add it to infected=" in ec.SampledFeedback(0.5, 1).certify(unmarked).reason
-    late = ec.SampledFeedback(5 / 3, 0.6).certify(IsolationSIR(sigma=0), tau_star=False)
+    late = ec.SampledFeedback(5 / 3, 0.6).certify(IsolationSIR(sigma=0), tau_star=False, unaided=True)
     assert "only for periods up to 0.551715" in late.reason

@@ -26,7 +26,7 @@ def test_the_longest_delay(plant, law, wanted, fails):
 
 def test_reports_that_are_too_late_are_not_certified():
     plant, law = sis(0.15, 0.1, 0), ec.SampledFeedback(0.07, 7)
-    cert = law.certify(plant, observation=ec.Observation(delay=14))
+    cert = law.certify(plant, observation=ec.Observation(delay=14), unaided=True)
     assert cert.status == "inconclusive" and "delay_star" in cert.reason and not cert.faults()
     assert (
         law.replace(gain=0.04).certify(plant, observation=ec.Observation(delay=3), tau_star=False).status == "refuted"

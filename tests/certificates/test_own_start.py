@@ -135,9 +135,13 @@ def test_a_region_for_a_wandering_rate():
 def test_an_outbreak_that_is_ended_by_emptying_is_not_refuted():
     law = ec.SampledFeedback(5 / 3, 2)
     assert simulate(QUIET, law, t_final=1).metrics["final_I"][0] == 0
-    cert = law.certify(QUIET)
+    cert = law.certify(QUIET, unaided=True)
     assert cert.status == "inconclusive" and "empties a compartment" in cert.reason and not cert.faults()
-    results = ec.compare(QUIET, {"rare": law, "weak": ec.SampledFeedback(0.3, 0.25)}, t_final=1)
+    assert law.certify(QUIET).headline == "certified (global), letting a removal empty a compartment"
+    flows = ["S -> E: 0.64*S*I", "E -> I: 0.21*E", "I -> R: 0.22*I + u"]
+    seir = ec.Plant(flows, inputs={"u": (0, None)}, infected=["E", "I"], x0=[0.99, 0, 0.01, 0])
+    laws = {"rare": ec.Feedback({"u": "2*I"}, period=7), "weak": ec.Feedback({"u": "0.1*I"}, period=1)}
+    results = ec.compare(seir, laws, t_final=1)
     assert results.table["certificate_of"].tolist() == ["emptying", "convergence"]
     assert "may empty a compartment" in str(results)
 
@@ -260,7 +264,7 @@ def test_a_law_that_levels_off_is_proved_near_the_start(law):
 def test_too_long_a_period_is_not_blamed_on_the_inputs_bound():
     flows = ["S -> E: 0.64*S*I", "E -> I: 0.21*E", "I -> R: 0.22*I + u"]
     plant = ec.Plant(flows, inputs={"u": (0, 0.005)}, infected=["E", "I"], x0=[0.9949, 0.0017, 0.0034, 0])
-    assert "Shorten the period" in ec.certify(plant, ec.Feedback({"u": "0.912*I"}, period=1), tau_star=False).reason
+    assert "Shorten the period" in ec.certify(plant, ec.Feedback({"u": "0.912*I"}, period=2), tau_star=False).reason
     assert ec.certify(plant, ec.Feedback({"u": "0.912*I"}, period=0.25), tau_star=False).covers_start
 
 

@@ -47,7 +47,7 @@ def test_the_limit_with_noise(noisy_certificate):
 
 @pytest.mark.parametrize(("scale", "noise", "least"), [(1, 0, SHARP - 1e-8), (1e6, 0, SHARP - 1e-8), (1e6, 0.15, 0.49)])
 def test_names_and_units_do_not_matter(scale, noise, least):
-    cert = ec.SampledFeedback(5 / 3, 0.6).certify(retyped(scale, noise), epsilon=0.8)
+    cert = ec.SampledFeedback(5 / 3, 0.6).certify(retyped(scale, noise), epsilon=0.8, unaided=True)
     assert cert.status == "inconclusive" and not cert.verify() and not cert.faults()
     assert least <= cert.values["tau_star"] <= SHARP
     assert cert.published["tau_star"] == pytest.approx(0.0635902, rel=1e-5)
@@ -160,7 +160,8 @@ def test_a_region_and_the_start_widen_or_narrow_the_box():
     plant, controller = IsolationSIR(sigma=0), ec.SampledFeedback(5 / 3, 0.25)
     cert = controller.certify(plant, region={"S": (0, 3)})
     assert cert.scope == "region" and cert.values["decay_rate"] == pytest.approx(5 / 3 - 0.6)
-    assert controller.certify(plant, region={"S": (0, 10)}).status == "inconclusive"
+    wide = controller.certify(plant, region={"S": (0, 10)})
+    assert wide.covers_start and "S <= 5" in wide.assumptions[0]  # the gain is too weak for S = 10
     assert "S <= 6." in controller.certify(plant.with_start([6, 1, 0])).assumptions[0]
     assert "finite time" in controller.certify(plant.with_start([60, 1, 0])).assumptions[0]
 
@@ -243,7 +244,8 @@ def test_too_large_a_certificate_is_declined_before_any_solver_runs(monkeypatch)
 )
 def test_what_the_proofs_do_not_cover_is_inconclusive(flow, options, gain, cause):
     arguments = {"inputs": {"u": (0, None)}, "infected": ["I"], "x0": [1, 0, 0], **options}
-    cert = ec.SampledFeedback(gain, 0.1).certify(ec.Plant(["S -> I: 0.3*S*I", "I -> R: 0.1*I + u", flow], **arguments))
+    plant = ec.Plant(["S -> I: 0.3*S*I", "I -> R: 0.1*I + u", flow], **arguments)
+    cert = ec.SampledFeedback(gain, 0.1).certify(plant, unaided=True)
     assert cert.status == "inconclusive" and cause in cert.reason
 
 

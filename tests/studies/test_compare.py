@@ -112,7 +112,7 @@ class TestCertificates:
         assert certificate.verify()
 
     def test_an_observation_that_no_proof_takes_is_said_not_to_be_covered(self):
-        plant, rule = ec.plants.IsolationSIR(sigma=0), ec.RelativeTrigger(5 / 3, 0.05)
+        plant, rule = ec.plants.IsolationSIR(), ec.RelativeTrigger(5 / 3, 0.05)
         results = ec.compare(plant, {"rule": rule}, t_final=1, observation=ec.Observation(delay=0.5))
         assert results.certificates["rule"].status == "inconclusive"
         assert "does not cover the observation (a delay of 0.5)" in results.certificates["rule"].reason

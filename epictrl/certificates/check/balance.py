@@ -122,15 +122,18 @@ class Flows:
                     return True
         return False
 
-    def _balance(self, states: tuple[str, ...]) -> Balance:
+    def crossing(self, states: tuple[str, ...]) -> tuple[list[tuple[int, Flow]], Interval] | None:
+        """The flows that pass whole into (1) or out of (-1) these states, and the range of what limited ones add.
+
+        None if noise moves their total.
+        """
         effects = [((flow.target in states) - (flow.source in states), flow) for flow in self.plant.flows]
-        crossing = [(effect, flow) for effect, flow in effects if effect]
         free, limited = [], ZERO
-        for effect, flow in crossing:
+        for effect, flow in [(effect, flow) for effect, flow in effects if effect]:
             if not (ends := self.limited_ends(flow)):
                 free.append((effect, flow))
             elif any(self.box.enclose(g) != ZERO for g in flow.noise.values()):
-                return _UNKNOWN
+                return None
             else:
                 # A term that is 0 whenever the flow is scaled passes whole; any share of the rest may pass.
                 terms = sp.Add.make_args(flow.rate)
@@ -139,7 +142,13 @@ class Flows:
                 limited += self.box.enclose(effect * (flow.rate - whole)) | ZERO
         for noise in {name for _, flow in free for name in flow.noise}:
             if combine((effect, expand(flow.noise.get(noise, 0), self.box)) for effect, flow in free):
-                return _UNKNOWN
+                return None
+        return free, limited
+
+    def _balance(self, states: tuple[str, ...]) -> Balance:
+        if (crossing := self.crossing(states)) is None:
+            return _UNKNOWN
+        free, limited = crossing
         changes = [(effect, expand(flow.rate, self.box)) for effect, flow in free]
         balance = self._bound(combine(changes), states, limited)
         if balance.level < math.inf:

@@ -162,6 +162,12 @@ class Domain:
         return self.plant.is_noisy_unless(self.setting.uncertain) or self.loop.observation.noise > 0
 
     @property
+    def any_timing_will_do(self) -> bool:
+        """Whether the loop has the form in which a stale report can only overstate an outbreak that is falling."""
+        plant = self.plant
+        return plant.compartmental and len(plant.infected) == 1 and not (self.is_random or self.commands.memory)
+
+    @property
     def is_indifferent(self) -> bool:
         """Whether nothing depends on what the law saw or when: no input is direct, or is narrower in the box."""
         inputs = map(symbol, self.plant.inputs)

@@ -21,7 +21,7 @@ from epictrl.certificates.check.domain import Domain, share_of
 from epictrl.certificates.check.feedback import LinearFeedback
 from epictrl.certificates.check.setting import Setting
 from epictrl.exact.obstacles import NotProved, TooLarge
-from epictrl.exact.polynomials import Polynomial, expand, multiply, sum_of_terms
+from epictrl.exact.polynomials import Polynomial, expand, multiply, sum_of_terms, value_range
 from epictrl.exact.rationals import Exact
 from epictrl.exact.slopes import NoSlope
 from epictrl.exact.tables import Table, constant_table, table_of, table_product, table_sum
@@ -144,4 +144,13 @@ class Enclosure:
     @property
     def must_not_empty(self) -> list[str]:
         """With more in x than one state, taking cases from one can raise a Lyapunov function. So the claim ends."""
-        return self.outer_limits if len(self.feedback.variables) > 1 or self.domain.loop.observation.delay else []
+        several, delayed = len(self.feedback.variables) > 1, self.domain.loop.observation.delay
+        return self.outer_limits if (several or delayed) and self.outer_limits and not self._is_monotone() else []
+
+    def _is_monotone(self) -> bool:
+        """Whether fewer cases now mean fewer of each kind later, on every path."""
+        if self.domain.moving_inputs or self.pushes or not self.domain.setting.monotone:
+            return False
+        drift, *noises = (table[:, : self.size][~np.eye(self.size, dtype=bool)] for table in self.tables)
+        crossed_noise = any(entry for table in noises for entry in table)
+        return not crossed_noise and all(value_range(entry, self.box).low >= 0 for entry in drift)

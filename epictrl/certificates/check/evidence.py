@@ -14,10 +14,12 @@ from epictrl.certificates.check.theorems.cycle import Cycle
 from epictrl.certificates.check.theorems.growth import Growth
 from epictrl.certificates.check.theorems.logarithm import Logarithm
 from epictrl.certificates.check.theorems.logistic import LocalExponent, Volterra
+from epictrl.certificates.check.theorems.majorant import Majorant
 from epictrl.certificates.check.theorems.period_map import Instability, MeanGrowth, PeriodMap, require_unstable
 from epictrl.certificates.check.theorems.quadratic import Quadratic
 from epictrl.certificates.check.theorems.seasonal.theorem import Seasonal, SeasonalGrowth
 from epictrl.certificates.check.theorems.set_point.theorem import SetPointBound
+from epictrl.certificates.check.theorems.settling import Settling
 from epictrl.certificates.check.witness import Linearised, Witness
 from epictrl.certificates.claims import FRACTION, Claim, Decays, Figures, Reachable, Record, Unsettled
 from epictrl.exact.obstacles import NotProved
@@ -25,7 +27,7 @@ from epictrl.loop.closed import ClosedLoop
 from epictrl.loop.commands import Commands
 from epictrl.loop.timing import Clock, Pipeline, Timing, Trigger, timing_of
 
-DecayProof = Comparison | Quadratic | Cycle | Logarithm | Seasonal
+DecayProof = Comparison | Quadratic | Cycle | Logarithm | Majorant | Seasonal | Settling
 Proof = DecayProof | Volterra | LocalExponent | SetPointBound
 Refutation = Growth | MeanGrowth | Instability | SeasonalGrowth
 
@@ -108,8 +110,7 @@ def _with_reach(loop: ClosedLoop, setting: Setting, reach: Reach, own: Claim | N
     if isinstance(own.statement, Decays) and own.statement.unaided and not isinstance(reach.proof, Comparison):
         raise NotProved("The proof of tau_star does not keep cases non-negative unaided, as the claim does.")
     weaker = _sense(own) == "in mean square" and _sense(wider) == "almost surely"
-    # A proof over a cycle says nothing of shorter periods, so its own does not extend the figure.
-    furthest = reach.up_to if _is_for_one_period(own, statement) else max(reach.up_to, statement.own)
+    furthest = max(reach.up_to, statement.own) if _extends(own, statement) else reach.up_to
     return replace(
         own,
         values=own.values | {statement.figure: furthest},
@@ -117,8 +118,12 @@ def _with_reach(loop: ClosedLoop, setting: Setting, reach: Reach, own: Claim | N
     )
 
 
-def _is_for_one_period(own: Claim, figure: Unsettled) -> bool:
-    return figure.figure == "tau_star" and isinstance(own.statement, Decays) and own.statement.period is not None
+def _extends(own: Claim, figure: Unsettled) -> bool:
+    """A proof over a cycle says nothing of shorter periods. One that leans on a limit may hold past `tau_fail`."""
+    if not isinstance(own.statement, Decays):
+        return True
+    for_one_period = figure.figure == "tau_star" and own.statement.period is not None
+    return not (for_one_period or own.statement.limited)
 
 
 def _sense(claim: Claim) -> str:

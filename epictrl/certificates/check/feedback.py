@@ -51,7 +51,7 @@ class LinearFeedback:
         if name in domain.direct and Fraction(0) not in command.bounds:
             raise NotProved(f"The bounds of {name} exclude 0, so the input does not vanish with the state.")
         if name in domain.moving_inputs:
-            if isinstance(domain.timing, Irregular):
+            if isinstance(domain.timing, Irregular) and not domain.any_timing_will_do:
                 raise NotProved(domain.timing.why)
             return self.linear_form(command.value, f"The law for {name}")
         return self._plain_row(command.value)

@@ -42,6 +42,7 @@ class Setting(Record, frozen=True):
     passed: Claim nothing once an input's bounds let less than this share of a command pass. 1 is no saturation.
     risk, t_final: The start is covered if the chance that the claim ends, up to this time, is no more than this.
     joint: The vertices use that factors such as S/N and V/N cannot all be at their largest.
+    monotone: An empty compartment does not end the claim where taking cases away can only help.
     from_start: For a start outside the totals, count the time until it has entered them.
     """
 
@@ -54,6 +55,7 @@ class Setting(Record, frozen=True):
     joint: bool = True
     from_start: bool = True
     fractions: tuple[Finite, Finite] | None = None
+    monotone: bool = True
 
     def states(self, plant: Plant) -> dict[str, Interval]:
         """The region, in the plant's order."""

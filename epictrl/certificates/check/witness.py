@@ -23,7 +23,7 @@ from epictrl.exact.polynomials import expand
 from epictrl.exact.rationals import Exact, rational, round_down, round_up
 from epictrl.exact.tables import hull
 from epictrl.loop.closed import ClosedLoop
-from epictrl.loop.timing import Trigger
+from epictrl.loop.timing import Irregular, Trigger
 from epictrl.model import TIME, functions, symbol
 from epictrl.model.evaluation import subexpressions, symbols_in
 
@@ -61,6 +61,8 @@ class Linearised:
             raise NotProved("The witness has a negative state, which the plant never has.")
         if domain.commands.memory or loop.observation.noise:
             raise NotProved("A law with a memory, or with errors in its reports, is not refuted.")
+        if isinstance(domain.timing, Irregular) and domain.moving_inputs:
+            raise NotProved(domain.timing.why)
         self.enclosure = enclosure = Enclosure(domain)
         self.timing = domain.timing
         if any(self.state[name] == 0 for name in enclosure.outer_limits):

@@ -54,7 +54,7 @@ class _Setting(Record, frozen=True):
     def today(self) -> Setting:
         totals = tuple(TotalRange(each.states, *each.range) for each in self.totals)
         passed = 1.0 if self.unsaturated else None
-        return Setting(self.region, self.uncertain, totals, passed, joint=self.joint, from_start=False)
+        return Setting(self.region, self.uncertain, totals, passed, joint=self.joint, from_start=False, monotone=False)
 
 
 class _Proof(Record, frozen=True):

@@ -46,9 +46,10 @@ def sharpest(season: Season, steps: Callable[[Phases], list[Step]], sign: int) -
     last = None
     for cuts in _ever_finer(season):
         phases = phases_of(season.enclosure, cuts)
-        found = estimate(cuts, float(phases.period), steps(phases))
+        cycle = steps(phases)
+        found = estimate(cuts, float(phases.period), cycle)
         margin, many = sign * found.exponent, len(cuts.times) > _MANY
-        if last is None and many and margin > 0:
+        if last is None and ((many and margin > 0) or margin + _swing(cycle) / 2 < 0):
             return found
         if last is not None:
             # The loss is in proportion to the phases' length, so about a third of the last gain is still to be had.
@@ -58,6 +59,12 @@ def sharpest(season: Season, steps: Callable[[Phases], list[Step]], sign: int) -
         last = found
     assert last is not None
     return last
+
+
+def _swing(steps: Sequence[Step]) -> float:
+    """How far the growth rate varies over the cycle. Finer cuts gain only a part of that."""
+    frozen = np.array([step.own.astype(float) + step.fed.astype(float) for step in steps])
+    return float(np.ptp(np.linalg.eigvals(frozen).real.max(axis=1)))
 
 
 def estimate(cuts: Cuts, period: float, steps: Sequence[Step]) -> Estimate:

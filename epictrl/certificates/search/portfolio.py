@@ -1,6 +1,7 @@
 """Which provers to try on a loop, and in what order. The choice follows the loop's form and nothing else."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -16,22 +17,25 @@ from epictrl.certificates.check.theorems.logistic import LocalExponent, Volterra
 from epictrl.certificates.claims import Claim
 from epictrl.certificates.search.lmi import searching
 from epictrl.certificates.search.prover import DecayProver, Prover
-from epictrl.certificates.search.provers.comparison import ComparisonProver
+from epictrl.certificates.search.provers.comparison import ComparisonProver, MajorantProver
 from epictrl.certificates.search.provers.cycle import CycleProver
 from epictrl.certificates.search.provers.logarithm import LogarithmProver
 from epictrl.certificates.search.provers.logistic import LogisticProver
 from epictrl.certificates.search.provers.quadratic import QuadraticProver
 from epictrl.certificates.search.provers.seasonal import SeasonalProver, with_seasons
 from epictrl.certificates.search.provers.set_point.prover import SetPointProver, in_place_of_convergence
+from epictrl.certificates.search.provers.settling import SettlingProver
 from epictrl.certificates.search.refutations import Refuter
 from epictrl.certificates.search.settings import Settings
 from epictrl.exact.intervals import ZERO
 from epictrl.exact.obstacles import NotProved, TooLarge
 from epictrl.exact.polynomials import value_range
+from epictrl.exact.tables import constant_matrix
 from epictrl.loop.closed import ClosedLoop
 from epictrl.loop.sliding.law import SlidingLaw
-from epictrl.loop.timing import Clock, Pipeline, Trigger
+from epictrl.loop.timing import Clock, Continuous, Irregular, Pipeline, Trigger
 
+Kind = Callable[[Enclosure, str | None], DecayProver]
 Family = list[Prover]
 """Provers in one setting. The first has the strongest claim, and the last reaches furthest."""
 
@@ -40,8 +44,7 @@ Family = list[Prover]
 class Options:
     """Attributes:
     reach: Whether to search for `tau_star`, `tau_fail` and `threshold_star` too.
-    unaided: Whether a sampled law without noise must keep cases non-negative with no flow limited. None demands it,
-        unless the law drains one compartment in proportion to another.
+    unaided: Whether a sampled law without noise must keep cases non-negative with no flow limited. None prefers that.
     """
 
     solver: str | None = None
@@ -71,6 +74,16 @@ class Portfolio:
         yield from self.logistic(LocalExponent())
         yield from self.on(self.settings.invariant())
         yield from self.on(self.settings.unsaturated())
+
+    def last_resorts(self, *, limits: bool) -> Iterator["LastResort"]:
+        """The widest first. Without `limits`, none is tried whose claim leans on emptying a compartment."""
+        domain = self.domain
+        if domain.moving_inputs and not isinstance(domain.timing, Continuous) and _is_quiet_epidemic(domain):
+            domain = domain if domain.plant.compartmental else Domain(self.loop, self.asked, unaided=True)
+        yield (widest := LastResort(self, domain, limits=limits, near=False))
+        near = [LastResort(self, each, limits=limits, near=True) for each in widest.settings.near_start()]
+        if near and near[-1].has_hope():
+            yield from near
 
     def design_settings(self) -> Iterator[Enclosure]:
         """A design is not fitted to the last digit of the start."""
@@ -110,11 +123,14 @@ class Portfolio:
             if family:
                 yield family
 
-    def _kinds(self, enclosure: Enclosure) -> list[Callable[[Enclosure, str | None], DecayProver]]:
+    def _kinds(self, enclosure: Enclosure) -> list[Kind]:
         timing, domain = enclosure.timing, enclosure.domain
         one_state = enclosure.size == 1 and bool(enclosure.plant.infected) and domain.non_negative
         if self.by_comparison:
             return [ComparisonProver]
+        if enclosure.holds and isinstance(timing, Irregular):
+            self.settings.obstacles.append(NotProved(timing.why))
+            return []
         if enclosure.holds and isinstance(timing, Pipeline):
             return [CycleProver]
         if enclosure.holds and (isinstance(timing, Clock) or (isinstance(timing, Trigger) and timing.dwell)):
@@ -134,6 +150,50 @@ class Portfolio:
             if i != j and value_range(entry, enclosure.box).low < 0:
                 return f"{enclosure.block[i]} in proportion to {enclosure.block[j]}"
         return None
+
+
+class LastResort(Portfolio):
+    """The provers of weaker claims, on the totals of the start. In a region `near` it, the usual ones are tried too."""
+
+    def __init__(self, usual: Portfolio, domain: Domain, *, limits: bool, near: bool) -> None:
+        self.loop, self.asked, self.solver = usual.loop, domain.setting, usual.solver
+        self.by_comparison, self.domain, self.limits, self.near = usual.by_comparison, domain, limits, near
+
+    @functools.cached_property
+    def settings(self) -> Settings:  # type: ignore[override]
+        return Settings(self.domain, sized=not self.domain.moving_inputs)
+
+    def families(self) -> Iterator[Family]:
+        yield from self.on(self.settings.invariant(("own",) if self.near else ("population", "own")))
+        if not self.near:  # a region bounds the commands by itself
+            yield from self.on(self.settings.unsaturated())
+
+    def _kinds(self, enclosure: Enclosure) -> list[Kind]:
+        usual = super()._kinds(enclosure)
+        # A region helps the usual provers only through what the law makes of the cases.
+        again = usual if self.near and self._narrows(enclosure) else []
+        if not enclosure.holds:
+            return [*again, SettlingProver]
+        if enclosure.noisy or (enclosure.pushes and not self.limits):
+            return again
+        if self.by_comparison:
+            return [ComparisonProver, MajorantProver]
+        by_solver = enclosure.plant.compartmental and enclosure.size > 1 and isinstance(enclosure.timing, Pipeline)
+        return again if by_solver else [MajorantProver]
+
+    def has_hope(self) -> bool:
+        """Whether any prover has a rate in reach, at the worst time of a season or over its cycle."""
+        families = list(self.families())
+        if any(map(_is_strong_enough, families)):
+            return True
+        seasonal = (prover for prover, *_ in map(with_seasons, families) if isinstance(prover, SeasonalProver))
+        return any(prover.fastest(self.domain.timing) for prover in seasonal)
+
+    def _narrows(self, enclosure: Enclosure) -> bool:
+        domain, timing = enclosure.domain, enclosure.timing
+        linear = constant_matrix(enclosure.feedback.gain) is not None
+        bounded = any(domain.commands.by_input[name].bounds.high < math.inf for name in domain.moving_inputs)
+        return bounded or not linear or (isinstance(timing, Trigger) and timing.power > 1)
 
 
 def _is_quiet_epidemic(domain: Domain) -> bool:
@@ -157,28 +217,24 @@ def find_evidence(loop: ClosedLoop, asked: Setting, options: Options) -> Evidenc
 
 def _of_convergence(loop: ClosedLoop, asked: Setting, options: Options) -> Evidence:
     portfolio = Portfolio(loop, asked, options.solver, unaided=options.unaided is not False)
-    if options.unaided is not None or not portfolio.by_comparison:
+    drain = portfolio.crossed_drain() if options.unaided is None else None
+    if drain is None:
         return _search(portfolio, options)[0]
-    strict, refusal = None, None
-    try:
-        strict, certified = _search(portfolio, options)
+    strict = None
+    with contextlib.suppress(NotProved):
+        strict, certified = _search(portfolio, replace(options, unaided=True))
         if certified:
             return strict
+    # Such a law leans on the flow's limit by design, so that is no fault of the period.
+    try:
+        return _of_convergence(loop, asked, replace(options, unaided=False))
     except NotProved as obstacle:
-        refusal = obstacle
-    if drain := portfolio.crossed_drain():
-        # Such a law leans on the flow's limit by design, so that is no fault of the period.
-        try:
-            return _of_convergence(loop, asked, replace(options, unaided=False))
-        except NotProved as obstacle:
-            if not (strict and (strict.reach or isinstance(obstacle, TooLarge))):
-                raise NotProved(
-                    f"The gain drains {drain}, so the proof must let that flow be limited. {obstacle} Or give a matrix "
-                    "gain whose rows read only what their inputs remove."
-                ) from None
-    if strict is None:
-        raise NotProved(str(refusal))
-    return strict
+        if strict and (strict.reach or isinstance(obstacle, TooLarge)):
+            return strict
+        raise NotProved(
+            f"The gain drains {drain}, so the proof must let that flow be limited. {obstacle} Or give a matrix "
+            "gain whose rows read only what their inputs remove."
+        ) from None
 
 
 @dataclass(frozen=True)
@@ -194,14 +250,14 @@ def _search(portfolio: Portfolio, options: Options) -> tuple[Evidence, bool]:
     found = _best_proof(portfolio, tried)
     refuter = Refuter(portfolio.loop, portfolio.asked)
     against = None if found else refuter.propose()
-    if against and against[1].empties and not portfolio.by_comparison:  # a limited flow is then no fault
+    if not (_covers(found) or _starts_outside(found)) and (against is None or against[1].empties):
+        found = _last_resort(portfolio, options) or found
+    if against and against[1].empties and (found or not portfolio.by_comparison):  # a limited flow is then no fault
         against = None
-    if not (found or against or any(map(_is_strong_enough, tried))):
-        found = _proof_near_start(portfolio)
     sampled = isinstance(portfolio.domain.timing, Clock | Pipeline)
     setting, reach = found.family[0].setting if found else portfolio.asked, None
     if options.reach and (sampled or not against):
-        for family in [found.family] if found else tried:
+        for family in _families_for_reach(found, tried):
             if (reach := _furthest(portfolio, family)) is not None:
                 setting = family[0].setting
                 found = found or _covered_by(reach, family, portfolio)
@@ -213,21 +269,21 @@ def _search(portfolio: Portfolio, options: Options) -> tuple[Evidence, bool]:
     return Evidence(setting, proof, reach, limit), found is not None
 
 
-def _best_proof(portfolio: Portfolio, tried: list[Family]) -> _Found | None:
+def _best_proof(portfolio: Portfolio, tried: list[Family], *, only_covering: bool = False) -> _Found | None:
     """The first proof that covers the plant's own start or, failing that, the first."""
     first = None
     for family in map(with_seasons, portfolio.families()):
         tried.append(family)
-        found = _proof_by(portfolio, family, only_covering=first is not None)
-        if found and "start" not in found.claim.omits:
+        found = _proof_by(portfolio, family, only_covering=only_covering or first is not None)
+        if _covers(found):
             return found
         first = first or found
-        if first and first.claim.coverage.region and any(x.why == "outside" for x in first.claim.coverage.omissions):
+        if _starts_outside(first):
             return first
     if first and first.claim.coverage.commands:
         for family in map(with_seasons, portfolio.on(portfolio.settings.partly_saturated())):
             found = _proof_by(portfolio, family, only_covering=True)
-            if found and "start" not in found.claim.omits:
+            if _covers(found):
                 return found
     return first
 
@@ -240,15 +296,24 @@ def _is_strong_enough(family: Family) -> bool:
     return False
 
 
-def _proof_near_start(portfolio: Portfolio) -> _Found | None:
-    """A law that levels off by itself, as tanh does, is too weak for a large outbreak but may end the plant's own."""
-    for setting in portfolio.settings.near_start():
-        with contextlib.suppress(NotProved):
-            narrower = Portfolio(portfolio.loop, setting, portfolio.solver, unaided=portfolio.by_comparison)
-            found = _best_proof(narrower, [])
-            if found and "start" not in found.claim.omits:
-                return found
+def _last_resort(portfolio: Portfolio, options: Options) -> _Found | None:
+    """A proof that covers the start with a weaker claim: one that leans on a limit, or that waits for S to settle; and
+    then any for a region near the start, since a law that is too weak for a large outbreak may end the plant's own."""
+    for weaker in portfolio.last_resorts(limits=options.unaided is not True):
+        found = _best_proof(weaker, [], only_covering=True)
+        if _covers(found):
+            return found
     return None
+
+
+def _covers(found: _Found | None) -> bool:
+    return found is not None and "start" not in found.claim.omits
+
+
+def _starts_outside(found: _Found | None) -> bool:
+    """Whether the own start is not in the region, which no other proof can mend."""
+    coverage = found.claim.coverage if found else None
+    return bool(coverage and coverage.region and any(each.why == "outside" for each in coverage.omissions))
 
 
 def _proof_by(portfolio: Portfolio, family: Family, *, only_covering: bool) -> _Found | None:
@@ -268,6 +333,14 @@ def _proof_by(portfolio: Portfolio, family: Family, *, only_covering: bool) -> _
 
 class _Failed(NotProved):
     """A prover accepted the loop, and then met this. It says more than that prover's usual reason."""
+
+
+def _families_for_reach(found: _Found | None, tried: list[Family]) -> list[Family]:
+    """A last resort may have no such figure of its own, where the usual provers have one for the same starts."""
+    if found is None:
+        return tried
+    alike = [each for each in tried if each[0].setting == found.family[0].setting]
+    return [found.family, *alike] if found.family not in tried else [found.family]
 
 
 def _furthest(portfolio: Portfolio, family: Family) -> Reach | None:

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from epictrl.certificates.check.coverage import attracts
 from epictrl.certificates.check.domain import Domain, share_of
 from epictrl.certificates.check.enclosure import Enclosure
-from epictrl.certificates.check.setting import Setting, TotalRange, start_total
+from epictrl.certificates.check.setting import Region, TotalRange, start_total
 from epictrl.exact.box import Box, Total
 from epictrl.exact.intervals import Interval
 from epictrl.exact.obstacles import NotProved
@@ -29,15 +29,19 @@ back, or as at the start. With births: large enough for the start, or only just 
 _JUST_ABOVE = Fraction(1001, 1000)
 # Of the start, for a total that tends to 0, as the susceptibles do under vaccination with no births.
 _NEARLY_NONE = Fraction(1, 100)
-_TIMES_THE_START = (30, 6, 2)
+_TIMES_THE_CASES = (30, 6, 2, 1)
+_TIMES_THE_WATCHED = (3, 2, Fraction(3, 2), 1)
 _SHARES_PASSED = (0.85, 0.7, 0.55, 0.4, 0.25, 0.1)
 
 
 class Settings:
-    """The enclosures of one loop. `obstacles` gathers why there was none in a setting."""
+    """The enclosures of one loop. `obstacles` gathers why there was none in a setting.
 
-    def __init__(self, bare: Domain) -> None:
-        self.bare = bare
+    With `sized`, totals are kept even where they do not narrow the coefficients.
+    """
+
+    def __init__(self, bare: Domain, *, sized: bool = False) -> None:
+        self.bare, self.sized = bare, sized
         self.obstacles: list[NotProved] = []
         self._unlimited: list[Enclosure] = []
         self._bare = self._enclose(bare.setting.totals)
@@ -46,7 +50,7 @@ class Settings:
     def invariant(self, sizes: tuple[Size, ...] = ("population", "not immune", "own", "limit")) -> Iterator[Enclosure]:
         """On ever smaller totals, however often an input saturates."""
         seen: list[tuple[TotalRange, ...]] = []
-        for size in sizes[:1] if self.bare.region else sizes:
+        for size in sizes:
             totals = self._totals(size)
             if (ranges := tuple(map(TotalRange.of, totals))) in seen:
                 continue
@@ -58,7 +62,8 @@ class Settings:
             enclosure = self._enclose(ranges)
             if enclosure is None or (size == "limit" and not attracts(enclosure)):
                 continue
-            if self._bare is not None and not self._needs_size and _hull(enclosure) == (_hull(self._bare) or False):
+            may_drop = not (self.sized or self._needs_size)
+            if self._bare and may_drop and _hull(enclosure) == (_hull(self._bare) or False):
                 enclosure = self._bare
             if enclosure not in self._unlimited:
                 self._unlimited.append(enclosure)
@@ -83,14 +88,23 @@ class Settings:
             if least < share <= own and share < 1:
                 yield Enclosure(domain.within(replace(domain.setting, passed=share)))
 
-    def near_start(self) -> Iterator[Setting]:
-        """Ever smaller regions of the cases, where none was asked for and a direct input answers to them."""
+    def near_start(self) -> Iterator[Domain]:
+        """Ever smaller regions of the cases around the start, within the one that was asked for."""
         bare = self.bare
         cases = start_total(bare.plant, bare.block)
-        if bare.region or not (cases and bare.plant.infected and bare.non_negative and bare.moving_inputs):
+        if not (cases and bare.plant.infected and bare.non_negative):
             return
-        for times in _TIMES_THE_START:
-            yield replace(bare.setting, region=dict.fromkeys(bare.block, (0.0, round_up(times * cases, 2))))
+        read = symbols_in(bare.commands.by_input[name].value for name in bare.moving_inputs)
+        watched = tuple(name for name in bare.block if symbol(name) in read) or bare.block
+        seen = start_total(bare.plant, watched) or cases
+        levels = {round_up(times * cases, 2) for times in _TIMES_THE_CASES}
+        levels |= {round_up(times * seen, 3) for times in _TIMES_THE_WATCHED}
+        regions = [bare.setting.region]
+        for level in sorted(levels, reverse=True):
+            if (region := _within(regions[0], dict.fromkeys(watched, (0.0, level)))) not in regions:
+                regions.append(region)
+                with contextlib.suppress(NotProved):
+                    yield bare.within(replace(bare.setting, region=region))
 
     def _enclose(self, totals: tuple[TotalRange, ...]) -> Enclosure | None:
         try:
@@ -115,7 +129,7 @@ class Settings:
             if options:
                 best = min(options, key=lambda total: total.range.high)
                 chosen[best.states] = best
-        for whole in () if bare.region else bare.flows.populations():
+        for whole in bare.flows.populations():
             # Classes that do not feed each other, as two of susceptibles, still cannot both hold everyone.
             joined = tuple(name for name in whole if any(name in states for states in chosen))
             implied = sum(total.range.high for states, total in chosen.items() if states[0] in whole)
@@ -164,9 +178,19 @@ class Settings:
         counted = states if level or size == "own" else whole
         if size == "not immune" and not level:
             counted = tuple(name for name in whole if name in states or name in bare.block)
-        wanted = [interval.high for name, interval in bare.region.items() if name in counted]
+        asked = bare.region if size == "population" else {}
+        wanted = [interval.high for name, interval in asked.items() if name in counted]
         high = max(each for each in (level, start_total(bare.plant, counted), *wanted) if isinstance(each, Fraction))
         return Total(states, Interval(Fraction(0), high)) if high else None
+
+
+def _within(asked: Region, ranges: dict[str, tuple[float, float]]) -> Region:
+    """The part of the region that is in the ranges."""
+    region = dict(asked)
+    for name, (low, high) in ranges.items():
+        least, most = asked.get(name, (None, None))
+        region[name] = (low if least is None else max(low, least), high if most is None else min(high, most))
+    return region
 
 
 def _hull(enclosure: Enclosure) -> list[list[list[Fraction]]] | None:

@@ -131,7 +131,7 @@ class SampledFeedback(Controller):
         def certify_at(period: float) -> Certificate:
             late = dataclasses.replace(seen, delay=period)
             return self.replace(period=period).certify(
-                plant, region, uncertain=uncertain, observation=late, solver=solver
+                plant, region, uncertain=uncertain, observation=late, solver=solver, unaided=True
             )
 
         return map_delays(certify_at, _axis(periods, "periods"))

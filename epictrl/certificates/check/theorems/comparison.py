@@ -8,6 +8,7 @@ Proof: docs/proofs.md, "Without noise".
 """
 
 import math
+from collections.abc import Sequence
 from fractions import Fraction
 from typing import ClassVar
 
@@ -43,27 +44,50 @@ class Bounds:
             )
 
     def longest_gap(self) -> End:
-        """A lower bound on the gap up to which no compartment is drawn below zero."""
-        return min(self._longest_gap_for(j) for j in range(len(self.a_low)))
+        return unaided_gap(self.a_low, self.f_low, self.names)
 
-    def _longest_gap_for(self, j: int) -> End:
-        floor = Fraction(0)
-        for i, (a, f) in enumerate(zip(self.a_low[:, j], self.f_low[:, j], strict=True)):
-            if i != j and (a < 0 or (f < 0 and a + f <= 0)):
-                raise NotProved(
-                    f"{self.names[i]} is drained in proportion to {self.names[j]}, even when it is empty, so at no "
-                    "period do cases stay non-negative unaided. Give a matrix gain whose rows read only what their "
-                    "inputs remove, or pass unaided=False for a proof that lets the flow be limited."
-                )
-            if i != j and f < 0:
-                floor = max(floor, -f / a)
-        # φ' = a φ + f falls from 1 to `floor`, unless its slope vanishes on the way.
-        a, f = self.a_low[j, j], self.f_low[j, j]
-        if a + f >= 0 or a * floor + f >= 0:
-            return math.inf
-        if a == 0:
-            return (floor - 1) / f
-        return (Interval.of((a * floor + f) / (a + f)).log() * Interval.of(1 / a)).low
+
+def unaided_gap(a_low: Exact, f_low: Exact, names: Sequence[str]) -> End:
+    """A lower bound on the gap up to which no compartment is drawn below zero."""
+    return min(_unaided_gap_for(j, a_low, f_low, names) for j in range(len(names)))
+
+
+def _unaided_gap_for(j: int, a_low: Exact, f_low: Exact, names: Sequence[str]) -> End:
+    floor = Fraction(0)
+    for i, (a, f) in enumerate(zip(a_low[:, j], f_low[:, j], strict=True)):
+        if i != j and (a < 0 or (f < 0 and a + f <= 0)):
+            raise NotProved(
+                f"{names[i]} is drained in proportion to {names[j]}, even when it is empty, so at no "
+                "period do cases stay non-negative unaided. Give a matrix gain whose rows read only what their "
+                "inputs remove, or pass unaided=False for a proof that lets the flow be limited."
+            )
+        if i != j and f < 0:
+            floor = max(floor, -f / a)
+    # φ' = a φ + f falls from 1 to `floor`, unless its slope vanishes on the way.
+    a, f = a_low[j, j], f_low[j, j]
+    if a + f >= 0 or a * floor + f >= 0:
+        return math.inf
+    if a == 0:
+        return (floor - 1) / f
+    return (Interval.of((a * floor + f) / (a + f)).log() * Interval.of(1 / a)).low
+
+
+def decay_under(weights: Exact, rate: Fraction, enclosure: Enclosure, statement: Decays, lag: End) -> Decay:
+    """What follows where x stays between 0 and the least multiple of exp(-r t) w that holds the start."""
+
+    def extent(row: Exact, start: Exact) -> End:
+        return max(start / weights) * sum(x * w for x, w in zip(row, weights, strict=True) if x > 0)
+
+    block = weights[: len(enclosure.block)]
+    return Decay(
+        statement,
+        rate,
+        overshoot=max(round_up(Interval.of(block @ block / min(block) ** 2).sqrt().high, 4), 1.0),
+        extent=extent,
+        held_extent=lambda row, start: extent(row @ enclosure.feedback.measure, start),
+        order=math.inf,
+        lag=lag,
+    )
 
 
 class Comparison(DecayTheorem, frozen=True, tag="comparison"):
@@ -89,18 +113,6 @@ class Comparison(DecayTheorem, frozen=True, tag="comparison"):
         worst = max(x + (y * stale if y > 0 and stale < math.inf else y) for x, y in zip(own, fed, strict=True))
         if worst > 0 or (worst == 0 and not rate) or (stale == math.inf and max(fed) > 0):
             raise NotProved("The weights do not decay at the stated rate.")
-
-        def extent(row: Exact, start: Exact) -> End:
-            """Over the box from 0 to the least multiple of w that holds the start."""
-            return max(start / weights) * sum(x * w for x, w in zip(row, weights, strict=True) if x > 0)
-
-        block = weights[: len(enclosure.block)]
-        return Decay(
-            Decays(enclosure.block, bool(enclosure.plant.infected), "surely", gaps=gap or None, unaided=bool(gap)),
-            rate,
-            overshoot=max(round_up(Interval.of(block @ block / min(block) ** 2).sqrt().high, 4), 1.0),
-            extent=extent,
-            held_extent=lambda row, start: extent(row @ enclosure.feedback.measure, start),
-            order=math.inf,
-            lag=stale,
-        )
+        infected = bool(enclosure.plant.infected)
+        statement = Decays(enclosure.block, infected, "surely", gaps=gap or None, unaided=bool(gap))
+        return decay_under(weights, rate, enclosure, statement, lag=stale)

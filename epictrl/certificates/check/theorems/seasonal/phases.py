@@ -156,13 +156,15 @@ class Phases:
     def above(self, power: Fraction) -> list[Step]:
         """The steps of one cycle at the upper bounds. With noise, A is a + (power - 1) |g|²/2."""
         if self.enclosure.noisy:
-            return self._steps([(self._noisy_above(box, power), zeros(1, 1)) for box in self.boxes])
+            return self._steps([(moment_above(self.enclosure, box, power), zeros(1, 1)) for box in self.boxes])
         return self._steps([(own[1], fed[1]) for own, fed in self._hulls])
 
     def below(self) -> list[Step]:
         """The steps of one cycle at the lower bounds. With noise, A is a - |g|²/2."""
         if self.enclosure.noisy:
-            return self._steps([(_range(self._moment(Fraction(0)), box)[0], zeros(1, 1)) for box in self.boxes])
+            return self._steps(
+                [(_range(_moment(self.enclosure, Fraction(0)), box)[0], zeros(1, 1)) for box in self.boxes]
+            )
         return self._steps([(own[0], fed[0]) for own, fed in self._hulls])
 
     @functools.cached_property
@@ -186,22 +188,6 @@ class Phases:
                 end[timed] = np.clip(narrower, low[timed], high[timed])
             yield ends
 
-    def _moment(self, power: Fraction) -> Polynomial:
-        drift, *noises = (table[0, 0] for table in self.enclosure.tables)
-        return combine([(1, drift), *(((power - 1) / 2, multiply(g, g)) for g in noises)])
-
-    def _noisy_above(self, box: Box, power: Fraction) -> Exact:
-        plain = _range(self._moment(power), box)[1]
-        if power >= 1:
-            return plain
-        # Each -g²/2 lies below its tangent, which is taken where the noise is strongest.
-        drift, *noises = (table[0, 0] for table in self.enclosure.tables)
-        terms: list[tuple[Fraction | int, Polynomial]] = [(1, drift)]
-        for g in noises:
-            tangent = max((end.item() for end in _range(g, box)), key=abs)
-            terms += [((power - 1) * tangent, g), ((1 - power) * tangent**2 / 2, {CONSTANT: Fraction(1)})]
-        return np.minimum(plain, _range(combine(terms), box)[1])
-
     def _steps(self, coefficients: Sequence[tuple[Exact, Exact]]) -> list[Step]:
         return [
             Step(own, fed, Interval.of(length) * self.period.unit, update)
@@ -218,6 +204,25 @@ class Phases:
         updates = (k * gap for k in range(math.floor(start / gap) + 1, math.ceil(end / gap)))
         for first, last in itertools.pairwise([start, *updates, end]):
             yield last - first, first % gap == 0
+
+
+def _moment(enclosure: Enclosure, power: Fraction) -> Polynomial:
+    drift, *noises = (table[0, 0] for table in enclosure.tables)
+    return combine([(1, drift), *(((power - 1) / 2, multiply(g, g)) for g in noises)])
+
+
+def moment_above(enclosure: Enclosure, box: Box, power: Fraction) -> Exact:
+    """For one state, a bound on a + (power - 1) |g|²/2 over the box, as a 1 by 1 matrix."""
+    plain = _range(_moment(enclosure, power), box)[1]
+    if power >= 1:
+        return plain
+    # Each -g²/2 lies below its tangent, which is taken where the noise is strongest.
+    drift, *noises = (table[0, 0] for table in enclosure.tables)
+    terms: list[tuple[Fraction | int, Polynomial]] = [(1, drift)]
+    for g in noises:
+        tangent = max((end.item() for end in _range(g, box)), key=abs)
+        terms += [((power - 1) * tangent, g), ((1 - power) * tangent**2 / 2, {CONSTANT: Fraction(1)})]
+    return np.minimum(plain, _range(combine(terms), box)[1])
 
 
 def _range(polynomial: Polynomial, box: Box) -> tuple[Exact, Exact]:

@@ -1,0 +1,141 @@
+"""Extinction without noise under a removal that may empty a compartment, by comparison with a weaker law.
+
+A limit raises a compartment only while it is empty. So x stays below the solution of a positive linear system whose
+removal is no stronger than the law's. Its matrix K depends on the timing, and K w <= -r w keeps x below a multiple of
+exp(-r t) w.
+
+Proof: docs/proofs.md, "A weaker law".
+"""
+
+import math
+from fractions import Fraction
+from typing import ClassVar
+
+import numpy as np
+
+from epictrl.certificates.check.decay import DecayTheorem
+from epictrl.certificates.check.enclosure import Enclosure
+from epictrl.certificates.check.exits import Decay
+from epictrl.certificates.check.lyapunov import relative_threshold
+from epictrl.certificates.check.theorem import NonNegative, Positive
+from epictrl.certificates.check.theorems.comparison import decay_under, unaided_gap
+from epictrl.certificates.claims import Decays
+from epictrl.exact.intervals import ONE, End, Interval
+from epictrl.exact.obstacles import NotProved
+from epictrl.exact.rationals import Exact, rational, rationals, round_up
+from epictrl.exact.tables import hull
+from epictrl.loop.timing import Clock, Pipeline, Timing, Trigger
+
+
+def cooperative(matrix: Exact) -> Exact:
+    """The matrix with each negative entry off its diagonal raised to 0."""
+    return np.where(np.eye(len(matrix), dtype=bool), matrix, np.maximum(matrix, 0 * matrix))
+
+
+def weakened(own: Exact, fed: Exact, gap: float) -> Exact:
+    """F, raised until x' = A x + F x(t_k) draws no compartment below zero within the gap."""
+    if gap == math.inf:
+        raise NotProved("The proof is for a shorter time between updates.")
+    raised = fed.copy()
+    for j, a in enumerate(own.diagonal()):
+        # φ(gap) = left + F_jj lasting, where φ' = a φ + F_jj.
+        left = (Interval.of(a) * Interval.of(gap)).exp()
+        lasting = (left + -ONE) * Interval.of(1 / a) if a else Interval.of(gap)
+        strongest = (left * lasting.reciprocal()).low if lasting.low > 0 else Fraction(0)
+        f = max(fed[j, j], rational(round_up(-strongest, 12)))
+        least = min(max((left + Interval.of(f) * lasting).low, Fraction(0)), Fraction(1))
+        raised[:, j] = np.maximum(fed[:, j], -own[:, j] * least)
+        raised[j, j] = f
+    return raised
+
+
+class WeakerLaw:
+    """The bounds on A and F, and from them K. Raises `NotProved` unless the proof covers the loop's form."""
+
+    def __init__(self, enclosure: Enclosure) -> None:
+        self.enclosure, domain = enclosure, enclosure.domain
+        if enclosure.noisy or domain.loop.observation.noise or enclosure.feedback.memory or not enclosure.holds:
+            raise NotProved("This proof is for a law that holds its commands, with no noise and no memory.")
+        if not (enclosure.plant.infected and domain.non_negative):
+            raise NotProved("This proof is for cases that cannot be negative.")
+        self.a_low, a_high = hull(enclosure.tables[0][:, : enclosure.size], enclosure.box)
+        self.f_low, self.fed = hull(enclosure.fed_back, enclosure.box)
+        self.own = cooperative(a_high)
+
+    def matrix(self, timing: Timing, rate: Fraction) -> Exact:
+        """K."""
+        if not self.enclosure.plant.compartmental:
+            self._require_non_negative(timing)
+        if self.enclosure.size == 1 and self.fed.item() <= 0:
+            return self.own + self.fed
+        if isinstance(timing, Clock):
+            return self._sampled(timing.period, rate)
+        measure = self.enclosure.feedback.measure
+        if not isinstance(timing, Trigger) or len(measure) > 1 or (measure < 0).any():
+            raise NotProved("With several infected states, this proof is for a period or a trigger on one sum.")
+        spread = relative_threshold(self.enclosure, timing.power, timing.threshold)
+        held = np.maximum(self.fed * max(1 - spread, Fraction(0)), self.fed * (1 + spread))
+        triggered = cooperative(self.own + held)
+        return np.maximum(triggered, self._sampled(timing.dwell, rate)) if timing.dwell else triggered
+
+    def _sampled(self, gap: float, rate: Fraction) -> Exact:
+        fed, stale = weakened(self.own, self.fed, gap), _growth(rate, gap)
+        if stale == math.inf:
+            raise NotProved("The proof is for a shorter time between updates.")
+        return self.own + np.maximum(fed, fed * stale)
+
+    def _require_non_negative(self, timing: Timing) -> None:
+        """Equations have no limits."""
+        if not isinstance(timing, Clock | Trigger):
+            raise NotProved("On late reports a removal may take cases below 0. Write the plant with flows.")
+        if isinstance(timing, Trigger) and (
+            timing.threshold == math.inf or (cooperative(self.f_low) != self.f_low).any()
+        ):
+            raise NotProved("The trigger may let a removal take cases below 0. Write the plant with flows.")
+        gap = timing.period if isinstance(timing, Clock) else timing.dwell
+        if gap == math.inf or rational(gap) > unaided_gap(self.a_low, self.f_low, self.enclosure.block):
+            raise NotProved("A held removal may take cases below 0. Write the plant with flows.")
+
+    def lag(self, timing: Timing, rate: Fraction) -> End:
+        """How many times the envelope a held value can be."""
+        if isinstance(timing, Clock):
+            return _growth(rate, timing.period)
+        if isinstance(timing, Pipeline):
+            return (Interval.of((0, _growth(rate, timing.period))) * Interval.of((0, _growth(rate, timing.delay)))).high
+        if isinstance(timing, Trigger) and len(timing.watched) == 1:
+            try:
+                spread = relative_threshold(self.enclosure, timing.power, timing.threshold)
+            except NotProved:
+                return math.inf
+            return max(1 + spread, _growth(rate, timing.dwell))
+        return math.inf
+
+
+def _growth(rate: Fraction, time: float) -> End:
+    return (Interval.of(rate) * Interval.of((0, time))).exp().high
+
+
+class Majorant(DecayTheorem, frozen=True, tag="majorant"):
+    """The weights w and the rate r. With r = 0 the inequality is strict, and shows that there is some rate."""
+
+    weights: list[Positive]
+    rate: NonNegative
+    barrier: "Majorant | None" = None
+
+    unaided: ClassVar[bool] = True
+
+    def decay(self, enclosure: Enclosure, timing: Timing) -> Decay:
+        return self.under(WeakerLaw(enclosure), enclosure, timing)
+
+    def under(self, law: WeakerLaw, enclosure: Enclosure, timing: Timing) -> Decay:
+        weights, rate = rationals(self.weights, (enclosure.size,)), rational(self.rate)
+        require_falling(law.matrix(timing, rate), weights, rate)
+        gaps = timing.period if isinstance(timing, Clock) else None
+        statement = Decays(enclosure.block, True, "surely", gaps=gaps, limited=bool(enclosure.pushes))
+        return decay_under(weights, rate, enclosure, statement, law.lag(timing, rate))
+
+
+def require_falling(matrix: Exact, weights: Exact, rate: Fraction) -> None:
+    worst = max(matrix @ weights + rate * weights)
+    if worst > 0 or (worst == 0 and not rate):
+        raise NotProved("The weights do not decay at the stated rate.")
