@@ -248,6 +248,11 @@ class Claim(Record, frozen=True):
         return " or ".join(parts)
 
     @property
+    def limited(self) -> bool:
+        """Whether its proof lets a held removal empty a compartment."""
+        return isinstance(self.statement, Decays) and self.statement.limited
+
+    @property
     def empties(self) -> bool:
         """Whether all that is known against the loop is that it may empty a compartment."""
         return isinstance(self.statement, Unstable) and self.statement.emptying

@@ -73,7 +73,7 @@ def headline(claim: Claim) -> str:
         verdict += " to hold an endemic set point"
     if claim.omits:
         return f"{verdict}, but NOT for the plant's own {claim.omits}"
-    if isinstance(claim.statement, Decays) and claim.statement.limited:
+    if claim.limited:
         verdict += ", letting a removal empty a compartment"
     if entry := claim.figure("entry_time"):
         return f"{verdict}, but only from t = {number(entry)} on"

@@ -123,7 +123,7 @@ def _extends(own: Claim, figure: Unsettled) -> bool:
     if not isinstance(own.statement, Decays):
         return True
     for_one_period = figure.figure == "tau_star" and own.statement.period is not None
-    return not (for_one_period or own.statement.limited)
+    return not (for_one_period or own.limited)
 
 
 def _sense(claim: Claim) -> str:

@@ -177,7 +177,9 @@ class Search:
             with listening() as of_proof:
                 candidate.certificate = prove(self._scenario.plant, controller, **stated)
             candidate.design_warnings = [*of_design, *of_proof]
-            if not proves_stability(candidate.certificate):
+            # With one infected state, any period ends the outbreak by emptying it, which is nothing to tune for.
+            facts = candidate.certificate.facts
+            if not proves_stability(candidate.certificate) or (facts and facts.limited):
                 candidate.unproved, candidate.violation = True, 1.0
                 return candidate
         self.best = candidate
