@@ -22,6 +22,7 @@ from epictrl.model.evaluation import evaluate, symbols_in
 from epictrl.model.functions import Above, Absolute, Maximum, is_condition
 from epictrl.model.parser import parse
 from epictrl.simulation import Run, layout
+from epictrl.simulation.blueprint import series_symbols, substituted
 from epictrl.simulation.diagnosis import diagnose
 from epictrl.simulation.engine import Engine
 from epictrl.simulation.pulses import find_pulses
@@ -67,23 +68,27 @@ class Trial:
             threads=threads,
         )
         self._conditions = [_read_condition(text, setup) for text in question.require]
-        watched = [plant.parse(text, "capacity") for text in question.capacity]
+        watched = [substituted(plant.parse(text, "capacity"), series_symbols(plant)) for text in question.capacity]
         limits = [limit * (1 + _ROUNDING) for limit in question.capacity.values()]
-        # The adaptive method locates the peak of the infected. Limits are the law's numbers, to need no new kernel.
+        # The adaptive and exact methods locate the peak of the infected, and any method notes it just before an event.
+        # Limits are the law's numbers, to need no new kernel.
+        self._locates = setup.method in ("adaptive", "exact")
         infected = sp.Add(*map(symbol, plant.infected))
         self._most_infected, self._limits, self._excess = math.inf, {}, sp.S.Zero
         for k, (quantity, limit) in enumerate(zip(watched, limits, strict=True)):
-            if setup.adaptive and plant.infected and quantity == infected:
+            is_peak = bool(plant.infected) and quantity == infected
+            if is_peak and (self._locates or plant.events):
                 self._most_infected = min(self._most_infected, limit)
-            else:
+            if not (is_peak and self._locates):
                 self._limits[name := law_symbol(f"assurance:limit[{k}]")] = limit
                 self._excess += Maximum(quantity + _MARGIN * _intensity(quantity, setup) - name, 0)
 
     @property
     def step(self) -> float:
-        """The longest step that is taken: a clock's ticks cut a longer one, and so do the reports to a law without."""
+        """The longest step that is taken: a clock's ticks cut a longer one, and so do delays and new reports."""
         law, seen, form = self._setup.law, self._setup.observation, self._setup.loop.blueprint
-        cuts = [law.period, form.points > 1 and seen.delay, form.erring and not law.clocked and seen.period]
+        cuts = [law.period, form.erring and not law.clocked and seen.period]
+        cuts += [each.delay for each in self._setup.histories if each.line.points > 1]
         return min(self.question.dt, self.question.t_final, *(float(cut) for cut in cuts if cut))
 
     @property
@@ -92,8 +97,7 @@ class Trial:
 
     def is_random(self) -> bool:
         """Whether two paths can differ."""
-        form = self._setup.loop.blueprint
-        if form.noises or form.erring or self._setup.uncertain or self.question.plant.is_noisy:
+        if self._setup.loop.blueprint.is_random or self._setup.uncertain:
             return True
         return self.ties_paths or any(not _agree(each, each[:1]) for each in self._probes)
 
@@ -140,7 +144,7 @@ class Trial:
         numbers = {**setup.law.params, **self._limits, _MARGIN: _OVERSHOOT * math.sqrt(step)}
         closed = dataclasses.replace(setup.closed, law=dataclasses.replace(setup.law, params=numbers))
         # Heun's scheme also takes integrands at a guess of the step's end, where the path never is.
-        excess = self._excess if setup.adaptive else self._excess * Above(MIDDLE_OF_STEP - TIME)
+        excess = self._excess if self._locates else self._excess * Above(MIDDLE_OF_STEP - TIME)
         return dataclasses.replace(setup, closed=closed, integrals={**setup.integrals, _EXCESS: excess})
 
 

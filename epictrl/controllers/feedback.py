@@ -8,10 +8,11 @@ import sympy as sp
 from epictrl.controllers.base import Controller
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.loop.law import Law, law_symbol
-from epictrl.model import Plant, checks, symbol
-from epictrl.model.evaluation import symbols_in
+from epictrl.model import TIME, Plant, checks, symbol
+from epictrl.model.evaluation import subexpressions, symbols_in
 from epictrl.model.functions import truth
 from epictrl.model.names import check_name
+from epictrl.model.tabulated import Tabulated
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,18 +66,19 @@ class Feedback(Controller):
     def law(self, plant: Plant) -> Law:
         own = {name: law_symbol(f"param:{name}") for name in self.params or {}}
         for name in own:
-            if name in (*plant.states, *plant.inputs):
+            if name in (*plant.readable, *plant.stages, *plant.inputs):
                 raise InputError(f"The law's parameter {name!r} is also a state or input of the plant. Rename it.")
         for name in self.inputs:
             if name not in plant.inputs:
                 raise unknown_name(name, plant.inputs, "input", "the feedback law")
         params = {own[name]: value for name, value in (self.params or {}).items()}
-        memory: dict[sp.Symbol, sp.Symbol] = {}
-        changing = {symbol(name) for name in (*plant.states, "t")}
+        memory: dict[sp.Expr, sp.Symbol] = {}
+        changing = {symbol(name): name for name in (*plant.readable, "t")}
+        changing |= {Tabulated(TIME, each): name for name, each in plant.series.items()}
 
         def held(expression: sp.Expr) -> sp.Expr:
-            for each in changing.intersection(symbols_in([expression])):
-                memory[each] = law_symbol(f"held:{each.name}")
+            for each in changing.keys() & set(subexpressions([expression])):
+                memory[each] = law_symbol(f"held:{changing[each]}")
             return expression.xreplace(memory)
 
         commands = {

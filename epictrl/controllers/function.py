@@ -55,11 +55,13 @@ class PythonFeedback(Controller):
             raise InputError("The plant has no input for the function to set. Add one, as in inputs={'u': (0, 1)}.")
 
         def sample(time: float, state: Array, /) -> Array:
+            seen = dict(zip(plant.readable, state.T.copy(), strict=True))
+            seen |= {name: sum(seen[stage] for stage in stages) for name, stages in plant.stages.items()}
             try:
-                result = self.function(float(time), dict(zip(plant.states, state.T.copy(), strict=True)))
+                result = self.function(float(time), seen)
             except Exception as error:
                 error.add_note(
-                    f"PythonFeedback called function(t, x) at t = {time:g}. x maps {shorten(plant.states)} to arrays "
+                    f"PythonFeedback called function(t, x) at t = {time:g}. x maps {shorten(tuple(seen))} to arrays "
                     "with an entry for each path, so choose with np.where, not with `if`."
                 )
                 raise

@@ -36,12 +36,14 @@ def check_offset(offset: Any) -> float | Array:
 
 
 def gain_matrix(gain: float | Array, plant: Plant, what: str = "gain") -> Array:
-    """K, inputs by states."""
+    """K, inputs by states. One column for a chain of stages acts on their total."""
     shape = (len(check_plant(plant).inputs), len(plant.states))
     wanted = f"a {shape[0]} by {shape[1]} matrix (rows {', '.join(plant.inputs)}; columns {', '.join(plant.states)})"
     if not plant.inputs:
         raise InputError("The plant has no input to control. Add one with inputs= and use it in a rate.")
     if isinstance(gain, np.ndarray):
+        if plant.stages and gain.shape == (len(plant.inputs), len(plant.typed_states)):
+            return gain.repeat([len(plant.stages.get(name, [name])) for name in plant.typed_states], axis=1)
         if gain.shape != shape:
             raise InputError(f"{what} has the shape {gain.shape[0]} by {gain.shape[1]}, but the plant needs {wanted}.")
         return gain

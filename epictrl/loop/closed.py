@@ -71,7 +71,7 @@ def _check_law(plant: Plant, law: Law) -> None:
     if law.callback and (not law.clocked or law.guard is not None):
         raise InputError("A law with a callback needs a clock and no guard. Give it a period.")
     inputs = set(map(symbol, plant.inputs))
-    known = {TIME, *map(symbol, (*plant.states, *plant.params)), *law.params, *law.definitions, *law.held}
+    known = {TIME, *map(symbol, (*plant.readable, *plant.params)), *law.params, *law.definitions, *law.held}
     known |= {*law.commands, *law.integrators, *law.tables}
     early = [*law.output.values(), *law.definitions.values(), *law.held.values()]
     late = [*law.update.values(), *law.signals.values(), *law.averages.values(), law.guard or sp.S.Zero]

@@ -48,6 +48,8 @@ class Observation:
     def reported_states(self, plant: Plant) -> tuple[str, ...]:
         """The states of this plant that `fraction` and `noise` act on."""
         for name in self.states or ():
-            if name not in plant.states:
-                raise unknown_name(name, plant.states, "state", "the observation")
-        return (plant.infected or plant.states) if self.states is None else tuple(self.states)
+            if name not in (*plant.states, *plant.stages):
+                raise unknown_name(name, plant.typed_states, "state", "the observation")
+        if self.states is None:
+            return plant.infected or plant.states
+        return tuple(each for name in self.states for each in plant.stages.get(name, [name]))

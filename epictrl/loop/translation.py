@@ -9,9 +9,10 @@ from sympy.logic.boolalg import BooleanAtom, BooleanFunction
 from epictrl.errors import InputError, shorten
 from epictrl.model.algebra import COMPARISONS, FUNCTIONS
 from epictrl.model.evaluation import SMOOTH, subexpressions
-from epictrl.model.functions import Above, IsZero, Maximum, Minimum, NonSmooth, Where, truth
+from epictrl.model.functions import Above, IsZero, Maximum, Minimum, NonSmooth, Past, Where, truth
+from epictrl.model.tabulated import Tabulated
 
-_SHARED = (sp.Add, sp.Mul, sp.Pow, NonSmooth, *SMOOTH)
+_SHARED = (sp.Add, sp.Mul, sp.Pow, NonSmooth, Tabulated, *SMOOTH)
 
 _COUNTERPARTS: dict[type, Callable[..., sp.Expr]] = {
     sp.Lt: COMPARISONS["<"],
@@ -52,6 +53,11 @@ def _translate_node(node: sp.Basic, args: list[sp.Expr]) -> sp.Expr:
         return sp.Integer(bool(node))
     if not args:
         return node
+    if isinstance(node, Past):
+        raise InputError(
+            f"The law reads {node}, which no report shows. Write it in the present states, and make those late with "
+            "Observation(delay=...)."
+        )
     if isinstance(node, _SHARED):
         return node if tuple(args) == node.args else node.func(*args)
     if type(node) in _COUNTERPARTS:

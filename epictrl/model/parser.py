@@ -254,7 +254,9 @@ class _Parser:
     def call(self, word: str) -> sp.Expr:
         if word not in self.functions:
             if word == "past" and word not in self.names:
-                raise self.error("past() may stand only in a plant; for late reports, use Observation(delay=...)")
+                raise self.error(
+                    "past() may stand only in a plant or its definitions; for late reports, use Observation"
+                )
             if word in self.names:
                 if self.tokens[-1][1] == "t":
                     raise self.error(f"{word} is not a function; write {word} alone, or past({word}, 5) for a delay")

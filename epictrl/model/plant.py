@@ -19,9 +19,10 @@ from epictrl.model.event_text import read_events
 from epictrl.model.events import Event, Poisson
 from epictrl.model.features import Feature, UnhandledFeatureError, unhandled
 from epictrl.model.flows import Flow
+from epictrl.model.functions import Past
 from epictrl.model.names import is_noise, symbol
 from epictrl.model.parser import Calls, parse
-from epictrl.model.regimes import Regimes, read_regimes
+from epictrl.model.regimes import REGIME, Regimes, read_regimes
 from epictrl.model.series import read_series
 from epictrl.model.source import Source, pairs
 from epictrl.model.structure import Structure, read_structure
@@ -141,6 +142,11 @@ class Plant:
         return tuple(dict.fromkeys(owners.get(state, state) for state in self.states))
 
     @property
+    def readable(self) -> tuple[str, ...]:
+        """What a law can read: the states and, if there are regimes, the present one."""
+        return (*self.states, REGIME) if self.regimes else self.states
+
+    @property
     def inputs(self) -> tuple[str, ...]:
         return self._structure.source.inputs
 
@@ -196,6 +202,10 @@ class Plant:
     @property
     def series(self) -> dict[str, Series]:
         return {each.name: each for each in self._structure.source.series}
+
+    @property
+    def delays(self) -> tuple[Past, ...]:
+        return self._structure.delays
 
     @property
     def calendar(self) -> Calendar:
@@ -264,15 +274,16 @@ class Plant:
     def is_noisy_unless(self, varied: Collection[str]) -> bool:
         """As `is_noisy`, but with the `varied` parameters not taken to be zero."""
         rates = [event.trigger.rate for event in self.events if isinstance(event.trigger, Poisson)]
-        return bool(self.regimes or self._any_left(rates, varied) or self.diffuses_unless(varied))
+        return bool(self.regimes or not self.vanish(rates, varied) or self.diffuses_unless(varied))
 
     def diffuses_unless(self, varied: Iterable[str]) -> bool:
         """Whether any of `noises` is left."""
-        return self._any_left((part for flow in self.flows for part in flow.noise.values()), varied)
+        return not self.vanish((part for flow in self.flows for part in flow.noise.values()), varied)
 
-    def _any_left(self, expressions: Iterable[sp.Expr], varied: Iterable[str]) -> bool:
+    def vanish(self, expressions: Iterable[sp.Expr], varied: Iterable[str]) -> bool:
+        """Whether all the expressions are 0 because some parameters are, other than the `varied` ones."""
         zeros = {symbol(name): sp.S.Zero for name in self._params.keys() - set(varied) if self._params[name] == 0}
-        return any(part.xreplace(zeros) != 0 for part in expressions)
+        return all(part.xreplace(zeros) == 0 for part in expressions)
 
     @property
     def param_values(self) -> dict[sp.Symbol, float]:
@@ -292,8 +303,7 @@ class Plant:
         `infected` is the total infected and `incidence` the rate of new infections, unless those names are taken.
         """
         known = {**self._structure.totals, **self._structure.names, **(names or {})}
-        delays = Feature.DELAYS in self.features
-        expression = parse(self.calendar.with_times(text), known, where, delays=delays, calls=calls)
+        expression = parse(self.calendar.with_times(text), known, where, calls=calls)
         if any(is_noise(each.name) for each in symbols_in([expression])):
             raise InputError(f"A definition used in {where} holds a noise. Write that part without it.")
         return expression
@@ -310,7 +320,7 @@ class Plant:
             if not isinstance(x0, Sequence) or len(x0) != len(names):
                 raise InputError(f"x0 must give a value for each of {', '.join(names)}, not {shorten(x0)}.")
             x0 = dict(zip(names, x0, strict=True))
-        given = self._in_stages(checks.mapping(x0, "x0", "{'S': 0.99, 'I': 0.01}"))
+        given = self.in_stages(checks.mapping(x0, "x0", "{'S': 0.99, 'I': 0.01}"))
         for name in given:
             if name not in self.states:
                 raise unknown_name(name, self.states, "state", "x0")
@@ -319,7 +329,8 @@ class Plant:
         check = dict.fromkeys(self.states, checks.finite) | dict.fromkeys(self.compartments, checks.non_negative)
         return np.array([check[name](given[name], f"The start of {name} in x0") + 0.0 for name in self.states])
 
-    def _in_stages(self, starts: Mapping[str, float]) -> dict[str, float]:
+    def in_stages(self, starts: Mapping[str, Any]) -> dict[str, Any]:
+        """Starts by state, where the total of a chain of stages goes to the first."""
         result = dict(starts)
         for name, (first, *later) in self.stages.items():
             if name in result:
@@ -355,7 +366,7 @@ class Plant:
         """The same plant with another default start: a whole `x0`, or `changes` to some states, as in I=10."""
         given = x0
         if changes:
-            given = dict(zip(self.states, self.start(x0).tolist(), strict=True)) | self._in_stages(changes)
+            given = dict(zip(self.states, self.start(x0).tolist(), strict=True)) | self.in_stages(changes)
         other = copy.copy(self)
         other._x0 = dict(zip(self.states, self.start(given).tolist(), strict=True))
         other._statements = self._stating(other._x0)

@@ -28,13 +28,19 @@ def diagnose(engine: Engine) -> list[str]:
 
 def _long_step(engine: Engine) -> str | None:
     setup = engine.setup
+    if setup.loop.is_pure_jump:
+        return None
     step = min(setup.dt, setup.t_final, setup.law.period or setup.dt)
     # The adaptive method's own cap is never too long; only a longer one that was asked for is worth a word.
     if setup.adaptive and step <= setup.t_final / FEWEST_STEPS:
         return None
     rate = max(rates_along(engine).fastest, fastest_at_extremes(engine, engine.draws))
     # A function of time is missed, or taken for another, once a step spans two of its radians.
-    forcing = 0.0 if setup.adaptive else setup.loop.time.fastest_forcing(setup.numbers, setup.t_final) / 2
+    forcing = (
+        0.0
+        if setup.method in ("adaptive", "exact")
+        else setup.loop.time.fastest_forcing(setup.numbers, setup.t_final) / 2
+    )
     if step * max(rate, forcing) <= 1 + 1e-4:
         return None
     cause = f"the loop's fastest rate, {rate:.3g}"
@@ -50,7 +56,7 @@ def _shorter_step(setup: Setup, rate: float) -> str:
     if setup.adaptive or (steps := setup.t_final / step) <= 10**6:
         return f"Set dt = {step:g} or less."
     slower = "slow the fastest flow, or merge the states that it joins"
-    if not setup.loop.blueprint.noises:
+    if not setup.loop.blueprint.noises and not setup.loop.blueprint.counted:
         slower = "use method='adaptive'"
     if steps <= MAX_STEPS:
         return f"Set dt = {step:g}, which takes {steps:.2g} steps; or {slower}."
@@ -67,7 +73,7 @@ def _shaped_by_limits(engine: Engine) -> str | None:
     more = f" The same holds for {', '.join(others[:5])}{' and more' * (len(others) > 5)}." if others else ""
     return (
         f"The flow limits shape the result: noise empties {name} on {share:.0%} of the paths and goes on at 0, which "
-        f"raises its mean by about {amount:.2g}.{more} If {name} may be negative, write the plant with equations= in "
+        f"raises its mean by about {amount:.2g}.{more} If {name} may be negative, write it with equations= in "
         f"place of flows. If not, make its noise vanish with it, as in {name}*dW or sqrt({name})*dW, or make it weaker."
     )
 
@@ -77,6 +83,8 @@ def _rapid_trigger(engine: Engine) -> str | None:
         return None
     rapid = engine[layout.RAPID]
     share = rapid.sum() / engine[layout.UPDATES].sum()
+    if engine.setup.loop.is_pure_jump:
+        return None
     if engine.setup.adaptive:
         if engine[layout.EVENT_CREDIT].min() > 0 and rapid.max() < layout.CREDIT:
             return None
@@ -113,7 +121,7 @@ def _undefined_totals(engine: Engine) -> str | None:
 
 
 def _shares_for_counts(engine: Engine) -> str | None:
-    start = engine.setup.start
+    start = engine.setup.start[list(engine.setup.loop.blueprint.compartments)]
     if not engine.setup.plant.demographic_noise or start.sum() > 1 + 1e-9 or (start == np.round(start)).all():
         return None
     return (

@@ -10,15 +10,21 @@ import sympy as sp
 from epictrl.errors import InputError, SimulationError
 from epictrl.loop.law import Array
 from epictrl.model import TIME, NumpyOps, symbol
+from epictrl.model.events import When
+from epictrl.model.regimes import REGIME
 from epictrl.native.functions import driver_address
 from epictrl.simulation import layout
+from epictrl.simulation.blueprint import series_symbols, substituted
+from epictrl.simulation.events import events_of
+from epictrl.simulation.failures import failure_text
 from epictrl.simulation.kernel.phases import kernel_address
-from epictrl.simulation.randomness import draw_uncertain, normals, signed_seed
+from epictrl.simulation.randomness import draw_uncertain, exponentials, normals, signed_seed
 from epictrl.simulation.recorder import Recorder
 from epictrl.simulation.setup import Setup
-from epictrl.simulation.storage import EXTINCT_BELOW, EXTINCT_SHARE, HISTORY_ORIGIN, Point
+from epictrl.simulation.storage import Point
 from epictrl.simulation.switches import MIDDLE_OF_STEP
-from epictrl.simulation.timetable import Pulse, Timetable, Window, table_at
+from epictrl.simulation.symbols import EXTINCT_BELOW, EXTINCT_SHARE, FAULT, FIRING_CREDIT, PATH
+from epictrl.simulation.timetable import Pulse, Timetable, Window
 from epictrl.simulation.workers import aligned_zeros, run_on_threads
 
 _DRIVERS = "epictrl.simulation.drivers"
@@ -29,9 +35,9 @@ _WORK_PER_BLOCK = 2**20
 
 def shared_values(setup: Setup, times: Array | float) -> dict[sp.Symbol, Array | float]:
     """What a `Point` needs besides the stored rows, at these times."""
-    tables = {name: table_at(table, np.asarray(times)) for name, table in setup.law.tables.items()}
-    origin = np.floor(times / setup.history_width + 1e-9) * setup.history_width
-    return {**setup.numbers, **tables, TIME: times, MIDDLE_OF_STEP: times, HISTORY_ORIGIN: origin}
+    tables = {name: table.at(times) for name, table in setup.tables.items()}
+    origins = {each.line.origin: np.floor(times / each.width + 1e-9) * each.width for each in setup.histories}
+    return {**setup.numbers, **tables, **origins, TIME: times, MIDDLE_OF_STEP: times}
 
 
 class Engine:
@@ -41,6 +47,9 @@ class Engine:
         self.setup, self._loop, self._progress = setup, setup.loop, progress
         self.paths = setup.distinct_paths
         self.draws = draw_uncertain(setup.uncertain, setup.plant, setup.seed, self.paths)
+        if setup.method == "exact":
+            people = {*setup.plant.compartments, *setup.plant.stages}
+            self.draws |= {name: np.round(values) for name, values in self.draws.items() if name in people}
         self._lanes = 1 if setup.adaptive else layout.LANES
         self._blocks = aligned_zeros(-(-self.paths // self._lanes), setup.rows, self._lanes)
         groups = min(len(self._blocks), _MOST_GROUPS)
@@ -63,27 +72,77 @@ class Engine:
         return Point(self._loop, NumpyOps(), self.__getitem__, shared_values(self.setup, time))
 
     def _set_start(self) -> None:
-        setup, loop, form = self.setup, self._loop, self._loop.blueprint
-        for name, value in (dict(zip(setup.plant.states, setup.start, strict=True)) | self.draws).items():
+        setup, loop = self.setup, self._loop
+        plant = setup.plant
+        for name, value in (dict(zip(plant.states, setup.start, strict=True)) | plant.in_stages(self.draws)).items():
             self[symbol(name)] = value
-        if form.delayed:
-            start = self._blocks[:, [layout.FIRST_ROW + k for k in form.delayed]]
-            copies = form.points + setup.ring_slots
-            first = loop.rows[loop.seen[0][0]]
-            self._blocks[:, first : first + copies * len(form.delayed)] = np.tile(start, (1, copies, 1))
+        if PATH in loop.rows:
+            self._set_start_of_events()
+        self._fill_rings(of_plant=False)
         self._draw_errors(0)
         starts = {**setup.law.held, **{name: start for name, (start, _) in setup.law.integrators.items()}}
         with np.errstate(all="ignore"):
             point = self.point(0.0)
             for name, start in starts.items():
-                self[name] = point.law(start)
+                self[name] = point.law(substituted(start, series_symbols(plant)))
             for name, row in loop.held_inputs.items():
                 self[row] = point.law(loop.applied[name])
             self[layout.PEAK] = point.plant(loop.infected)
+            if loop.noted:
+                self._note_start()
         self[layout.FAILED_AT] = self[layout.MIN_GAP] = math.inf
         self[layout.LAST_UPDATE] = -math.inf
         self[layout.NEXT_STEP] = setup.dt * 1e-3
         self[layout.STEP_CREDIT] = self[layout.EVENT_CREDIT] = layout.CREDIT
+
+    def _set_start_of_events(self) -> None:
+        setup, loop = self.setup, self._loop
+        self[PATH], self[FIRING_CREDIT] = np.arange(self.paths, dtype=float), layout.CREDIT
+        if setup.plant.regimes:
+            self[symbol(REGIME)] = setup.plant.regimes.start
+        for form, event in zip(loop.events, events_of(setup.plant), strict=True):
+            if form.kind == "random":
+                self[form.memory] = exponentials(setup.seed, self.paths, layout.EVENT_STREAM + form.number)
+            elif isinstance(event.trigger, When):
+                self[form.memory] = not event.trigger.at_start
+        for number, clock in enumerate(loop.flow_clocks):
+            self[clock] = exponentials(setup.seed, self.paths, layout.FLOW_STREAM + number)
+
+    def _note_start(self) -> None:
+        """Before t = 0 all was as at the start, with the inputs that the law's first update gives."""
+        loop, before = self._loop, self.point(0.0)
+        updated = {name: before.law(value) for name, value in loop.update.items()}
+        after = Point(loop, NumpyOps(), lambda row: updated.get(row, self[row]), shared_values(self.setup, 0.0))
+        updated |= {row: after.law(loop.applied[name]) for name, row in loop.held_inputs.items()}
+        for row, value in loop.noted.items():
+            self[row] = after.plant(value)
+        self._fill_rings(of_plant=True)
+
+    def _fill_rings(self, *, of_plant: bool) -> None:
+        """With the present values of their sources."""
+        for history, ring_row in zip(self.setup.histories, self._ring_rows(), strict=True):
+            if history.of_plant == of_plant:
+                line, rows = history.line, self._loop.rows
+                present = self._blocks[:, [rows[source] for source in line.sources]]
+                for first, copies in ((rows[line.seen[0][0]], line.points), (ring_row, history.slots)):
+                    self._blocks[:, first : first + copies * len(line.sources)] = np.tile(present, (1, copies, 1))
+
+    def _ring_rows(self) -> list[int]:
+        """Where each line's ring begins."""
+        return list(itertools.accumulate([self._loop.ring_row, *(each.ring_rows for each in self.setup.histories)]))[
+            :-1
+        ]
+
+    def _lines(self) -> layout.Integers:
+        """Each line's fields, in the order of `layout.SOURCES` and the rest; and then the rows of their sources."""
+        rows, histories = self._loop.rows, self.setup.histories
+        fields: list[int] = []
+        sources: list[int] = []
+        for history, ring_row in zip(histories, self._ring_rows(), strict=True):
+            line, first_source = history.line, layout.LINE_FIELDS * len(histories) + len(sources)
+            fields += [len(line.sources), first_source, ring_row, history.slots, rows[line.seen[0][0]], line.points]
+            sources += [rows[source] for source in line.sources]
+        return np.array(fields + sources, np.int64)
 
     def _draw_errors(self, number: int) -> None:
         spread = math.sqrt(math.log1p(self.setup.observation.noise**2))
@@ -129,10 +188,10 @@ class Engine:
         time, law = float(window.rows[row, layout.START]), self.setup.law
         if self._loop.blueprint.delayed:
             history_only = window.rows[row : row + 1].copy()
-            history_only[0, [layout.END, layout.TICK, layout.RECORD_AT]] = time, layout.IDLE, -1
+            history_only[0, [layout.END, layout.LIVE, layout.RECORD_AT]] = time, 0, -1
             self._advance(history_only)
         point = self.point(time)
-        seen = np.column_stack([point.law(state) for state in self._loop.blueprint.states])
+        seen = np.column_stack([point.law(symbol(name)) for name in self.setup.plant.readable])
         commands = np.asarray(self.callback(window.ticks[row] * law.period if law.period else time, seen), float)
         if commands.shape != (self.paths, len(law.commands)):
             raise InputError(f"The law's callback must return the shape {self.paths, len(law.commands)}.")
@@ -147,35 +206,33 @@ class Engine:
             if self._progress:
                 self._progress((start + share * (end - start)) / setup.t_final)
 
-        # Only afterwards is it known whether an adaptive stretch needs the implicit method, or more room for its
-        # events. It is then run again.
-        saved = self._blocks.copy() if setup.adaptive else None
+        # Only afterwards is it known whether a stretch needs the implicit method, or more room for its
+        # updates. It is then run again.
+        saved = self._blocks.copy() if setup.logs_many_updates else None
         while True:
             job = self.recorder.prepare(self._job._replace(control=np.zeros(3, np.int64)), rows)
             run_on_threads(f"{_DRIVERS}.{'adaptive' if setup.adaptive else 'fixed'}", job, setup.threads, report)
             if job.control[2]:
                 self._job = self._job._replace(implicit=driver_address(f"{_DRIVERS}.rosenbrock", "attempt", job))
             else:
-                self._raise_if_blown_up()
+                self._raise_if_failed()
                 if self.recorder.collect(job, rows):
                     return
             self._blocks[:] = saved
 
-    def _raise_if_blown_up(self) -> None:
+    def _raise_if_failed(self) -> None:
         failed_at = self[layout.FAILED_AT]
-        if not (count := int(np.isfinite(failed_at).sum())):
-            return
-        path = int(failed_at.argmin())
-        others = f", and so did {count - 1} more soon after" if count > 1 else ""
-        mend = "it switches without end" if self.setup.adaptive else "dt is too long"
-        raise SimulationError(
-            f"Path {path} blew up at t = {failed_at[path]:.6g}{others}: a state became infinite or NaN. Either the "
-            f"loop is unstable, a rate is undefined there (such as 0/0 or the root of a negative number), or {mend}."
-        )
+        if np.isfinite(failed_at).any():
+            raise SimulationError(failure_text(self.setup, failed_at, self.faults))
+
+    @property
+    def faults(self) -> Array:
+        """Each path's `Fault`."""
+        return self[FAULT] if FAULT in self._loop.rows else np.zeros(self.paths)
 
     def _base_job(self) -> layout.Job:
         setup, loop, form = self.setup, self._loop, self._loop.blueprint
-        columns = layout.FIRST_TABLE + 2 * len(form.tables)
+        columns = loop.columns
         levels = 1 + sum(map(len, loop.levels)) if setup.adaptive else 0
         scratch = (9 * form.noises + len(loop.outputs)) * self._lanes
         scratch += (3 + columns + (15 + len(loop.variables)) * (len(loop.variables) + 1) + 6 * levels) * setup.adaptive
@@ -189,19 +246,19 @@ class Engine:
             columns=columns,
             control=np.zeros(3, np.int64),
             scratch=np.empty(scratch),
-            delayed_rows=layout.FIRST_ROW + np.array(form.delayed, np.int64),
-            delayed=len(form.delayed),
-            ring_row=loop.ring_row,
-            ring_slots=setup.ring_slots,
-            seen_row=loop.rows[loop.seen[0][0]] if form.delayed else 0,
-            points=form.points,
+            lines=self._lines(),
+            line_count=len(form.lines),
+            reported=int(bool(form.delayed)),
+            has_events=int(bool(form.events)),
             noises=form.noises,
             seed=signed_seed(setup.seed),
+            exact=int(setup.method == "exact"),
             states=len(form.states),
             controlled=len(loop.dynamic),
             variables=len(loop.variables),
             empty_row=loop.rows[loop.empty[0]] if loop.empty else 0,
             infected=np.isin(np.arange(len(form.states)), form.infected).astype(float),
+            compartment=np.isin(np.arange(len(loop.variables)), form.compartments).astype(float),
             levels=levels,
             triggered=int(setup.law.triggered),
             t_final=setup.t_final,

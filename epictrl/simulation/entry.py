@@ -1,6 +1,7 @@
 """`simulate`: the one entry point."""
 
 import dataclasses
+import datetime
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -25,7 +26,7 @@ def simulate(
     plant: Plant,
     controller: HasLaw | Law | None = None,
     x0: Start | None = None,
-    t_final: float | None = None,
+    t_final: float | str | datetime.date | None = None,
     paths: int = 1,
     seed: int = 0,
     dt: float | None = None,
@@ -46,12 +47,13 @@ def simulate(
         plant: The model.
         controller: The controller, or None for no control.
         x0: The start. By default, the plant's own.
-        t_final: The length of the run. By default, the last of `times`.
+        t_final: The length of the run, or the date of its end. By default, the last of `times`.
         paths: The number of sample paths.
         seed: Fixes every random number. A path does not depend on the number of paths or threads.
         dt: The base step; samples and switches cut it where they fall. By default it is chosen from the loop's rates.
-        method: "heun" (weak order 2; the default with noise), "euler", "milstein", or "adaptive" (with located
-            events; the default without noise, for which `dt` is only a cap).
+        method: "heun" (weak order 2; the default with noise), "euler", "milstein", "adaptive" (with located
+            events; the default without white or demographic noise), or "exact" (the jump process of demographic
+            noise; the default for up to 2,000 people). For the last two, `dt` is only a cap.
         times: When to record. By default, a few hundred even times.
         keep: How many paths to keep whole; by default 100. Means, variances and metrics cover all paths.
         integrals: Expressions whose integrals become metrics, by name.
@@ -64,7 +66,7 @@ def simulate(
 
     Raises:
         InputError: An argument is wrong or past a limit. Nothing has been run.
-        SimulationError: A path blew up.
+        SimulationError: A path blew up, or its events fired without end.
     """
     setup = read_setup(
         plant,

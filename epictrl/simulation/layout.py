@@ -18,19 +18,28 @@ NEXT_STEP, STEP_CREDIT, EVENT_CREDIT, ROUGH, EXPLICIT_STEP, TRIAL = range(9, 15)
 FIRST_ROW = 15
 
 # What a kernel can be asked to do.
-IDLE, UPDATE, LOOK, RECORD, STEP, RATES, WATCH = range(7)
+IDLE, UPDATE, LOOK, RECORD, STEP, RATES, WATCH, FIRE, JUMP, NOTE_START, NOTE_END = range(11)
 
-# The columns of a timetable, which has a row for each step. Each of the law's tables adds a value and a slope.
-START, END, MIDDLE, ORIGIN, NOISE_SCALE, TICK, RECORD_AT, STORE_SLOT, LOAD_SLOT, BASE_STEP, PART, REMAINING = range(12)
-FIRST_TABLE = 12
+# The columns of a timetable, which has a row for each step. Each line of past values adds four, and then each table
+# a value and a slope. A row that is not `LIVE` only shows the law its late reports.
+START, END, MIDDLE, NOISE_SCALE, TICK, LIVE, RECORD_AT, BASE_STEP, PART, REMAINING = range(10)
+FIRST_LINE = 10
+ORIGIN, LOAD_SLOT, STORE_SLOT, CLOSE_SLOT = range(4)
+LINE_COLUMNS = 4
 
-# Streams of random numbers: the high bits of a counter word whose low bits are the noise's number.
-BROWNIAN_STREAM, PARAMETER_STREAM, OBSERVATION_STREAM = 0, 1 << 24, 2 << 24
+# How a driver is told of a line. The rows of its sources stand further on in the same array, from `FIRST_SOURCE`.
+SOURCES, FIRST_SOURCE, RING_ROW, SLOTS, SEEN_ROW, POINTS = range(6)
+LINE_FIELDS = 6
+
+# Streams of random numbers: the high bits of a counter word whose low bits number the noise, the event or the flow.
+BROWNIAN_STREAM, PARAMETER_STREAM, OBSERVATION_STREAM, EVENT_STREAM, FLOW_STREAM, ROUNDING_STREAM = (
+    kind << 24 for kind in range(6)
+)
 
 BLOW_UP = 1e150
 """A state this large has blown up. Its square still fits in a double."""
 
-# The adaptive driver may run up this much debt in steps, or in events, that are closer than its floors.
+# A path may run up this much debt in steps, updates or events that are closer than their floors.
 CREDIT = 20_000.0
 STEP_FLOOR, EVENT_FLOOR = 1e-7, 2e-6
 """As shares of the run's length."""
@@ -54,24 +63,24 @@ class Job(NamedTuple):
     # Threads take groups of blocks from `control[0]`, and stop when `control[1]` is set. `control[2]` asks for the
     # implicit method.
     control: Integers
-    # The delayed states' rows, their ring of past values, and the `points` slots of it that the law sees.
-    delayed_rows: Integers
-    delayed: int
-    ring_row: int
-    ring_slots: int
-    seen_row: int
-    points: int
+    # The lines of past values, of which the first `reported` are the observation's.
+    lines: Integers
+    line_count: int
+    reported: int
+    has_events: int
+    triggered: int
     # For fixed steps.
     noises: int
     seed: int
+    exact: int
     # For adaptive steps.
     states: int
     controlled: int
     variables: int
     empty_row: int
     infected: Doubles
+    compartment: Doubles
     levels: int
-    triggered: int
     t_final: float
     max_step: float
     dwell: float

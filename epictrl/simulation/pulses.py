@@ -25,7 +25,7 @@ _MOST_CUTS = 2 * 10**6
 
 def find_pulses(setup: Setup) -> list[Pulse]:
     """Judged by the rates at the plant's start and nominal parameters, so that no path depends on the others."""
-    if setup.adaptive:
+    if setup.adaptive or setup.loop.is_pure_jump:
         return []
     edges = Timetable(setup).spells()
     widths, middles = np.diff(edges), (edges[:-1] + edges[1:]) / 2

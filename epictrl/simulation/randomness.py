@@ -96,6 +96,11 @@ def normals(seed: int, paths: int, index: int, stream: int) -> Array:
     return out[index % 4, :paths]
 
 
+def exponentials(seed: int, paths: int, stream: int) -> Array:
+    """One for each path, with mean 1: the first of this stream. A kernel draws the later ones."""
+    return (normals(seed, paths, 0, stream) ** 2 + normals(seed, paths, 1, stream) ** 2) / 2
+
+
 def uncertain_names(uncertain: Uncertain, plant: Plant) -> list[str]:
     """The parameters and starting states that differ from path to path."""
     if uncertain is None:
@@ -104,7 +109,7 @@ def uncertain_names(uncertain: Uncertain, plant: Plant) -> list[str]:
         names = list(uncertain.uncertain_names)
     else:
         names = list(checks.mapping(uncertain, "uncertain", "{'beta': scipy.stats.uniform(0.2, 0.2)}"))
-    known = [*plant.params, *plant.states]
+    known = [*plant.params, *plant.states, *plant.stages]
     for name in names:
         if name not in known:
             raise unknown_name(name, known, "parameter or state", "uncertain")
@@ -118,7 +123,7 @@ def draw_unchecked(uncertain: Uncertain, plant: Plant, seed: int, paths: int) ->
     if isinstance(uncertain, FitDraws):
         whole = draw_unchecked(uncertain.fit, plant, seed, paths)
         return {name: whole[name] for name in uncertain.uncertain_names}
-    places = {name: k for k, name in enumerate((*plant.params, *plant.states))}
+    places = {name: k for k, name in enumerate((*plant.params, *plant.states, *plant.stages))}
     names = uncertain_names(uncertain, plant)
     z = {name: normals(seed, paths, 0, layout.PARAMETER_STREAM + places[name]) for name in names}
     if isinstance(uncertain, JointDistribution):
@@ -134,7 +139,7 @@ def draw_uncertain(uncertain: Uncertain, plant: Plant, seed: int, paths: int) ->
     for name, values in draws.items():
         if not np.isfinite(values).all():
             raise InputError(f"Some uncertain values of {name} are not finite. Check the distribution's arguments.")
-        if plant.compartmental and name in plant.states and (values < 0).any():
+        if name in (*plant.compartments, *plant.stages) and (values < 0).any():
             raise InputError(f"Some uncertain starts of {name} are negative. Use a distribution on positive values.")
     return draws
 

@@ -71,8 +71,8 @@ def _points_along(engine: Engine) -> tuple[dict[sp.Symbol, Array], Array]:
         if kind in ("states", "inner"):
             stored[symbol(name) if kind == "states" else name] = values[:, nearest]
     stored |= {row: kept[loop.outputs.index(("inputs", u.name))][:, nearest] for u, row in loop.held_inputs.items()}
-    for point in loop.seen:
-        stored |= {name: stored[loop.dynamic[k]] for name, k in zip(point, loop.blueprint.delayed, strict=True)}
+    for line in loop.blueprint.lines[: bool(loop.blueprint.delayed)]:
+        stored |= {row: stored[source] for point in line.seen for row, source in zip(point, line.sources, strict=True)}
     return stored, times
 
 
@@ -120,9 +120,13 @@ def _linearised(setup: Setup, stored: dict[sp.Symbol, Array], times: Array) -> t
         point = Point(loop, NumpyOps(), values.__getitem__, shared)
         if setup.law.triggered:
             # A trigger keeps its held values near fresh ones, so its gain sets a rate too.
-            fresh = values | {name: point.law(value) for name, value in loop.update.items()}
-            point = Point(loop, NumpyOps(), fresh.__getitem__, shared)
-            fresh |= {row: point.law(loop.applied[name]) for name, row in loop.held_inputs.items()}
+            values |= {name: point.law(value) for name, value in loop.update.items()}
+            point = Point(loop, NumpyOps(), values.__getitem__, shared)
+            values |= {row: point.law(loop.applied[name]) for name, row in loop.held_inputs.items()}
+        for line in loop.blueprint.lines[bool(loop.blueprint.delayed) :]:
+            # What acts through a delay sets a rate too, so the past is taken to be the present.
+            present = [point.plant(loop.noted[source]) for source in line.sources]
+            values |= {row: value for rows in line.seen for row, value in zip(rows, present, strict=True)}
         inner = dict(enumerate(point.integrator_rates(), len(loop.blueprint.states)))
         drift = net_changes(loop, dict(enumerate(point.flow_rates()))) | inner
         noises = (net_changes(loop, point.intensities(j)) for j in range(loop.blueprint.white_noises))

@@ -24,7 +24,7 @@ class Recorder:
 
         self.logs_events = setup.law.guard is not None
         self._events: list[list[Array]] = [[] for _ in range(self._keep)]
-        self._adaptive, self._capacity, self._logged = setup.adaptive, 1024, 0
+        self._many_updates, self._capacity, self._logged = setup.logs_many_updates, 1024, 0
         per_record = outputs * (self._keep + 2 * len(group_sizes)) * min(times / setup.base_steps, 1)
         self.most_steps = max(int(_BUFFER_ITEMS / (per_record + self._keep * self.logs_events)), 16)
 
@@ -34,7 +34,7 @@ class Recorder:
         recording = rows[:, layout.RECORD_AT] >= 0
         records, outputs = int(recording.sum()), len(self.kept)
         rows[recording, layout.RECORD_AT] = np.arange(records)
-        capacity = (max(self._capacity, len(rows)) if self._adaptive else len(rows)) * self.logs_events
+        capacity = (max(self._capacity, len(rows)) if self._many_updates else len(rows)) * self.logs_events
         return job._replace(
             timetable=rows,
             steps=len(rows),

@@ -12,7 +12,7 @@ from epictrl.simulation import layout
 from epictrl.simulation.engine import Engine
 from epictrl.simulation.run import Named, Run
 from epictrl.simulation.setup import METRICS
-from epictrl.simulation.storage import EXTINCT_BELOW, EXTINCT_SHARE
+from epictrl.simulation.symbols import EXTINCT_BELOW, EXTINCT_SHARE
 from epictrl.simulation.timetable import clock_ticks, listed_ticks
 
 
@@ -61,7 +61,10 @@ def _metrics(engine: Engine) -> dict[str, Any]:
     setup, loop, plant = engine.setup, engine.setup.loop, engine.setup.plant
     values: dict[str, Any] = {name: engine[loop.total(name)] for name in loop.totals}
     values |= {name: values[name] / setup.t_final for name in loop.averages}
-    finals = {f"final_{name}": engine[symbol(name)] for name in plant.states}
+    finals: dict[str, Any] = {f"final_{name}": engine[symbol(name)] for name in plant.readable}
+    finals |= {
+        f"final_{name}": sum(finals[f"final_{each}"] for each in stages) for name, stages in plant.stages.items()
+    }
     infected = sum(finals[f"final_{name}"] for name in plant.infected)
     threshold = setup.numbers[EXTINCT_BELOW] + setup.numbers[EXTINCT_SHARE] * engine[layout.PEAK]
     values |= {

@@ -1,7 +1,7 @@
 """`Run`: the result of a simulation."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from epictrl.errors import unknown_name
 from epictrl.loop.law import Array
 from epictrl.model import Plant
+from epictrl.model.regimes import REGIME
 from epictrl.plotting.traces import Trace, banded, raster, shown_times
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ class Run:
 
     Attributes:
         time: The output times, (T,).
-        states: Each state on the kept paths, (keep, T).
+        states: Each state on the kept paths, (keep, T); also each total of stages, and the `regime`.
         inputs: Each input as commanded, within its bounds, (keep, T). At an update it is the new value.
         signals: What the controller logs, (keep, T).
         integrals: The running values of `cases` and of the integrals that were asked for, (keep, T).
@@ -90,16 +91,17 @@ class Run:
 def trace_of(run: Run) -> Trace:
     """The little of a run that its figures need."""
 
-    def series(paths: Named) -> dict[str, Array]:
+    def series(paths: Mapping[str, Array]) -> dict[str, Array]:
         return {name: banded(run.mean[name], values) for name, values in paths.items()}
 
     infected = [run.states[name] for name in run.plant.infected]
+    regime = {REGIME: run.states[REGIME]} if run.plant.regimes else {}
     return Trace(
         time=run.time[shown_times(len(run.time))],
         totals={"infected": banded(run.mean_infected, np.sum(infected, axis=0))} if infected else {},
-        states=series(run.states),
+        states=series({name: run.states[name] for name in run.plant.typed_states}),
         inputs=series(run.inputs),
-        signals=series(run.signals),
+        signals=series(regime | run.signals),
         updates=raster(run.trigger_times, run.time[-1]),
         kept=len(run.states[run.plant.states[0]]),
     )

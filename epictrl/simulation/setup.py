@@ -3,33 +3,37 @@
 import functools
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from epictrl.errors import InputError, shorten, unknown_name, warn
+from epictrl.errors import InputError, shorten, warn
 from epictrl.loop.closed import ClosedLoop
-from epictrl.loop.law import Array, HasLaw, Law
+from epictrl.loop.law import Array, HasLaw, Law, Table
 from epictrl.loop.observation import Observation
-from epictrl.model import Plant, checks
+from epictrl.model import Plant, checks, evaluate
+from epictrl.model.calendar import is_date
+from epictrl.model.evaluation import symbols_in
 from epictrl.simulation import layout
-from epictrl.simulation.blueprint import draw_up
+from epictrl.simulation.blueprint import draw_up, series_symbols
+from epictrl.simulation.history import History, window_width
+from epictrl.simulation.methods import read_method
 from epictrl.simulation.randomness import Uncertain, check_uncertain, overridden, settled, uncertain_names
-from epictrl.simulation.storage import (
+from epictrl.simulation.storage import Loop, loop_of
+from epictrl.simulation.symbols import (
     DWELL,
     EXTINCT_BELOW,
     EXTINCT_SHARE,
     FRACTION,
-    HISTORY_WIDTH,
     RAPID_GAP,
-    Loop,
-    loop_of,
+    SEED_HIGH,
+    SEED_LOW,
+    T_FINAL,
 )
 
-METHODS = ("heun", "euler", "milstein", "adaptive")
 METRICS = (
     "effort",
     "energy",
@@ -56,7 +60,8 @@ FEWEST_STEPS = 400
 _DEFAULT_KEEP = 100
 _DEFAULT_RECORDS = 250
 _EXTINCT_SHARE = 1e-6
-_HISTORY_INTERVALS = 256
+_RADIANS_IN_A_STEP = 0.02
+"""Of a function of time, which the exact method holds at its value in the middle of each step."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,10 +102,18 @@ class Setup:
         return self.method == "adaptive"
 
     @property
+    def logs_many_updates(self) -> bool:
+        """Whether a law can update more than once in a row of the timetable."""
+        return self.adaptive or (self.method == "exact" and self.law.triggered)
+
+    @property
+    def tables(self) -> dict[sp.Symbol, Table]:
+        return {**self.law.tables, **{name: node.series.table for node, name in series_symbols(self.plant).items()}}
+
+    @property
     def distinct_paths(self) -> int:
         """Paths that cannot differ are computed once."""
-        form = self.loop.blueprint
-        return self.paths if form.noises or form.erring or self.uncertain or self.law.callback else 1
+        return self.paths if self.loop.blueprint.is_random or self.uncertain or self.law.callback else 1
 
     @property
     def base_steps(self) -> int:
@@ -116,42 +129,47 @@ class Setup:
         stride = max(self.base_steps // _DEFAULT_RECORDS, 1)
         return np.append(np.arange(0, self.base_steps, stride) * self.dt, self.t_final)
 
-    @property
-    def history_width(self) -> float:
-        """The spacing of the loads from the ring of past states."""
-        delay, points = self.observation.delay, self.loop.blueprint.points
-        if points < 2:
-            return self.law.period or self.t_final
-        if self.adaptive:
-            return delay / math.ceil(delay / min(self.dt, self.t_final / 4000))
-        steps = math.ceil(delay / self.dt * (1 - 1e-12))
-        return delay / min(steps, max(_HISTORY_INTERVALS, steps // 8))
-
-    @property
-    def ring_slots(self) -> int:
-        points = self.loop.blueprint.points
-        span = min(self.observation.delay, self.t_final) / self.history_width
-        return (math.ceil(span) + 2) * max(points - 1, 1) + 1 if points else 0
+    @functools.cached_property
+    def histories(self) -> list[History]:
+        found = []
+        for line in self.loop.blueprint.lines:
+            delay = (
+                self.observation.delay
+                if line.delay is None
+                else float(evaluate([line.delay], self.plant.param_values)[0])
+            )
+            width = window_width(line, delay, self.dt, self.t_final) if line.points > 1 else self.law.period
+            found.append(History(line, delay, width or self.t_final, self.t_final))
+        return found
 
     @property
     def rows(self) -> int:
-        """The loop's rows, the ring, and what is left of each noise's increment."""
-        form = self.loop.blueprint
-        return self.loop.ring_row + self.ring_slots * len(form.delayed) + form.noises
+        """The loop's rows, the rings, and what is left of each noise's increment."""
+        return self.loop.ring_row + sum(each.ring_rows for each in self.histories) + self.loop.blueprint.noises
+
+    @functools.cached_property
+    def forcing_step(self) -> float:
+        """The longest step that the exact method takes, whatever dt is."""
+        if self.method != "exact":
+            return math.inf
+        fastest = max(
+            each.fastest_forcing(self.numbers, self.t_final) for each in {self.loop.time, self.loop.drawn_time}
+        )
+        return _RADIANS_IN_A_STEP / fastest if fastest else math.inf
 
     @property
     def clock_rate(self) -> float:
         """How many regular cuts there are per unit of time."""
         form = self.loop.blueprint
         rate = 1 / self.law.period if self.law.period else 0.0
-        rate += max(form.points - 1, 1) / self.history_width if form.points else 0
+        rate += sum(1 / each.spacing for each in self.histories) + 1 / self.forcing_step
         return rate + (1 / self.observation.period if form.erring and not self.law.clocked else 0)
 
     @functools.cached_property
     def numbers(self) -> dict[sp.Symbol, float]:
         """The values of `loop.constants`."""
         bounds = self.plant.bounds.values()
-        rapid = layout.EVENT_FLOOR * self.t_final if self.adaptive else self.dt
+        rapid = layout.EVENT_FLOOR * self.t_final if self.adaptive or self.loop.is_pure_jump else self.dt
         return {
             **self.plant.param_values,
             **{name: checks.real(value, f"The law's {name}") for name, value in self.law.params.items()},
@@ -162,13 +180,21 @@ class Setup:
             DWELL: self.law.dwell * (1 - 1e-9),
             RAPID_GAP: 0.0 if self.law.clocked or self.law.dwell > rapid else rapid * 1.001,
             FRACTION: self.observation.fraction,
-            HISTORY_WIDTH: self.history_width,
+            T_FINAL: self.t_final,
+            SEED_LOW: float(self.seed % 2**32),
+            SEED_HIGH: float(self.seed >> 32),
+            **{each.line.width: each.width for each in self.histories},
         }
 
     def check_size(self) -> None:
         """Refuse a run past the limits, before any work."""
-        shortest = min(self.dt, self.law.period or math.inf, self.observation.delay or math.inf)
-        cause = "dt" if shortest == self.dt else "period" if shortest == self.law.period else "the observation's delay"
+        lengths = {"dt": self.dt, "period": self.law.period or math.inf}
+        lengths["the observation's delay"] = self.observation.delay or math.inf
+        lengths["the plant's delay"] = min((each.delay for each in self.histories if each.of_plant), default=math.inf)
+        cause, shortest = min(lengths.items(), key=lambda item: item[1])
+        for event in self.plant.events:
+            if event.is_timed:
+                event.times(self.plant.param_values, self.t_final)
         steps = self.t_final / shortest
         if steps > MAX_STEPS or (steps := max(steps, self.t_final * self.clock_rate)) > MAX_STEPS:
             raise InputError(
@@ -208,16 +234,23 @@ def read_setup(
 ) -> Setup:
     """Check `simulate`'s arguments. Without `dt`, the setup holds the longest step that could be chosen."""
     closed = ClosedLoop.of(plant, controller, observation)
-    plant.check_features("simulate")
-    start, asked_times = plant.start(x0), _read_times(times)
+    start, asked_times = plant.start(x0), _read_times(times, plant)
     if t_final is None and asked_times is None:
         raise InputError("t_final is missing. Say how long the run is, as in t_final=100.")
-    t_final = checks.positive(asked_times[-1] if t_final is None and asked_times is not None else t_final, "t_final")
+    t_final = asked_times[-1] if t_final is None and asked_times is not None else t_final
+    t_final = checks.positive(plant.calendar.time_of(t_final, "t_final"), "t_final")
+    plant.check_horizon(t_final)
     if asked_times is not None and asked_times[-1] > t_final * (1 + 1e-12):
         raise InputError(f"times reaches {asked_times[-1]:g}, past t_final = {t_final:g}. Cut times or raise t_final.")
     paths = checks.whole(paths, "paths", 1, MAX_PATHS)
     uncertain = settled(uncertain, plant if x0 is None else plant.with_start(start))
     check_uncertain(uncertain, plant, paths)
+    drawn = uncertain_names(uncertain, plant)
+    for name in symbols_in(node.delay for node in plant.delays):
+        if name.name in drawn:
+            raise InputError(
+                f"{name} sets a delay, which all paths share, so it cannot be uncertain. Sweep it instead."
+            )
     for note in overridden(uncertain, plant):
         warn(note)
     setup = Setup(
@@ -227,7 +260,7 @@ def read_setup(
         paths=paths,
         seed=checks.whole(seed, "seed", 0, 2**64 - 1),
         dt=t_final / FEWEST_STEPS if dt is None else checks.positive(dt, "dt"),
-        method=_read_method(method, plant.is_noisy_unless(uncertain_names(uncertain, plant))),
+        method=read_method(method, plant, start, t_final, drawn),
         asked_times=asked_times,
         keep=min(paths, _DEFAULT_KEEP if keep is None else checks.whole(keep, "keep", 0)),
         integrals=_read_integrals(integrals, plant, closed.law),
@@ -239,19 +272,16 @@ def read_setup(
     return setup
 
 
-def _read_method(method: Any, noisy: bool) -> str:
-    if method is None:
-        return "heun" if noisy else "adaptive"
-    if method not in METHODS:
-        raise unknown_name(method, METHODS, "method")
-    if method == "adaptive" and noisy:
-        raise InputError("The method 'adaptive' is for plants without noise. Leave method out, or set the noise to 0.")
-    return str(method)
-
-
-def _read_times(times: Any) -> Array | None:
+def _read_times(times: Any, plant: Plant) -> Array | None:
     if times is None:
         return None
+    listed = (
+        times
+        if isinstance(times, Collection) and not isinstance(times, str) and getattr(times, "shape", None) != ()
+        else [times]
+    )
+    if any(map(is_date, listed)):
+        times = [plant.calendar.time_of(each, "One of times") for each in listed]
     try:
         array = np.array(times, dtype=float, ndmin=1)
     except (TypeError, ValueError):
@@ -263,7 +293,7 @@ def _read_times(times: Any) -> Array | None:
 
 def _read_integrals(integrals: Any, plant: Plant, law: Law) -> dict[str, sp.Expr]:
     texts = checks.mapping(integrals, "integrals", "{'deaths': '0.01*I'}")
-    taken = {*METRICS, *(f"final_{state}" for state in plant.states)}
+    taken = {*METRICS, *(f"final_{state}" for state in (*plant.readable, *plant.stages))}
     for name in (*law.averages, *texts):
         if name in taken:
             raise InputError(f"There is a metric named {name!r} already. Give the integral another name.")

@@ -41,6 +41,8 @@ def choose_step(setup: Setup) -> float:
     pilot = _pilot(setup)
     engine = Engine(pilot)
     step = min(_step_for(rates_at_start(engine), time_rate, setup), _step_for_drawn_switches(engine))
+    if setup.loop.is_pure_jump:
+        return _in_step_with_clock(min(setup.dt, _step_for_drawn_switches(engine)), setup.law.period)
     finished = None
     for _ in range(_PILOT_ROUNDS):
         engine = Engine(dataclasses.replace(pilot, dt=step))
@@ -49,6 +51,8 @@ def choose_step(setup: Setup) -> float:
             finished = engine
             shorter = max(_step_for(rates_along(engine), time_rate, setup), _rounded(step / 20, setup))
         except SimulationError:
+            if engine.faults.any():
+                break  # no shorter step mends an event
             shorter = _rounded(step / 10, setup)
         # A pilot on a far too long step strays, and its rates with it; so shorten by stages and look again.
         settled, step = shorter > step / 3, min(step, shorter)
@@ -89,8 +93,12 @@ def _pilot(setup: Setup) -> Setup:
 
 def _step_for(rates: Rates, time_rate: float, setup: Setup) -> float:
     first_order = setup.method != "heun" or setup.plant.demographic_noise
-    share = _FIRST_ORDER_OR_EVENTS if first_order or setup.law.triggered else _ACCURATE
+    share = (
+        _FIRST_ORDER_OR_EVENTS if first_order or setup.law.triggered or setup.loop.has_unforeseen_events else _ACCURATE
+    )
     fastest, followed = max(rates.fastest, 1e-300), max(rates.followed, time_rate, 1e-300)
+    if regimes := setup.plant.regimes:
+        fastest = max(fastest, max(map(sum, regimes.rates)) * share / _ACCURATE)
     # In a long run a stiff mode need only be stable.
     relaxed = 0 if setup.law.triggered else min(_STABLE / fastest, setup.t_final / _AFFORDABLE_STEPS)
     step = min(setup.dt, share / followed, max(share / fastest, relaxed))

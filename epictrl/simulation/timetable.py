@@ -1,4 +1,4 @@
-"""The steps of a run: base steps, cut at every sample, switch and output time.
+"""The steps of a run: base steps, cut at every sample, switch, timed event and output time.
 
 The timetable is made a window at a time, so memory does not grow with the number of steps.
 """
@@ -11,6 +11,7 @@ import numpy as np
 
 from epictrl.loop.law import Array, Table
 from epictrl.simulation import layout
+from epictrl.simulation.history import History
 from epictrl.simulation.layout import Integers
 from epictrl.simulation.setup import Setup
 
@@ -46,19 +47,12 @@ def listed_ticks(setup: Setup) -> Array:
     return times[(times >= 0) & (times < setup.t_final * (1 - 1e-12))]
 
 
-def table_at(table: Table, times: Array) -> Array:
-    knots, values = np.asarray(table.times, float), np.asarray(table.values, float)
-    if table.linear:
-        return np.interp(times, knots, values)
-    return values[np.maximum(np.searchsorted(knots, times, side="right") - 1, 0)]
-
-
 def _table_cuts(table: Table, setup: Setup) -> Array:
     """Fixed steps are cut only at jumps and sharp kinks; across the other knots they follow the chord."""
     knots, values = np.asarray(table.times, float), np.asarray(table.values, float)
     if not table.linear:
         return knots[1:][np.diff(values) != 0]
-    if setup.adaptive:
+    if setup.method in ("adaptive", "exact"):
         return knots
     with np.errstate(all="ignore"):
         bends = np.diff(np.concatenate([[0], np.diff(values) / np.diff(knots), [0]]))
@@ -68,10 +62,12 @@ def _table_cuts(table: Table, setup: Setup) -> Array:
 class Timetable:
     def __init__(self, setup: Setup, pulses: Sequence[Pulse] = ()) -> None:
         self._setup, self._listed = setup, listed_ticks(setup)
-        cuts = [_table_cuts(table, setup) for table in setup.law.tables.values()]
+        cuts = [_table_cuts(table, setup) for table in setup.tables.values()]
         self._switches = np.concatenate([setup.loop.time.switch_times(setup.numbers, setup.t_final), *cuts])
+        timed = [event for event in setup.plant.events if event.is_timed]
+        firings = [event.times(setup.plant.param_values, setup.t_final) for event in timed]
         inner = [np.linspace(pulse.start, pulse.end, pulse.steps + 1) for pulse in pulses]
-        self._cuts, self._pulses = np.unique(np.concatenate([self._switches, *inner])), pulses
+        self._cuts, self._pulses = np.unique(np.concatenate([self._switches, *inner, *firings])), pulses
         # Times this close are one: they differ only by rounding.
         self._slack = 1e-13 * setup.t_final
 
@@ -90,7 +86,7 @@ class Timetable:
         widths = np.where(np.diff(edges) > self._slack, np.diff(edges), math.inf)
         middles = ((edges[1:] + edges[:-1]) / 2)[np.argsort(widths)]
         times = self.outside_pulses(middles)[: count * bool(self._switches.size)]
-        for table in self._setup.law.tables.values():
+        for table in self._setup.tables.values():
             times = np.append(times, np.asarray(table.times)[[np.argmin(table.values), np.argmax(table.values)]])
         return np.clip(times, 0, self._setup.t_final)
 
@@ -135,10 +131,12 @@ class Timetable:
             marks["ticks"] = times[numbers < clock_ticks(setup)], numbers[numbers < clock_ticks(setup)]
         if form.erring:
             marks["reports"] = marks["ticks"] if law.clocked else multiples(setup.observation.period)
-        width, delay = setup.history_width, min(setup.observation.delay, setup.t_final)
-        if form.points:
-            marks["loads"] = multiples(width)
-            marks["stores"] = multiples(width, delay) if form.points == 1 else multiples(width / (form.points - 1))
+        if setup.forcing_step < setup.dt:
+            marks["forcing"] = multiples(setup.forcing_step)
+        for k, history in enumerate(setup.histories):
+            # A line of one point stores each state just when it is one delay from being reported.
+            lead = min(history.delay, setup.t_final) if history.line.points == 1 else 0.0
+            marks[f"loads {k}"], marks[f"stores {k}"] = multiples(history.width), multiples(history.spacing, lead)
 
         nodes = np.sort(np.concatenate([base, [end], *(times for times, _ in marks.values())]))
         nodes = nodes[np.append(True, np.diff(nodes) > self._slack)]
@@ -158,13 +156,14 @@ class Timetable:
 
         # The last window ends with a row of no length, on which the final values are recorded.
         starts, ends = (nodes, np.append(nodes[1:], end)) if last else (nodes[:-1], nodes[1:])
-        rows = np.zeros((len(starts), layout.FIRST_TABLE + 2 * len(law.tables)))
+        rows = np.zeros((len(starts), setup.loop.columns))
         rows[:, layout.START], rows[:, layout.END] = starts, ends
         rows[:, layout.MIDDLE] = np.minimum((starts + ends) / 2, setup.t_final - self._slack)
-        rows[:, layout.RECORD_AT] = column("records")
+        rows[:, layout.RECORD_AT], rows[:, layout.LIVE] = column("records"), 1
         ticks = column("ticks")
         self._fill_law(rows, ticks)
-        self._fill_history(rows, column("stores"), column("loads"), round(delay / width))
+        for k, history in enumerate(setup.histories):
+            self._fill_history(rows, k, history, column(f"stores {k}"), column(f"loads {k}"))
 
         base_rows = rows_of(base)
         step = np.searchsorted(base_rows, np.arange(len(rows)), side="right") - 1
@@ -181,21 +180,18 @@ class Timetable:
         else:
             rows[ticks >= 0 if law.clocked or self._setup.adaptive else starts < ends, layout.TICK] = layout.LOOK
             rows[ticks == 0, layout.TICK] = layout.UPDATE
-        for k, table in enumerate(law.tables.values()):
-            place = layout.FIRST_TABLE + 2 * k
-            rows[:, place] = table_at(table, middles)
+        for k, table in enumerate(self._setup.tables.values()):
+            place = self._setup.loop.first_table + 2 * k
+            rows[:, place] = table.at(middles)
             if table.linear:
                 reach = np.maximum((ends - starts) * 0.499, self._slack / 2)
-                before, after = table_at(table, middles - reach), table_at(table, middles + reach)
+                before, after = table.at(middles - reach), table.at(middles + reach)
                 rows[:, place], rows[:, place + 1] = (before + after) / 2, (after - before) / (2 * reach)
 
-    def _fill_history(self, rows: Array, stores: Integers, loads: Integers, lag: int) -> None:
-        """Slots for times before 0 have not been written to, so they still hold the start."""
-        setup, points = self._setup, self._setup.loop.blueprint.points
-        slots = setup.ring_slots or 1
-        if setup.observation.delay >= setup.t_final:
-            loads = np.full_like(loads, -1)
-        first = loads if points < 2 else (loads - lag) * (points - 1)
-        rows[:, layout.STORE_SLOT] = np.where(stores < 0, -1, stores % slots)
-        rows[:, layout.LOAD_SLOT] = np.where(loads < 0, -1, first % slots)
-        rows[:, layout.ORIGIN] = np.floor(rows[:, layout.MIDDLE] / setup.history_width) * setup.history_width
+    def _fill_history(self, rows: Array, number: int, history: History, stores: Integers, loads: Integers) -> None:
+        own = rows[:, layout.FIRST_LINE + layout.LINE_COLUMNS * number :]
+        own[:, layout.STORE_SLOT], own[:, layout.LOAD_SLOT] = history.store_slots(stores), history.load_slots(loads)
+        own[:, layout.ORIGIN] = np.floor(rows[:, layout.MIDDLE] / history.width) * history.width
+        following = np.round(rows[:, layout.END] / history.width)
+        closing = np.abs(rows[:, layout.END] - following * history.width) <= 2 * self._slack
+        own[:, layout.CLOSE_SLOT] = history.close_slots(np.where(closing, following, -1).astype(np.int64))

@@ -91,7 +91,7 @@ def test_survives_json_pickle_and_repr():
         ({"flows": ["S -> S: 1"]}, "to itself"),
         ({"flows": ["t -> I: 1"]}, "is time"),
         ({"flows": None}, "or both"),
-        ({"equations": {"x": "1"}}, "or both"),
+        ({"equations": {"I": "1"}}, "both an equation and a flow"),
         ({"params": {"beta": float("nan"), "sigma": 0}}, "beta is NaN"),
         ({"params": {"beta": "0.3", "sigma": 0}}, "must be a number"),
         ({"params": {"beta": 1, "sigma": 0, "S": 1}}, "declared twice"),

@@ -1,15 +1,17 @@
-"""Adaptive steps with located events, for one noise-free path at a time.
+"""Adaptive steps with located events, for one path without white noise at a time.
 
 No run hangs. Steps shorter than a floor, and events closer than one, draw on a credit; while it is spent the floor is
 enforced, and the run says so afterwards. When explicit steps stay short, implicit ones are tried, and kept while they
 are much longer.
 """
 
+import math
+
 from epictrl.native.intrinsics import call, flush_subnormals, offset, outer_routine, routine
 from epictrl.simulation.drivers import dormand_prince as stepper
 from epictrl.simulation.drivers.dormand_prince import Work
 from epictrl.simulation.drivers.events import first_change, first_emptying, follow_infected
-from epictrl.simulation.drivers.shared import attend_to_law, copy, log_updates, next_group, record, stopped
+from epictrl.simulation.drivers.shared import begin_step, copy, end_step, log_updates, next_group, record, stopped
 from epictrl.simulation.layout import (
     BLOW_UP,
     CREDIT,
@@ -18,6 +20,7 @@ from epictrl.simulation.layout import (
     EVENT_FLOOR,
     EXPLICIT_STEP,
     FAILED_AT,
+    FIRE,
     LAST_UPDATE,
     LIMITED,
     NEXT_STEP,
@@ -63,6 +66,15 @@ def _heed_guard(job: Job, work: Work, path: int, time: float) -> None:
 
 
 @routine
+def _fire(job: Job, work: Work, time: float) -> bool:
+    """Fire the events that are due, and say whether there was one."""
+    if not job.has_events:
+        return False
+    stepper.evaluate(job, work, FIRE, time, work.out)
+    return bool(work.out[0] > 0)
+
+
+@routine
 def _weigh_methods(job: Job, work: Work) -> None:
     """`EXPLICIT_STEP` is 0 under the explicit method, and otherwise the step that it was left at."""
     rows = work.rows
@@ -84,7 +96,7 @@ def _accepted_step(job: Job, work: Work, time: float, longest: float) -> float:
     rows = work.rows
     copy(work.now, work.start, job.variables)
     for k in range(job.states if job.empty_row else 0):
-        rows[job.empty_row + k] = work.now[k] == 0
+        rows[job.empty_row + k] = job.compartment[k] * (work.now[k] == 0)
     stepper.evaluate(job, work, RATES, time, work.slopes)
     while True:
         shortest = (_RESOLUTION if rows[STEP_CREDIT] > 0 else STEP_FLOOR) * job.t_final
@@ -104,7 +116,7 @@ def _accepted_step(job: Job, work: Work, time: float, longest: float) -> float:
     _weigh_methods(job, work)
     rows[ROUGH] += error > 1 and rows[STEP_CREDIT] <= 0
     for k in range(job.states if job.empty_row and error > 1 else 0):
-        if work.start[k] == 0 and work.now[k] < 0:
+        if job.compartment[k] and work.start[k] == 0 and work.now[k] < 0:
             stepper.fall_back_on_euler(job, work, step)
     return step
 
@@ -122,6 +134,8 @@ def _cross(job: Job, work: Work, path: int, time: float, end: float) -> bool:
     """Integrate from `time` to `end`. False if the path blew up or the run was stopped."""
     rows = work.rows
     while time < end:
+        if rows[FAILED_AT] < math.inf:
+            return False
         ready = _ready_at(job, work) if job.triggered else 0.0
         stop = min(ready, end) if time < ready else end
         step = _accepted_step(job, work, time, stop - time)
@@ -136,14 +150,16 @@ def _cross(job: Job, work: Work, path: int, time: float, end: float) -> bool:
         follow_infected(job, work, time, step, share)
         stepper.move_to(job, work, share)
         for k in range(job.states if job.empty_row else 0):
-            work.now[k] = max(work.now[k], 0.0)
+            if job.compartment[k]:
+                work.now[k] = max(work.now[k], 0.0)
         arrived = share == 1 and step == stop - time
         earned = 2 * arrived + share * step / (STEP_FLOOR * job.t_final)
         rows[STEP_CREDIT] = min(rows[STEP_CREDIT] + earned, CREDIT)
         time = stop if arrived else time + share * step
+        fired = time < end and _fire(job, work, time)
         if time < end:
             _heed_guard(job, work, path, time)
-        if share < whole and rows[LAST_UPDATE] < time:
+        if share < whole and rows[LAST_UPDATE] < time and not fired:
             rows[STEP_CREDIT] = max(rows[STEP_CREDIT] - _COST_OF_LOCATING, -1)
         if stopped(job):
             return False
@@ -156,13 +172,14 @@ def _advance_path(job: Job, group: int, path: int, earlier: int) -> None:
     for row in range(job.steps):
         clock = offset(job.timetable, row * job.columns)
         copy(clock, work.clock, job.columns)
-        attend_to_law(job, work.rows, clock, work.out, path, 1)
+        begin_step(job, work.rows, clock, work.out, path, 1)
         if clock[START] < clock[END]:
             _heed_guard(job, work, path, clock[START])
         if clock[RECORD_AT] >= 0:
             record(job, work.rows, clock, work.out, group, path, earlier)
         if not _cross(job, work, path, clock[START], clock[END]):
             return
+        end_step(job, work.rows, clock, 1)
 
 
 @routine

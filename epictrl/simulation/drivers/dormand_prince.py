@@ -106,7 +106,7 @@ def error_ratio(job: Job, work: Work) -> float:
         largest = max(largest, abs(work.now[k]))
     for k in range(job.variables):
         error = abs(work.error[k])
-        compartment = job.empty_row > 0 and k < job.states
+        compartment = job.compartment[k] > 0
         if compartment and work.start[k] == 0:
             error = max(error, -work.now[k])
         # Only a positive compartment is free of cancellation; all else may be rounding noise about zero.

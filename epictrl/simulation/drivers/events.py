@@ -28,7 +28,7 @@ def first_emptying(job: Job, work: Work) -> float:
     for k in range(job.states if job.empty_row else 0):
         curve = offset(work.dense, 5 * k)
         for look in range(1, LOOKS + 1):
-            if work.start[k] > 0 and value_at(curve, share * look / LOOKS) < 0:
+            if job.compartment[k] and work.start[k] > 0 and value_at(curve, share * look / LOOKS) < 0:
                 share = _first_at_or_below(curve, 0.0, share * look / LOOKS)
                 break
     return share

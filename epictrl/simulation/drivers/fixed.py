@@ -7,11 +7,22 @@ time cuts the step, a Brownian bridge shares that increment out, so all laws on 
 import math
 
 from epictrl.native.intrinsics import call, flush_subnormals, offset, routine, traced
-from epictrl.simulation.drivers.shared import Pointer, attend_to_law, copy, next_group, record, stopped
+from epictrl.simulation.drivers.shared import (
+    Pointer,
+    begin_step,
+    copy,
+    end_step,
+    log_update,
+    next_group,
+    record,
+    stopped,
+)
 from epictrl.simulation.layout import (
     BASE_STEP,
     BROWNIAN_STREAM,
     END,
+    FAILED_AT,
+    JUMP,
     LANES,
     PART,
     RECORD_AT,
@@ -43,6 +54,25 @@ def _bridge(remainder: Pointer, normals: Pointer, increment: Pointer, size: int,
 
 
 @routine
+def _jump_through(job: Job, rows: Pointer, clock: Pointer, out: Pointer, first_path: int, lanes: int) -> bool:
+    """Make all the jumps of one step. False if the run was stopped, as it is by a failure on any path."""
+    while not stopped(job):
+        call(job.kernel, (JUMP, lanes, rows, job.constants, clock, out))
+        for lane in range(min(lanes, job.keep - first_path) if job.triggered else 0):
+            if out[LANES + lane] >= 0:
+                log_update(job, first_path + lane, out[LANES + lane])
+        unfinished = failed = False
+        for lane in range(lanes):
+            unfinished |= out[lane] > 0
+            failed |= rows[FAILED_AT * LANES + lane] < math.inf
+        if failed:
+            job.control[1] = 1
+        elif not unfinished:
+            return True
+    return False
+
+
+@routine
 def _advance_block(job: Job, group: int, block: int, earlier: int) -> None:
     first_path, size = block * LANES, job.noises * LANES
     lanes = min(LANES, job.paths - first_path)
@@ -53,12 +83,14 @@ def _advance_block(job: Job, group: int, block: int, earlier: int) -> None:
     drawn_quad = extra_quad = extra_part = -1
     for row in range(job.steps):
         clock = offset(job.timetable, row * job.columns)
-        attend_to_law(job, rows, clock, out, first_path, lanes)
+        begin_step(job, rows, clock, out, first_path, lanes)
         if clock[RECORD_AT] >= 0:
             record(job, rows, clock, out, group, first_path, earlier)
         step, left = clock[END] - clock[START], clock[REMAINING]
         if step == 0:
             continue
+        if job.exact and not _jump_through(job, rows, clock, out, first_path, lanes):
+            return
         quad, part = int(clock[BASE_STEP]) >> 2, int(clock[PART])
         place = (int(clock[BASE_STEP]) & 3) * size
         if part == 0 and quad != drawn_quad:
@@ -78,6 +110,7 @@ def _advance_block(job: Job, group: int, block: int, earlier: int) -> None:
             copy(remainder, increment, size)
             noise = increment
         call(job.kernel, (STEP, lanes, rows, job.constants, clock, noise))
+        end_step(job, rows, clock, lanes)
 
 
 @routine

@@ -1,9 +1,34 @@
-"""What both drivers do at the start of a step: pass on delayed states, update the law, and record."""
+"""What both drivers do about a step: keep the past, update the law, fire events, and record."""
 
 from typing import Any
 
 from epictrl.native.intrinsics import atomic_add, atomic_read, call, offset, reordering_routine, routine
-from epictrl.simulation.layout import IDLE, LAST_UPDATE, LOAD_SLOT, RECORD, RECORD_AT, START, STORE_SLOT, TICK, Job
+from epictrl.simulation.layout import (
+    CLOSE_SLOT,
+    FIRE,
+    FIRST_LINE,
+    FIRST_SOURCE,
+    IDLE,
+    LAST_UPDATE,
+    LINE_COLUMNS,
+    LINE_FIELDS,
+    LIVE,
+    LOAD_SLOT,
+    LOOK,
+    NOTE_END,
+    NOTE_START,
+    POINTS,
+    RECORD,
+    RECORD_AT,
+    RING_ROW,
+    SEEN_ROW,
+    SLOTS,
+    SOURCES,
+    START,
+    STORE_SLOT,
+    TICK,
+    Job,
+)
 
 Pointer = Any
 
@@ -29,26 +54,39 @@ def copy(source: Pointer, target: Pointer, count: int) -> None:
 
 
 @routine
-def pass_on_history(job: Job, rows: Pointer, clock: Pointer, lanes: int) -> None:
-    ring, size = offset(rows, job.ring_row * job.lanes), job.delayed * job.lanes
-    if clock[STORE_SLOT] >= 0:
-        slot = offset(ring, int(clock[STORE_SLOT]) * size)
-        for k in range(job.delayed):
-            copy(offset(rows, job.delayed_rows[k] * job.lanes), offset(slot, k * job.lanes), lanes)
-    if clock[LOAD_SLOT] >= 0:
-        for point in range(job.points):
-            slot = offset(ring, (int(clock[LOAD_SLOT]) + point) % job.ring_slots * size)
-            copy(slot, offset(rows, job.seen_row * job.lanes + point * size), size)
+def _store(job: Job, rows: Pointer, clock: Pointer, lanes: int, number: int, column: int, noting: int) -> None:
+    """Put a line's sources in the slot that this column names, if any, after the phase that computes them."""
+    slot, line = int(clock[FIRST_LINE + number * LINE_COLUMNS + column]), offset(job.lines, number * LINE_FIELDS)
+    if slot < 0:
+        return
+    if noting != IDLE:
+        call(job.kernel, (noting, lanes, rows, job.constants, clock, job.scratch))
+    for k in range(line[SOURCES]):
+        source, target = job.lines[line[FIRST_SOURCE] + k], line[RING_ROW] + slot * line[SOURCES] + k
+        copy(offset(rows, source * job.lanes), offset(rows, target * job.lanes), lanes)
+
+
+@routine
+def _load(job: Job, rows: Pointer, clock: Pointer, number: int) -> None:
+    first, line = int(clock[FIRST_LINE + number * LINE_COLUMNS + LOAD_SLOT]), offset(job.lines, number * LINE_FIELDS)
+    size = line[SOURCES] * job.lanes
+    for point in range(line[POINTS] if first >= 0 else 0):
+        slot = offset(rows, line[RING_ROW] * job.lanes + (first + point) % line[SLOTS] * size)
+        copy(slot, offset(rows, line[SEEN_ROW] * job.lanes + point * size), size)
+
+
+@routine
+def log_update(job: Job, path: int, time: float) -> None:
+    if job.event_counts[path] < job.capacity:
+        job.events[path * job.capacity + job.event_counts[path]] = time
+    job.event_counts[path] += 1
 
 
 @routine
 def log_updates(job: Job, rows: Pointer, time: float, first_path: int, lanes: int) -> None:
     for lane in range(min(lanes, job.keep - first_path)):
         if rows[LAST_UPDATE * job.lanes + lane] == time:
-            path = first_path + lane
-            if job.event_counts[path] < job.capacity:
-                job.events[path * job.capacity + job.event_counts[path]] = time
-            job.event_counts[path] += 1
+            log_update(job, first_path + lane, time)
 
 
 @reordering_routine
@@ -82,10 +120,28 @@ def record(job: Job, rows: Pointer, clock: Pointer, out: Pointer, group: int, fi
 
 
 @routine
-def attend_to_law(job: Job, rows: Pointer, clock: Pointer, out: Pointer, first_path: int, lanes: int) -> None:
-    if job.delayed:
-        pass_on_history(job, rows, clock, lanes)
+def begin_step(job: Job, rows: Pointer, clock: Pointer, out: Pointer, first_path: int, lanes: int) -> None:
+    """A clock's update comes before the events, so that it can size them. A trigger looks at what they have done."""
+    for line in range(job.line_count):
+        if line < job.reported:
+            _store(job, rows, clock, lanes, line, STORE_SLOT, IDLE)
+        _load(job, rows, clock, line)
+    if not clock[LIVE]:
+        return
+    events_first = job.triggered and clock[TICK] == LOOK
+    if job.has_events and events_first:
+        call(job.kernel, (FIRE, lanes, rows, job.constants, clock, out))
     if clock[TICK] != IDLE:
         call(job.kernel, (int(clock[TICK]), lanes, rows, job.constants, clock, out))
         if job.capacity and first_path < job.keep:
             log_updates(job, rows, clock[START], first_path, lanes)
+    if job.has_events and not events_first:
+        call(job.kernel, (FIRE, lanes, rows, job.constants, clock, out))
+    for line in range(job.reported, job.line_count):
+        _store(job, rows, clock, lanes, line, STORE_SLOT, NOTE_START)
+
+
+@routine
+def end_step(job: Job, rows: Pointer, clock: Pointer, lanes: int) -> None:
+    for line in range(job.reported, job.line_count):
+        _store(job, rows, clock, lanes, line, CLOSE_SLOT, NOTE_END)

@@ -1,5 +1,6 @@
 """A kernel's view of the lanes that it is working on."""
 
+import copy
 import functools
 from collections import ChainMap
 from collections.abc import Iterator, Mapping
@@ -11,7 +12,7 @@ from epictrl.native.tape import Tape
 from epictrl.native.values import Value
 from epictrl.native.vectors import Emitter
 from epictrl.simulation import layout
-from epictrl.simulation.storage import HISTORY_ORIGIN, Loop, Point
+from epictrl.simulation.storage import Loop, Point
 from epictrl.simulation.switches import MIDDLE_OF_STEP
 
 _MOST_LOADED_AHEAD = 1024
@@ -45,9 +46,13 @@ class Frame:
         self._stride = 1 if emitter.width == 1 else layout.LANES
         self.constants = _Constants(loop, emitter, constants)
         self.start, self.end, self.noise_scale = map(self._column, (layout.START, layout.END, layout.NOISE_SCALE))
-        self._middle, self._origin = self._column(layout.MIDDLE), self._column(layout.ORIGIN)
+        self.middle = self._column(layout.MIDDLE)
+        self._origins = {
+            line.origin: self._column(layout.FIRST_LINE + layout.LINE_COLUMNS * k + layout.ORIGIN)
+            for k, line in enumerate(loop.blueprint.lines)
+        }
         self._tables = {
-            name: (self._column(layout.FIRST_TABLE + 2 * k), self._column(layout.FIRST_TABLE + 2 * k + 1))
+            name: (self._column(loop.first_table + 2 * k), self._column(loop.first_table + 2 * k + 1))
             for k, name in enumerate(loop.blueprint.tables)
         }
 
@@ -62,6 +67,16 @@ class Frame:
         if emitter is self.emitter:
             return self
         return Frame(self.loop, emitter, self._rows, self._constants, self._clock, self._scratch)
+
+    def between(self, start: Value, end: Value) -> "Frame":
+        """The same lanes over a part of the step, which may differ from lane to lane. It reads their rows anew."""
+        part = copy.copy(self)
+        part.start, part.end = start, end
+        vars(part).pop("here", None)
+        return part
+
+    def at(self, time: Value) -> "Frame":
+        return self.between(time, time)
 
     def __getitem__(self, row: sp.Symbol | int) -> Value:
         return self.emitter.load(self._rows, self.loop.rows.get(row, row) * self._stride)
@@ -88,13 +103,12 @@ class Frame:
 
     def point(self, time: Value, moved: Mapping[sp.Symbol, Value]) -> Point:
         """The loop at a stage. A stage may overshoot zero, where rates are taken at the empty compartment."""
-        timed = {TIME: time, MIDDLE_OF_STEP: self._middle, HISTORY_ORIGIN: self._origin}
-        timed |= {name: value + slope * (time - self._middle) for name, (value, slope) in self._tables.items()}
-        compartments = self.loop.observed if self.loop.blueprint.compartmental else {}
+        timed = {TIME: time, MIDDLE_OF_STEP: self.middle, **self._origins}
+        timed |= {name: value + slope * (time - self.middle) for name, (value, slope) in self._tables.items()}
 
         def stored(name: sp.Symbol) -> Value:
             if name not in moved:
                 return self[name]
-            return self.emitter.maximum(moved[name], 0) if name in compartments else moved[name]
+            return self.emitter.maximum(moved[name], 0) if name in self.loop.compartments else moved[name]
 
         return Point(self.loop, self.emitter, stored, ChainMap(timed, self.constants))  # type: ignore[arg-type]

@@ -11,10 +11,13 @@ from epictrl.native.replay import emit_compactly
 from epictrl.native.values import Value
 from epictrl.native.vectors import Emitter
 from epictrl.simulation import layout
+from epictrl.simulation.kernel.firing import fire
 from epictrl.simulation.kernel.frame import Frame
+from epictrl.simulation.kernel.jumps import jump, step_the_rest
 from epictrl.simulation.kernel.limits import limit
 from epictrl.simulation.kernel.schemes import increments
-from epictrl.simulation.storage import DWELL, EXTINCT_BELOW, EXTINCT_SHARE, RAPID_GAP, Loop, net_changes, signed_amounts
+from epictrl.simulation.kernel.updates import follow_infected, look, update
+from epictrl.simulation.storage import Loop, net_changes, signed_amounts
 
 _FITS_IN_REGISTERS = 16
 """Up to this many flows, it pays to compute them again in the rare branch instead of keeping them for it."""
@@ -22,13 +25,9 @@ _FITS_IN_REGISTERS = 16
 
 def kernel_address(loop: Loop) -> int:
     adaptive = loop.blueprint.method == "adaptive"
-    phases: dict[int, Callable[[Frame], None]] = {layout.UPDATE: _update, layout.RECORD: _record}
-    phases |= {layout.RATES: _rates, layout.WATCH: _watch} if adaptive else {layout.STEP: _step}
-    if loop.guard is not None:
-        phases[layout.LOOK] = _look
 
     def body(emitter: Emitter, phase: Value, lanes: Value, *pointers: Value) -> None:
-        for code, emit in phases.items():
+        for code, emit in _phases(loop).items():
             with emitter.when(phase.equals(code)):
                 frame = Frame(loop, emitter, *pointers)
                 if adaptive:
@@ -41,48 +40,48 @@ def kernel_address(loop: Loop) -> int:
     return address_of(__name__, loop.blueprint, lambda: kernel_code(body, 1 if adaptive else layout.WIDTH))
 
 
+def _phases(loop: Loop) -> dict[int, Callable[[Frame], None]]:
+    phases: dict[int, Callable[[Frame], None]] = {layout.UPDATE: update, layout.RECORD: _record}
+    match loop.blueprint.method:
+        case "adaptive":
+            phases |= {layout.RATES: _rates, layout.WATCH: _watch}
+        case "exact":
+            phases |= {layout.JUMP: jump, layout.STEP: step_the_rest}
+        case _:
+            phases[layout.STEP] = _step
+    if loop.guard is not None:
+        phases[layout.LOOK] = look
+    if loop.events:
+        phases[layout.FIRE] = _fire
+    if loop.noted:
+        phases[layout.NOTE_START] = lambda frame: _note(frame, frame.start)
+        phases[layout.NOTE_END] = lambda frame: _note(frame, frame.end)
+    return phases
+
+
 def _emit_phase(emit: Callable[[Frame], None], frame: Frame) -> None:
     emit_compactly(frame.emitter, lambda emitter: emit(frame.on(emitter)))
 
 
-def _update(frame: Frame, due: Value | None = None) -> None:
-    """Update the held variables, in the lanes that are `due` or in all."""
-    loop, emitter = frame.loop, frame.emitter
-    changes = {name: frame.here.law(value) for name, value in loop.update.items()}
-    gap = frame.start - frame[layout.LAST_UPDATE]
-    if loop.held_inputs:
-        updated = frame.point(frame.start, changes)
-        changes |= {row: updated.law(loop.applied[name]) for name, row in loop.held_inputs.items()}
-        held_for = emitter.minimum(gap, frame.start)
-        for name in loop.by_gaps:
-            changes[loop.total(name)] = frame[loop.total(name)] + frame.here.plant(loop.integrals[name]) * held_for
-        changes[layout.LAST_UPDATE] = frame.start
-    if loop.guard is not None:
-        changes |= {
-            layout.UPDATES: frame[layout.UPDATES] + 1,
-            layout.MIN_GAP: emitter.minimum(gap, frame[layout.MIN_GAP]),
-            layout.LAST_UPDATE: frame.start,
-            layout.RAPID: frame[layout.RAPID] + emitter.select(gap <= frame.constants[RAPID_GAP], 1, 0),
-        }
-    for row, value in changes.items():
-        frame[row] = value if due is None else emitter.select(due, value, frame[row])
+def _fire(frame: Frame) -> None:
+    frame.write_scratch(0, fire(frame))
 
 
-def _look(frame: Frame) -> None:
-    rested = frame.start - frame[layout.LAST_UPDATE] >= frame.constants[DWELL]
-    due = (frame.here.law(frame.loop.guard) > 0) & rested
-    with frame.emitter.when(due.any()):
-        _update(frame, due)
+def _note(frame: Frame, time: Value) -> None:
+    """Compute what the plant's lines store."""
+    point = frame.point(time, {})
+    for row, value in frame.loop.noted.items():
+        frame[row] = point.plant(value)
 
 
 def _record(frame: Frame) -> None:
-    loop, here = frame.loop, frame.here
+    loop, here, form = frame.loop, frame.here, frame.loop.blueprint
     values = [
-        *map(here.plant, (*loop.blueprint.states, *loop.blueprint.inputs)),
+        *map(here.plant, (*form.states[: form.shown], *dict(form.stage_totals).values(), *form.inputs)),
         *map(here.law, loop.signals.values()),
         *(frame[loop.total(name)] for name in loop.running),
         here.plant(loop.infected),
-        *(frame[name] for name in (*loop.integrators, *loop.blueprint.held)),
+        *(frame[name] for name in (*form.clocks, *loop.integrators, *form.held)),
     ]
     for row, value in enumerate(values):
         frame.write_scratch(row, value)
@@ -95,11 +94,10 @@ def _new_cases(frame: Frame, amounts: list[Value]) -> Value:
 def _step(frame: Frame) -> None:
     """One fixed step. Limits and failures are rare, so they are dealt with in a branch."""
     loop, emitter, form = frame.loop, frame.emitter, frame.loop.blueprint
-    if form.infected:
-        _follow_infected(frame)
+    follow_infected(frame)
     flows, integrators, totals = increments(frame)
     changes = signed_amounts(loop, dict(enumerate(flows)))
-    new = [emitter.sum([frame[name], *changes[k]]) for k, name in enumerate(form.states)]
+    new = [emitter.sum([frame[name], *changes.get(k, ())]) for k, name in enumerate(form.states)]
     inner = [frame[name] + change for name, change in zip(loop.integrators, integrators, strict=True)]
     for name, change in zip(loop.totals[1:], totals, strict=True):
         if name not in loop.by_gaps:
@@ -116,19 +114,10 @@ def _step(frame: Frame) -> None:
         frame[loop.total("cases")] = frame[loop.total("cases")] + cases
 
 
-def _follow_infected(frame: Frame) -> None:
-    """The peak and the time of extinction, from the step's start: that is at hand, and its end would be waited for."""
-    emitter, infected, peak = frame.emitter, frame.here.plant(frame.loop.infected), frame[layout.PEAK]
-    frame[layout.PEAK_TIME] = emitter.select(peak < infected, frame.start, frame[layout.PEAK_TIME])
-    frame[layout.PEAK] = peak = emitter.maximum(infected, peak)
-    alive = infected > frame.constants[EXTINCT_BELOW] + frame.constants[EXTINCT_SHARE] * peak
-    frame[layout.LAST_ABOVE] = emitter.select(alive, frame.end, frame[layout.LAST_ABOVE])
-
-
 def _sizes(frame: Frame, new: list[Value], inner: list[Value]) -> list[Value]:
     """A compartment keeps its sign."""
-    absolute = frame.emitter.absolute
-    return [*(new if frame.loop.blueprint.compartmental else map(absolute, new)), *map(absolute, inner)]
+    absolute, compartments = frame.emitter.absolute, set(frame.loop.blueprint.compartments)
+    return [value if k in compartments else absolute(value) for k, value in enumerate((*new, *inner))]
 
 
 def _mend_step(frame: Frame, places: list[Value], flows: list[Value]) -> None:
@@ -141,10 +130,10 @@ def _mend_step(frame: Frame, places: list[Value], flows: list[Value]) -> None:
     failed = ~functools.reduce(operator.and_, [emitter.absolute(size) < layout.BLOW_UP for size in sizes])
     failed_at = frame[layout.FAILED_AT]
     frame[layout.FAILED_AT] = emitter.select(failed, emitter.minimum(failed_at, frame.end), failed_at)
-    if frame.loop.blueprint.compartmental:
-        mask = functools.reduce(emitter.minimum, values[:states]) < 0
+    if compartments := frame.loop.blueprint.compartments:
+        mask = functools.reduce(emitter.minimum, [values[k] for k in compartments]) < 0
         limited = _limited_step(frame, increments(frame).flows if len(flows) <= _FITS_IN_REGISTERS else flows)
-        for each, value in zip([*parked[:states], parked[-1]], limited, strict=True):
+        for each, value in zip([*(parked[k] for k in compartments), parked[-1]], limited, strict=True):
             emitter.store(each, 0, emitter.select(mask, value, emitter.load(each, 0)))
         for state, row in frame.loop.withheld.items():
             frame[row] = frame[row] - emitter.minimum(values[frame.loop.dynamic.index(state)], 0)
@@ -154,10 +143,14 @@ def _mend_step(frame: Frame, places: list[Value], flows: list[Value]) -> None:
 
 
 def _limited_step(frame: Frame, amounts: list[Value]) -> list[Value]:
-    """The new states, and then the new cases."""
-    emitter, old = frame.emitter, [frame[name] for name in frame.loop.blueprint.states]
-    moved, short, change, leftover = limit(frame.loop, emitter, amounts, old)
-    new = [emitter.select(short[k], leftover[k], emitter.maximum(x + change[k], 0)) for k, x in enumerate(old)]
+    """What the compartments hold after it, and then the new cases."""
+    emitter, loop = frame.emitter, frame.loop
+    old = [frame[name] if name in loop.compartments else emitter.constant(math.inf) for name in loop.blueprint.states]
+    moved, short, change, leftover = limit(loop, emitter, amounts, old)
+    new = [
+        emitter.select(short[k], leftover[k], emitter.maximum(old[k] + change[k], 0))
+        for k in loop.blueprint.compartments
+    ]
     return [*new, _new_cases(frame, moved)]
 
 
@@ -171,11 +164,11 @@ def _rates(frame: Frame) -> None:
     point = frame.point(frame.start, {name: frame[name] for name in form.states})
     flows = point.flow_rates()
     changes = net_changes(loop, dict(enumerate(flows)))
-    slopes = [changes[k] for k in range(len(form.states))]
+    slopes = [changes.get(k, emitter.constant(0)) for k in range(len(form.states))]
     values = [*slopes, *point.integrator_rates(), _new_cases(frame, flows), *point.total_rates(), emitter.constant(0)]
     for row, value in enumerate(values):
         frame.write_scratch(row, value)
-    if not form.compartmental:
+    if not form.compartments:
         return
     empty = [(frame[flag] > 0) & (frame[name] <= 0) for name, flag in zip(form.states, loop.empty, strict=True)]
     drained = functools.reduce(operator.or_, [each & (slope < 0) for each, slope in zip(empty, slopes, strict=True)])
@@ -192,6 +185,6 @@ def _watch(frame: Frame) -> None:
     """Write the guard, if it is watched, and then the levels."""
     loop = frame.loop
     point = frame.point(frame.start, {name: frame[name] for name in loop.blueprint.states})
-    guard = 0 if loop.guard is None or loop.blueprint.clocked else loop.guard
+    guard = loop.guard if loop.triggered else 0
     for row, value in enumerate((*map(point.law, (guard, *loop.levels[0])), *map(point.plant, loop.levels[1]))):
         frame.write_scratch(row, value)

@@ -28,8 +28,10 @@ def increments(frame: Frame) -> Increments:
     form, emitter, step = frame.loop.blueprint, frame.emitter, _scheme(frame)
     if form.noises == form.white_noises:
         return step
-    h, flows = frame.end - frame.start, []
-    for k, (flow, amount, rate) in enumerate(zip(form.flows, step.flows, frame.here.flow_rates(), strict=True)):
+    h, flows = frame.end - frame.start, list(step.flows)
+    for k, (flow, amount, rate) in enumerate(
+        zip(form.flows[: form.counted], step.flows, frame.here.flow_rates(), strict=False)
+    ):
         mean = rate * h if flow.noise else amount
         source, target = (None if end is None else frame[form.states[end]] for end in (flow.source, flow.target))
         if form.method == "heun" and source is not None and not flow.noise:
@@ -37,7 +39,7 @@ def increments(frame: Frame) -> Increments:
             amount = mean = emitter.select(source < _FEW, rate * h, amount)
         normal = frame.read_scratch(form.white_noises + k) * (frame.noise_scale / emitter.sqrt(h))
         count = counted(emitter, mean, source, target, normal)
-        flows.append(count + (amount - mean) if flow.noise else count)
+        flows[k] = count + (amount - mean) if flow.noise else count
     return step._replace(flows=flows)
 
 
@@ -48,10 +50,10 @@ def _scheme(frame: Frame) -> Increments:
     drift = Increments(*([rate * h for rate in rates] for rates in _rates(here)))
     noise = [{k: g * dw for k, g in each.items()} for each, dw in zip(intensities, brownian, strict=True)]
     euler = drift._replace(flows=added(drift.flows, *noise))
-    if loop.blueprint.method == "euler":
+    if loop.blueprint.scheme == "euler":
         return euler
 
-    heun = loop.blueprint.method == "heun"
+    heun = loop.blueprint.scheme == "heun"
     reach = frame.emitter.sqrt(h) * (1 if heun else _DIFFERENCE)
     corrections = []
     from_start, after_drift = NoiseStages(frame, None), NoiseStages(frame, drift)
@@ -95,7 +97,7 @@ def _noise_terms(
         product = brownian[j] * brownian[r] - (frame.end - frame.start if j == r else 0)
         weight = product * (0.25 / reach)
         terms.append({k: (above[k] - below[k]) * weight for k in above})
-        if frame.loop.blueprint.method == "heun":
+        if frame.loop.blueprint.scheme == "heun":
             terms.append({k: (above[k] + below[k] - 2 * g) * (0.25 * brownian[j]) for k, g in intensities[j].items()})
     return terms
 
