@@ -27,7 +27,7 @@ def parameter_corners(setting: Setting, seed: int) -> list[dict[str, float]]:
     return [{name: pair[random.integers(2)] for name, pair in ends.items()} for _ in range(2 * _MOST_CORNERS)]
 
 
-def adverse_starts(enclosure: Enclosure) -> Iterator[Start]:
+def adverse_starts(enclosure: Enclosure, *, whole: bool = False) -> Iterator[Start]:
     """Outbreaks from tiny to the largest, in one state or in all, among the most susceptibles or the fewest."""
     block, room = enclosure.block, _Room(enclosure)
     directions = [np.ones(len(block)), *np.eye(len(block))[: _MOST_DIRECTIONS - 1]]
@@ -42,6 +42,7 @@ def adverse_starts(enclosure: Enclosure) -> Iterator[Start]:
         for name in enclosure.domain.outside if crowded else enclosure.domain.outside[::-1]:
             if crowded or room.is_lacking(start, name):
                 start[name] += room.along(start, {name: 1.0})
+        start = room.in_whole_people(start) if whole else start
         if start not in seen and any(start[name] for name in block):
             seen.append(start)
             yield start
@@ -78,6 +79,14 @@ class _Room:
             if (speed := float(gain @ [shares.get(name, 0) for name in self.block])) > 0:
                 limits.append(_SHORT_OF_SATURATION * level / speed)
         return self.usual if min(limits) == math.inf else max(min(limits), 0.0)
+
+    def in_whole_people(self, start: Start) -> Start:
+        """Rounded down. What a total then lacks goes to its largest state."""
+        rounded = {name: float(math.floor(value)) for name, value in start.items()}
+        for total in self.totals:
+            lacking = math.ceil(total.range.low) - sum(rounded[name] for name in total.states)
+            rounded[max(total.states, key=rounded.__getitem__)] += max(lacking, 0)
+        return rounded
 
     def is_lacking(self, start: Start, name: str) -> bool:
         """Whether the state belongs to a total that is below its least value."""

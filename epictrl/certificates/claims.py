@@ -7,7 +7,7 @@ import msgspec
 Status = Literal["certified", "refuted", "inconclusive"]
 Kind = Literal["convergence", "set point", "capacity", "necessary conditions"]
 Scope = Literal["global", "region", "local"]
-Sense = Literal["surely", "in mean square", "almost surely"]
+Sense = Literal["surely", "in mean square", "in the mean", "almost surely"]
 Reachable = Literal["tau_star", "threshold_star", "delay_star"]
 Figures = dict[str, float | dict[str, float]]
 
@@ -35,6 +35,11 @@ Premise = Literal[
     "rounded set point",
     "any sign",
     "stays empty",
+    "rare paths",
+    "any regime",
+    "pulses on time",
+    "whole people",
+    "series in range",
 ]
 """Assumptions that have no figures. `wording.PREMISES` has the sentence for each."""
 

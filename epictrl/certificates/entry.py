@@ -117,7 +117,8 @@ def certify_loop(
         published={} if limits else published_conditions(loop, epsilon),
     )
     try:
-        require_covered(plant)
+        if limits:
+            require_covered(plant)
         evidence = CapacityProver(loop, asked, limits).evidence() if limits else find_evidence(loop, asked, options)
         return dataclasses.replace(blank, evidence=as_data(evidence)).checked()
     except NotProved as obstacle:

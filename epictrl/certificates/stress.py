@@ -19,6 +19,9 @@ from epictrl.certificates.check.decay import DecayTheorem
 from epictrl.certificates.check.enclosure import Enclosure
 from epictrl.certificates.check.evidence import Evidence
 from epictrl.certificates.check.exits import command_faces
+from epictrl.certificates.check.theorems.jumps.coupled import Coupled
+from epictrl.certificates.check.theorems.jumps.modes import between_jumps, mean_field
+from epictrl.certificates.check.theorems.jumps.moments import Moments
 from epictrl.certificates.claims import Claim, Decays
 from epictrl.errors import EpictrlWarning, InputError
 from epictrl.loop.closed import ClosedLoop
@@ -41,7 +44,8 @@ _STEP_ERROR = {True: 0.01, False: 1e-4}
 class StressTest:
     """Attributes:
     time: The recorded times.
-    envelope: The proved bound on sqrt(E|x(t)|^2) / |x(0)|, where x is what the certificate is about.
+    envelope: The proved bound on sqrt(E|x(t)|^2) / |x(0)|, where x is what the certificate is about. For a claim
+        in the mean, that on the mean of their sum.
     observed, error: That ratio in simulation and its standard error, cases by times. A path counts as 0 once the
         claim has ended on it.
     starts, params: Each case's start, and its values of the uncertain parameters.
@@ -88,24 +92,30 @@ def stress_test(
     loop: ClosedLoop, claim: Claim | None, evidence: Mapping[str, Any], t_final: float | None, *, paths: int, seed: int
 ) -> StressTest:
     typed = msgspec.convert(evidence, Evidence) if has_envelope(claim) else None
-    if claim is None or typed is None or not isinstance(typed.proof, DecayTheorem):
+    if claim is None or typed is None or not isinstance(typed.proof, DecayTheorem | Moments | Coupled):
         raise InputError(
             "This certificate has no envelope to test. A stress test needs a certified claim of convergence whose "
             "values hold a decay_rate and an overshoot."
         )
     plant, setting = loop.plant, typed.setting
-    enclosure = Enclosure.of(loop, setting, unaided=typed.proof.unaided)
+    if isinstance(typed.proof, DecayTheorem):
+        enclosure = Enclosure.of(loop, setting, unaided=typed.proof.unaided)
+    else:
+        enclosure = Enclosure(between_jumps(mean_field(loop), setting))
     time = _times(enclosure, claim, t_final)
     noisy = plant.is_noisy_unless(setting.uncertain) or loop.observation.noise > 0
     paths = checks.whole(paths, "paths", low=2) if noisy else 1
-    cases = list(itertools.product(adverse_starts(enclosure), parameter_corners(setting, seed)))
+    cases = list(
+        itertools.product(adverse_starts(enclosure, whole=plant.demographic_noise), parameter_corners(setting, seed))
+    )
     own_start = plant.x0 is not None and any(plant.x0[name] for name in enclosure.block)
     if own_start:
         cases.insert(0, (plant.x0 or {}, {name: plant.params[name] for name in setting.uncertain}))
     if not cases:
         raise InputError("No start was found in the certificate's region. Widen it.")
 
-    results = [_simulated(enclosure, start, params, time, paths, seed) for start, params in cases]
+    order = 1 if isinstance(claim.statement, Decays) and claim.statement.sense == "in the mean" else 2
+    results = [_simulated(loop, enclosure, *case, time, paths, seed, order) for case in cases]
     observed, error, holding = (np.array(each) for each in zip(*results, strict=True))
     envelope = (claim.figure("overshoot") or 1.0) * np.exp(-(claim.figure("decay_rate") or 0.0) * time)
     ended = float(1 - holding[0, time <= (claim.coverage.t_final or math.inf)][-1]) if own_start else 0.0
@@ -130,15 +140,23 @@ def _times(enclosure: Enclosure, claim: Claim, t_final: float | None) -> Array:
     if t_final is None:
         # Long enough for the envelope to fall twentyfold, unless that takes very many updates.
         t_final = min(3 / (claim.figure("decay_rate") or 1.0), 2000 * period, 1e4) + (claim.figure("entry_time") or 0)
+        t_final = min([t_final, *(each.end for each in enclosure.plant.series.values())])
     return np.linspace(0, checks.positive(t_final, "t_final"), _STEPS + 1)
 
 
 def _simulated(
-    enclosure: Enclosure, start: Start, params: Mapping[str, float], time: Array, paths: int, seed: int
+    loop: ClosedLoop,
+    enclosure: Enclosure,
+    start: Start,
+    params: Mapping[str, float],
+    time: Array,
+    paths: int,
+    seed: int,
+    order: int,
 ) -> tuple[Array, Array, Array]:
-    """At each time: the root mean square relative to the start, its standard error, and the share of paths on which
-    the claim still holds."""
-    loop, timing = enclosure.domain.loop, enclosure.timing
+    """At each time: the root mean square (for order 1, the mean) relative to the start, its standard error, and the
+    share of paths on which the claim still holds."""
+    timing = enclosure.timing
     samples = np.empty(0)
     if isinstance(timing, Clock) and enclosure.domain.setting.passed:
         samples = timing.period * np.arange(min(time[-1] // timing.period, 2000) + 1)
@@ -150,10 +168,11 @@ def _simulated(
         run = simulate(plant, loop.law, start, None, paths, seed, times=recorded, keep=paths, observation=seen)
     shown = np.isin(recorded, time)
     holding = np.logical_and.accumulate(_inside(enclosure, run), axis=1)[:, shown]
-    size = sum(start[name] ** 2 for name in enclosure.block)
-    squares = sum(run.states[name][:, shown] ** 2 for name in enclosure.block) * holding / size
-    observed = np.sqrt(squares.mean(axis=0))
-    return observed, squares.std(axis=0) / math.sqrt(paths) / np.maximum(2 * observed, 1e-300), holding.mean(axis=0)
+    size = sum(start[name] ** order for name in enclosure.block)
+    powers = sum(run.states[name][:, shown] ** order for name in enclosure.block) * holding / size
+    observed = powers.mean(axis=0) ** (1 / order)
+    slope = np.maximum(order * observed ** (order - 1), 1e-300)
+    return observed, powers.std(axis=0) / math.sqrt(paths) / slope, holding.mean(axis=0)
 
 
 def _inside(enclosure: Enclosure, run: Run) -> NDArray[np.bool_]:

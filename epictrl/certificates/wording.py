@@ -22,6 +22,7 @@ from epictrl.certificates.claims import (
     Unsettled,
     Unstable,
 )
+from epictrl.certificates.jump_wording import JUMP_PREMISES, in_the_mean
 from epictrl.certificates.set_point_wording import SET_POINT_PREMISES, stays_near
 from epictrl.loop.observation import Observation
 from epictrl.model import Plant
@@ -58,6 +59,7 @@ PREMISES: dict[Premise, str] = {
     "inputs in turn": "The Hamiltonian is minimised over each input in turn, with the others held.",
     "scanned minimum": "The Hamiltonian is not quadratic in the inputs, so its minimum is the least that a scan finds.",
     **SET_POINT_PREMISES,
+    **JUMP_PREMISES,
 }
 
 
@@ -71,6 +73,10 @@ def headline(claim: Claim) -> str:
         return "refuted only as to emptying a compartment" if claim.scope else "inconclusive: may empty a compartment"
     if claim.endemic:
         verdict += " to hold an endemic set point"
+    if claim.status == "certified" and "rare paths" in claim.premises:
+        verdict += ", in the almost-sure sense only"
+    if isinstance(claim.statement, Decays) and claim.statement.sense == "in the mean":
+        verdict += ", in the mean"
     if claim.omits:
         return f"{verdict}, but NOT for the plant's own {claim.omits}"
     if claim.limited:
@@ -182,6 +188,8 @@ def _decays(claim: Claim, decays: Decays) -> str:
         text = f"{named} {verb} exponentially, at some rate"
     elif decays.sense == "almost surely":
         text = f"{named} {verb} exponentially, almost surely: limsup ln {x}(t) / t <= -{number(rate)}"
+    elif decays.sense == "in the mean":
+        text = f"{subject} {verb} exponentially, {in_the_mean(claim, decays, number(overshoot), number(rate))}"
     elif decays.sense == "in mean square":
         text = f"{named} {verb} exponentially, in mean square and almost surely: sqrt(E|{x}(t)|^2) <= {envelope}"
     else:

@@ -14,6 +14,7 @@ from epictrl.exact.intervals import EVERYTHING, ONE, PI, UNIT, ZERO, End, Interv
 from epictrl.exact.rationals import rational
 from epictrl.model import functions, symbol
 from epictrl.model.evaluation import SMOOTH
+from epictrl.model.tabulated import Tabulated
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,8 @@ class Box:
             return Interval.of(rational(node))
         if node in (sp.pi, sp.E):
             return PI if node is sp.pi else ONE.exp()
+        if isinstance(node, Tabulated):
+            return Interval.of((min(node.series.table.values), max(node.series.table.values)))
         if node.is_Mul or node.is_Pow:
             return self._product_or_power(node)
         arguments = [self.enclose(arg) for arg in node.args]

@@ -17,6 +17,10 @@ from epictrl.model import TIME, symbol
 from epictrl.model.display import expression_text
 from epictrl.model.evaluation import symbols_in
 from epictrl.model.functions import Maximum, Minimum
+from epictrl.model.regimes import REGIME
+
+SEEN_REGIME = symbol("report:regime")
+"""The regime as the law saw it, which need not be the plant's by now."""
 
 
 def error_of(state: str) -> sp.Symbol:
@@ -130,6 +134,8 @@ class Commands:
                 factors[symbol(f"report:fraction_of_{name}")] = Interval.of(fractions or seen.fraction)
             self.ranges |= factors
             reports[symbol(name)] = sp.Mul(symbol(name), *factors)
+        if regimes := self.loop.plant.regimes:
+            self.ranges[SEEN_REGIME], reports[symbol(REGIME)] = Interval.of((0, len(regimes) - 1)), SEEN_REGIME
         return reports
 
     def _nominal(self) -> dict[sp.Symbol, sp.Expr]:

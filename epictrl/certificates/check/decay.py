@@ -10,6 +10,7 @@ from epictrl.certificates.check.theorem import Theorem
 from epictrl.certificates.claims import Claim
 from epictrl.loop.closed import ClosedLoop
 from epictrl.loop.timing import Timing
+from epictrl.model import Feature
 
 
 class DecayTheorem(Theorem, frozen=True):
@@ -18,6 +19,8 @@ class DecayTheorem(Theorem, frozen=True):
     A subclass has a field `barrier`: more evidence of its own kind, or None. That need show no rate. It is chosen to
     keep the plant's own start far from where the claim ends, and without it no chance of such an end is proved.
     """
+
+    handles: ClassVar = (Feature.SERIES,)
 
     unaided: ClassVar[bool] = False
     """Whether the theorem itself shows that cases stay non-negative."""

@@ -2,12 +2,13 @@
 
 import copy
 import math
+from collections.abc import Mapping
 from fractions import Fraction
 
 import sympy as sp
 
 from epictrl.certificates.check.balance import Flows, net_change
-from epictrl.certificates.check.features import require_covered
+from epictrl.certificates.check.features import JUMPS, require_covered
 from epictrl.certificates.check.setting import Setting
 from epictrl.exact.box import Box
 from epictrl.exact.intervals import EVERYTHING, NON_NEGATIVE, ONE, End, Interval
@@ -17,7 +18,7 @@ from epictrl.exact.rationals import rational
 from epictrl.loop.closed import ClosedLoop
 from epictrl.loop.commands import Commands
 from epictrl.loop.timing import Continuous, Trigger, timing_of
-from epictrl.model import TIME, Plant, symbol
+from epictrl.model import TIME, Feature, Plant, symbol
 from epictrl.model.evaluation import symbols_in
 
 
@@ -34,6 +35,7 @@ def share_of(input_name: str) -> sp.Symbol:
 class Domain:
     """Args:
         unaided: The theorem itself shows that the block stays non-negative, which a plant of equations does not ensure.
+        mode: Ranges of the regime, from a theorem that itself accounts for the regimes and events.
 
     Attributes:
         direct: The inputs that move the block even where it is 0, as a removal does. Any other input only multiplies
@@ -43,20 +45,28 @@ class Domain:
         box: The part of that in the setting.
     """
 
-    def __init__(self, loop: ClosedLoop, setting: Setting, *, unaided: bool = False) -> None:
+    def __init__(
+        self,
+        loop: ClosedLoop,
+        setting: Setting,
+        *,
+        unaided: bool = False,
+        mode: Mapping[sp.Symbol, Interval] | None = None,
+    ) -> None:
         self.loop, self.plant, self.setting, self.unaided = loop, loop.plant, setting, unaided
         plant = loop.plant
-        require_covered(plant)
+        require_covered(plant, Feature.SERIES, *(() if mode is None else JUMPS))
         if plant.demographic_noise:
             raise NotProved(
-                "Demographic noise moves whole individuals, so it has no linear bound near zero, and the proofs do not "
-                "cover it. Certify the plant with demographic_noise=False for the limit of large counts."
+                "Demographic noise moves whole individuals, so it has no linear bound near zero, and this kind of "
+                "proof does not cover it. Certify the plant with demographic_noise=False for the limit of large counts."
             )
         self.commands = Commands(loop, setting.reported())
         self.timing = timing_of(self.commands)
+        self.commands.ranges |= mode or {}
         self.block = block_of(plant)
         self.outside = tuple(name for name in plant.states if name not in self.block)
-        self.parameters = setting.parameter_box(plant).changed({TIME: NON_NEGATIVE})
+        self.parameters = setting.parameter_box(plant).changed({TIME: NON_NEGATIVE, **(mode or {})})
         self.direct = self._direct_inputs()
 
         self.flows = self._flows_where_non_negative(plant.states)

@@ -12,6 +12,8 @@ from epictrl.certificates.check.theorems.capacity.theorem import Capacity
 from epictrl.certificates.check.theorems.comparison import Comparison
 from epictrl.certificates.check.theorems.cycle import Cycle
 from epictrl.certificates.check.theorems.growth import Growth
+from epictrl.certificates.check.theorems.jumps.coupled import Coupled
+from epictrl.certificates.check.theorems.jumps.moments import Moments
 from epictrl.certificates.check.theorems.logarithm import Logarithm
 from epictrl.certificates.check.theorems.logistic import LocalExponent, Volterra
 from epictrl.certificates.check.theorems.majorant import Majorant
@@ -28,7 +30,7 @@ from epictrl.loop.commands import Commands
 from epictrl.loop.timing import Clock, Pipeline, Timing, Trigger, timing_of
 
 DecayProof = Comparison | Quadratic | Cycle | Logarithm | Majorant | Seasonal | Settling
-Proof = DecayProof | Volterra | LocalExponent | SetPointBound
+Proof = DecayProof | Volterra | LocalExponent | SetPointBound | Moments | Coupled
 Refutation = Growth | MeanGrowth | Instability | SeasonalGrowth
 
 
@@ -57,7 +59,8 @@ class Evidence(Record, frozen=True):
 
 def check(loop: ClosedLoop, evidence: Evidence) -> Claim:
     """Raises `NotProved` if any part of the evidence fails."""
-    require_covered(loop.plant)
+    for proof in filter(None, [evidence.proof, evidence.reach.proof if evidence.reach else None]):
+        require_covered(loop.plant, *proof.handles)
     if isinstance(evidence.proof, Capacity) and (evidence.reach or evidence.limit):
         raise NotProved("A capacity has no tau_star, tau_fail or threshold_star.")
     claim = None if evidence.proof is None else evidence.proof.check(loop, evidence.setting)
@@ -70,6 +73,8 @@ def check(loop: ClosedLoop, evidence: Evidence) -> Claim:
     ranged = any(each.quantity == FRACTION for each in claim.coverage.parameters)
     if evidence.setting.fractions is not None and claim.status == "certified" and not ranged:
         raise NotProved("The proof for this loop does not cover a range of reported fractions. Give one fraction.")
+    if loop.plant.series:
+        claim = replace(claim, premises=(*claim.premises, "series in range"))
     return replace(claim, values=_limits_first(claim.values))
 
 
@@ -109,6 +114,8 @@ def _with_reach(loop: ClosedLoop, setting: Setting, reach: Reach, own: Claim | N
         raise NotProved("The two proofs do not cover the same starts.")
     if isinstance(own.statement, Decays) and own.statement.unaided and not isinstance(reach.proof, Comparison):
         raise NotProved("The proof of tau_star does not keep cases non-negative unaided, as the claim does.")
+    if _sense(own) != _sense(wider) and isinstance(reach.proof, Moments | Coupled):
+        raise NotProved("The two proofs do not show decay in the same sense.")
     weaker = _sense(own) == "in mean square" and _sense(wider) == "almost surely"
     furthest = max(reach.up_to, statement.own) if _extends(own, statement) else reach.up_to
     return replace(

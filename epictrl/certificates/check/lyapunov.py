@@ -90,16 +90,21 @@ class Motion:
     def against_walls(self, p: Form) -> list[Form]:
         return [-(push.T @ p @ edge) for push, edge in self.walls]
 
-    def stretch(self, p: Sequence[Form], pieces: int, length: Number, rate: Number, power: Number) -> Conditions:
+    def stretch(
+        self, p: Sequence[Form], pieces: int, length: Number, rate: Number, power: Number, added: Sequence[Form] = ()
+    ) -> Conditions:
         """For V = z'P(c) z while the time left, c, runs down from `length`.
 
         P is a Bernstein polynomial on each of some equal pieces, and `p` holds the coefficients from c = 0 on. Each
-        condition is linear in P and dP/dc, so it holds for all c if it holds for the coefficients.
+        condition is linear in P and dP/dc, so it holds for all c if it holds for the coefficients. `added` has
+        those of a further term in the drift of V.
         """
         degree, left_over = divmod(len(p) - 1, pieces)
         if left_over or degree < 1:
             raise NotProved("The coefficients of the Lyapunov function do not fill its pieces.")
         definite, falling = list(p), [self.falling(each, rate, power) for each in p]
+        for i, term in enumerate(added):
+            falling[i] = [form - term for form in falling[i]]
         for first in range(0, len(p) - 1, degree):
             for j in range(degree + 1):
                 i = first + j

@@ -15,6 +15,7 @@ import sympy as sp
 from epictrl.certificates.check.balance import net_change
 from epictrl.certificates.check.domain import Domain, block_of, share_of
 from epictrl.certificates.check.enclosure import Enclosure
+from epictrl.certificates.check.features import require_covered
 from epictrl.certificates.check.setting import Finite, Ratio, Region, Setting, all_stated
 from epictrl.certificates.claims import Claim, Coverage, Grows, Record, Rest, Unstable
 from epictrl.exact.box import Box
@@ -45,6 +46,7 @@ class Linearised:
     """
 
     def __init__(self, loop: ClosedLoop, asked: Setting, witness: Witness, *, timed: bool = False) -> None:
+        require_covered(loop.plant)
         self.loop, self.asked, self.witness = loop, asked, witness
         self.state = self._admissible_state()
         if asked.fractions is not None and not asked.fractions[0] <= loop.observation.fraction <= asked.fractions[1]:

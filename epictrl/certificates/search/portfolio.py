@@ -11,6 +11,7 @@ import numpy as np
 from epictrl.certificates.check.domain import Domain
 from epictrl.certificates.check.enclosure import Enclosure
 from epictrl.certificates.check.evidence import Evidence, Proof, Reach
+from epictrl.certificates.check.features import require_covered
 from epictrl.certificates.check.lyapunov import check_size
 from epictrl.certificates.check.setting import Setting
 from epictrl.certificates.check.theorems.logistic import LocalExponent, Volterra
@@ -19,6 +20,7 @@ from epictrl.certificates.search.lmi import searching
 from epictrl.certificates.search.prover import DecayProver, Prover
 from epictrl.certificates.search.provers.comparison import ComparisonProver, MajorantProver
 from epictrl.certificates.search.provers.cycle import CycleProver
+from epictrl.certificates.search.provers.jumps.portfolio import JumpPortfolio, has_jumps
 from epictrl.certificates.search.provers.logarithm import LogarithmProver
 from epictrl.certificates.search.provers.logistic import LogisticProver
 from epictrl.certificates.search.provers.quadratic import QuadraticProver
@@ -208,7 +210,10 @@ def _is_quiet_epidemic(domain: Domain) -> bool:
 def find_evidence(loop: ClosedLoop, asked: Setting, options: Options) -> Evidence:
     """Raises `NotProved`, with the reason, where there is nothing to report."""
     if isinstance(loop.law, SlidingLaw):
+        require_covered(loop.plant)
         return SetPointProver(loop, asked, options.solver).evidence()
+    if has_jumps(loop.plant):
+        return JumpPortfolio(loop, asked, options.solver).evidence(reach=options.reach)
     try:
         return _of_convergence(loop, asked, options)
     except NotProved as obstacle:

@@ -8,11 +8,13 @@ import numpy as np
 import scipy.linalg
 
 from epictrl.certificates.asking import asked_setting
-from epictrl.certificates.check.domain import Domain, block_of
+from epictrl.certificates.check.domain import block_of
+from epictrl.certificates.check.theorems.jumps.modes import between_jumps, mean_field
 from epictrl.certificates.entry import Ranges
 from epictrl.certificates.search.lmi import check_solver, searching
 from epictrl.certificates.search.portfolio import Portfolio
 from epictrl.certificates.search.prover import DecayProver
+from epictrl.certificates.search.provers.jumps.portfolio import JumpPortfolio, has_jumps
 from epictrl.controllers.gains import Gain, check_gain, gain_matrix
 from epictrl.controllers.sampled.law import sampled_gain
 from epictrl.errors import DesignError
@@ -55,7 +57,7 @@ class Candidates:
         self.no_offset = np.zeros(len(plant.inputs))
         given = None if direction is None and plant.inputs else check_gain(1.0 if direction is None else direction)
         with as_design_error():
-            direct = Domain(idle, self.asked).direct
+            direct = between_jumps(mean_field(idle), self.asked).direct
             self.multiplying = [i for i, name in enumerate(plant.inputs) if name not in direct]
             self.direction = self._default_direction() if given is None else given
         self.matrix = gain_matrix(self.direction, plant, "direction")
@@ -68,6 +70,8 @@ class Candidates:
         self, multiple: float, period: float, offset: Array | None = None, *, until_saturation: bool = False
     ) -> list[DecayProver]:
         loop = self.loop(multiple * self.matrix, period, offset)
+        if has_jumps(self.plant):
+            return JumpPortfolio(loop, self.asked, self.solver).for_design()
         return Portfolio(loop, self.asked, self.solver, unaided=self.unaided).for_design(
             until_saturation=until_saturation
         )
@@ -82,7 +86,10 @@ class Candidates:
             probe = np.zeros((len(plant.inputs), len(plant.states)))
             probe[row, places] = 0.0 if row in self.multiplying else 1.0 if high > 0 else -1.0
             loop = ClosedLoop.of(plant, sampled_gain(plant, probe, 1.0))
-            enclosure = Portfolio(loop, self.asked, self.solver, unaided=self.unaided).narrowest()
+            if has_jumps(plant):
+                enclosure = JumpPortfolio(loop, self.asked, self.solver).settings[0].all[-1].enclosure
+            else:
+                enclosure = Portfolio(loop, self.asked, self.solver, unaided=self.unaided).narrowest()
             middle = np.add(*hull(enclosure.tables[0], enclosure.box)).astype(float) / 2
             columns.append(middle[:, len(block)] if enclosure.holds else np.zeros(len(block)))
         return middle[:, : len(block)], np.column_stack(columns), places
@@ -93,7 +100,8 @@ class Candidates:
         direction = np.zeros((len(plant.inputs), len(plant.states)))
         if len(plant.inputs) == 1 and plant.infected and self.multiplying:
             return 1.0
-        if len(plant.inputs) == len(plant.infected) == 1 and plant.bounds[plant.inputs[0]][0] >= 0:
+        on_total = len(plant.infected) == 1 or any(chain[0] in plant.infected for chain in plant.stages.values())
+        if len(plant.inputs) == 1 and on_total and plant.bounds[plant.inputs[0]][0] >= 0:
             return 1.0
         if len(self.multiplying) == len(plant.inputs):
             return direction

@@ -69,7 +69,7 @@ def _longest(gains: Candidates, multiple: float) -> float:
     with contextlib.suppress(NotProved):
         for prover in gains.provers(multiple, 1.0):
             if (reach := prover.reach()) is not None:
-                loop = prover.enclosure.domain.loop
+                loop = gains.loop(multiple * gains.matrix, 1.0)
                 reach.proof.check(loop.loosened(reach.up_to), prover.setting)
                 return reach.up_to
     return math.nan

@@ -27,7 +27,7 @@ from epictrl.exact.rationals import rational, round_down
 from epictrl.loop.closed import ClosedLoop
 from epictrl.loop.commands import Commands
 from epictrl.loop.sliding.law import SlidingLaw
-from epictrl.model import symbol
+from epictrl.model import Feature, symbol
 
 _SHARES_OF_RATE = {True: (0.5, 0.2, 0.05, 0.01), False: (0.95, 0.75, 0.5, 0.2, 0.05, 0.01)}
 """Of the slowest vertex's rate, by whether the loop is driven: a faster rate would then cost a larger bound."""
@@ -135,7 +135,7 @@ class SetPointProver(Prover):
 
 def in_place_of_convergence(loop: ClosedLoop, asked: Setting, solver: str | None, obstacle: NotProved) -> Evidence:
     """Evidence about a set point, for a law that seems to aim at one. `obstacle` kept convergence from being proved."""
-    if not _aims_elsewhere(loop):
+    if loop.plant.features - {Feature.STAGES} or not _aims_elsewhere(loop):
         raise obstacle
     try:
         return SetPointProver(loop, asked, solver).evidence()

@@ -1,0 +1,1 @@
+"""Extinction with regimes, events and whole people. The proofs are in docs/jumps.md."""

@@ -1,0 +1,1 @@
+"""The search for proofs about plants with regimes, events or whole people."""
