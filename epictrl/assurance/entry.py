@@ -148,6 +148,6 @@ def _usual_cap(setup: Setup, risk: float) -> int:
 def _usual_step(setup: Setup) -> float:
     step = choose_step(setup)
     form = setup.loop.blueprint
-    has_one_path = setup.adaptive and not (form.erring or setup.uncertain or setup.law.callback)
+    has_one_path = setup.adaptive and not (form.is_random or setup.uncertain or setup.law.callback)
     steps = min(max(_STEPS_TIMES_FLOWS // max(len(form.flows), 1), _FEWEST_STEPS), _MOST_STEPS)
     return min(step, setup.t_final / steps) if has_one_path else step

@@ -22,7 +22,6 @@ from epictrl.model.evaluation import evaluate, symbols_in
 from epictrl.model.functions import Above, Absolute, Maximum, is_condition
 from epictrl.model.parser import parse
 from epictrl.simulation import Run, layout
-from epictrl.simulation.blueprint import series_symbols, substituted
 from epictrl.simulation.diagnosis import diagnose
 from epictrl.simulation.engine import Engine
 from epictrl.simulation.pulses import find_pulses
@@ -68,7 +67,7 @@ class Trial:
             threads=threads,
         )
         self._conditions = [_read_condition(text, setup) for text in question.require]
-        watched = [substituted(plant.parse(text, "capacity"), series_symbols(plant)) for text in question.capacity]
+        watched = [plant.parse(text, "capacity") for text in question.capacity]
         limits = [limit * (1 + _ROUNDING) for limit in question.capacity.values()]
         # The adaptive and exact methods locate the peak of the infected, and any method notes it just before an event.
         # Limits are the law's numbers, to need no new kernel.
