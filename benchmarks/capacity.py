@@ -40,7 +40,10 @@ CASES = {
     "SIR": (sir(0), RULE, 0.05, None),
     "SIR, I(0) = 0.000898": (sir(0, 0.000898), RULE, 0.05, None),
     "SIR, noise, tiers": (sir(0.05), TIERS, 0.05, None),
+    "SIR, noise, tiers that hold": (sir(0.05), TIERS.replace(release=0.8, hold=14), 0.05, None),
+    "SIR, noise, u = 200 I": (sir(0.05), weekly("200*I"), 0.05, None),
     "SIR, u = 200 I": (sir(0), weekly("200*I"), 0.05, None),
+    "SEIH": (seih(0), EARLY, 0.05, None),
     "SEIH, range of beta": (seih(0), EARLY, 0.05, BETAS),
     "SEIH, noise, range of beta": (seih(0.05), EARLY, 0.05, BETAS),
 }

@@ -175,7 +175,7 @@ def to_ball(value: End) -> arb:
     return arb(fmpq(exact.numerator, exact.denominator))
 
 
-def _from_ball(ball: arb) -> Interval:
+def from_ball(ball: arb) -> Interval:
     if not ball.is_finite():
         return EVERYTHING
     middle, radius = (_exact_value(part) for part in (ball.mid(), ball.rad()))
@@ -189,7 +189,7 @@ def _exact_value(number: arb) -> Fraction:
 
 def _at(function: Callable[[arb], arb], point: End) -> Interval:
     with flint.ctx.workprec(_PRECISION):
-        return _from_ball(function(to_ball(point)))
+        return from_ball(function(to_ball(point)))
 
 
 def _root(value: End) -> Interval:

@@ -32,6 +32,11 @@ def at_last_update(name: sp.Symbol) -> sp.Symbol:
     return symbol(f"then:{name.name}")
 
 
+def before_update(input_name: str) -> sp.Symbol:
+    """An input's last value, as an update reads it."""
+    return symbol(f"before:{input_name}")
+
+
 @dataclass(frozen=True)
 class Command:
     """The input is `value`, clipped to `bounds`."""
@@ -93,6 +98,11 @@ class Commands:
         """The box of `ranges`."""
         return Box(self.ranges)
 
+    @property
+    def reads_between_updates(self) -> bool:
+        """Whether a command that is computed at updates also follows something that moves between them."""
+        return any(each.name.startswith("now:") for each in symbols_in(x.value for x in self.by_input.values()))
+
     def read_by(self, expressions: list[sp.Expr], own: dict[sp.Symbol, Memory]) -> dict[sp.Symbol, Memory]:
         """Those of the law's `own` states that the expressions read, directly or through others."""
         found: set[sp.Symbol] = set()
@@ -148,8 +158,8 @@ class Commands:
         """In an update an input stands for its last value, and the first of those is not the law's. So it is a symbol
         of its own, which may be anything within the bounds."""
         bounds = self.loop.plant.bounds
-        self.ranges |= {symbol(f"before:{name}"): Interval.of(ends) for name, ends in bounds.items()}
-        return {symbol(name): symbol(f"before:{name}") for name in bounds}
+        self.ranges |= {before_update(name): Interval.of(ends) for name, ends in bounds.items()}
+        return {symbol(name): before_update(name) for name in bounds}
 
     def _read_between_updates(self) -> dict[sp.Symbol, sp.Expr]:
         """New symbols for what an output reads now, which must not cancel against the same at the last update."""

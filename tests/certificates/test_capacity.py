@@ -1,4 +1,4 @@
-"""Proofs of a capacity, each beside a simulation of the plant's own start."""
+"""Claims of a capacity and their proof by episodes, each beside a simulation of the plant's own start."""
 
 import copy
 import dataclasses
@@ -12,9 +12,19 @@ import pytest
 import scipy.stats
 
 import epictrl as ec
+from epictrl.certificates.search.provers.capacity import prover
 
 LATE = ec.Observation(delay=3)
 LEVER = {"u": (0, 1)}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def episodes_alone():
+    """A sharper level from another argument would hide a fault in this one."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(prover, "follow", lambda outbreak, limits, load: (None, load))
+        patch.setattr(prover, "find_chain", lambda *_: None)
+        yield
 
 
 def sir(infection="(1 - u)*0.3*S*I", recovery="0.1*I", *more, cases=0.0005, **options):

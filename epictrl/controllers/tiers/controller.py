@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, ClassVar
 
+import numpy as np
 import sympy as sp
 
 from epictrl.certificates.certificate import Certificate
@@ -13,7 +14,7 @@ from epictrl.controllers.steps import in_two_steps
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.loop.law import Law, law_symbol
 from epictrl.loop.observation import Observation
-from epictrl.model import TIME, Plant, checks, symbol
+from epictrl.model import Plant, checks, symbol
 from epictrl.model.evaluation import symbols_in
 from epictrl.model.functions import Above, IsZero, Maximum, Minimum, Where
 from epictrl.model.plant import Start, check_plant
@@ -140,20 +141,21 @@ class Tiers(Controller):
         limits = [law_symbol(f"threshold[{k}]") for k in range(len(self.thresholds))]
         levels = [law_symbol(f"level[{k}]") for k in range(len(self.levels))]
         params = dict(zip([*limits, *levels], [*self.thresholds, *self.levels], strict=True))
-        command, tier, since = map(law_symbol, ("command", "tier", "since"))
+        command, tier, wait = map(law_symbol, ("command", "tier", "wait"))
 
         passed = [Above(report - limit) for limit in limits]
         update = {command: _level(passed, levels), tier: sp.Add(*passed)}
         if self.release < 1 or self.hold:
             release, hold = law_symbol("release"), law_symbol("hold")
-            params |= {release: self.release, hold: self.hold - _ROUNDING * self.period}
+            # Counted in samples, the memory has few values and no clock, so that a proof can follow it.
+            params |= {release: self.release, hold: max(float(np.ceil(self.hold / self.period - _ROUNDING)) - 1, 0.0)}
             unreleased = sp.Add(*(Above(report - release * limit) for limit in limits))
-            kept = Where(Above(since + hold - TIME), tier, Minimum(tier, unreleased))
+            kept = Where(Above(wait), tier, Minimum(tier, unreleased))
             new = Maximum(update[tier], kept)
             # As a maximum, the command shows that it is at least what the report calls for, whatever is kept.
             kept_level = _level([Above(kept - k) for k in range(len(limits))], levels)
             update = {command: Maximum(update[command], kept_level), tier: new}
-            update[since] = Where(IsZero(new - tier), since, TIME)
+            update[wait] = Where(IsZero(new - tier), Maximum(wait - 1, 0), hold)
         return Law(
             output={lever: command},
             params=params,

@@ -26,7 +26,9 @@ _AIM = 0.75
 _FEWEST_PATHS, _MOST_PATHS, _STEPS_IN_A_SCORE = 256, 2048, 3e6
 _ADAPTIVE_STEP_COST = 20
 _RETREATS = (1, 0.93, 0.85, 0.75, 0.6, 0.4, 0.2, 0.05, 0)
-_MOST_PROOFS, _TIGHT = 6, 0.96
+_MOST_PROOFS, _TIGHT, _AIMED_LOAD = 6, 0.94, 0.98
+_NEAR = 0.65
+"""Once thresholds are proved that are this share of the simulation's, no other spacing is tried."""
 
 
 @dataclasses.dataclass
@@ -101,14 +103,16 @@ class Designer:
         raise DesignError(f"No thresholds were assured, not even thresholds of 0: {found.claim}{mend}")
 
     def _proved(self, best: Thresholds, search: Search) -> tuple[Thresholds, Certificate]:
-        """A proof favours other spacings than the simulation does, so several are tried."""
-        count = len(best)
-        shapes = [spaced(count, 1), spaced(count, 4), *([scaled(best, 1 / best[-1])] if best[-1] else [])]
-        tried: dict[Thresholds, Certificate] = {}
-        for shape in dict.fromkeys(map(scaled, shapes)):
-            tried |= self._proofs_along(shape, best[-1] / 2 or min(search.question.capacity.values()))
-        proved = [each for each, proof in tried.items() if proof.status == "certified" and proof.covers_start]
-        if (cheapest := search.cheapest(proved)) is not None:
+        """A proof that is far from sharp favours other spacings than the simulation does, so they are then tried."""
+        count, tried = len(best), {best: self._proof(best)}
+        top = best[-1] or min(search.question.capacity.values())
+        own = [tuple(each / top for each in best)] if best[-1] else []
+        for shape in dict.fromkeys([*own, spaced(count, 1), spaced(count, 4)]):
+            if any(each[-1] >= _NEAR * best[-1] for each in _proved_in(tried)):
+                break
+            self._close_in(shape, top, tried)
+            top = max((each[-1] for each in _proved_in(tried)), default=top / 2)
+        if (cheapest := search.cheapest(_proved_in(tried))) is not None:
             return cheapest, tried[cheapest]
         nearest = min(tried, key=lambda each: self._load(tried[each]))
         raise DesignError(
@@ -116,28 +120,34 @@ class Designer:
             f"In simulation {list(best)} keep it, so try guarantee='assured'."
         )
 
-    def _proofs_along(self, shape: Thresholds, top: float) -> dict[Thresholds, Certificate]:
-        """Close in on the highest thresholds of one shape. The proved peak is about proportional to them."""
-        tried: dict[Thresholds, Certificate] = {}
-        good, bad = 0.0, math.inf
-        while len(tried) < _MOST_PROOFS and (thresholds := scaled(shape, top)) not in tried:
-            tried[thresholds] = proof = certify(
-                self.plant,
-                self.rule.replace(thresholds=thresholds),
-                capacity=self.capacity,
-                risk=self.risk,
-                t_final=self.t_final,
-                observation=self.simulation["observation"],
-                uncertain=self.simulation["uncertain"],
-            )
-            load = self._load(proof)
-            good, bad = (top, bad) if load <= 1 else (good, top)
-            if _TIGHT <= load <= 1 or good >= _TIGHT * bad:
+    def _close_in(self, shape: Thresholds, top: float, tried: dict[Thresholds, Certificate]) -> None:
+        """Add proofs to `tried`, towards the highest thresholds of one shape that are proved."""
+        good, bad = (0.0, 0.0), (math.inf, math.inf)  # each a top threshold and its load
+        for _ in range(_MOST_PROOFS):
+            if (thresholds := scaled(shape, top)) not in tried:
+                tried[thresholds] = self._proof(thresholds)
+            load = self._load(tried[thresholds])
+            good, bad = ((top, load), bad) if load <= 1 else (good, (top, load))
+            if _TIGHT <= load <= 1 or good[0] >= _TIGHT * bad[0]:
                 break
-            top *= min(max(0.99 / load, 1 / 8), 8)
-            if not good < top < bad:
-                top = math.sqrt(good * bad)
-        return tried
+            if good[0] and bad[1] < math.inf:  # on a line through both, in logarithms
+                share = math.log(_AIMED_LOAD / good[1]) / math.log(bad[1] / good[1])
+                top = good[0] * (bad[0] / good[0]) ** min(max(share, 0.2), 0.8)
+            elif good[0] and bad[0] < math.inf:
+                top = math.sqrt(good[0] * bad[0])
+            else:
+                top *= min(max(_AIMED_LOAD / load, 1 / 8), 8)
+
+    def _proof(self, thresholds: Thresholds) -> Certificate:
+        return certify(
+            self.plant,
+            self.rule.replace(thresholds=thresholds),
+            capacity=self.capacity,
+            risk=self.risk,
+            t_final=self.t_final,
+            observation=self.simulation["observation"],
+            uncertain=self.simulation["uncertain"],
+        )
 
     def _load(self, proof: Certificate) -> float:
         """The lowest peak that is proved, as a share of the capacity."""
@@ -171,6 +181,10 @@ class Designer:
             f"No thresholds keep the capacity. Even with {self.lever} = {top:g} at every report above 0, the rule "
             f"passes it{paths}. {mend}"
         )
+
+
+def _proved_in(tried: Mapping[Thresholds, Certificate]) -> list[Thresholds]:
+    return [each for each, proof in tried.items() if proof.status == "certified" and proof.covers_start]
 
 
 def _read_observation(given: object) -> object:

@@ -3,8 +3,8 @@
 import copy
 import functools
 import math
-from collections.abc import Mapping
-from fractions import Fraction
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import sympy as sp
 
@@ -13,7 +13,7 @@ from epictrl.certificates.check.domain import Domain
 from epictrl.certificates.check.setting import Setting
 from epictrl.errors import InputError
 from epictrl.exact.box import Box, Total
-from epictrl.exact.intervals import End, Interval
+from epictrl.exact.intervals import ZERO, End, Interval
 from epictrl.exact.obstacles import NotProved
 from epictrl.exact.polynomials import Polynomial, expand, sum_of_terms, value_range
 from epictrl.exact.rationals import rational
@@ -28,6 +28,15 @@ Regime = tuple[Interval, ...]
 """A range for each of the plant's inputs."""
 
 _REPORT = symbol("capacity:report")
+
+
+@dataclass(frozen=True)
+class Bound:
+    """The quantities stay at or under `levels`, but for the chance `risk`: for all time if `endless`."""
+
+    levels: dict[str, End]
+    risk: End
+    endless: bool
 
 
 class Outbreak:
@@ -55,8 +64,9 @@ class Outbreak:
         timing = self.domain.timing
         self.period = rational(timing.period) if isinstance(timing, Clock | Pipeline) else None
         self.commands = [command.value for command in self.domain.commands.by_input.values()]
-        self.errors = set(map(error_of, plant.states)).intersection(symbols_in(self.commands))
-        self._commands_in = functools.cache(self._commands_in_report)
+        changes = [each.change for each in self.domain.commands.memory.values()]
+        self.errors = set(map(error_of, plant.states)).intersection(symbols_in([*self.commands, *changes]))
+        self._commands_of = functools.cache(self._commands_in_report)
 
     def with_errors_above(self, least: float) -> "Outbreak":
         """For as long as no factor on a report is below this."""
@@ -71,6 +81,15 @@ class Outbreak:
             if (most := flows.most(states, self.start)) < math.inf:
                 totals.setdefault(states, Total(states, Interval(least, most)))
         return self.domain.with_inputs(Box(flows.box.ranges, totals.values()))
+
+    @property
+    def has_noise(self) -> bool:
+        """In the plant."""
+        return any(self.box.enclose(g) != ZERO for flow in self.plant.flows for g in flow.noise.values())
+
+    def samples_of_start(self) -> int:
+        """K: how many samples see the start, for a law with a period."""
+        return self.delay // self.period + 1 if self.period else 0
 
     def quantity(self, text: str) -> Polynomial:
         try:
@@ -94,15 +113,20 @@ class Outbreak:
 
     @property
     def commands_at_start(self) -> Regime:
-        return self._regime(self.commands, {symbol(name): value for name, value in self.start.items()})
+        return self.commands_in(self.box.changed({symbol(name): value for name, value in self.start.items()}))
 
     def commands_at(self, watched: Mapping[str, float], low: End, high: End = math.inf) -> Regime:
         """The inputs that follow a report of a state whose `watched` sum lies between `low` and `high`."""
-        return self._regime(self._commands_in(tuple(watched.items())), {_REPORT: Interval(low, high)})
+        box = self.box.changed({_REPORT: Interval(low, high)})
+        return self.applied([_range(value, box) for value in self._commands_of(tuple(watched.items()))])
 
-    def _regime(self, values: list[sp.Expr], seen: Mapping[sp.Symbol, Interval | Fraction]) -> Regime:
-        box, commands = self.box.changed(seen), self.domain.commands.by_input.values()
-        asked = [value_range(expand(value, box), box) & box.enclose(value) for value in values]
+    def commands_in(self, seen: Box) -> Regime:
+        """The inputs that follow a sample at which all that the law reads is in this box."""
+        return self.applied([_range(value, seen) for value in self.commands])
+
+    def applied(self, asked: Sequence[Interval]) -> Regime:
+        """The inputs that commands in these ranges lead to."""
+        commands = self.domain.commands.by_input.values()
         applied = [each.clipped(command.bounds) for each, command in zip(asked, commands, strict=True)]
         # What cannot be reported leads to no input. Any range will then do, so long as it is one.
         return tuple(each.clipped(possible) for each, possible in zip(applied, self.any_command, strict=True))
@@ -126,3 +150,7 @@ class Outbreak:
             return sum_of_terms(expand(node, numbers)) if others and node.is_Add else node
 
         return list(map(rewritten, self.commands))
+
+
+def _range(value: sp.Expr, box: Box) -> Interval:
+    return value_range(expand(value, box), box) & box.enclose(value)

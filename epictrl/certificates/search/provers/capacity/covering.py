@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from epictrl.certificates.check.theorems.capacity.envelope import Episode
+from epictrl.certificates.check.theorems.capacity.episodes import Cover, Ladder
 from epictrl.certificates.check.theorems.capacity.rates import Cases
 from epictrl.certificates.check.theorems.capacity.ratios import Ratios
-from epictrl.certificates.check.theorems.capacity.theorem import Cover, Ladder
 from epictrl.certificates.search.provers.capacity.hidden import Hidden
 from epictrl.certificates.search.provers.capacity.tracing import Array, Runaway, Trace, Tracer, in_floats
 from epictrl.exact.obstacles import NotProved

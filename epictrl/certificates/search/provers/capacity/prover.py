@@ -8,11 +8,14 @@ import numpy as np
 
 from epictrl.certificates.check.evidence import Evidence
 from epictrl.certificates.check.setting import Setting
+from epictrl.certificates.check.theorems.capacity.episodes import Cover, Ladder
 from epictrl.certificates.check.theorems.capacity.outbreak import Outbreak, Regime
 from epictrl.certificates.check.theorems.capacity.rates import Cases
 from epictrl.certificates.check.theorems.capacity.reports import chance_of_error_below
-from epictrl.certificates.check.theorems.capacity.theorem import LEAST_RISK, Capacity, Cover, Ladder
+from epictrl.certificates.check.theorems.capacity.theorem import LEAST_RISK, Capacity
+from epictrl.certificates.search.provers.capacity.chaining import find_chain
 from epictrl.certificates.search.provers.capacity.covering import Choice, Covered, Coverer
+from epictrl.certificates.search.provers.capacity.following import follow
 from epictrl.certificates.search.provers.capacity.hidden import least_passing
 from epictrl.certificates.search.provers.capacity.reading import followed_states, turning_levels, watched_sums
 from epictrl.exact.obstacles import NotProved
@@ -42,9 +45,12 @@ class CapacityProver:
                     obstacles.append(obstacle)
             covers = self._covers(*min(found, key=lambda each: each[1].load)) if found else []
         anyway = max(self.outbreak.ceiling(text) / rational(limit) for text, limit in self.limits.items())
-        if obstacles and anyway > 1 and not any(covered.load < anyway for _, covered in found):
+        load = min([float(anyway), *(covered.load for _, covered in found)])
+        trajectory, load = follow(self.outbreak, self.limits, load)
+        chain = None if trajectory else find_chain(self.outbreak, self.limits, self.setting.risk, load)
+        if obstacles and anyway > 1 and load >= float(anyway) and not chain:
             raise obstacles[0]
-        return Evidence(self.setting, Capacity(self.limits, covers))
+        return Evidence(self.setting, Capacity(self.limits, covers, chain, trajectory))
 
     def _coverer(self, watched: dict[str, float]) -> Coverer:
         outbreak = self.outbreak

@@ -7,16 +7,18 @@ from collections.abc import Iterable
 from fractions import Fraction
 
 import numpy as np
+import sympy as sp
 
 from epictrl.certificates.check.balance import net_change
 from epictrl.certificates.check.theorems.capacity.outbreak import Outbreak
 from epictrl.exact.polynomials import Monomial, constant_of, expand, factor_out
-from epictrl.exact.rationals import rational, round_up
+from epictrl.exact.rationals import rational, round_down, round_up
 from epictrl.model import symbol
 from epictrl.model.evaluation import subexpressions, symbols_in
+from epictrl.model.functions import Above, AtLeast
 
 _GRID = 1.15
-_SHARP = 1e-7
+_SHARP, _NARROW = 1e-7, 1e-4
 
 
 def watched_sums(outbreak: Outbreak) -> list[dict[str, float]]:
@@ -73,6 +75,28 @@ def turning_levels(outbreak: Outbreak, watched: dict[str, float], low: float, hi
 
     known_from_the_first = outbreak.commands_at(watched, rational(low)) != outbreak.any_command
     return [low] * known_from_the_first + within(low, high)
+
+
+def report_bands(outbreak: Outbreak, state: str, low: float, high: float) -> list[float]:
+    """Reports just under and just over each at which a condition of the law turns."""
+    changes = [each.change for each in outbreak.domain.commands.memory.values()]
+    exact = outbreak.box.changed(dict.fromkeys(outbreak.errors, 1))
+
+    def turn(condition: sp.Expr, here: float, there: float) -> float:
+        """How far from `here` the condition keeps its value."""
+        kept = exact.changed({symbol(state): here}).enclose(condition)
+        while abs(math.log(there / here)) > _NARROW:
+            middle = math.sqrt(here * there)
+            same = exact.changed({symbol(state): middle}).enclose(condition) == kept
+            here, there = (middle, there) if same else (here, middle)
+        return here
+
+    cuts = set()
+    at_low, at_high = (exact.changed({symbol(state): report}) for report in (low, high))
+    for node in subexpressions([*outbreak.commands, *changes]):
+        if isinstance(node, Above | AtLeast) and at_low.enclose(node) != at_high.enclose(node):
+            cuts |= {round_down(turn(node, low, high), 7), round_up(turn(node, high, low), 7)}
+    return sorted(cuts)
 
 
 def followed_states(outbreak: Outbreak, quantities: Iterable[str], watched: Iterable[str]) -> tuple[str, ...]:
