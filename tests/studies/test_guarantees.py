@@ -26,7 +26,8 @@ OPTIONS = {"t_final": 56, "dt": 0.5, "paths": 200, "observation": ec.Observation
 def study(tmp_path_factory):
     out = tmp_path_factory.mktemp("guarantees")
     coded = ec.PythonFeedback(lambda t, x: 0.8 * (x["I"] > 0.002), period=7)
-    strategies = {"none": None, "weekly": WEEKLY, "lax": WEEKLY.replace(thresholds=[0.003]), "coded": coded}
+    lax = ec.Feedback({"u": "55*I"}, period=7)
+    strategies = {"none": None, "weekly": WEEKLY, "lax": lax, "coded": coded}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("epictrl.studies.report.figures.plots", lambda *_: [])  # drawing takes most of the time
         return ec.compare(SIR, strategies, out=out, **OPTIONS), out
