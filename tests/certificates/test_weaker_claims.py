@@ -128,3 +128,8 @@ def test_an_empty_compartment_that_only_takes_cases_away_is_no_end():
     flows = ["S -> E: 0.1*S*I", "E -> I: 0.3*E", "I -> R: (0.3 + 0.1*dW)*I"]
     cert = ec.certify(ec.Plant(flows, infected=["E", "I"], x0=[0.99, 0, 0.01, 0]))
     assert cert.scope == "global" and cert.covers_start and cert.stress_test(paths=200).passed
+
+
+def test_a_held_law_in_the_susceptibles_needs_a_floor_on_them():
+    cert = ec.certify(SIR.with_start([0.999, 0.001, 0]), ec.Feedback({"u": "0.3*S*I"}, period=1), tau_star=False)
+    assert cert.facts.coverage.region[0].low > 2 / 3 and holds_from_the_start(cert)

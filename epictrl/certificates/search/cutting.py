@@ -25,8 +25,8 @@ from epictrl.model.functions import Floor
 _MOST_JUMPS = 1500
 _MOST_EVEN_CUTS = 1100
 _FINER = 4
-# Past so many phases each round takes seconds, and only a large gain is worth another.
-_MANY = 200
+# Past so many phases, or so many terms in all of them, a round takes seconds, and only a large gain is worth another.
+_MANY, _MANY_TERMS = 200, 800
 # For a law that holds no removal, more cycles than this are not worth being in step with its updates.
 _MOST_CYCLES = 8
 
@@ -43,13 +43,15 @@ class Estimate:
 
 def sharpest(season: Season, steps: Callable[[Phases], list[Step]], sign: int) -> Estimate:
     """Cut ever finer, for an exponent of this sign, until more cuts would gain little or could not give that sign."""
-    last = None
+    drift, *noises = (sum(map(len, table.flat)) for table in season.enclosure.tables)
+    last, terms = None, drift + sum(count**2 for count in noises)
     for cuts in _ever_finer(season):
         phases = phases_of(season.enclosure, cuts)
         cycle = steps(phases)
         found = estimate(cuts, float(phases.period), cycle)
-        margin, many = sign * found.exponent, len(cuts.times) > _MANY
-        if last is None and ((many and margin > 0) or margin + _swing(cycle) / 2 < 0):
+        margin, count = sign * found.exponent, len(cuts.times)
+        many = count > _MANY or count * terms > _MANY_TERMS
+        if last is None and ((count > _MANY and margin > 0) or margin + _swing(cycle) / 2 < 0):
             return found
         if last is not None:
             # The loss is in proportion to the phases' length, so about a third of the last gain is still to be had.

@@ -26,6 +26,8 @@ from epictrl.loop.timing import Timing
 _POWERS = (1.0, 2.0, 4.0, 8.0, 24.0, 64.0)
 # `fastest` finds the rate only to this precision, so whoever asks for a rate must have that much in hand.
 _RATE_TOLERANCE = 0.005
+# With several states and so many vertices, each step of that search takes about a second.
+_MANY_VERTICES, _COARSE_TOLERANCE = 8, 0.2
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,8 @@ class LyapunovProver(DecayProver):
     def __init__(self, enclosure: Enclosure, solver: str | None) -> None:
         super().__init__(enclosure, solver)
         self.units, self.timing = Units(enclosure), enclosure.timing
+        costly = enclosure.holds and enclosure.size > 1 and len(enclosure.vertices) >= _MANY_VERTICES
+        self.tolerance = _COARSE_TOLERANCE if costly else _RATE_TOLERANCE
 
     def solve(self, timing: Timing, aim: Aim) -> Quadratic | Cycle | None:
         """What the solver offers, not yet checked exactly."""
@@ -58,12 +62,12 @@ class LyapunovProver(DecayProver):
             lambda rate: slow if rate <= slow.rate else self.solve(timing, Aim(rate)),
             self.best_rate() / 2,
             ceiling=self.best_rate(),
-            tolerance=_RATE_TOLERANCE,
+            tolerance=self.tolerance,
         )
         return slow if best is None else best[1]
 
     def reaches(self, rate: float) -> bool:
-        return self.solve(self.timing, Aim(rate * (1 + 1.2 * _RATE_TOLERANCE))) is not None
+        return self.solve(self.timing, Aim(rate * (1 + 1.2 * self.tolerance))) is not None
 
     def may_cover_start(self) -> bool:
         return not self.faces or self._barrier is not None

@@ -1,6 +1,7 @@
 """Which settings to try for a proof, the one with the widest claim first."""
 
 import contextlib
+import itertools
 from collections.abc import Iterator
 from fractions import Fraction
 from typing import Literal
@@ -17,7 +18,7 @@ from epictrl.exact.intervals import Interval
 from epictrl.exact.obstacles import NotProved
 from epictrl.exact.rationals import rational, round_down, round_up
 from epictrl.exact.tables import hull
-from epictrl.loop.timing import Trigger
+from epictrl.loop.timing import Clock, Trigger
 from epictrl.model import symbol
 from epictrl.model.evaluation import subexpressions, symbols_in
 
@@ -29,8 +30,9 @@ back, or as at the start. With births: large enough for the start, or only just 
 _JUST_ABOVE = Fraction(1001, 1000)
 # Of the start, for a total that tends to 0, as the susceptibles do under vaccination with no births.
 _NEARLY_NONE = Fraction(1, 100)
-_TIMES_THE_CASES = (30, 6, 2, 1)
+_TIMES_THE_CASES = (30, 18, 10, 6, 2, 1)
 _TIMES_THE_WATCHED = (3, 2, Fraction(3, 2), 1)
+_FLOORS = (Fraction(7, 10), Fraction(9, 10), Fraction(97, 100))
 _SHARES_PASSED = (0.85, 0.7, 0.55, 0.4, 0.25, 0.1)
 
 
@@ -89,22 +91,40 @@ class Settings:
                 yield Enclosure(domain.within(replace(domain.setting, passed=share)))
 
     def near_start(self) -> Iterator[Domain]:
-        """Ever smaller regions of the cases around the start, within the one that was asked for."""
+        """Ever smaller regions around the start, within the one that was asked for."""
         bare = self.bare
-        cases = start_total(bare.plant, bare.block)
-        if not (cases and bare.plant.infected and bare.non_negative):
+        if not (start_total(bare.plant, bare.block) and bare.plant.infected and bare.non_negative):
             return
-        read = symbols_in(bare.commands.by_input[name].value for name in bare.moving_inputs)
-        watched = tuple(name for name in bare.block if symbol(name) in read) or bare.block
-        seen = start_total(bare.plant, watched) or cases
-        levels = {round_up(times * cases, 2) for times in _TIMES_THE_CASES}
-        levels |= {round_up(times * seen, 3) for times in _TIMES_THE_WATCHED}
         regions = [bare.setting.region]
-        for level in sorted(levels, reverse=True):
-            if (region := _within(regions[0], dict.fromkeys(watched, (0.0, level)))) not in regions:
+        for floors, ceilings in itertools.product([{}, *self._floors()], self._ceilings()):
+            if (region := _within(regions[0], floors | ceilings)) not in regions:
                 regions.append(region)
                 with contextlib.suppress(NotProved):
                     yield bare.within(replace(bare.setting, region=region))
+
+    def _read(self, states: tuple[str, ...]) -> tuple[str, ...]:
+        """Those of the states that a direct input answers to."""
+        read = symbols_in(self.bare.commands.by_input[name].value for name in self.bare.moving_inputs)
+        return tuple(name for name in states if symbol(name) in read)
+
+    def _ceilings(self) -> list[Region]:
+        """On the cases that the law reads, or else on all."""
+        plant, block = self.bare.plant, self.bare.block
+        watched, cases = self._read(block) or block, start_total(plant, block) or Fraction(0)
+        seen = start_total(plant, watched) or cases
+        levels = {round_up(times * cases, 2) for times in _TIMES_THE_CASES}
+        levels |= {round_up(times * seen, 3) for times in _TIMES_THE_WATCHED}
+        return [dict.fromkeys(watched, (0.0, level)) for level in sorted(levels, reverse=True)]
+
+    def _floors(self) -> list[Region]:
+        """On other states, where few of them weaken the law, as in k S I, or let it take equations below 0."""
+        bare = self.bare
+        if bare.is_random or not bare.moving_inputs:
+            return []
+        unlimited = not bare.plant.compartmental and isinstance(bare.timing, Clock)
+        names = [name for name in self._needed() if name in bare.outside] if unlimited else self._read(bare.outside)
+        starts = {name: start for name in names if (start := start_total(bare.plant, (name,)))}
+        return [{name: (round_down(share * x, 3), None) for name, x in starts.items()} for share in _FLOORS if starts]
 
     def _enclose(self, totals: tuple[TotalRange, ...]) -> Enclosure | None:
         try:
@@ -184,12 +204,12 @@ class Settings:
         return Total(states, Interval(Fraction(0), high)) if high else None
 
 
-def _within(asked: Region, ranges: dict[str, tuple[float, float]]) -> Region:
+def _within(asked: Region, ranges: Region) -> Region:
     """The part of the region that is in the ranges."""
     region = dict(asked)
-    for name, (low, high) in ranges.items():
-        least, most = asked.get(name, (None, None))
-        region[name] = (low if least is None else max(low, least), high if most is None else min(high, most))
+    for name, ends in ranges.items():
+        lows, highs = ([x for x in pair if x is not None] for pair in zip(ends, asked.get(name, ends), strict=True))
+        region[name] = (max(lows, default=None), min(highs, default=None))
     return region
 
 

@@ -21,11 +21,11 @@ from epictrl.certificates.check.setting import Ratio
 from epictrl.certificates.check.theorems.comparison import Bounds
 from epictrl.certificates.claims import Record
 from epictrl.exact.box import Box
-from epictrl.exact.intervals import NON_NEGATIVE, Interval
+from epictrl.exact.intervals import NON_NEGATIVE, ZERO, Interval
 from epictrl.exact.obstacles import NotProved, TooLarge
 from epictrl.exact.periodicity import NotPeriodic, Period, common_period, during, periods_in, steps_in
 from epictrl.exact.polynomials import CONSTANT, Polynomial, combine, multiply
-from epictrl.exact.rationals import Exact, rational, zeros
+from epictrl.exact.rationals import Exact, rational, rationals, zeros
 from epictrl.exact.stepping import Step
 from epictrl.exact.tables import Table, hull, table_of
 from epictrl.loop.timing import Clock, Continuous, Pipeline
@@ -152,9 +152,13 @@ class Phases:
         if self.enclosure.holds and season.gap and self.period.length > MOST_UPDATES * season.gap:
             raise NotProved(f"The law updates more than {MOST_UPDATES:,} times before the loop repeats.")
         self.boxes = [season.box(self.period, start, end) for start, end in self.spans]
+        self._above = functools.cache(self._steps_above)
 
     def above(self, power: Fraction) -> list[Step]:
         """The steps of one cycle at the upper bounds. With noise, A is a + (power - 1) |g|²/2."""
+        return self._above(power)
+
+    def _steps_above(self, power: Fraction) -> list[Step]:
         if self.enclosure.noisy:
             return self._steps([(moment_above(self.enclosure, box, power), zeros(1, 1)) for box in self.boxes])
         return self._steps([(own[1], fed[1]) for own, fed in self._hulls])
@@ -163,7 +167,7 @@ class Phases:
         """The steps of one cycle at the lower bounds. With noise, A is a - |g|²/2."""
         if self.enclosure.noisy:
             return self._steps(
-                [(_range(_moment(self.enclosure, Fraction(0)), box)[0], zeros(1, 1)) for box in self.boxes]
+                [(_range(_drift_of_logarithm(self.enclosure), box)[0], zeros(1, 1)) for box in self.boxes]
             )
         return self._steps([(own[0], fed[0]) for own, fed in self._hulls])
 
@@ -206,21 +210,23 @@ class Phases:
             yield last - first, first % gap == 0
 
 
-def _moment(enclosure: Enclosure, power: Fraction) -> Polynomial:
+def _drift_of_logarithm(enclosure: Enclosure) -> Polynomial:
     drift, *noises = (table[0, 0] for table in enclosure.tables)
-    return combine([(1, drift), *(((power - 1) / 2, multiply(g, g)) for g in noises)])
+    return combine([(1, drift), *((Fraction(-1, 2), multiply(g, g)) for g in noises)])
 
 
 def moment_above(enclosure: Enclosure, box: Box, power: Fraction) -> Exact:
     """For one state, a bound on a + (power - 1) |g|²/2 over the box, as a 1 by 1 matrix."""
-    plain = _range(_moment(enclosure, power), box)[1]
+    drift, *noises = (table[0, 0] for table in enclosure.tables)
+    ranges = [Interval(*(end.item() for end in _range(g, box))) for g in noises]
+    squares = sum((g**2 for g in ranges), ZERO)
+    plain = _range(drift, box)[1] + rationals([[(Interval.of((power - 1) / 2) * squares).high]])
     if power >= 1:
         return plain
     # Each -g²/2 lies below its tangent, which is taken where the noise is strongest.
-    drift, *noises = (table[0, 0] for table in enclosure.tables)
     terms: list[tuple[Fraction | int, Polynomial]] = [(1, drift)]
-    for g in noises:
-        tangent = max((end.item() for end in _range(g, box)), key=abs)
+    for g, ends in zip(noises, ranges, strict=True):
+        tangent = rational(max(ends.low, ends.high, key=abs))
         terms += [((power - 1) * tangent, g), ((1 - power) * tangent**2 / 2, {CONSTANT: Fraction(1)})]
     return np.minimum(plain, _range(combine(terms), box)[1])
 
