@@ -51,7 +51,8 @@ def test_the_loosest_thresholds():
     assert ec.QuadraticTrigger.design(LogisticSI(), gain=0.35).threshold == pytest.approx(2.308571, abs=2e-6)
     loosest = ec.RelativeTrigger.design(QUIET, gain=2)
     assert loosest.certify(QUIET).status == "certified"
-    assert loosest.replace(threshold=1.001 * loosest.threshold).certify(QUIET).status == "inconclusive"
+    looser = loosest.replace(threshold=1.001 * loosest.threshold).certify(QUIET)
+    assert looser.evidence["proof"]["theorem"] == "majorant"  # which holds at any threshold, and so suits no design
     with pytest.raises(ec.DesignError, match="Raise the gain"):
         ec.RelativeTrigger.design(QUIET, gain=1)
 
