@@ -37,6 +37,11 @@ def rename(text: str, new_name: Callable[[str], str]) -> str:
     return _WORD.sub(lambda word: new_name(word[1]) if word[1] and not word[2] else word[0], text)
 
 
+def names_used(text: str) -> list[str]:
+    """The names in the expression's text, less those of functions."""
+    return [name for name, bracket in _WORD.findall(text) if name and not bracket]
+
+
 def without_noise(plant: Plant) -> Plant:
     """The plant without its white and demographic noise. Regimes and events stay."""
     if not plant.noises:

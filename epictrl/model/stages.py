@@ -36,7 +36,7 @@ class Chain:
 
     def flows(self, flows: Sequence[Flow], inputs: Collection[str]) -> list[Flow]:
         count, last = len(self.stages), self.stages[-1]
-        shared = _death_rates([flow for flow in flows if flow.source not in (None, self.name, *self.stages)])
+        shared = _death_rates([flow for flow in flows if self._is_beside(flow.source)])
         if all(self._split(flow, (), shared)[0] == 0 for flow in flows if flow.source == self.name):
             shared = set()  # nothing else ends a stay, so they do
         result, leaving = [], []
@@ -70,6 +70,13 @@ class Chain:
         if action.state != self.name:
             return [action]
         return [Assignment(each, self._portion(action.value, each)) for each in self.stages]
+
+    def _is_beside(self, compartment: str | None) -> bool:
+        """Whether it is another compartment of the same group. Other groups' copies of this one share all its exits."""
+        if compartment is None or compartment in (self.name, *self.stages):
+            return False
+        group, other = self.name.partition("[")[2], compartment.partition("[")[2]
+        return group == other or not (group and other)
 
     def _entry(self, target: str | None) -> str | None:
         return self.stages[0] if target == self.name else target
