@@ -59,6 +59,7 @@ from .loop.law import law_symbol as law_symbol
 from .loop.observation import Observation as Observation
 from .model import Plant as Plant
 from .model.groups import stratify as stratify
+from .model.sbml import read_sbml as read_sbml
 from .model.tabulated import Table as Table
 from .simulation import Run as Run
 from .simulation import simulate as simulate

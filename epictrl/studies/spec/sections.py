@@ -18,10 +18,12 @@ def read_plant(table: Mapping[str, Any], folder: Path) -> Plant:
     arguments = {key: value for key, value in table.items() if key not in ("model", "groups")}
     if "model" in table:
         plant = _published(table["model"], arguments)
+    elif "sbml" in table:
+        plant = _from_sbml(arguments, folder)
     elif not arguments:
         raise InputError('The plant is missing. Give model = "IsolationSIR", or flows = ["S -> I: beta*S*I", ...].')
     else:
-        check_keys(arguments, [*parameters(Plant), "model", "groups"])
+        check_keys(arguments, [*parameters(Plant), "model", "sbml", "groups"])
         plant = Plant(**arguments)
     if "groups" not in table:
         return plant
@@ -33,6 +35,13 @@ def read_plant(table: Mapping[str, Any], folder: Path) -> Plant:
         if isinstance(groups["contacts"], str):
             groups["contacts"] = _beside(folder, groups["contacts"], "contacts")
         return stratify(plant, **groups)
+
+
+def _from_sbml(arguments: dict[str, Any], folder: Path) -> Plant:
+    from epictrl.model.sbml import read_sbml
+
+    check_keys(arguments, ["sbml", *list(parameters(read_sbml))[1:], "groups"], "key of a plant from SBML")
+    return read_sbml(_beside(folder, arguments.pop("sbml"), "sbml"), **arguments)
 
 
 def _published(model: object, arguments: dict[str, Any]) -> Plant:
