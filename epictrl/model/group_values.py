@@ -80,12 +80,11 @@ def read_start(plant: Plant, x0: Any, sizes: Any, labels: Groups, shared: Collec
 def _given_start(plant: Plant, x0: Any, labels: Groups, shared: Collection[str]) -> NDArray[np.float64]:
     given = checks.mapping(x0, "x0", "{'S': [899, 100], 'I': [1, 0], 'R': 0}")
     plant.start(dict.fromkeys(given, 0))
-    start = np.zeros((len(plant.states), len(labels)))
     for name, value in given.items():
         if name in shared and _is_by_group(value):
             raise InputError(f"{name} is shared, so it has one start for all groups. Give it one number in x0.")
-        start[plant.states.index(plant.stages.get(name, [name])[0])] = _by_group(value, labels, f"{name} in x0")
-    return start
+    starts = plant.in_stages({name: _by_group(value, labels, f"{name} in x0") for name, value in given.items()})
+    return np.array([np.broadcast_to(starts[name], len(labels)) for name in plant.states])
 
 
 def _check_sizes(totals: Any, sizes: Any, labels: Groups) -> None:

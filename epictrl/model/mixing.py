@@ -14,6 +14,7 @@ from epictrl.model.flows import Flow
 from epictrl.model.functions import Past
 from epictrl.model.group_text import Pattern
 from epictrl.model.names import symbol
+from epictrl.model.parser import parse
 from epictrl.model.rewriting import as_text
 
 
@@ -40,7 +41,9 @@ class Mixer:
         totals = [name for name, stages in plant.stages.items() if stages[0] in plant.infected]
         self._infected = {*plant.infected, *totals} & pattern.own
         self._people = {*plant.compartments, *plant.stages, *self._infected}
-        self._mixing = [self._spread(plant.parse(text, "mixing", names=pattern.names)) for text in pattern.mixing]
+        known = {"infected": plant.parse("infected")} | pattern.names
+        texts = map(plant.calendar.with_times, pattern.mixing)
+        self._mixing = [self._spread(parse(text, known, "mixing", delays=True)) for text in texts]
         self._meetings: list[_Meeting] = []
         self.carried: dict[sp.Expr, tuple[str, str]] = {}
 

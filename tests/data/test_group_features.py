@@ -8,7 +8,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import epictrl as ec
-from epictrl.model import TIME, evaluate, symbol
+from epictrl.model import TIME, evaluate, parse, symbol
 from epictrl.model.rewriting import in_regime
 
 pytestmark = pytest.mark.filterwarnings("error::epictrl.errors.EpictrlWarning")
@@ -38,6 +38,12 @@ def at_start(plant, expressions, time=0.0):
 def rates(plant, stem, time=0.0):
     """The drift of a state in each group, at the start."""
     return at_start(plant, [plant.drift[plant.states.index(f"{stem}[{i}]")] for i in range(2)], time)
+
+
+def with_past(plant, text):
+    return parse(
+        text, {name: plant.parse(name) for name in (*plant.states, *plant.params, "N[0]", "N[1]")}, delays=True
+    )
 
 
 def test_sum_in_the_given_plant_is_the_total_over_groups():
@@ -149,7 +155,7 @@ def test_a_delayed_infection_mixes_as_the_infection_did():
     for leaving in ("past(beta*S*I/N, 5)", "beta*past(S, 5)*past(I, 5)/past(N, 5)"):
         plant = delayed(leaving)
         flow = next(flow for flow in plant.flows if flow.arrow == "E[1] -> I[1]")
-        assert flow.rate == plant.parse("beta*past(S[1], 5)*past(C[1,0]*I[0]/N[0] + C[1,1]*I[1]/N[1], 5)")
+        assert flow.rate == with_past(plant, "beta*past(S[1], 5)*past(C[1,0]*I[0]/N[0] + C[1,1]*I[1]/N[1], 5)")
     with pytest.raises(ec.InputError, match="E -> I holds a delayed contact"):
         delayed("beta*past(S, 5)*past(I, 5)/N")
 
@@ -159,7 +165,8 @@ def test_a_delay_around_a_whole_rate_of_infection_leaves_the_susceptible_in_thei
     met = " + ".join(
         f"C[0,{j}]*past(I[{j}], 2)/(past(S[{j}], 2) + past(I[{j}], 2) + past(R[{j}], 2))" for j in range(2)
     )
-    assert plant.flows[0].rate == plant.parse(f"beta*past(S[0], 2)*({met})")
+    assert plant.flows[0].rate == with_past(plant, f"beta*past(S[0], 2)*({met})")
+    assert split(sir("past(beta*S*I/N, 2)"), mixing="past(I/N, 2)") == plant
 
 
 def test_a_flow_that_repeats_the_infection_is_warned_of():
