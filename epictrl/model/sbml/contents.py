@@ -80,7 +80,8 @@ class Contents:
         self._scales = {key: self._scale(each) for key, each in self._species.items()}
         self._meanings |= {key: quotient(self.names.of[key], scale) for key, scale in self._scales.items()}
         functions = {each.getId(): each.getMath() for each in model.getListOfFunctionDefinitions()}
-        self._math = MathReader(self._meanings, functions)
+        self._math = MathReader(self._meanings, functions, self._rate_of)
+        self._rates: dict[str, str] = {}  # the name for the rate of each variable that rateOf reads
 
         self.variables = {self.names.of[key]: self._read_species(each) for key, each in self._species.items()}
         self.variables |= {self.names.of[key]: Variable(_finite(values[key])) for key in values if key not in ones}
@@ -90,6 +91,7 @@ class Contents:
         self._local_ids = Counter(each.getId() for law in laws for each in _local_parameters(law))
         self.reactions = [self._read_reaction(each) for each in model.getListOfReactions()]
         self.events = [self._read_event(each, place) for place, each in enumerate(model.getListOfEvents(), 1)]
+        self.variables |= {rate: Variable(rule=self._net_rate(name)) for name, rate in self._rates.items()}
         if self._math.incomplete:
             warn(f"{self._math.incomplete[0]} has a piecewise without otherwise. Where no piece applies, it gives 0.")
 
@@ -146,6 +148,22 @@ class Contents:
                 "Write the rule for its amount, with hasOnlySubstanceUnits.",
             )
         return product(self._meanings[target], self._math.read(rule.getMath(), f"The rule for {compartment}"))
+
+    def _rate_of(self, meaning: str) -> str:
+        key = next((key for key, each in self._meanings.items() if each == meaning), "")
+        scale = self._scales.get(key, "1")
+        diluted = scale != "1" and self._species[key].getCompartment() in self._changed
+        rule = self._model.getRule(key)
+        if self.names.of.get(key) not in self.variables or diluted or (rule and not rule.isRate()):
+            raise cannot_hold(f"A formula takes rateOf({meaning}), the rate of another formula", "Write that rate out.")
+        if (name := self.names.of[key]) not in self._rates:
+            self._rates[name] = self.names.fresh(f"{name}_rate")
+        return quotient(self._rates[name], scale)
+
+    def _net_rate(self, name: str) -> str:
+        changes = [(each, change) for each in self.reactions for change in each.changes if change.species == name]
+        terms = [product(number(change.count), change.factor, reaction.rate) for reaction, change in changes]
+        return self.variables[name].rate or total(terms)
 
     def _read_reaction(self, reaction: Element) -> Reaction:
         key, law = reaction.getId(), reaction.getKineticLaw()

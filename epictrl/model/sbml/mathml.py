@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from epictrl.errors import InputError, import_extra, shorten
 from epictrl.model.parser import MAX_DEPTH, MAX_LENGTH
@@ -67,10 +67,15 @@ _IDENTITIES = {
 
 
 class MathReader:
-    """`meanings` holds the text for each id of the model, and `functions` the tree of each function definition."""
+    """`meanings` holds the text for each id of the model, and `functions` the tree of each function definition.
 
-    def __init__(self, meanings: Mapping[str, str], functions: Mapping[str, Element]) -> None:
-        self._meanings, self._functions = meanings, functions
+    `rate_of` gives the text for the rate of change of one of those meanings.
+    """
+
+    def __init__(
+        self, meanings: Mapping[str, str], functions: Mapping[str, Element], rate_of: Callable[[str], str]
+    ) -> None:
+        self._meanings, self._functions, self._rate_of = meanings, functions, rate_of
         self._where, self._operations, self._work = "", 0, 0
         self.incomplete: list[str] = []
         """The formulas with a piecewise that has no otherwise."""
@@ -89,6 +94,8 @@ class MathReader:
         arguments = [self._read(child, local, depth + 1) for child in _operands(node, operation)]
         if operation == "NAME":
             text = self._name(node.getName(), local)
+        elif len(arguments) == 1 and self._is_rate_of(node, operation):
+            text = self._rate_of(arguments[0])
         elif operation == "FUNCTION":
             body, bound = self._function(node.getName(), arguments)
             text = self._read(body, bound, depth + 1)
@@ -105,6 +112,12 @@ class MathReader:
         if self._work > MAX_WORK:
             raise self._too_large("the work that all of a file's formulas may take")
         return text
+
+    def _is_rate_of(self, node: Element, operation: str) -> bool:
+        """Before Level 3 Version 2 had rateOf, it was declared as a function whose body is NaN."""
+        if operation == "FUNCTION" and node.getName() == "rateOf" and (tree := self._functions.get("rateOf")):
+            return bool(tree.getNumChildren() == 2 and tree.getChild(1).isNaN())
+        return operation == "FUNCTION_RATE_OF"
 
     def _too_large(self, limit: str) -> InputError:
         return InputError(f"{self._where}, with its functions written out, is past the limit of {limit}. Simplify it.")
@@ -167,8 +180,9 @@ class MathReader:
                 return f"{_CALLS[name]}({', '.join(arguments)})"
             case _ if identity := _IDENTITIES.get((name, len(arguments))):
                 return substituted(identity, dict(zip("xy", arguments, strict=False)))
-        called = "rateOf" if name == "RATE_OF" else name.lower()
-        raise cannot_hold(f"{self._where} uses {called} with {len(arguments)} argument(s)", "Write it in another way.")
+        raise cannot_hold(
+            f"{self._where} uses {name.lower()} with {len(arguments)} argument(s)", "Write it in another way."
+        )
 
 
 def _piecewise(parts: Sequence[str]) -> str:

@@ -298,6 +298,15 @@ def test_a_delay_in_a_formula(model):
     assert final(plant, 3)["x"] == pytest.approx(-1 / 6, rel=1e-3)
 
 
+def test_rate_of_in_both_spellings(decay):
+    for file in (decay(version=2, size=2), decay(size=2).function("rateOf", "lambda(a, NaN)")):
+        call = "rateOf({})" if file.version == 2 else "<apply><ci>rateOf</ci><ci>{}</ci></apply>"
+        file.reaction("-> 3 A", 1).parameters(y=0, z=0).rule("z", call.format("A"))
+        assert value(ec.read_sbml(file), "z") == (3 - 0.5 * 10 / 2) / 2
+        with pytest.raises(ec.InputError, match=r"rateOf\(z\)"):
+            ec.read_sbml(file.rule("y", call.format("z")))
+
+
 def test_priorities_that_cannot_matter_are_taken(decay):
     file = decay().parameters(z=0).event("time > 1", {"k": 1}, priority=1).event("time > 2", {"k": 2}, priority=2)
     assert value(ec.read_sbml(file.event("time > 2", {"z": 1}, priority=3)), "k + z", 3) == 3
@@ -343,8 +352,3 @@ REFUSED = {
 def test_what_a_plant_cannot_hold_is_refused_by_name(decay, cause):
     with pytest.raises(ec.InputError, match=rf"model0\.xml: .*{cause}"):
         ec.read_sbml(REFUSED[cause](decay()))
-
-
-def test_rate_of_is_refused_by_name(decay):
-    with pytest.raises(ec.InputError, match="rateOf"):
-        ec.read_sbml(decay(version=2).parameters(z=0).rule("z", "rateOf(A)"))
