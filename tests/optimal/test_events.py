@@ -134,6 +134,14 @@ def test_a_move_takes_no_more_than_its_source_holds(method):
     assert plan.states["A"][-1] == pytest.approx(0, abs=1e-8)
 
 
+def test_a_constraint_takes_the_place_of_the_limit_that_a_plan_rests_on():
+    plant = ec.Plant(["A -> C: A"], inputs={"u": (0, 3)}, events=[{"at": 1, "do": "A -> B: u"}], x0=[1, 0, 0])
+    with pytest.warns(ec.EpictrlWarning, match="takes all that its source holds"):
+        ec.PontryaginSweep.design(plant, "u/10", terminal_cost="-B", t_final=2)
+    plan = ec.DirectOptimal.design(plant, "u/10", terminal_cost="-B", t_final=2, constraints=["u <= A"])
+    assert plan.converged and plan.cost == pytest.approx(-0.9 / np.e, rel=1e-6)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_pulses_and_a_steady_input_are_planned_together(method):
     plant = ec.Plant(equations={"x": "v"}, inputs=["u", "v"], events=[{"every": 1, "do": "x = x + t*u"}], x0=[0])
@@ -147,7 +155,7 @@ def test_pulses_and_a_steady_input_are_planned_together(method):
 def test_an_input_in_a_rate_and_in_an_event_needs_a_period_and_counts_for_both():
     plant = ec.Plant(equations={"x": "u"}, inputs=["u"], events=[{"at": 1, "do": "x = x + 3*u"}], x0=[0])
     for method in METHODS:
-        with pytest.raises(ec.InputError, match="both in a rate and in the size of an event.*with a period"):
+        with pytest.raises(ec.InputError, match=r"both in a rate and in the size of an event.*with a period"):
             method.design(plant, "u^2/2", terminal_cost="x", t_final=2)
     plan = ec.DirectOptimal.design(plant, "u^2/2", terminal_cost="x", t_final=2, period=1)
     assert plan.inputs_at(np.array([0.5, 1, 1.5]))["u"] == pytest.approx([-1, -2, -2], rel=1e-6)
@@ -219,3 +227,39 @@ def test_other_features_are_refused_by_name(arguments, named):
 def test_too_many_firings_are_refused():
     with pytest.raises(ec.InputError, match="past the limit of 2,000"):
         ec.PontryaginSweep.design(pulsed(events=[{"every": 0.01, "do": "S -> V: u*S"}]), COST, t_final=END)
+
+
+def simulated_cost(plant, controller, t_final=END):
+    metrics = ec.simulate(plant, controller, t_final=t_final, integrals={"ill": "I"}).metrics.iloc[0]
+    return metrics["ill"] + 0.5 * metrics["energy"]
+
+
+@pytest.mark.parametrize("period", [None, 10, 15])
+@pytest.mark.parametrize("days", [DAYS, [3.3, 10, 10, 37, 40]])
+def test_a_plan_costs_what_it_does_in_a_simulation(days, period):
+    # The reward for V makes a pulse at the very end worth its while.
+    plant = pulsed(events=[{"at": days, "do": "S -> V: u*S"}])
+    plans = [ec.DirectOptimal.design(plant, COST, t_final=END, terminal_cost="-V", period=period)]
+    plans += [ec.PontryaginSweep.design(plant, COST, t_final=END, terminal_cost="-V")] if period is None else []
+    for plan in plans:
+        vaccinated = ec.simulate(plant, plan, t_final=END).metrics["final_V"][0]
+        assert simulated_cost(plant, plan) - vaccinated == pytest.approx(plan.cost, rel=1e-6)
+
+
+def test_mpc_that_sees_the_whole_run_finds_the_best_pulses():
+    mpc = ec.MPC(COST, horizon=END, period=5, t_final=END)
+    assert simulated_cost(pulsed(), mpc) == pytest.approx(best().fun, rel=1e-6)
+
+
+def test_mpc_keeps_a_budget_of_doses_when_events_fall_between_its_samples():
+    mpc = ec.MPC("I", horizon=42, period=7, t_final=END, budgets={"u": 0.8})
+    run = ec.simulate(pulsed(), mpc, t_final=END)
+    assert run.metrics["effort"][0] == pytest.approx(0.8, rel=1e-5) and not run.warnings
+
+
+@pytest.mark.parametrize("t_final", [3, 2.5])
+def test_mpc_plans_for_an_event_at_the_end_of_the_run(t_final):
+    events = [{"at": [1, t_final], "do": "x = x + t*u"}]
+    plant = ec.Plant(equations={"x": 0}, inputs={"u": (-9, 9)}, events=events, x0=[0])
+    mpc = ec.MPC("u^2/2", horizon=2, period=1, terminal_cost="x", t_final=t_final)
+    assert ec.simulate(plant, mpc, t_final=t_final).metrics["final_x"][0] == pytest.approx(-1 - t_final**2, rel=1e-5)

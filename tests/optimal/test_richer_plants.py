@@ -108,3 +108,26 @@ def test_beside_flows_only_compartments_are_kept_from_going_negative():
         ec.PontryaginSweep.design(plant, "u^2/2 + v^2", terminal_cost="3*b - 4*B", t_final=1)
     plan = ec.DirectOptimal.design(plant, "u^2/2 + v^2", terminal_cost="3*b - 4*B", t_final=1)
     assert plan.converged and plan.cost == pytest.approx(-4.5 + 1 - 4, rel=1e-5)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_plan_on_stages_and_a_series_costs_what_it_does_in_a_simulation(method):
+    plant = ec.Plant(**staged().to_dict() | {"series": {"m": DATA}, "flows": ["S -> I: m*(1 - u)*S*I", "I -> R: I/4"]})
+    plan = method.design(plant, "I + u^2", t_final=12, tolerance=1e-4)
+    run = ec.simulate(plant, plan, t_final=12, integrals={"cost": "I + u^2"})
+    assert run.metrics["cost"][0] == pytest.approx(plan.cost, rel=1e-5)
+
+
+def test_mpc_holds_the_last_value_of_a_series_and_can_end_on_a_date():
+    plant = driven(values=DATA[:6], start_date="2020-10-05")
+    for end, days in ((None, 6), ("2020-10-09", 4)):
+        mpc = ec.MPC("u^2/2", horizon=8, period=2, terminal_cost="-x", t_final=end)
+        means = DATA[:days].reshape(-1, 2).mean(axis=1)
+        run = ec.simulate(plant, controller_from_dict(mpc.to_dict()), t_final=6)
+        assert run.metrics["final_x"][0] == pytest.approx(2 * means @ means, rel=1e-5)
+
+
+def test_mpc_sees_the_sign_of_a_state_that_is_no_compartment():
+    plant = ec.Plant(["A -> B: A"], equations={"b": "u"}, inputs={"u": (-5, 5)}, x0=[1, 0, -1])
+    run = ec.simulate(plant, ec.MPC("u^2", horizon=1, period=1, terminal_cost="b^2"), t_final=1)
+    assert run.metrics["final_b"][0] == pytest.approx(-0.5, rel=1e-5)

@@ -13,6 +13,7 @@ from epictrl.exact.box import Box
 from epictrl.loop.law import Array
 from epictrl.model import TIME, Plant, symbol
 from epictrl.model.effects import effect_of
+from epictrl.model.events import Event
 from epictrl.model.functions import Maximum
 
 MAX_FIRINGS = 2000
@@ -28,11 +29,6 @@ class Jump(NamedTuple):
     """The value of each of `Expressions.watched` that applies at this firing."""
     inputs: frozenset[sp.Symbol]
     """Those that set its size."""
-
-    def with_inputs(self, values: Mapping[sp.Symbol, sp.Expr]) -> "Jump":
-        """The jump when the inputs have no say."""
-        after, charges = (tuple(each.xreplace(values) for each in part) for part in (self.after, self.charges))
-        return Jump(after, charges, (None,) * len(self.watched), frozenset())
 
 
 class Firing(NamedTuple):
@@ -56,11 +52,14 @@ class Jumps:
         ranges |= {node: (min(node.series.table.values), max(node.series.table.values)) for node in model.series}
         box = Box({**params, **ranges})
 
-        # A share of the source, such as u*S with u <= 1, needs no limit, and the jump is then smooth.
-        def never_negative(expression: sp.Expr) -> bool:
-            return bool(box.enclose(sp.factor_terms(expression)).low >= 0)
+        # A move needs no limit, and is then smooth, if it takes a share of its source or a constraint limits it.
+        def never_negative(event: Event, expression: sp.Expr) -> bool:
+            kept = [-limit.excess for limit in model.constraints if model.applies_at(limit.excess, event)]
+            return expression in kept or bool(box.enclose(sp.factor_terms(expression)).low >= 0)
 
-        self._effects = [effect_of(event, plant.compartments, never_negative) for event in model.events]
+        self._effects = [
+            effect_of(event, plant.compartments, functools.partial(never_negative, event)) for event in model.events
+        ]
         self.of = functools.cache(self._compose)
 
     def _compose(self, *events: int) -> Jump:

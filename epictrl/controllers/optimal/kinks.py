@@ -83,15 +83,14 @@ def why_rough(problem: Problem, time: Array, states: Array, inputs: Array, *, by
 def _why_rough_at_events(problem: Problem, time: Array, states: Array, inputs: Array) -> str | None:
     for node, (moment, jump) in problem.firings_on(time).items():
         kinks = [each for each in subexpressions([*jump.after, *jump.charges]) if isinstance(each, Kink)]
-        point = np.array([moment]), states[[node]], inputs[[node]]
+        tried = np.array([moment] * 3), states[[node]], np.array([inputs[node], problem.lower, problem.upper])
         for kink in _moving(problem, kinks):
-            if (
-                abs(problem.along([kink.level], *point).item())
-                < _NEAR * problem.term_sizes([kink.level], *point).item()
-            ):
+            levels = problem.along([kink.level], *tried)
+            if np.nanmin(levels) <= 0 <= np.nanmax(levels):
                 return (
-                    f"The event at t = {moment:g} has a kink, {shorten(str(kink))}, on which the solver stalls. If it "
-                    "takes all that its source holds, write its size as a share, such as u*S with u at most 1."
+                    f"The event at t = {moment:g} has a kink, {shorten(str(kink))}, on which the solver may stall. If "
+                    "it takes all that its source holds, write its size as a share, such as u*S with u at most 1; or "
+                    "give DirectOptimal that limit as a constraint, such as 'u <= S'."
                 )
     return None
 

@@ -141,7 +141,7 @@ class _Plan(Controller):
     @functools.cached_property
     def cost_without_control(self) -> float:
         """The cost with no controller. It is infinite if the plant then blows up."""
-        problem, idle = self._problem(self.plant), self._uncontrolled()
+        problem, idle = self._unconstrained, self._uncontrolled()
         if idle is None:
             return math.inf
         if problem.expressions.peak is None:
@@ -149,9 +149,15 @@ class _Plan(Controller):
         heights = problem.watched_along(idle.time, idle.states, idle.inputs, idle.firings)[:, -1]
         return float(idle.totals[0] + heights.max())
 
+    @property
+    def _unconstrained(self) -> Problem:
+        """A constraint may stand in for the limit of an event's move, but only a plan keeps it."""
+        dropped = {"constraints": None} if self.plant.events else {}
+        return Problem(self.plant, read_statement(**{**self.statement, **dropped}), self.x0, self.t_final)
+
     def _uncontrolled(self) -> Trajectory | None:
         """The trajectory with each input at 0, within the plant's own bounds."""
-        problem = self._problem(self.plant)
+        problem = self._unconstrained
         jumps = switch_times(problem)
         time = with_slivers(grid_through(jumps, self.t_final, first_cells(problem, 500)), jumps)
         with np.errstate(all="ignore"):

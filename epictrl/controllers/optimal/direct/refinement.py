@@ -169,8 +169,10 @@ class Refinement:
         """A time that is repeated is that of a firing."""
         first, instant = np.arange(len(time) - 1), time[1:] == time[:-1]
         if self.period:
-            # The inputs change before an event of the same instant fires.
-            middles = (time[:-1] + time[1:]) / 2 + instant * 4 * SLIVER * time[-1]
+            # The inputs change before an event of the same instant fires, but not at the horizon.
+            margin = 4 * SLIVER * time[-1]
+            middles = (time[:-1] + time[1:]) / 2
+            middles = np.where(instant, np.minimum(middles + margin, time[-1] - margin), middles)
             first = (middles // self.period).astype(np.int64)
         firings = dict(zip(np.flatnonzero(instant).tolist(), self.problem.firings, strict=True))
         return Mesh(time, np.column_stack([first, first + self.linear]), firings)

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import sympy as sp
 
 from epictrl.controllers.optimal.direct.mesh import Mesh
 from epictrl.controllers.optimal.grid import MAX_SWITCHES, distinct, subdivide, too_many_switches
@@ -33,7 +32,8 @@ class Meshes:
             instants = np.array([firing.time for firing in firings])
             others = cuts[np.abs(cuts[:, None] - instants).min(axis=1) > self._apart]
             cuts = np.sort(np.concatenate([others, instants, instants[~np.isin(instants, edges)]]))
-        by_move = np.split(cuts, np.searchsorted(cuts, edges[1:-1]))
+        firsts = np.where(edges < stop - self._apart, np.searchsorted(cuts, edges), len(cuts))
+        by_move = np.split(cuts, firsts[1:-1])
         cells = cells_per_move + max(map(len, by_move))
         if len(cuts):
             moves = map(_nodes_through, edges[:-1], by_move, edges[1:], [cells] * self.moves)
@@ -47,16 +47,15 @@ class Meshes:
         return Mesh(times, np.column_stack([move_of_cell, move_of_cell]), by_cell)
 
     def _firings(self, edges: Array, stop: float) -> list[Firing]:
-        """A sample comes before an event of the same instant. So an event at the horizon is left to a later plan."""
+        """A sample comes before an event of the same instant, so an event at the horizon is left to a later plan.
+
+        At the very end there is no later sample, and the last move still holds.
+        """
         problem, firings = self.problem, []
         for time, jump in problem.jumps.between(edges[0], stop, self._apart) if problem.plant.events else ():
-            if time < stop - self._apart:
+            if time < stop - self._apart or stop >= self.end - self._apart:
                 edge = edges[np.abs(edges - time).argmin()]
-                firings.append(Firing(edge if abs(edge - time) <= self._apart else time, jump))
-            elif stop >= self.end - self._apart:  # there is no later plan, and the command is 0
-                idle = np.clip(0.0, *np.transpose([*problem.plant.bounds.values()]))
-                inputs = dict(zip(problem.expressions.inputs, map(sp.Rational, idle), strict=True))
-                firings.append(Firing(min(stop, edges[-1]), jump.with_inputs(inputs)))
+                firings.append(Firing(min(edge, stop) if abs(edge - time) <= self._apart else time, jump))
         return firings
 
     def _cuts(self, time: float, stop: float) -> Array:
