@@ -1,4 +1,5 @@
-"""Unknowns that say when something happens, as tc does in `if(t < tc, b1, b2)` or `tanh((t - tc)/w)`.
+"""Unknowns that say when something happens, as tc does in `if(t < tc, b1, b2)` or `tanh((t - tc)/w)`, or as
+the time of an event does.
 
 The likelihood of such a value has a local maximum between many pairs of counts, and is flat outside the counts, so it
 must be scanned.
@@ -11,6 +12,7 @@ from epictrl.data.fitting.prediction import Predictor
 from epictrl.loop.law import Array
 from epictrl.model import TIME, evaluate, symbol
 from epictrl.model.evaluation import subexpressions, symbols_in
+from epictrl.model.events import Every
 from epictrl.model.functions import NonSmooth, Where
 
 
@@ -23,8 +25,14 @@ class Changes:
         estimated = {symbol(name): k for k, name in enumerate(unknowns.names) if name not in predictor.plant.states}
         known = {TIME, *estimated, *predictor.plant.param_values}
         expressions = [*predictor.plant.drift, *(series.quantity.expression for series in predictor.series)]
+        levels = []
+        for event in predictor.plant.events:
+            expressions += event.sizes + event.timing
+            if event.is_timed:
+                times = [event.trigger.first, event.trigger.last] if isinstance(event.trigger, Every) else event.timing
+                levels += [TIME - time for time in times if time is not None]
         self._levels: dict[int, list[tuple[sp.Expr, sp.Expr]]] = {}
-        for level in dict.fromkeys(filter(None, map(_argument, subexpressions(expressions)))):
+        for level in dict.fromkeys([*filter(None, map(_argument, subexpressions(expressions))), *levels]):
             used = set(symbols_in([level]))
             if TIME not in used or not used <= known or level.has(NonSmooth):
                 continue

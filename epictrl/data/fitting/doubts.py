@@ -20,6 +20,7 @@ from epictrl.errors import InputError
 from epictrl.loop.law import Array, Law
 from epictrl.model import Plant
 from epictrl.model.evaluation import symbols_in
+from epictrl.model.events import Move
 
 _LEAST_CORRELATION = 0.3
 _CHANCE = 3.1  # standard errors, which independent residuals pass once in a thousand fits
@@ -45,7 +46,9 @@ def doubts_about_counts(series: Sequence[Series], timeline: Timeline, plant: Pla
 
 def _running_totals(series: Sequence[Series], plant: Plant) -> list[str]:
     """Columns such as deaths so far that are observed as if each row were a fresh count."""
-    sinks = set(plant.states) - {flow.source for flow in plant.flows} if plant.compartmental else set()
+    actions = [action for event in plant.events for action in event.actions]
+    left = {action.source if isinstance(action, Move) else action.state for action in actions}
+    sinks = set(plant.compartments) - {flow.source for flow in plant.flows} - left
     return [
         f"The column {each.quantity.column!r} never falls, and nothing leaves {state}. If it is a running total, "
         f"observe 'cumulative({state})': as it stands, the intervals are far too narrow."

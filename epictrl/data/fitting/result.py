@@ -153,7 +153,7 @@ class Fit:
         # A reporting fraction is no part of the plant: it needs no draw.
         needed = {*names, *(each.name for each in symbols_in(unknowns.start.values()))}
         settings = unknowns.settings(self._draw(normals, np.isin(unknowns.names, list(needed))))
-        for state in unknowns.varying_states if self.plant.compartmental else ():
+        for state in set(unknowns.varying_states).intersection(self.plant.compartments):
             settings[state] = np.maximum(settings[state], 0)
         return {name: settings[name] for name in names}
 

@@ -37,14 +37,13 @@ class _Rows:
 def select_counts(
     quantities: Sequence[Quantity],
     table: pd.DataFrame,
-    t0: Any,
+    origin: Any,
     start: Any,
     end: Any,
     time_unit: str,
     interval: float | None,
 ) -> tuple[Timeline, list[Series], list[str]]:
     """The plant's time on the table, each quantity's counts, and what the user should hear of them."""
-    origin = None if t0 is None else moments(t0, table, "t0")[0]
     chosen = _chosen_rows(table, origin, start, end)
     first_row = table.index[chosen][0]
     timeline = Timeline(first_row if origin is None else origin, time_unit_of(table.index, time_unit))
@@ -70,7 +69,10 @@ def _chosen_rows(table: pd.DataFrame, origin: Any, start: Any, end: Any) -> np.n
             f"to {show_time(index[-1])}. Change start=, end= or t0=."
         )
     if origin is not None and origin > (first_row := index[chosen][0]):
-        raise InputError(f"t0 comes after the first row to fit, {show_time(first_row)}. Move t0 back, or start on.")
+        raise InputError(
+            f"t0 comes after the first row to fit, {show_time(first_row)}: the plant starts at {show_time(origin)}. "
+            "Move t0 (or the plant's start_date) back, or start on."
+        )
     return chosen
 
 
@@ -135,7 +137,8 @@ def _series(quantity: Quantity, table: pd.DataFrame, timeline: Timeline, rows: _
         begins, counts = begins[used], counts[used]
     if not len(used):
         raise InputError(f"The column {quantity.column!r} has no count in the chosen range. Widen start= and end=.")
-    return Series(quantity, np.maximum(begins, 0), ends[used], counts, rows.interval, times[used])
+    periods = period_of(table) is not None
+    return Series(quantity, np.maximum(begins, 0), ends[used], counts, rows.interval, times[used], periods)
 
 
 def _never_undercut(totals: Array) -> np.ndarray:

@@ -12,7 +12,7 @@ from epictrl.data.tables.dates import read_dates
 from epictrl.data.tables.times import show_time
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.loop.law import Array
-from epictrl.model import checks
+from epictrl.model import Feature, Plant, checks
 
 _DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 _PERIODS = {
@@ -55,6 +55,45 @@ class Timeline:
         if isinstance(self.unit, pd.Timedelta):
             return (self.origin + pd.to_timedelta(times * self.unit.total_seconds(), unit="s")).round("s")
         return pd.Index(self.origin + times)
+
+
+def origin_of(plant: Plant, table: pd.DataFrame, t0: Any, time_unit: str) -> Any:
+    """The plant's t = 0 on the table's index; or None, if that is left to the first row that is fitted."""
+    given = None if t0 is None else moments(t0, table, "t0")[0]
+    dated = isinstance(table.index, pd.DatetimeIndex)
+    if plant.start_date is None:
+        return 0.0 if given is None and _has_timetable(plant) and not dated else given
+    own = pd.Timestamp(plant.start_date) if dated else 0.0
+    if given is not None and given != own:
+        raise InputError(
+            f"t0 is {show_time(given)}, but the plant's start_date puts t = 0 at {show_time(own)}. Leave t0 out. To "
+            "start on another day, change start_date: series and events that are given by date stay on their dates."
+        )
+    if dated and time_unit in _DAYS and time_unit != "day":
+        raise InputError(f"time_unit is {time_unit!r}, but a plant with a start_date counts days. Leave one out.")
+    return own
+
+
+def doubts_about_origin(plant: Plant, table: pd.DataFrame, t0: Any, timeline: Timeline) -> list[str]:
+    """Events and series count from t = 0, so it matters where that is."""
+    if t0 is not None or plant.start_date is not None or not _has_timetable(plant):
+        return []
+    if isinstance(table.index, pd.DatetimeIndex):
+        return [
+            f"The plant's events and series are counted from {show_time(timeline.origin)}, since the rows begin "
+            "there. To say which day is t = 0, give t0, or give the plant a start_date."
+        ]
+    first, last = table.index[[0, -1]]
+    if first > last - first:
+        return [
+            f"The table's numbers are taken for the time of the plant's events and series, so it starts at 0, long "
+            f"before the first row at {first:g}. If it starts later, give t0."
+        ]
+    return []
+
+
+def _has_timetable(plant: Plant) -> bool:
+    return not plant.features.isdisjoint({Feature.SERIES, Feature.TIMED_EVENTS})
 
 
 def period_of(table: pd.DataFrame) -> pd.DateOffset | None:

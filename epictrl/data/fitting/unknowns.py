@@ -80,13 +80,14 @@ class Unknowns:
 def read_unknowns(plant: Plant, estimate: Any, bounds: Any, x0: Any) -> Unknowns:
     given = _read_start(plant, x0)
     guesses = _read_guesses(plant, estimate, given)
+    started = _started(plant, x0, guesses)
     ranges = checks.mapping(bounds, "bounds", "{'beta': (0.1, 5)}")
     for name in ranges:
         if name not in guesses:
             raise unknown_name(name, guesses, "estimated value", "bounds")
     ends = []
     for name, guess in guesses.items():
-        compartment = plant.compartmental and name in plant.states
+        compartment = name in (*plant.compartments, *plant.stages)
         positive = compartment or (guess > 0 and name not in plant.states)
         low, high = checks.interval(ranges.get(name, (0 if positive else None, None)), f"the bounds of {name}")
         low = max(low, 0.0) if compartment else low
@@ -97,14 +98,17 @@ def read_unknowns(plant: Plant, estimate: Any, bounds: Any, x0: Any) -> Unknowns
             )
         ends.append((low, high))
 
-    if missing := [state for state in plant.states if state not in given and state not in guesses]:
+    if missing := [state for state in started if state not in given and state not in guesses]:
         raise InputError(f"x0 is missing the start of {', '.join(missing)}. Give each a value, or estimate it.")
-    numbers = {state: value for state, value in given.items() if not isinstance(value, str) and state not in guesses}
+    stated = {state: given[state] for state in started if state not in guesses}
+    numbers = {state: value for state, value in stated.items() if not isinstance(value, str)}
     fixed = plant.param_values | {symbol(s): checks.finite(v, f"The start of {s} in x0") for s, v in numbers.items()}
     names = {name: symbol(name) for name in (*plant.params, *numbers, *guesses)}
-    typed = {state: given[state] for state in plant.states if state not in names}
+    typed = {state: text for state, text in stated.items() if state not in names}
+    typed |= {name: " + ".join(stages) for name, stages in plant.stages.items() if name not in started}
     names |= resolve_definitions(typed, names, noises=False)
-    start = {state: names[state] for state in plant.states}
+    by_stage = plant.in_stages({state: names[state] for state in started})
+    start = {state: sp.S(by_stage[state]) for state in plant.states}
     lows, highs = np.array(ends).T
     return Unknowns(tuple(guesses), np.array(list(guesses.values())), lows, highs, start, fixed)
 
@@ -122,12 +126,31 @@ def unused_starts(unknowns: Unknowns, x0: Any) -> list[str]:
 
 def _read_start(plant: Plant, x0: Any) -> dict[str, Any]:
     if x0 is not None and not hasattr(x0, "items"):
-        return dict(zip(plant.states, plant.start(x0), strict=True))
+        return _with_totals(plant, dict(zip(plant.states, plant.start(x0), strict=True)))
     given = checks.mapping(x0, "x0", "{'S': '763 - I', 'R': 0}")
     for name in given:
-        if name not in plant.states:
-            raise unknown_name(name, plant.states, "state", "x0")
-    return (plant.x0 or {}) | given
+        if name not in (*plant.states, *plant.stages):
+            raise unknown_name(name, plant.typed_states, "state", "x0")
+    return _with_totals(plant, plant.x0 or {}) | given
+
+
+def _with_totals(plant: Plant, start: dict[str, float]) -> dict[str, float]:
+    totals = {name: sum(start[each] for each in stages) for name, stages in plant.stages.items()} if start else {}
+    return start | totals
+
+
+def _started(plant: Plant, x0: Any, guesses: Collection[str]) -> list[str]:
+    """The names that get a start: each chain's single stages, unless its total is named or nothing of it is known."""
+    named = {*guesses, *(x0.keys() if hasattr(x0, "items") else ())}
+    is_listed = plant.x0 is not None or not (x0 is None or hasattr(x0, "items"))
+    started: list[str] = []
+    for name in plant.typed_states:
+        stages = plant.stages.get(name, ())
+        if name in named and not named.isdisjoint(stages):
+            raise InputError(f"x0 and estimate name both {name} and some of its stages. Name the total or the stages.")
+        singly = stages and name not in named and (is_listed or not named.isdisjoint(stages))
+        started += stages if singly else [name]
+    return started
 
 
 def _read_guesses(plant: Plant, estimate: Any, start: Mapping[str, Any]) -> dict[str, float]:
@@ -143,14 +166,21 @@ def _read_guesses(plant: Plant, estimate: Any, start: Mapping[str, Any]) -> dict
     for name in guesses:
         if isinstance(guesses[name], list | tuple):
             raise InputError(f"Give {name} one first guess in estimate, and its range in bounds=.")
-        if name in (*plant.inputs, *plant.definitions, "t"):
+        if name in (*plant.inputs, *plant.definitions, *plant.series, "t"):
             raise InputError(f"{name!r} is no parameter or state, so it cannot be estimated. Make it a parameter.")
     return {name: checks.finite(guess, f"The guess for {name}") for name, guess in guesses.items()}
 
 
 def check_all_used(unknowns: Unknowns, plant: Plant, observed: Collection[sp.Expr]) -> None:
-    used = {each.name for each in symbols_in([*plant.drift, *observed, *unknowns.start.values()])}
+    events = [part for event in plant.events for part in (*event.timing, *event.sizes)]
+    used = {each.name for each in symbols_in([*plant.drift, *events, *observed, *unknowns.start.values()])}
+    delays = {each.name for each in symbols_in(node.delay for node in plant.delays)}
     for name in unknowns.names:
+        if name in delays:
+            raise InputError(
+                f"{name} sets a delay, which fit cannot estimate. Fit with several values of it, and compare their "
+                "aic; or write the wait as a compartment with stages, whose rate can be estimated."
+            )
         if name in plant.params and name not in used:
             raise InputError(f"{name} is not in the plant's drift, so counts cannot estimate it. Leave it out.")
         if name not in used:
