@@ -9,10 +9,10 @@ import numpy as np
 
 from epictrl.analysis.dual import INFINITE_SLOPE, Array, differentiate
 from epictrl.analysis.equilibria.equilibrium import Equilibrium
-from epictrl.analysis.system import Inputs, System
+from epictrl.analysis.system import IN_THE_RATES, Inputs, System
 from epictrl.errors import InputError
 from epictrl.model import Plant, symbol
-from epictrl.model.plant import Start
+from epictrl.model.plant import Start, check_plant
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +40,7 @@ def linearize(
 
     An input given as a law, such as {"u": "2*I"}, is closed into A, and has no column in B.
     """
+    check_plant(plant).check_features("linearize", *IN_THE_RATES)
     system = System(plant, inputs, time)
     x = read_state(system, state)
     held = [symbol(name) for name in plant.inputs if symbol(name) in system.constants]

@@ -1,4 +1,4 @@
-"""The generator of the diffusion, applied to a user's Lyapunov function."""
+"""The generator of the plant, applied to a user's Lyapunov function."""
 
 from __future__ import annotations
 
@@ -6,12 +6,14 @@ from collections.abc import Iterator, Mapping
 
 import sympy as sp
 
+from epictrl.analysis.jumps import outcome
 from epictrl.analysis.symbolic.size import TooLargeError, expanded_terms, within, written_size
-from epictrl.analysis.system import Inputs, read_inputs
+from epictrl.analysis.system import IN_THE_RATES, Inputs, read_inputs
 from epictrl.errors import InputError
 from epictrl.model import TIME, Plant, checks, symbol
 from epictrl.model.calculus import gradient
 from epictrl.model.evaluation import symbols_in
+from epictrl.model.features import Feature
 from epictrl.model.names import check_name
 
 # Written sizes, in nodes.
@@ -30,14 +32,16 @@ def generator(
 ) -> sp.Expr:
     """LV = ∂V/∂t + ∇V·f + tr(Gᵀ ∇²V G)/2, as a SymPy expression.
 
+    Each event at random times, and each switch of the regime, adds its rate times the change that it makes in V.
+
     Args:
-        V: A twice differentiable function of the states, the parameters and t.
+        V: A twice differentiable function of the states, the parameters, t and the regime.
         definitions: Further names for use in V, such as {"S0": "Lambda/gamma"}.
         inputs: Constants or laws for the inputs; a law is taken to stay within its bounds. An input that is
             not named stays a symbol.
         numeric: Put in the parameters' values.
     """
-    plant.check_features("generator")
+    plant.check_features("generator", *IN_THE_RATES, Feature.RANDOM_EVENTS, Feature.REGIMES)
     names: dict[str, sp.Expr] = {}
     for name, text in checks.mapping(definitions, "definitions", "{'S0': 'Lambda/gamma'}").items():
         if check_name(name, "definition") in (*plant.states, *plant.inputs, *plant.params):
@@ -83,3 +87,6 @@ def _terms(plant: Plant, function: sp.Expr) -> Iterator[sp.Expr]:
         for i in shaken:
             curvatures = gradient(slopes[i], [states[j] for j in shaken])
             yield from (each * column[i] * column[j] / 2 for j, each in zip(shaken, curvatures, strict=True))
+    for event in (*plant.events, *(plant.regimes.switches() if plant.regimes else ())):
+        after = {symbol(name): value for name, value in outcome(plant, event.actions, plant.param_values).items()}
+        yield event.timing[0] * (function.xreplace(after) - function)

@@ -2,107 +2,43 @@
 
 from __future__ import annotations
 
-import textwrap
+import contextlib
+import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
-import numpy as np
-import sympy as sp
-
-from epictrl.analysis.equilibria.carriers import carriers_of
+from epictrl.analysis.dual import Array
+from epictrl.analysis.equilibria.disease_free import disease_free_state
 from epictrl.analysis.equilibria.equilibrium import Equilibrium, equilibria
 from epictrl.analysis.equilibria.totals import conserved_totals
+from epictrl.analysis.findings import Analysis
+from epictrl.analysis.hybrid.exponents import Exponents
+from epictrl.analysis.hybrid.surroundings import Surroundings
+from epictrl.analysis.invasion import invade, is_hybrid
+from epictrl.analysis.jumps import has_recurring
 from epictrl.analysis.long_run.hopf import HopfReduction, stochastic_hopf
 from epictrl.analysis.periodic.cycle import timed_rates
-from epictrl.analysis.periodic.floquet import Floquet, floquet
 from epictrl.analysis.system import DependsOnTimeError, Inputs, System
-from epictrl.analysis.thresholds.growth import GrowthRates, growth_rates
-from epictrl.analysis.thresholds.invasion import invade
+from epictrl.analysis.thresholds.floquet import Floquet, floquet, floquet_of
+from epictrl.analysis.thresholds.growth import growth_rates, hybrid_rates
+from epictrl.analysis.thresholds.noise_corrected import hybrid_stochastic_r0, stochastic_r0
 from epictrl.analysis.thresholds.r0_formula import formula_of
-from epictrl.analysis.thresholds.reproduction import split, stochastic_r0
-from epictrl.analysis.thresholds.sensitivity import derivatives_of
+from epictrl.analysis.thresholds.reproduction import hybrid_r0, split
+from epictrl.analysis.thresholds.sensitivity import derivatives_of, differences_of, needs_differences
 from epictrl.errors import EpictrlWarning, InputError
-from epictrl.model import Plant, symbol
-from epictrl.model.display import expression_text
+from epictrl.model import Plant
 from epictrl.model.plant import Start
 
 Result = TypeVar("Result")
 
-_WIDTH = 110
-_MOST_SHOWN = 8
 _OVER_THE_CYCLE = "The rates depend on t. For the equilibria and R0 at one time, give it (time=0, or --time 0)."
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Analysis:
-    """What `analyse` found. A part that does not exist for the plant is None or empty, and `notes` says why."""
-
-    plant: Plant
-    totals: list[dict[str, float]]
-    equilibria: list[Equilibrium]
-    r0: float | None
-    formula: sp.Expr | None
-    elasticities: dict[str, float]
-    stochastic_r0: float | None
-    growth: GrowthRates | None
-    hopf: HopfReduction | None
-    notes: tuple[str, ...]
-    floquet: Floquet | None = None
-
-    @property
-    def verdict(self) -> str:
-        """What becomes of a few cases, in a sentence or two; empty where the plant has no growth rates."""
-        if self.growth is None:
-            return "" if self.floquet is None else _periodic_verdict(self.floquet)
-        rates = self.growth
-        if abs(rates.almost_sure) <= max(2 * rates.almost_sure_error, 1e-12):
-            return "The plant is at its threshold: the linearisation cannot tell whether a small outbreak grows."
-        if rates.almost_sure > 0:
-            return "A small outbreak grows."
-        text = "A small outbreak dies out" + (
-            " because of the noise, though its mean grows." if rates.mean > 0 else "."
-        )
-        if any(each.stable and not each.disease_free for each in self.equilibria) and rates.mean < 0:
-            text += " A large outbreak can still persist, since there is a stable endemic state."
-        return text
-
-    @property
-    def rows(self) -> list[tuple[str, str]]:
-        """The findings as (label, plain text), for a table."""
-        rows = [("Outlook", self.verdict)]
-        if self.r0 is not None:
-            formula = "" if self.formula is None or self.formula.is_number else f" = {expression_text(self.formula)}"
-            rows.append(("R0", f"{self.r0:.7g}{formula}"))
-        ranked = sorted(self.elasticities.items(), key=lambda item: -round(abs(item[1]), 9))
-        rows.append(("Elasticities of R0", _listing([f"{name} {value:+.3g}" for name, value in ranked if value])))
-        if self.stochastic_r0 is not None:
-            several = carriers_of(System(self.plant, time=0.0)).sum() > 1
-            remark = " (a heuristic, with several infected states)" if several else ""
-            rows.append(("R_S, with noise", f"{self.stochastic_r0:.7g}{remark}"))
-        if (rates := self.growth) is not None:
-            sure = f"{rates.almost_sure:.6g}"
-            if rates.almost_sure_error:
-                sure = f"{rates.almost_sure:.4g} ± {rates.almost_sure_error:.1g}"
-            rows.append(
-                ("Growth rates", f"mean {rates.mean:.6g}, mean square {rates.mean_square:.6g}, almost sure {sure}")
-            )
-        if self.floquet is not None:
-            rows += _periodic_rows(self.floquet)
-        rows.append(("Conserved", _listing([_total_text(self.plant, total) for total in self.totals])))
-        for each in self.equilibria:
-            label = "Disease-free state" if each.disease_free else "Endemic state"
-            rows.append((label if self.plant.infected else "Equilibrium", _equilibrium_text(each)))
-        if self.hopf is not None:
-            rows.append(("Oscillation", _hopf_text(self.hopf)))
-        return [(label, text) for label, text in rows + [("Note", note) for note in self.notes] if text]
-
-    def __repr__(self) -> str:
-        return "\n".join(
-            textwrap.fill(text, _WIDTH, initial_indent=f"{label:<20}", subsequent_indent=" " * 20)
-            for label, text in self.rows
-        )
+_MOST_DIFFERENCED = 24
+_PERIODIC_R0 = "R0 is the periodic one: it exceeds 1 just where the mean of a few cases grows from cycle to cycle."
+_R0_OF_THE_MEAN = (
+    "R0 is the threshold in the mean, which rare runs of luck can decide. Whether almost every small outbreak dies "
+    "out is told by the almost-sure growth rate."
+)
 
 
 def analyse(
@@ -111,72 +47,104 @@ def analyse(
     """Equilibria, R0 with its formula and elasticities, R_S, growth rates and, where it applies, the Hopf reduction.
 
     Where the rates or inputs repeat in t and no `time` is given, the Floquet exponent and the periodic R0 instead.
+    Under regimes, jumps or pulses, the thresholds that take them into account, and no equilibria.
     """
     frozen = System(plant, inputs, time=0.0 if time is None else time)
     frozen.start(x0)  # a mistake in the arguments is no finding
-    fixed: dict[str, Any] = {"inputs": inputs, "time": time}
-    notes: list[str] = []
-    periodic = None
+    inquiry = _Inquiry(plant, x0, inputs, time)
+    if has_recurring(plant):
+        found = inquiry.under_recurring_events()
+    else:
+        found = inquiry.at_rest(seasonal=time is None and bool(plant.infected and timed_rates(frozen)))
+    with contextlib.suppress(DependsOnTimeError):
+        found["totals"] = conserved_totals(plant, **inquiry.fixed)
+    if plant.infected and plant.features and not found.get("equilibria"):
+        with contextlib.suppress(InputError):
+            found["disease_free"] = disease_free_state(plant, x0, **inquiry.fixed)
+    notes = [*inquiry.notes, *(found["growth"].notes if found.get("growth") else ())]
+    return Analysis(plant, notes=tuple(dict.fromkeys(notes)), **found)
 
-    def attempt(compute: Callable[..., Result], *arguments: Any, **options: Any) -> Result | None:
+
+class _Inquiry:
+    """Finds the fields of an `Analysis`, and keeps as notes the reasons why some do not exist."""
+
+    def __init__(self, plant: Plant, x0: Start | None, inputs: Inputs | None, time: float | None) -> None:
+        self.plant, self.x0, self.notes = plant, x0, list[str]()
+        self.fixed: dict[str, Any] = {"inputs": inputs, "time": time}
+        self._periodic: Floquet | None = None
+
+    def at_rest(self, *, seasonal: bool) -> dict[str, Any]:
+        plant, x0, fixed, attempt = self.plant, self.x0, self.fixed, self._attempt
+        if seasonal:
+            self._periodic = attempt(floquet, plant, x0, inputs=fixed["inputs"])
+            self.notes += self._periodic.notes if self._periodic else ()
+        rests = attempt(equilibria, plant, x0, **fixed)
+        if rests == []:
+            self.notes.append("No equilibrium was found.")
+        invasion = attempt(invade, plant, x0, **fixed)
+        parts = invasion and attempt(split, invasion)
+        slopes = None
+        if parts:
+            slopes = self._differences() if needs_differences(plant) else attempt(derivatives_of, invasion)
+        if parts and invasion and invasion.held_still:
+            self.notes.append(invasion.held_still)
+        wanders = is_hybrid(plant)
+        growth = attempt(growth_rates, plant, x0, **fixed) if invasion or (wanders and self._periodic) else None
+        noisy = parts and growth and invasion and (wanders or invasion.G.any())
+        return {
+            "equilibria": rests or [],
+            "r0": parts.r0 if parts else None,
+            "formula": formula_of(invasion) if invasion and parts else None,
+            "elasticities": self._elasticities(slopes),
+            "stochastic_r0": attempt(stochastic_r0, plant, x0, **fixed) if noisy else None,
+            "growth": growth,
+            "hopf": _valid_hopf(plant, rests or [], fixed),
+            "floquet": self._periodic,
+        }
+
+    def under_recurring_events(self) -> dict[str, Any]:
+        attempt = self._attempt
+        exponents = attempt(lambda: Exponents(Surroundings(self.plant, self.x0, **self.fixed)))
+        if exponents is None:
+            return {}
+        surroundings, growth = exponents.surroundings, attempt(hybrid_rates, exponents)
+        number = attempt(hybrid_r0, exponents)
+        is_random = growth is not None and bool(exponents.fine.is_random or surroundings.moving.any())
+        if number is not None:
+            self.notes += [_PERIODIC_R0] * surroundings.cycle.repeats + [_R0_OF_THE_MEAN] * is_random
+        has_orbit = surroundings.cycle.repeats and not surroundings.jolted.any()
+        has_rs = is_random and surroundings.has_infections and len(surroundings.invasion.names) == 1
+        return {
+            "r0": number,
+            "elasticities": {} if number is None else self._elasticities(self._differences()),
+            "stochastic_r0": attempt(hybrid_stochastic_r0, exponents) if has_rs else None,
+            "growth": growth,
+            "floquet": attempt(floquet_of, exponents) if has_orbit else None,
+        }
+
+    def _differences(self) -> tuple[float, Array] | None:
+        if len(self.plant.params) > _MOST_DIFFERENCED:
+            self.notes.append("With so many parameters the elasticities take a while; r0_sensitivities gives them.")
+            return None
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", EpictrlWarning)
+            return self._attempt(differences_of, self.plant, self.x0, **self.fixed)
+
+    def _elasticities(self, slopes: tuple[float, Array] | None) -> dict[str, float]:
+        if slopes is None:
+            return {}
+        (number, derivatives), params = slopes, self.plant.params
+        relative = derivatives * list(params.values()) / number
+        return {name: each for name, each in zip(params, relative.tolist(), strict=True) if not math.isnan(each)}
+
+    def _attempt(self, compute: Callable[..., Result], *arguments: Any, **options: Any) -> Result | None:
         try:
             return compute(*arguments, **options)
         except InputError as error:
-            notes.append(_OVER_THE_CYCLE if periodic and isinstance(error, DependsOnTimeError) else str(error))
+            self.notes.append(
+                _OVER_THE_CYCLE if self._periodic and isinstance(error, DependsOnTimeError) else str(error)
+            )
             return None
-
-    if time is None and plant.infected and timed_rates(frozen):
-        periodic = attempt(floquet, plant, x0, inputs=inputs)
-        notes += periodic.notes if periodic else ()
-    rests = attempt(equilibria, plant, x0, **fixed)
-    if rests == []:
-        notes.append("No equilibrium was found.")
-    invasion = attempt(invade, plant, x0, **fixed)
-    parts = invasion and attempt(split, invasion)
-    slopes = parts and attempt(derivatives_of, invasion)
-    relative = slopes[1] * list(plant.params.values()) / slopes[0] if slopes else np.zeros(0)
-    growth = attempt(growth_rates, plant, x0, **fixed) if invasion else None
-    noisy = parts and growth and invasion and invasion.G.any()
-    return Analysis(
-        plant=plant,
-        totals=attempt(conserved_totals, plant, **fixed) or [],
-        equilibria=rests or [],
-        r0=parts.r0 if parts else None,
-        formula=formula_of(invasion) if invasion and parts else None,
-        elasticities=dict(zip(plant.params, relative.tolist(), strict=False)),
-        stochastic_r0=attempt(stochastic_r0, plant, x0, **fixed) if noisy else None,
-        growth=growth,
-        hopf=_valid_hopf(plant, rests or [], fixed),
-        notes=tuple(dict.fromkeys([*notes, *(growth.notes if growth else ())])),
-        floquet=periodic,
-    )
-
-
-def _periodic_verdict(found: Floquet) -> str:
-    if found.almost_sure is None and found.exponent > 0:
-        return "From cycle to cycle, the mean of a small outbreak grows."
-    rate = found.exponent if found.almost_sure is None else found.almost_sure
-    if abs(rate) * found.period <= 1e-9:
-        return "The plant is at its threshold: the linearisation cannot tell whether a small outbreak grows."
-    if rate > 0:
-        return "From cycle to cycle, a small outbreak grows."
-    if found.exponent > 0:
-        return "From cycle to cycle, a small outbreak dies out because of the noise, though its mean grows."
-    return "From cycle to cycle, a small outbreak dies out. It may still grow for a part of each."
-
-
-def _periodic_rows(found: Floquet) -> list[tuple[str, str]]:
-    exponents = f"{found.exponent:.6g}"
-    if found.almost_sure != found.exponent:
-        named = {"mean": found.exponent, "mean square": found.mean_square, "almost sure": found.almost_sure}
-        exponents = ", ".join(f"{name} {value:.6g}" for name, value in named.items() if value is not None)
-    spans = {name: dict.fromkeys(f"{x:.5g}" for x in (y.min(), y.max())) for name, y in found.disease_free.items()}
-    return [
-        ("Period", f"{found.period:.7g}"),
-        ("Periodic R0", "" if found.r0 is None else f"{found.r0:.6g}"),
-        ("Floquet exponent", exponents),
-        ("Without infection", _listing([f"{name} = {' to '.join(ends)}" for name, ends in spans.items()])),
-    ]
 
 
 def _valid_hopf(plant: Plant, rests: list[Equilibrium], fixed: dict[str, Any]) -> HopfReduction | None:
@@ -189,24 +157,3 @@ def _valid_hopf(plant: Plant, rests: list[Equilibrium], fixed: dict[str, Any]) -
             except InputError:
                 continue
     return None
-
-
-def _listing(items: list[str]) -> str:
-    more = [f"and {len(items) - _MOST_SHOWN} more"] if len(items) > _MOST_SHOWN else []
-    return ", ".join(items[:_MOST_SHOWN] + more)
-
-
-def _total_text(plant: Plant, total: dict[str, float]) -> str:
-    return expression_text(sp.Add(*(sp.Rational(f"{w:.6g}") * symbol(name) for name, w in total.items())), plant.states)
-
-
-def _equilibrium_text(rest: Equilibrium) -> str:
-    state = _listing([f"{name} = {value:.7g}" for name, value in rest.state.items()])
-    values = [f"{z.real:.4g}" + (f" ± {z.imag:.4g}i" if z.imag else "") for z in rest.eigenvalues if z.imag >= 0]
-    family = "" if rest.isolated else ", one of a continuum"
-    return f"{state}: {rest.stability}{family}; eigenvalues {_listing(values) or 'none'}"
-
-
-def _hopf_text(hopf: HopfReduction) -> str:
-    likeliest = "amplitudes grow" if hopf.most_likely is None else f"most likely amplitude {hopf.most_likely:.4g}"
-    return f"period {2 * np.pi / hopf.eigenvalue.imag:.4g}, {likeliest}"

@@ -49,6 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from epictrl import analysis
+    from epictrl.analysis.system import IN_THE_RATES
     from epictrl.plants import PublishedPlant
     from epictrl.studies import load_study
 
@@ -77,7 +78,7 @@ def run(args: argparse.Namespace) -> int:
             say(error)
 
     drawings: Drawings = {}
-    if len(plant.states) > 1 and found.equilibria:
+    if len(plant.typed_states) > 1 and found.equilibria and plant.features <= set(IN_THE_RATES):
         drawings["phase_portrait"] = lambda ax: analysis.phase_portrait(plant, x0=x0, time=args.time, ax=ax)
     if found.hopf is not None and found.hopf.amplitude.has_density:
         drawings["amplitude"] = found.hopf.amplitude.plot

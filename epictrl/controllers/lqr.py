@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from epictrl.analysis import linearize
 from epictrl.controllers.base import Controller
 from epictrl.controllers.gains import check_gain, linear_output
-from epictrl.controllers.set_point import SetPoint, chosen_states, find_set_point, movable_states
+from epictrl.controllers.set_point import SetPoint, chosen_states, find_set_point, in_stages, movable_states
 from epictrl.controllers.steps import in_two_steps
 from epictrl.errors import DesignError, InputError, shorten, unknown_name
 from epictrl.loop.law import Array, Law, law_symbol
@@ -78,7 +78,7 @@ class LQR(Controller):
             x0: A start, which fixes conserved totals.
         """
         point, steady = find_set_point(plant, set_point, x0)
-        state_weights = _weights(Q, plant.states, "Q", "state", definite=False)
+        state_weights = _state_weights(Q, plant)
         input_weights = _weights(R, plant.inputs, "R", "input", definite=True)
         period = None if period is None else checks.positive(period, "period")
         kept = chosen_states(plant, states, set_point) or movable_states(plant, point)
@@ -157,6 +157,15 @@ def _held(A: Array, B: Array, Q: Array, R: Array, period: float) -> tuple[Array,
 
 def _symmetric(matrix: Array) -> Array:
     return (matrix + matrix.T) / 2
+
+
+def _state_weights(value: Weights, plant: Plant) -> Array:
+    """In a mapping, the weight of a compartment with stages falls on the square of their total."""
+    if not isinstance(value, Mapping):
+        return _weights(value, plant.states, "Q", "state", definite=False)
+    names = [*plant.states, *plant.stages]
+    members = np.array([np.isin(plant.states, in_stages(plant, [name])) for name in names], float)
+    return members.T @ _weights(value, names, "Q", "state", definite=False) @ members
 
 
 def _weights(value: Any, names: Sequence[str], what: str, kind: str, *, definite: bool) -> Array:

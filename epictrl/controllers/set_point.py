@@ -1,7 +1,7 @@
 """Set points: a state X* and a steady input u* with f(X*, u*) = 0, and the states that a regulator can move."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from epictrl.errors import DesignError, InputError, unknown_name
 from epictrl.loop.law import Array
 from epictrl.model import TIME, Plant, checks, symbol
 from epictrl.model.display import expression_text
+from epictrl.model.features import Feature
 from epictrl.model.plant import Start, check_plant
 from epictrl.model.totals import eliminate, exact_totals, live_states
 
@@ -30,7 +31,7 @@ def find_set_point(plant: Plant, wanted: SetPoint = None, x0: Start | None = Non
 
     What is not given is solved for, and `x0` fixes the conserved totals.
     """
-    check_plant(plant).check_features("A design about a set point")
+    check_plant(plant).check_features("A design about a set point", Feature.SIGNED_STATES, Feature.STAGES)
     if not plant.inputs:
         raise InputError("The plant has no input to control. Add one with inputs= and use it in a rate.")
     for name, rate in zip(plant.states, plant.drift, strict=True):
@@ -44,11 +45,11 @@ def find_set_point(plant: Plant, wanted: SetPoint = None, x0: Start | None = Non
         raise unknown_name(wanted, ("endemic", "disease_free"), "set point")
     given = wanted.state if isinstance(wanted, Equilibrium) else None if isinstance(wanted, str) else wanted
     given = checks.mapping(given, "set_point", "{'I': 0.1}")
-    live = live_states(plant)
+    live = [*live_states(plant), *plant.stages]
     for name, value in given.items():
-        if name not in (*plant.states, *plant.inputs):
-            raise unknown_name(name, (*plant.states, *plant.inputs), "state or input", "set_point")
-        check = checks.non_negative if plant.compartmental and name in plant.states else checks.finite
+        if name not in (known := (*plant.stages, *plant.states, *plant.inputs)):
+            raise unknown_name(name, known, "state or input", "set_point")
+        check = checks.non_negative if name in (*plant.compartments, *plant.stages) else checks.finite
         given[name] = 0.0 if name not in live and value == math.inf else check(value, f"{name} in set_point")
 
     inputs = {name: given.get(name, min(max(0.0, low), high)) for name, (low, high) in plant.bounds.items()}
@@ -94,7 +95,10 @@ class _FreeInputs(System):
 def _solve(plant: Plant, given: Values, inputs: Values, x0: Start | None) -> tuple[Values, Values]:
     """Solve for the states and inputs that are not given."""
     system, live = _FreeInputs(plant), live_states(plant)
-    typed_in_full = given.keys() >= set(live)
+    typed_in_full = set(in_stages(plant, given)) >= set(live)
+    shares = {
+        stage: given[name] / len(stages) for name, stages in plant.stages.items() if name in given for stage in stages
+    }
     start = None if x0 is None and plant.x0 is None else dict(zip(plant.states, plant.start(x0), strict=True))
 
     def vector(values: Mapping[str, float]) -> Array:
@@ -105,12 +109,16 @@ def _solve(plant: Plant, given: Values, inputs: Values, x0: Start | None) -> tup
     if conserved and start is None:
         raise InputError("The plant conserves a total, which the set point does not fix. Give x0 as well.")
     totals = np.reshape([vector(total) for total in conserved], (-1, len(system.names)))
-    problem = SteadyProblem(system, totals, totals @ vector(start or {}), held=np.isin(system.names, list(given)))
+    levels = totals @ vector(start or {})
+    # The level of a compartment with stages is one more total.
+    for name in plant.stages.keys() & given.keys():
+        totals, levels = np.vstack([totals, np.isin(system.names, plant.stages[name])]), np.append(levels, given[name])
+    problem = SteadyProblem(system, totals, levels, held=np.isin(system.names, list(given)))
 
     guesses = [] if typed_in_full else [each.state for each in reversed(equilibria(plant, x0))]
     guesses.append(start or dict.fromkeys(live, max(map(abs, given.values())) or 1.0))
-    for point in problem.iterate(np.array([vector(guess | inputs | given) for guess in guesses])):
-        feasible = not plant.compartmental or (point[: len(plant.states)] >= 0).all()
+    for point in problem.iterate(np.array([vector(guess | inputs | shares | given) for guess in guesses])):
+        feasible = (point[np.isin(system.names, plant.compartments)] >= 0).all()
         if feasible and problem.misfit(point) <= (_TYPED_ACCURACY if typed_in_full else _SOLVED_ACCURACY):
             solved = system.state(point) | given
             return {name: solved[name] for name in plant.states}, {name: solved[name] for name in plant.inputs}
@@ -128,9 +136,14 @@ def movable_states(plant: Plant, point: Mapping[str, float], keep: Collection[st
     return [name for name in live if name not in gone]
 
 
+def in_stages(plant: Plant, names: Iterable[str]) -> list[str]:
+    """The names, with each compartment that has stages replaced by them."""
+    return [stage for name in names for stage in plant.stages.get(name, [name])]
+
+
 def chosen_states(plant: Plant, states: Any, set_point: SetPoint) -> list[str] | None:
     """The states to regulate, where the user names them. To end a disease is to regulate the infected."""
-    names = checks.texts(states, "states") or (plant.infected if set_point == "disease_free" else ())
+    names = in_stages(plant, checks.texts(states, "states")) or (plant.infected if set_point == "disease_free" else ())
     for name in names:
         if name not in plant.states:
             raise unknown_name(name, plant.states, "state", "states")

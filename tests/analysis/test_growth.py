@@ -4,8 +4,8 @@ from pytest import approx
 
 from epictrl import plants
 from epictrl.analysis import growth_rates
+from epictrl.analysis.invasion import invade
 from epictrl.analysis.thresholds.growth import mean_square_rate
-from epictrl.analysis.thresholds.invasion import invade
 from epictrl.errors import InputError
 from epictrl.model import Plant
 

@@ -29,7 +29,7 @@ def carriers_of(system: System) -> Mask:
         fills = (slopes > 0) | (differentiate(system.drift, nudged, system.symbols, probe * ~wider)[1] > 0)
         # Of two states whose meeting makes cases, the susceptible one is drained by it, which in head counts shows only
         # in a large population. Where both are drained, as cells and virus are, it is the one that cases do not fill.
-        drains = (slopes < 0) | (system.jacobian(1e9 * probe * ~wider)[1] < 0)
+        drains = (slopes < 0) | (system.jacobian(system.scaled(probe, 1e9) * ~wider)[1] < 0)
         filled = fills[:, wider].any(axis=1)
         susceptible |= feeding & (drains & (~drains.T | np.outer(~filled, filled)) & feeding).any(axis=1)
         if not (feeding & ~susceptible).any():
@@ -54,5 +54,13 @@ def new_infections_of(system: System) -> list[Flow]:
 
 def _default_infections(system: System, infected: Mask) -> list[Flow]:
     arguments = system.plant.to_dict()
-    arguments.update(infected=system.named(infected), new_infections=None)
+    stages, chosen = system.plant.stages, system.named(infected)
+    typed = [name for name in system.plant.typed_states if stages.get(name, [name])[0] in chosen]
+    arguments.update(infected=typed, new_infections=None)
     return [flow for flow in Plant(**arguments).flows if flow.new_infection]
+
+
+def susceptible_or_all(system: System, carriers: Mask) -> Mask:
+    slopes = system.jacobian(system.scaled(system.probes(1)[0], 1e9) * ~carriers)[1]
+    losing = ~carriers & (slopes[:, carriers] < 0).any(axis=1)
+    return losing if losing.any() else ~carriers

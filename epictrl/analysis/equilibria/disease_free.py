@@ -4,18 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
+from epictrl.analysis.averaging import averaged, shaken
 from epictrl.analysis.dual import Array
-from epictrl.analysis.equilibria.carriers import carriers_of
+from epictrl.analysis.equilibria.carriers import carriers_of, susceptible_or_all
+from epictrl.analysis.equilibria.curing import NoDiseaseFreeStateError, after_events, cured, missing_start
+from epictrl.analysis.equilibria.near_zero import check_delays, check_events
 from epictrl.analysis.equilibria.newton import SteadyProblem
 from epictrl.analysis.equilibria.totals import totals_of
-from epictrl.analysis.system import Inputs, Mask, System, reachable
-from epictrl.errors import InputError
+from epictrl.analysis.system import EVENTS_AND_REGIMES, IN_THE_RATES, Inputs, Mask, System
 from epictrl.model import Plant
-from epictrl.model.plant import Start
-
-
-class NoDiseaseFreeStateError(InputError):
-    """The plant has no state of rest without infection."""
+from epictrl.model.features import Feature
+from epictrl.model.plant import Start, check_plant
 
 
 def disease_free_state(
@@ -24,21 +23,23 @@ def disease_free_state(
     """The state that the plant settles in from `x0`, once the infected are put back among the susceptible.
 
     `x0` matters only where the equations leave the state open, as in a closed population. Those who are immune in
-    `x0` stay so, unless immunity wanes. A tally that keeps growing, such as deaths so far, is infinite.
+    `x0` stay so, unless immunity wanes. A tally that keeps growing, such as deaths so far, is infinite. Events
+    at given times count through what they leave. If regimes, jumps or pulses keep the state moving, there is none.
     """
-    system = System(plant, inputs, time)
-    start = system.start(x0)
+    check_plant(plant).check_features("disease_free_state", *IN_THE_RATES, *EVENTS_AND_REGIMES, Feature.DELAYS)
+    typed = System(plant, inputs, time)
+    check_events(typed)
+    system, start = averaged(typed), after_events(typed, typed.start(x0))
     x = find_disease_free(system, start)
+    check_delays(system, x)
+    if (moved := shaken(typed, x[None], by_pulses=True) & system.live).any():
+        raise NoDiseaseFreeStateError(
+            f"The plant has no disease-free state of rest: its regimes or events keep {', '.join(system.named(moved))} "
+            "moving. Under pulses, floquet gives the orbit; growth_rates follows any such motion."
+        )
     if start is None and not np.allclose(x[system.live], find_disease_free(system, None, 1)[system.live], atol=0):
         raise missing_start(system)
     return system.state(with_tallies(system, x, None if start is None else cured(system, start)))
-
-
-def missing_start(system: System) -> InputError:
-    return InputError(
-        "The answer depends on the size of the population, which this plant's equations leave open. "
-        f"Give x0, with a value for each of {', '.join(system.names)}."
-    )
 
 
 def find_disease_free(system: System, start: Array | None, guess: int = 0) -> Array:
@@ -46,7 +47,7 @@ def find_disease_free(system: System, start: Array | None, guess: int = 0) -> Ar
     carriers = carriers_of(system)
     _refuse_spillover(system, carriers, start)
     if start is None:
-        x = 3.0**guess * system.probes(2)[guess] * _susceptible_or_all(system, carriers)
+        x = 3.0**guess * system.probes(2)[guess] * (susceptible_or_all(system, carriers) | system.signed & ~carriers)
     else:
         x = cured(system, start)
     gains = system.values(system.probes(1)[0] * ~carriers) * carriers
@@ -62,7 +63,7 @@ def find_disease_free(system: System, start: Array | None, guess: int = 0) -> Ar
     problem = SteadyProblem(system, totals, totals @ x)
     rest = problem.relax(x, ~carriers)
     if start is None and rest is not None and not rest[system.live].any():
-        rest = problem.relax(1e12 * x, ~carriers)  # the guess may lie below the least viable population
+        rest = problem.relax(system.scaled(x, 1e12), ~carriers)  # the guess may lie below the least viable population
     if rest is not None and np.isfinite(system.values(rest)).all():
         return np.where(system.live, next(iter(problem.roots(rest[None] * system.live)), rest), rest)
     # The uninfected may circle an unstable state of rest. An empty population is no answer.
@@ -90,21 +91,6 @@ def _refuse_spillover(system: System, carriers: Mask, start: Array | None) -> No
         )
 
 
-def cured(system: System, start: Array) -> Array:
-    """`start` with each infected state emptied into the states whose members it came from."""
-    carriers = carriers_of(system)
-    feeds = _feeds(system, carriers)
-    x = start * ~carriers
-    upstream = reachable(feeds & carriers).astype(float) @ feeds > 0
-    for state in np.flatnonzero(carriers & (start != 0)):
-        sources = upstream[state] & ~carriers
-        # The share of each source is its size, so that an empty class (the treated, say) stays empty.
-        shares = sources * start if (sources * start).any() else sources * (np.cumsum(sources) == 1)
-        if shares.any():
-            x += start[state] * shares / shares.sum()
-    return x
-
-
 def with_tallies(system: System, x: Array, start: Array | None) -> Array:
     """Fill in the tallies at an equilibrium: infinite if they grow, else what the conserved totals leave them."""
     if system.live.all():
@@ -118,22 +104,3 @@ def with_tallies(system: System, x: Array, start: Array | None) -> Array:
         change = np.linalg.lstsq(totals[:, resting], totals @ (start - x))[0]
         x[resting] += np.where(np.abs(change) < 1e-12 * np.abs(start).max(), 0.0, change)
     return np.where(growing, np.copysign(np.inf, values), x)
-
-
-def _feeds(system: System, carriers: Mask) -> Mask:
-    """Entry (i, j) says whether members of state j move into the infected state i."""
-    if system.plant.compartmental:
-        arrows = {(flow.target, flow.source) for flow in system.plant.flows}
-        return np.array([[(i, j) in arrows for j in system.names] for i in system.names]) & carriers[:, None]
-    # Equations do not say so: infection shows as a gain of i with j, which itself loses to the infected.
-    slopes = system.jacobian(system.probes(1)[0] * np.where(carriers, 1e-9, 1.0))[1]
-    infection = (slopes > 0) & _susceptible_or_all(system, carriers) & carriers[:, None]
-    progression = (slopes > 0) & carriers & (carriers & ~infection.any(axis=1))[:, None]
-    # A state outside every total, such as a pathogen in water, holds no members.
-    return infection | (progression & (np.count_nonzero(totals_of(system), axis=0) > 0)[:, None])
-
-
-def _susceptible_or_all(system: System, carriers: Mask) -> Mask:
-    slopes = system.jacobian(1e9 * system.probes(1)[0] * ~carriers)[1]
-    losing = ~carriers & (slopes[:, carriers] < 0).any(axis=1)
-    return losing if losing.any() else ~carriers

@@ -9,21 +9,18 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from epictrl.analysis.delays import rightmost_roots
 from epictrl.analysis.dual import Array
-from epictrl.analysis.equilibria.disease_free import (
-    NoDiseaseFreeStateError,
-    cured,
-    find_disease_free,
-    missing_start,
-    with_tallies,
-)
+from epictrl.analysis.equilibria.curing import NoDiseaseFreeStateError, after_events, cured, missing_start
+from epictrl.analysis.equilibria.disease_free import find_disease_free, with_tallies
 from epictrl.analysis.equilibria.newton import SteadyProblem
 from epictrl.analysis.equilibria.starts import distinct, search
-from epictrl.analysis.equilibria.totals import totals_of
-from epictrl.analysis.system import Inputs, System
+from epictrl.analysis.equilibria.totals import kept_totals, totals_of
+from epictrl.analysis.system import IN_THE_RATES, Inputs, System
 from epictrl.errors import InputError
 from epictrl.model import Plant
-from epictrl.model.plant import Start
+from epictrl.model.features import Feature, UnhandledFeatureError
+from epictrl.model.plant import Start, check_plant
 
 MAX_STATES = 200
 _NEUTRAL = 1e-10
@@ -36,6 +33,7 @@ class Equilibrium:
     Attributes:
         state: Each state's value. A tally that keeps growing there, such as deaths so far, is infinite.
         eigenvalues: Those of the Jacobian, largest real part first, less the zeros of conserved totals and tallies.
+            With delays, the rightmost roots of the characteristic equation.
         stability: "marginal" where the linearisation cannot decide, as at R0 = 1.
         disease_free: Whether the plant has infected states and all are empty.
         isolated: False for one member of a continuum, whose stability is that across the continuum.
@@ -61,6 +59,7 @@ def equilibria(
     all states, nearest to `x0` first. The search is Newton's method from many fixed starts: what it returns is an
     equilibrium, but it is no proof that there is no other.
     """
+    check_plant(plant).check_features("equilibria", *IN_THE_RATES, Feature.TIMED_EVENTS, Feature.DELAYS)
     system = System(plant, inputs, time)
     if len(plant.states) > MAX_STATES:
         raise InputError(
@@ -69,16 +68,18 @@ def equilibria(
         )
     start = system.start(x0)
     totals = totals_of(system, system.live)
+    _check_totals(system, totals)
     epidemic = bool(system.infected.any())
-    if start is None and len(totals) and (epidemic or plant.compartmental):
+    if start is None and len(totals) and (epidemic or plant.compartments):
         raise missing_start(system)
     origin = np.zeros(len(system.names)) if start is None else start
     problem = SteadyProblem(system, totals, totals @ origin)
 
-    principal = []
+    principal, settled = [], start
     if epidemic:
         with contextlib.suppress(NoDiseaseFreeStateError):
-            principal = [find_disease_free(system, start)]
+            settled = after_events(system, start)
+            principal = [find_disease_free(system, settled)]
     roots = search(problem, start, np.abs([origin, *(each * system.live for each in principal)]).max())
     roots.sort(key=lambda x: (x[system.infected].sum(), np.abs(x - origin)[system.live].sum()))
 
@@ -96,15 +97,44 @@ def equilibria(
         growth = across.real.max(initial=-np.inf) / (_NEUTRAL * _turnover_rate(system, x))
         stability: Literal["stable", "unstable", "marginal"]
         stability = "stable" if growth < -1 else "unstable" if growth > 1 else "marginal"
-        state = with_tallies(system, x, cured(system, start) if disease_free and start is not None else start)
+        state = with_tallies(system, x, cured(system, settled) if disease_free and settled is not None else start)
         found.append(
             Equilibrium(system.state(state), np.where(neutral, 0j, spectrum), stability, disease_free, not free)
         )
     return found
 
 
+def _check_totals(system: System, totals: Array) -> None:
+    """Delays, and events that pass, leave the equilibria where they are, unless they change a total."""
+    if system.jumps("pulse"):
+        raise UnhandledFeatureError(
+            "A plant with events at given times that repeat for ever has orbits, not equilibria. floquet gives the "
+            "disease-free orbit, and the thresholds over its cycle."
+        )
+    if system.is_delayed and system.plant.events:
+        raise UnhandledFeatureError("equilibria cannot handle delays together with events. Leave out the events.")
+    if not (system.is_delayed or system.plant.events) or len(kept_totals(system, system.live)) >= len(totals):
+        return
+    if system.is_delayed:
+        raise UnhandledFeatureError(
+            "The delays hold a part of a total on its way, so the equilibria depend on the plant's past. Write each "
+            "delay as a compartment with stages."
+        )
+    raise UnhandledFeatureError(
+        "The events at given times change a total that the flows conserve, so the equilibria depend on the whole "
+        "path. Leave the events out, and give the state after them as x0."
+    )
+
+
 def _spectrum(problem: SteadyProblem, x: Array) -> NDArray[np.complex128]:
-    spectrum = np.linalg.eigvals(problem.tangent(x)[0]).astype(complex)
+    matrix, basis = problem.tangent(x)
+    if problem.system.is_delayed:
+        spectrum = rightmost_roots(
+            {delay: each[problem.kept] @ basis for delay, each in problem.system.lags(x).items()}
+        )
+        spectrum = spectrum[spectrum.real >= np.sort(spectrum.real)[-len(matrix) :].min(initial=np.inf)]
+    else:
+        spectrum = np.linalg.eigvals(matrix).astype(complex)
     return spectrum[np.lexsort((-spectrum.imag, -spectrum.real))]
 
 

@@ -18,6 +18,8 @@ def search(problem: SteadyProblem, start: Array | None, scale: float) -> list[Ar
     size, random = len(system.names), np.random.default_rng(0)
     count = int(np.clip(1200 // size, 24, 160))
     level = scale or 10.0 ** random.uniform(-2, 6 if system.non_negative.any() else 2, (count, 1))
+    if system.signed.any():  # they are not of the population's size
+        level = np.where(system.signed, 1.0 if start is None else np.maximum(np.abs(start), 1.0), level)
     starts = level * 10.0 ** random.uniform(-2, 0.3, (count, size)) * system.live
     starts *= np.where(system.non_negative, 1, random.choice([-1, 1], (count, size)))
     given = np.array([np.zeros(size)] + ([] if start is None else [start * system.live]))

@@ -26,10 +26,10 @@ from epictrl.analysis.equilibria.newton import SteadyProblem
 from epictrl.analysis.equilibria.totals import totals_of
 from epictrl.analysis.linearization import Linearization, linearize, read_state
 from epictrl.analysis.long_run.amplitude import AmplitudeEquation
-from epictrl.analysis.system import Inputs, Mask, System, reachable
+from epictrl.analysis.system import IN_THE_RATES, Inputs, Mask, System, reachable
 from epictrl.errors import InputError, warn
 from epictrl.model import Plant
-from epictrl.model.plant import Start
+from epictrl.model.plant import Start, check_plant
 
 Complex = NDArray[np.complex128]
 
@@ -76,6 +76,7 @@ def stochastic_hopf(
     Averaging needs the amplitude to change slowly beside the rotation and beside the other modes. Where it does not,
     the result lists its `doubts`, and a warning is given.
     """
+    check_plant(plant).check_features("stochastic_hopf", *IN_THE_RATES)
     system = System(plant, inputs, time)
     if at is None:
         turning = [each for each in equilibria(plant, x0, inputs=inputs, time=time) if _turning(each.eigenvalues).any()]

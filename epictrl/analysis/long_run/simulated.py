@@ -74,11 +74,11 @@ class Stationary:
 
     @property
     def mean(self) -> dict[str, Estimate]:
-        return {name: self.moment(name) for name in self.run.plant.states}
+        return {name: self.moment(name) for name in _shown(self.run.plant)}
 
     @property
     def var(self) -> dict[str, Estimate]:
-        return {name: self.moment(name, 2, central=True) for name in self.run.plant.states}
+        return {name: self.moment(name, 2, central=True) for name in _shown(self.run.plant)}
 
     def moment(self, quantity: str, order: int = 1, *, central: bool = False) -> Estimate:
         """E[q^order], or E[(q - E q)^order]. A condition such as "I > 10" gives its probability."""
@@ -114,20 +114,22 @@ class Stationary:
                     return True
             return False
 
-        return tuple(name for name in self.run.plant.states if drifts(self.samples(name)))
+        return tuple(name for name in self.run.plant.typed_states if drifts(self.samples(name)))
 
     def plot(self, quantity: str | None = None, ax: Axes | None = None, *, bins: int = 50) -> Axes:
         """Draw a quantity's density with its error band; by default that of the total infected."""
         from epictrl.plotting.analysis_plots import plot_density
 
         plant = self.run.plant
-        quantity = quantity or " + ".join(plant.infected) or plant.states[0]
+        owners = {stage: name for name, stages in plant.stages.items() for stage in stages}
+        infected = dict.fromkeys(owners.get(name, name) for name in plant.infected)
+        quantity = quantity or " + ".join(infected) or plant.typed_states[0]
         density = self.density(quantity, bins)
         return plot_density(density.edges, density.values, density.errors, quantity, ax)
 
     def __repr__(self) -> str:
-        spread = self.var
-        lines = [f"  {name}: mean {mean}, variance {spread[name]}" for name, mean in self.mean.items()]
+        spread, typed = self.var, self.run.plant.typed_states
+        lines = [f"  {name}: mean {mean}, variance {spread[name]}" for name, mean in self.mean.items() if name in typed]
         return "\n".join([f"Over {self.run.paths} paths, from t = {self.burn_in:g} to {self.run.time[-1]:g}:", *lines])
 
 
@@ -196,7 +198,7 @@ def time_averages(
     The integrals are taken at every step. The `options` are those of `simulate`.
     """
     start, paths = _burn_in(burn_in, t_final), checks.whole(paths, "paths", 2)
-    integrals = {f"average_{k}": text for k, text in enumerate(checks.texts(of, "of") or plant.states)}
+    integrals = {f"average_{k}": text for k, text in enumerate(checks.texts(of, "of") or _shown(plant))}
     run = simulation.simulate(
         plant, controller, x0, t_final, paths=paths, keep=paths, times=[start, t_final], integrals=integrals, **options
     )
@@ -225,6 +227,11 @@ def extinction(
     floor = 1 / paths if plant.is_noisy or run.draws else 0.0
     probability = Estimate(share.value, max(share.error, floor))
     return Extinction(probability, _estimate(times[np.isfinite(times)]), times, float(t_final))
+
+
+def _shown(plant: Plant) -> list[str]:
+    """The states as they were typed, and then the single stages."""
+    return list(dict.fromkeys([*plant.typed_states, *plant.states]))
 
 
 def _burn_in(burn_in: float | None, t_final: float) -> float:

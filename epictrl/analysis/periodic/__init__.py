@@ -1,1 +1,1 @@
-"""Plants whose rates or inputs repeat in time."""
+"""Plants whose rates, inputs or events repeat in time."""

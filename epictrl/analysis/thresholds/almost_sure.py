@@ -10,8 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from epictrl.analysis.dual import Array
+from epictrl.analysis.invasion import Invasion
 from epictrl.analysis.system import Mask, reachable
-from epictrl.analysis.thresholds.invasion import Invasion
 from epictrl.errors import SimulationError, warn
 
 _SHORTEST_BURN_IN, _LONGEST_BURN_IN = 800, 8000
@@ -30,7 +30,7 @@ def fluctuating(invasion: Invasion) -> Mask:
     healthy = ~invasion.carriers
     drives = reachable((system.jacobian(x)[1] != 0) & healthy & healthy[:, None])
     moving = drives[:, shaken].any(axis=1) & healthy & system.live
-    nudged = x + np.diag(moving * 0.1 * np.where(x != 0, x, np.abs(x).max() or 1.0))
+    nudged = x + np.diag(moving * 0.1 * np.where(x != 0, x, np.where(system.signed, 1.0, np.abs(x).max() or 1.0)))
     still = _coefficients(invasion, x)
     felt = (np.abs(_coefficients(invasion, nudged) - still) > 1e-12 * np.abs(still).max()).any(axis=(1, 2, 3))
     return moving & drives[felt].any(axis=0)
@@ -168,7 +168,8 @@ def _driving(
     if not moving.any():
         while True:
             yield random.normal(scale=np.sqrt(step), size=shape), None
-    x, floor = np.tile(invasion.x, (paths, 1)), 0.0 if system.plant.compartmental else -np.inf
+    x = np.tile(invasion.x, (paths, 1))
+    floor = np.where(np.isin(system.named(moving), system.plant.compartments), 0.0, -np.inf)
     rows = [column[k] for column in (system.drift, *system.noise()) for k in np.flatnonzero(moving)]
     # Heun's correction of the drift, with the Jacobian at the disease-free state in place of a second evaluation.
     corrector = np.eye(moving.sum()) + step / 2 * system.jacobian(invasion.x)[1][np.ix_(moving, moving)].T

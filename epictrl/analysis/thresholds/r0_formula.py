@@ -12,17 +12,18 @@ import numpy as np
 import sympy as sp
 
 from epictrl.analysis.equilibria.totals import totals_of
+from epictrl.analysis.invasion import Invasion, NewInfections
+from epictrl.analysis.jumps import has_recurring
 from epictrl.analysis.symbolic.factoring import factored
 from epictrl.analysis.symbolic.size import TooLargeError, within, written_size
 from epictrl.analysis.symbolic.solving import closed_forms
 from epictrl.analysis.system import Inputs, reachable
-from epictrl.analysis.thresholds.invasion import Invasion, NewInfections, invade
-from epictrl.analysis.thresholds.reproduction import split
+from epictrl.analysis.thresholds.reproduction import invade_at_rest, r0, split
 from epictrl.errors import warn
 from epictrl.model import Plant, evaluate
 from epictrl.model.calculus import gradient
 from epictrl.model.functions import Maximum
-from epictrl.model.plant import Start
+from epictrl.model.plant import Start, check_plant
 
 _MOST_INFECTED = 16
 _MOST_UNINFECTED = 48
@@ -41,11 +42,15 @@ def r0_formula(
 ) -> sp.Expr:
     """R0 as a SymPy expression in the parameters, checked against the number.
 
-    Conserved totals enter as numbers. A state that is left in the formula stands for its disease-free value, which
-    has no closed form. Where R0 itself has none, or it is too long to read, the number is returned with a warning.
-    The arguments are those of `r0`.
+    Conserved totals enter as numbers, as the start and any events at given times leave them. A state that is left in
+    the formula stands for its disease-free value, which has no closed form. Where R0 itself has none, or it is too
+    long to read, the number is returned with a warning. The arguments are those of `r0`.
     """
-    invasion = invade(plant, x0, inputs=inputs, time=time, new_infections=new_infections)
+    if has_recurring(check_plant(plant)):
+        number = r0(plant, x0, new_infections=new_infections, inputs=inputs, time=time)
+        warn("No closed form of R0 is sought under regimes, jumps or pulses, so its value is given in place of one.")
+        return sp.Float(number)
+    invasion = invade_at_rest(plant, x0, inputs=inputs, time=time, new_infections=new_infections)
     formula = formula_of(invasion)
     if formula is None:
         warn("No closed form of R0 was found for this plant, so its value is given in place of a formula.")

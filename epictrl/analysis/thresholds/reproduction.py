@@ -1,24 +1,28 @@
-"""Reproduction numbers: R0 = ρ(F V⁻¹), after van den Driessche and Watmough (2002), and its corrections for noise."""
+"""Reproduction numbers: R0 = ρ(F V⁻¹), after van den Driessche and Watmough (2002)."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any
 
 import numpy as np
 
 from epictrl.analysis.dual import Array
+from epictrl.analysis.hybrid.exponents import Exponents
+from epictrl.analysis.hybrid.surroundings import WHOLE, Part, Surroundings
+from epictrl.analysis.invasion import Invasion, NewInfections, invade
+from epictrl.analysis.jumps import has_recurring
 from epictrl.analysis.system import Inputs, reachable
-from epictrl.analysis.thresholds.invasion import Invasion, NewInfections, invade
-from epictrl.errors import InputError, unknown_name
-from epictrl.model import Plant, checks
-from epictrl.model.plant import Start
+from epictrl.errors import InputError, warn
+from epictrl.model import Plant
+from epictrl.model.features import UnhandledFeatureError
+from epictrl.model.plant import Start, check_plant
 
 
 @dataclass(frozen=True, eq=False)
 class NextGeneration:
-    """F (new infections), V (other transfers) and F V⁻¹, over the states `infected`."""
+    """F (new infections), V (other transfers) and F V⁻¹, over the states `infected`. With regimes, these are each
+    infected state in each regime, and V holds the switches too."""
 
     infected: tuple[str, ...]
     F: Array
@@ -38,6 +42,10 @@ def r0(
 ) -> float:
     """The basic reproduction number, by the next-generation matrix.
 
+    It is the number by which new infections must be divided for the mean of a few cases neither to grow nor to decay.
+    Under pulses that is the periodic R0, about the disease-free orbit. Under noise, regimes and random jumps, almost
+    every path may die out though the mean grows; `stochastic_r0` is the threshold of that.
+
     Args:
         x0: Fixes the conserved totals of a closed population; see `disease_free_state`.
         new_infections: Replaces the plant's choice of which flows or terms are new infections.
@@ -45,7 +53,16 @@ def r0(
         at: A state to use in place of the disease-free one, for the effective reproduction number there.
         time: The time at which to freeze rates that depend on t.
     """
+    if has_recurring(check_plant(plant)):
+        return hybrid_r0(
+            Exponents(Surroundings(plant, x0, new_infections=new_infections, inputs=inputs, at=at, time=time))
+        )
     return next_generation(plant, x0, new_infections=new_infections, inputs=inputs, at=at, time=time).r0
+
+
+def hybrid_r0(exponents: Exponents) -> float:
+    exponents.surroundings.require_steady_course("R0")
+    return exponents.periodic_r0() if exponents.surroundings.cycle.repeats else _over_regimes(exponents).r0
 
 
 def next_generation(
@@ -58,80 +75,63 @@ def next_generation(
     time: float | None = None,
 ) -> NextGeneration:
     """The matrices behind `r0`, which takes the same arguments."""
-    return split(invade(plant, x0, at=at, inputs=inputs, time=time, new_infections=new_infections))
+    options: dict[str, Any] = {"new_infections": new_infections, "inputs": inputs, "at": at, "time": time}
+    if not has_recurring(check_plant(plant)):
+        return split(invade_at_rest(plant, x0, **options))
+    surroundings = Surroundings(plant, x0, **options)
+    if surroundings.cycle.repeats:
+        raise UnhandledFeatureError(
+            "Under seasons, or events at given times that repeat, the next generation depends on the time of infection "
+            "and is no matrix. r0 and floquet give the periodic R0."
+        )
+    surroundings.require_steady_course("R0")
+    return _over_regimes(Exponents(surroundings))
+
+
+def invade_at_rest(plant: Plant, x0: Start | None, **options: Any) -> Invasion:
+    """As `invade`, with a warning if a rate that wanders is held still."""
+    invasion = invade(plant, x0, **options)
+    if options.get("at") is None and invasion.held_still:
+        warn(invasion.held_still)
+    return invasion
+
+
+def _over_regimes(exponents: Exponents) -> NextGeneration:
+    """From the equation of the mean, where nothing changes with time."""
+    surroundings = exponents.surroundings
+    if not surroundings.has_infections:
+        raise _no_infections()
+    whole, transfers = (exponents.fine.moment_equation(1, part)[0][0] for part in (WHOLE, Part(infections=0.0)))
+    names = surroundings.invasion.names
+    if surroundings.system.plant.regimes:
+        names = tuple(f"{name} in regime {regime}" for regime in surroundings.chain.regimes for name in names)
+    return _next_generation(whole, whole - transfers, names)
 
 
 def split(invasion: Invasion) -> NextGeneration:
-    """Split the linearisation into F and V, and check what makes R0 a threshold: F >= 0 and V⁻¹ >= 0."""
     if not any(invasion.incidence):
-        raise InputError(
-            "No flow or term of the plant was recognised as a new infection. Name them with new_infections, "
-            "as in ['S -> I'] for flows or {'I': 'beta*S*I'} for equations."
-        )
-    new = invasion.slopes(invasion.incidence)
-    transfers = new - invasion.A
+        raise _no_infections()
+    return _next_generation(invasion.A, invasion.slopes(invasion.incidence), invasion.names)
+
+
+def _no_infections() -> InputError:
+    return InputError(
+        "No flow or term of the plant was recognised as a new infection. Name them with new_infections, "
+        "as in ['S -> I'] for flows or {'I': 'beta*S*I'} for equations."
+    )
+
+
+def _next_generation(whole: Array, new: Array, names: tuple[str, ...]) -> NextGeneration:
+    """Split the linearisation into F and V, and check what makes R0 a threshold: F >= 0 and V⁻¹ >= 0."""
+    transfers = new - whole
     transfers[np.abs(transfers) <= 1e-14 * np.abs(new)] = 0.0
     if (negative := (new < 0).any(axis=1)).any():
         raise InputError(
-            f"The new infections into {invasion.names[np.argmax(negative)]} are negative at the disease-free state. "
+            f"The new infections into {names[np.argmax(negative)]} are negative at the disease-free state. "
             "Check the signs of the parameters and inputs, and new_infections."
         )
-    matrix = new @ _lifetimes(transfers, invasion.names)
-    return NextGeneration(invasion.names, new, transfers, matrix, _spectral_radius(matrix))
-
-
-def stochastic_r0(
-    plant: Plant,
-    x0: Start | None = None,
-    *,
-    ratios: Mapping[str, float] | None = None,
-    form: Literal["subtracted", "transfer"] | None = None,
-    new_infections: NewInfections | None = None,
-    inputs: Inputs | None = None,
-    at: Start | None = None,
-    time: float | None = None,
-) -> float:
-    """The noise-corrected number R_S of Shi and Huang (2022).
-
-    Itô's rule for ln z_i takes (Σ_k (G_k z)_i²)/(2 z_i) off the drift of z_i. Let C be the Jacobian of that term
-    where the infected states stand in the given `ratios`, by default those of the growing mode of F - V. The form
-    "transfer" is ρ(F (V + C)⁻¹); "subtracted" is R0 - C/V, and needs a single infected state. As in the paper, the
-    default is "subtracted" for one infected state and "transfer" for more.
-
-    With one infected state R_S crosses 1 where the almost-sure exponent of the linearisation crosses 0. With more
-    it is a heuristic: trust `growth_rates`. The other arguments are those of `r0`.
-    """
-    if form not in (None, "subtracted", "transfer"):
-        raise unknown_name(form, ["subtracted", "transfer"], "form")
-    invasion = invade(plant, x0, at=at, inputs=inputs, time=time, new_infections=new_infections, fingerprint=with_noise)
-    parts, single = split(invasion), len(invasion.names) == 1
-    if form == "subtracted" and not single:
-        raise InputError("The form 'subtracted' needs a single infected state. Use form='transfer'.")
-    mix = _read_ratios(invasion, ratios)
-    relative = invasion.G @ mix / mix
-    correction = np.einsum("ki,kij->ij", relative, invasion.G) - np.diag((relative**2).sum(axis=0)) / 2
-    if single and form != "transfer":
-        return parts.r0 - float(correction[0, 0] / parts.V[0, 0])
-    if np.linalg.eigvals(parts.V + correction).real.min() <= 0:
-        raise InputError(
-            "R_S is undefined here: at these ratios the noise correction leaves a transfer matrix from which cases "
-            "never exit. Give other ratios, or use growth_rates."
-        )
-    return _spectral_radius(parts.F @ np.linalg.inv(parts.V + correction))
-
-
-def with_noise(invasion: Invasion) -> Array:
-    return np.concatenate([invasion.A[None], invasion.G])
-
-
-def _read_ratios(invasion: Invasion, ratios: Mapping[str, float] | None) -> Array:
-    if ratios is None:
-        return invasion.growing_mode
-    given = checks.mapping(ratios, "ratios", "{'E': 1, 'I': 0.01}")
-    for name in given:
-        if name not in invasion.names:
-            raise unknown_name(name, invasion.names, "infected state", "ratios")
-    return np.array([checks.positive(given.get(name, 1), f"The ratio of {name}") for name in invasion.names])
+    matrix = new @ _lifetimes(transfers, names)
+    return NextGeneration(names, new, transfers, matrix, spectral_radius(matrix))
 
 
 def _lifetimes(transfers: Array, names: tuple[str, ...]) -> Array:
@@ -160,5 +160,5 @@ def _lifetimes(transfers: Array, names: tuple[str, ...]) -> Array:
     return np.maximum(inverse, 0.0) * linked
 
 
-def _spectral_radius(matrix: Array) -> float:
+def spectral_radius(matrix: Array) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max())

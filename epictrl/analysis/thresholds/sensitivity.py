@@ -6,23 +6,29 @@ w·(dF - R0 dV) z / w·v. The disease-free state moves too, by the implicit func
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import contextlib
+import math
+import warnings
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
 from epictrl.analysis.dual import Array, differentiate, multilinear
+from epictrl.analysis.invasion import Invasion, NewInfections
+from epictrl.analysis.jumps import kind_of
 from epictrl.analysis.system import Inputs
-from epictrl.analysis.thresholds.invasion import Invasion, NewInfections, invade
-from epictrl.analysis.thresholds.reproduction import split
-from epictrl.errors import InputError
+from epictrl.analysis.thresholds.reproduction import invade_at_rest, r0, split
+from epictrl.errors import EpictrlWarning, InputError
 from epictrl.model import Plant, symbol
 from epictrl.model.evaluation import symbols_in
-from epictrl.model.plant import Start
+from epictrl.model.plant import Start, check_plant
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_STEP = 1e-4
 
 
 def r0_sensitivities(
@@ -36,15 +42,39 @@ def r0_sensitivities(
     """A row for each parameter p: its `value`, the `derivative` dR0/dp and the `elasticity` (p/R0) dR0/dp.
 
     An elasticity of -0.5 means that 1% more of p gives 0.5% less R0. Derivatives are exact, with the conserved
-    totals held fixed. The arguments are those of `r0`.
+    totals held fixed. With events or regimes they are central differences, and NaN for a parameter that cannot move
+    alone, such as a period that must fit another. The arguments are those of `r0`.
     """
     import pandas as pd
 
-    invasion = invade(plant, x0, inputs=inputs, time=time, new_infections=new_infections)
+    options: dict[str, Any] = {"new_infections": new_infections, "inputs": inputs, "time": time}
+    if needs_differences(plant):
+        number, derivatives = differences_of(plant, x0, **options)
+    else:
+        number, derivatives = derivatives_of(invade_at_rest(plant, x0, **options))
     values = np.array(list(plant.params.values()))
-    number, derivatives = derivatives_of(invasion)
     columns = {"value": values, "derivative": derivatives, "elasticity": derivatives * values / number + 0.0}
     return pd.DataFrame(columns, index=pd.Index(list(plant.params), name="parameter"))
+
+
+def needs_differences(plant: Plant) -> bool:
+    return bool(check_plant(plant).regimes) or any(kind_of(event) != "conditional" for event in plant.events)
+
+
+def differences_of(plant: Plant, x0: Start | None, **options: Any) -> tuple[float, Array]:
+    """R0, and its difference quotient by each parameter: one-sided where the parameter is 0 or at a limit."""
+    number, derivatives = r0(plant, x0, **options), []
+    if not 0 < number < math.inf:
+        raise InputError(f"R0 has no sensitivities here: it is {number:g}. Change a parameter slightly.")
+    for name, value in plant.params.items():
+        quotients = []
+        for step in (_STEP * value, -_STEP * value) if value else (_STEP**2,):
+            with contextlib.suppress(InputError), warnings.catch_warnings():
+                warnings.simplefilter("ignore", EpictrlWarning)
+                change = r0(plant.with_params({name: value + step}), x0, **options) - number
+                quotients.append(change / step if abs(change) > 1e-11 * number else 0.0)
+        derivatives.append(sum(quotients) / len(quotients) if quotients else math.nan)
+    return number, np.array(derivatives)
 
 
 def derivatives_of(invasion: Invasion) -> tuple[float, Array]:

@@ -14,7 +14,7 @@ from epictrl.controllers.fuzzy.sector import Sector, takagi_sugeno
 from epictrl.controllers.fuzzy.shares import shares_of_time
 from epictrl.controllers.fuzzy.theorem import Unknowns, holds_exactly
 from epictrl.controllers.fuzzy.units import Units
-from epictrl.controllers.set_point import SetPoint
+from epictrl.controllers.set_point import SetPoint, in_stages
 from epictrl.controllers.steps import in_two_steps
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.loop.law import Array, Law
@@ -156,7 +156,7 @@ class FuzzySlidingMode(Controller):
         model = takagi_sugeno(
             plant, sector, set_point=set_point, states=states, vertices=vertices, memberships=memberships, x0=x0
         )
-        aims = Aims(rate, cap, checks.texts(spread, "spread"), plant.infected)
+        aims = Aims(rate, cap, tuple(in_stages(plant, checks.texts(spread, "spread"))), plant.infected)
         for name in set(aims.spread) - set(model.states):
             raise unknown_name(name, model.states, "regulated state", "spread")
         shrink = min(1.0, float(f"{np.abs(model.G).dot(Units.of(model).states).min():.1g}"))
