@@ -31,8 +31,9 @@ def stage_names(name: str, count: int) -> tuple[str, ...]:
 class Chain:
     """Rewrites what enters and leaves one compartment. In the results its symbol still stands for the total."""
 
-    def __init__(self, name: str, stages: Sequence[str]) -> None:
+    def __init__(self, name: str, stages: Sequence[str], compartments: Collection[str]) -> None:
         self.name, self.stages, self._total = name, stages, symbol(name)
+        self._others = {symbol(each) for each in compartments if each != name}
 
     def flows(self, flows: Sequence[Flow], inputs: Collection[str]) -> list[Flow]:
         count, last = len(self.stages), self.stages[-1]
@@ -83,7 +84,8 @@ class Chain:
 
     def _split(self, flow: Flow, inputs: Collection[str], shared: Collection[sp.Expr]) -> tuple[sp.Expr, sp.Expr]:
         """The rate per head at which the flow ends a stay, and the rest of its rate."""
-        if flow.new_infection:
+        # The end of a latent stay that is not listed as infected is a new infection too, but no contact.
+        if flow.new_infection and not self._others.isdisjoint(symbols_in([flow.rate])):
             return sp.S.Zero, flow.rate
         terms = _terms(flow.rate)
         steered = [term for term in terms if any(each.name in inputs for each in symbols_in([term]))]

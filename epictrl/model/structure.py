@@ -51,7 +51,7 @@ class Structure:
             equations = incidence.split_equations(equations, source.infected, self._given_incidence())
         events = [self._event(number, typed, flows) for number in range(len(source.events))]
         for name, stages in self.stages.items():
-            chain = Chain(name, stages)
+            chain = Chain(name, stages, compartments)
             flows = chain.flows(flows, source.inputs)
             events = [dataclasses.replace(event, actions=chain.actions(event.actions)) for event in events]
         counted, flows = len(flows), flows + equations
