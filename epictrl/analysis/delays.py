@@ -76,6 +76,8 @@ def rightmost_roots(lags: Lags) -> NDArray[np.complex128]:
     ordinary[:size] = sum(np.kron(basis(-delay), matrix) for delay, matrix in lags.items() if delay <= longest)
 
     def solves(root: complex) -> bool:
+        if root.real >= 0 and abs(root) <= bound:  # the points resolve these, though a multiple one only roughly
+            return True
         if root.real * longest < -30:
             return False
         terms = sum(matrix * np.exp(-root * delay) for delay, matrix in lags.items() if delay <= longest)

@@ -90,6 +90,14 @@ class Invasion:
             )
         return self.slopes(entries).reshape(-1, *self.A.shape)
 
+    def warn_if_nobody_is_left(self, course: Array) -> None:
+        healthy = self.system.live & ~self.carriers & ~self.system.signed
+        if healthy.any() and not course[:, healthy].any() and not self.slopes(self.incidence).any():
+            warn(
+                "Nobody is left to infect in the disease-free state, since all die or become immune in the long run. "
+                "For the threshold at the start of an outbreak, give that state with at=."
+            )
+
     @property
     def held_still(self) -> str:
         """A caution, if the rates read an equation beside the flows that noise keeps moving."""
@@ -116,8 +124,7 @@ def wandering(plant: Plant) -> list[str]:
     """The states of equations beside flows that have a noise."""
     if not plant.compartments or plant.compartmental:
         return []
-    zeros = {name: sp.S.Zero for name, value in plant.param_values.items() if value == 0}
-    noisy = {flow.target for flow in plant.flows if any(part.xreplace(zeros) != 0 for part in flow.noise.values())}
+    noisy = {flow.target for flow in plant.flows if not plant.vanish(flow.noise.values(), ())}
     return [name for name in plant.states if name in noisy and name not in plant.compartments]
 
 
@@ -158,12 +165,7 @@ def invade_from(system: System, start: Array | None, fingerprint: Fingerprint = 
     """With no start, two arbitrary populations are tried, and must agree on the `fingerprint`."""
     invasion = Invasion(system, find_disease_free(system, start))
     check_delays(system, invasion.x)
-    healthy = system.live & ~invasion.carriers & ~system.signed
-    if healthy.any() and not invasion.x[healthy].any() and not invasion.slopes(invasion.incidence).any():
-        warn(
-            "Nobody is left to infect in the disease-free state, since all die or become immune in the long run. "
-            "For the threshold at the start of an outbreak, give that state with at=."
-        )
+    invasion.warn_if_nobody_is_left(invasion.x[None])
     if start is None:
         first, second = fingerprint(invasion), fingerprint(Invasion(system, find_disease_free(system, None, 1)))
         if not np.allclose(first, second, rtol=1e-9, atol=1e-12 * np.abs(first).max()):

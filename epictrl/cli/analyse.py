@@ -43,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--long-run", action="store_true", help="simulate with no control, for the stationary law and extinction"
     )
-    parser.add_argument("--time", type=float, help="the time at which to freeze rates that depend on t")
+    parser.add_argument("--time", type=_time_or_date, help="the time or date at which to freeze rates that depend on t")
     parser.add_argument("--out", type=Path, metavar="DIR", help="write analysis.txt and the figures to this folder")
 
 
@@ -90,6 +90,13 @@ def run(args: argparse.Namespace) -> int:
     if args.out is not None:
         _write(args.out, "\n\n".join(parts) + "\n", drawings)
     return 0
+
+
+def _time_or_date(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _read_ranges(texts: list[str]) -> dict[str, list[float]]:

@@ -169,6 +169,13 @@ def test_the_other_tools_under_pulses():
             tool(vaccinated)
 
 
+def test_pulses_that_leave_nobody_to_infect_say_so():
+    closed = plant(["S -> I: S*I", "I ->: 0.1*I"], {}, events=[{"every": 7, "do": "S ->: S/2"}])
+    with pytest.warns(EpictrlWarning, match="Nobody is left"):
+        assert ec.r0(closed) == 0
+    assert ec.r0(closed, at=START) == approx(9.9)
+
+
 def test_an_input_sets_the_size_of_a_pulse():
     steered = pulsed(do="S -> R: u*S", inputs={"u": (0, 1)})
     assert ec.r0(steered) == approx(2.5)

@@ -84,3 +84,27 @@ def test_moments_fall_like_a_power_at_the_threshold():
 def test_a_burn_in_past_the_end_is_refused(noisy_sis):
     with pytest.raises(InputError, match="leaves no time"):
         stationary(noisy_sis, t_final=5, burn_in=5)
+
+
+def test_an_equation_beside_flows_has_its_stationary_law_and_stages_their_total():
+    flows, start = ["S -> I: 0.5*exp(b)*S*I", "I -> S: 0.25*I"], {"S": 0.5, "I": 0.5, "b": 0}
+    plant = Plant(flows, equations={"b": "-0.5*b + 0.2*dW"}, infected=["I"], stages={"I": 2}, x0=start)
+    law = stationary(plant, t_final=100, paths=400, seed=1)
+    assert law.mean["b"].value == approx(0, abs=3 * law.mean["b"].error)
+    assert law.var["b"].value == approx(0.04, abs=3 * law.var["b"].error)
+    assert law.mean["I"].value == approx(1 - law.mean["S"].value)
+
+
+def test_averages_under_regimes_and_jumps():
+    regimes = {"rates": [[0, 0.1], [0.3, 0]], "params": {"births": [0, 4]}}
+    plant = Plant(["-> S: births", "S ->: S"], regimes=regimes, events=[{"rate": 2, "do": "-> S: 1"}], x0={"S": 3})
+    law = stationary(plant, t_final=100, paths=200, seed=1)
+    averages = time_averages(plant, t_final=100, burn_in=20, of=["S", "regime"], paths=200, seed=1)
+    for found, exact in [(law.mean["S"], 3), (law.moment("births"), 1), (averages["S"], 3), (averages["regime"], 0.25)]:
+        assert found.value == approx(exact, abs=3 * found.error)
+
+
+def test_extinction_by_a_random_cull():
+    plant = Plant(["-> I: 0.1*I"], events=[{"rate": 0.2, "do": "I ->: I"}], infected=["I"], x0={"I": 1})
+    ends = extinction(plant, t_final=5, paths=2000, seed=1)
+    assert ends.probability.value == approx(1 - np.exp(-1), abs=3 * ends.probability.error)

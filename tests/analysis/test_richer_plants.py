@@ -92,6 +92,12 @@ def test_pulses_that_end_leave_the_equilibria_of_an_open_population():
     assert [each.state["S"] for each in ec.equilibria(campaign)] == approx([1, 0.54])
 
 
+def test_the_equilibria_are_those_after_an_event_has_set_a_rate():
+    events = [{"at": 30, "do": "b = 0.4"}]
+    eased = plant(["S -> I: b*S*I", SIS[1]], x0=START | {"b": 0.1}, equations={"b": 0}, events=events)
+    assert [each.state["S"] for each in ec.equilibria(eased)] == approx([1, 0.25 / 0.4])
+
+
 def test_what_chance_leaves_of_a_closed_population_is_refused():
     regimes = {"rates": [[0, 0.1], [0, 0]], "params": {"nu": [0.1, 0]}}
     with pytest.raises(InputError, match="matter of chance"):

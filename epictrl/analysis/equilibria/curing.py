@@ -67,15 +67,25 @@ def after_events(system: System, start: Array | None, *, seasonal: bool = False)
         if remembered.any():
             raise missing_start(system)
         return None
-    x, now, between = cured(mean, start), 0.0, averaged(system, ["random"])
+    return through_events(system, start, carriers, seasonal=seasonal)
+
+
+def through_events(system: System, start: Array, carriers: Mask | None = None, *, seasonal: bool = False) -> Array:
+    """Where the drift and the timed events take `start`, by the last that passes. Any `carriers` are kept empty."""
+    chain, mean, between = Chain.of(system.plant), averaged(system), averaged(system, ["random"])
+    moving = np.ones(len(start), bool) if carriers is None else ~carriers
+
+    def kept_empty(x: Array) -> Array:
+        return x if carriers is None else cured(mean, x)
+
+    x, now = kept_empty(start), 0.0
     for time, jump in _firings(system):
-        x, now = _follow(between, x, ~carriers, (now, time), seasonal), time
-        here = between.under(time=time) if seasonal else between
-        x = cured(mean, here.values(x, chain.mean(jump.after)))
+        x, now = _follow(between, x, moving, (now, time), seasonal), time
+        x = kept_empty((between.under(time=time) if seasonal else between).values(x, chain.mean(jump.after)))
         if not np.isfinite(x).all():
-            raise NoDiseaseFreeStateError(
-                f"With nobody infected, the state is undefined after {jump.event.name}, at t = {time:g}. Check its "
-                "amounts and the rates for a division by 0."
+            raise InputError(
+                f"The state is undefined after {jump.event.name}, at t = {time:g}. Check its amounts and the rates "
+                "for a division by 0, also when nobody is infected."
             )
     return x
 
@@ -97,11 +107,11 @@ def _firings(system: System) -> list[tuple[float, Jump]]:
     return sorted(firings, key=lambda firing: float(f"{firing[0]:.12g}"))
 
 
-def _follow(system: System, x: Array, healthy: Mask, span: tuple[float, float], seasonal: bool) -> Array:
+def _follow(system: System, x: Array, moving: Mask, span: tuple[float, float], seasonal: bool) -> Array:
     from scipy.integrate import solve_ivp
 
     def rates(time: float, state: Array) -> Array:
-        return np.where(healthy, (system.under(time=time) if seasonal else system).values(state), 0.0)
+        return np.where(moving, (system.under(time=time) if seasonal else system).values(state), 0.0)
 
     if span[1] <= span[0] or not (seasonal or rates(span[0], x).any()):
         return x

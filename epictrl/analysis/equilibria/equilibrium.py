@@ -11,7 +11,14 @@ from numpy.typing import NDArray
 
 from epictrl.analysis.delays import rightmost_roots
 from epictrl.analysis.dual import Array
-from epictrl.analysis.equilibria.curing import NoDiseaseFreeStateError, after_events, cured, missing_start
+from epictrl.analysis.equilibria.carriers import carriers_of
+from epictrl.analysis.equilibria.curing import (
+    NoDiseaseFreeStateError,
+    after_events,
+    cured,
+    missing_start,
+    through_events,
+)
 from epictrl.analysis.equilibria.disease_free import find_disease_free, with_tallies
 from epictrl.analysis.equilibria.newton import SteadyProblem
 from epictrl.analysis.equilibria.starts import distinct, search
@@ -68,17 +75,18 @@ def equilibria(
         )
     start = system.start(x0)
     totals = totals_of(system, system.live)
-    _check_totals(system, totals)
+    _check_long_run(system, totals)
     epidemic = bool(system.infected.any())
     if start is None and len(totals) and (epidemic or plant.compartments):
         raise missing_start(system)
+    first, start = start, _with_totals_after_events(system, totals, start)
     origin = np.zeros(len(system.names)) if start is None else start
     problem = SteadyProblem(system, totals, totals @ origin)
 
     principal, settled = [], start
     if epidemic:
         with contextlib.suppress(NoDiseaseFreeStateError):
-            settled = after_events(system, start)
+            settled = after_events(system, first)
             principal = [find_disease_free(system, settled)]
     roots = search(problem, start, np.abs([origin, *(each * system.live for each in principal)]).max())
     roots.sort(key=lambda x: (x[system.infected].sum(), np.abs(x - origin)[system.live].sum()))
@@ -104,8 +112,8 @@ def equilibria(
     return found
 
 
-def _check_totals(system: System, totals: Array) -> None:
-    """Delays, and events that pass, leave the equilibria where they are, unless they change a total."""
+def _check_long_run(system: System, totals: Array) -> None:
+    """Refuse pulses, and delays that would move the equilibria."""
     if system.jumps("pulse"):
         raise UnhandledFeatureError(
             "A plant with events at given times that repeat for ever has orbits, not equilibria. floquet gives the "
@@ -113,17 +121,27 @@ def _check_totals(system: System, totals: Array) -> None:
         )
     if system.is_delayed and system.plant.events:
         raise UnhandledFeatureError("equilibria cannot handle delays together with events. Leave out the events.")
-    if not (system.is_delayed or system.plant.events) or len(kept_totals(system, system.live)) >= len(totals):
-        return
-    if system.is_delayed:
+    if system.is_delayed and len(kept_totals(system, system.live)) < len(totals):
         raise UnhandledFeatureError(
             "The delays hold a part of a total on its way, so the equilibria depend on the plant's past. Write each "
             "delay as a compartment with stages."
         )
-    raise UnhandledFeatureError(
-        "The events at given times change a total that the flows conserve, so the equilibria depend on the whole "
-        "path. Leave the events out, and give the state after them as x0."
-    )
+
+
+def _with_totals_after_events(system: System, totals: Array, start: Array | None) -> Array | None:
+    """A state with the totals that the events leave, which must not depend on the outbreak."""
+    if not system.plant.events or len(kept_totals(system, system.live)) >= len(totals):
+        return start
+    if start is None:
+        raise missing_start(system)
+    after = through_events(system, start)
+    without = through_events(system, start, carriers_of(system)) if system.infected.any() else after
+    if not np.allclose(totals @ after, totals @ without, rtol=1e-8, atol=0):
+        raise UnhandledFeatureError(
+            "The events at given times change a total by an amount that depends on the outbreak, and the equilibria "
+            "with it. Leave the events out, and give the state after them as x0."
+        )
+    return after
 
 
 def _spectrum(problem: SteadyProblem, x: Array) -> NDArray[np.complex128]:

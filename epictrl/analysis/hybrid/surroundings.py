@@ -78,6 +78,7 @@ class Surroundings:
             self.invasion = Invasion(mean, read_state(system, at))
         elif self.is_orbit:
             self.invasion = Invasion(mean, self.course(self.cycle)[0])
+            self.invasion.warn_if_nobody_is_left(self.course(self.cycle))
         else:
             self.invasion = invade_from(mean, self._start)
         self.healthy = system.live & ~self.invasion.carriers

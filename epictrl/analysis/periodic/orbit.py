@@ -91,5 +91,6 @@ def _newton(system: System, cycle: Cycle, healthy: Mask, guess: Array, *, sized:
             closes = np.abs(offset).max() <= 1e-6 * size
             stable = np.abs(np.linalg.eigvals(monodromy)).max() <= 1 + 1e-6
             admissible = (nodes[:, system.non_negative[healthy]] >= -1e-6 * size).all()
+            x[np.abs(x) < 1e-14 * size] = 0.0
             return x if closes and stable and admissible and (sized or not len(totals)) else None
     return None
