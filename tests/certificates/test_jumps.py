@@ -119,6 +119,18 @@ class TestRegimes:
     def test_other_levers_and_white_noise(self, plant, text, truth):
         assert_sharp(rate_of(plant, law(text)), truth)
 
+    def test_a_law_that_reads_the_regime_counts_with_what_it_saw(self):
+        assert_sharp(rate_of(switching(), law("0.3*regime*I")), moment_rate(np.array([-0.1, 0])))
+        assert_sharp(rate_of(switching(), law("0.3*regime*I", period=1)), sampled_rate([0, 0.3], 1), share=0.9)
+
+        contacts, rule = switching("(1 - u)*beta*S*I", "0.2*I"), law("0.7*(beta > 0.3)", period=2)
+        flows = [expm((CHAIN.T + 2 * np.diag((1 - u) * BETAS - 0.2)) * 2) for u in (0, 0.7)]
+        truth = -math.log(growth(np.column_stack([flows[0][:, 0], flows[1][:, 1]]))) / 4
+        cert = proved(contacts, rule, tau_star=True)
+        assert_sharp(cert.values["decay_rate"], truth)
+        assert "at the period 2" in cert.claim and "tau_star" not in cert.values
+        assert ec.certify(contacts, rule, observation=ec.Observation(delay=20)).status == "inconclusive"
+
     def test_an_uncertain_regime_counts_at_its_worst(self):
         found = rate_of(switching(), law("0.25*I"), uncertain={"beta[1]": (0.45, 0.55)})
         assert_sharp(found, moment_rate(np.array([0.1, 0.55]) - 0.45))
@@ -223,6 +235,19 @@ class TestPulses:
     def test_pulses_that_fade_are_stale_stop_or_are_undone_prove_nothing(self, plant, controller):
         assert ec.certify(plant, controller).status == "inconclusive"
 
+    @pytest.mark.parametrize(
+        "options", [{"incidence": "(0.3 + 0.1*dW)*S*I"}, {"incidence": "(0.3 + 0.1*dW)*S*I/N", "births": "0.02*N"}]
+    )
+    def test_where_noise_moves_the_susceptibles_their_mean_counts(self, options):
+        mean = (0.12 - pulsed_rate(21)) / 0.3
+        found = rate_of(pulsed(21, **options), sense="almost surely")
+        assert found == pytest.approx(pulsed_rate(21) + (0.1 * mean) ** 2 / 2, rel=1e-4)
+        assert ec.certify(pulsed(22.5, **options)).status == "inconclusive"
+
+    def test_campaigns_at_random_times_count_by_their_mean(self):
+        plant = pulsed(0, events=[{"rate": 0.1, "do": "S -> R: 0.5*S"}])
+        assert_sharp(rate_of(plant, sense="almost surely"), 0.12 - 0.3 * 0.02 / 0.07 + 1e-12)
+
     def test_pulses_that_remove_cases(self):
         cert = proved(pulsed(7, "I -> R: u", inputs=UNBOUNDED), ec.SampledFeedback(0.8, 7), "surely", tau_star=True)
         assert_sharp(cert.values["decay_rate"], -math.log(0.2) / 7 - 0.18)
@@ -319,10 +344,42 @@ def test_other_kinds_of_proof_name_what_they_leave_out(plant, name):
         ec.RelativeTrigger.design(plant, gain=1)
 
 
+@pytest.mark.parametrize(
+    ("plant", "controller", "t_final"),
+    [
+        (switching("(beta + 0.1*dW)*S*I"), law("0.3*regime*I", period=1), 30),
+        (jumping(), law("0.05*I"), 30),
+        (pulsed(15), None, 200),
+        (staged(), ec.SampledFeedback(0.4, 0.5), 30),
+        (people(), law("0.7"), 30),
+    ],
+)
+def test_simulation_stays_under_the_envelope_and_comes_near_it(plant, controller, t_final):
+    test = ec.certify(plant, controller, tau_star=False).stress_test(t_final, paths=400)
+    assert test.passed and test.own_start and test.worst_ratio > 0.3
+
+
+def test_the_chance_that_anyone_is_still_infected():
+    cert = proved(people(), law("0.9"), "in the mean")
+    left = ec.simulate(people(), law("0.9"), times=[0, 50], paths=4000, keep=4000, seed=1).states["I"][:, -1]
+    bound = 5 * cert.values["overshoot"] * math.exp(-50 * cert.values["decay_rate"])
+    assert 0.4 * bound < np.mean(left > 0) < bound
+
+
+@pytest.mark.parametrize(
+    ("plant", "controller"), [(switching(), law("0.05*I")), (pulsed(12, incidence="(0.3 + 0.2*dW)*S*I"), None)]
+)
+def test_simulated_paths_fall_at_the_almost_sure_rate(plant, controller):
+    rate = rate_of(plant, controller, "almost surely")
+    cases = ec.simulate(plant, controller, times=[0, 240, 1200], paths=100, keep=100, seed=1, dt=0.1).states["I"]
+    assert np.mean(np.log(cases[:, 1] / cases[:, 2])) / 960 == pytest.approx(rate, rel=0.06)
+
+
 CASES = {
     "moments": (switching(), law("0.18*I")),
     "coupled": (switching(), ec.SampledFeedback(0.18, 0.1)),
     "pulses": (pulsed(15), None),
+    "averages": (pulsed(20, incidence="(0.3 + 0.1*dW)*S*I"), None),
     "people": (people(), law("0.7")),
 }
 

@@ -12,6 +12,7 @@ from epictrl.certificates.check.theorems.capacity.theorem import Capacity
 from epictrl.certificates.check.theorems.comparison import Comparison
 from epictrl.certificates.check.theorems.cycle import Cycle
 from epictrl.certificates.check.theorems.growth import Growth
+from epictrl.certificates.check.theorems.jumps.averages import Averages
 from epictrl.certificates.check.theorems.jumps.coupled import Coupled
 from epictrl.certificates.check.theorems.jumps.moments import Moments
 from epictrl.certificates.check.theorems.logarithm import Logarithm
@@ -30,7 +31,8 @@ from epictrl.loop.commands import Commands
 from epictrl.loop.timing import Clock, Pipeline, Timing, Trigger, timing_of
 
 DecayProof = Comparison | Quadratic | Cycle | Logarithm | Majorant | Seasonal | Settling
-Proof = DecayProof | Volterra | LocalExponent | SetPointBound | Moments | Coupled
+JumpProof = Moments | Coupled | Averages
+Proof = DecayProof | Volterra | LocalExponent | SetPointBound | JumpProof
 Refutation = Growth | MeanGrowth | Instability | SeasonalGrowth
 
 
@@ -114,7 +116,7 @@ def _with_reach(loop: ClosedLoop, setting: Setting, reach: Reach, own: Claim | N
         raise NotProved("The two proofs do not cover the same starts.")
     if isinstance(own.statement, Decays) and own.statement.unaided and not isinstance(reach.proof, Comparison):
         raise NotProved("The proof of tau_star does not keep cases non-negative unaided, as the claim does.")
-    if _sense(own) != _sense(wider) and isinstance(reach.proof, Moments | Coupled):
+    if _sense(own) != _sense(wider) and isinstance(reach.proof, JumpProof):
         raise NotProved("The two proofs do not show decay in the same sense.")
     weaker = _sense(own) == "in mean square" and _sense(wider) == "almost surely"
     furthest = max(reach.up_to, statement.own) if _extends(own, statement) else reach.up_to

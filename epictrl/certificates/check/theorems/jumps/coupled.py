@@ -22,7 +22,7 @@ from epictrl.certificates.check.setting import Setting
 from epictrl.certificates.check.theorem import Matrix, NonNegative, Positive, Theorem
 from epictrl.certificates.check.theorems.jumps.modes import Mode, Modes
 from epictrl.certificates.check.theorems.quadratic import Coefficients, HeldSystem, Pieces
-from epictrl.certificates.claims import Claim, Decays, Sense
+from epictrl.certificates.claims import Claim, Sense
 from epictrl.exact.obstacles import NotProved
 from epictrl.exact.polynomials import Polynomial, expand, value_range
 from epictrl.exact.rationals import Exact, identity, rational, rationals, round_up
@@ -149,10 +149,10 @@ class Coupled(Theorem, frozen=True, tag="coupled"):
         return self.claim(modes, CoupledSystem.of(modes, with_jumps_as_noise(modes)))
 
     def claim(self, modes: Modes, system: CoupledSystem) -> Claim:
-        n, gap = len(modes.block), None
+        n = len(modes.block)
         p = list(rationals(self.P, (max(system.regimes) + 1, n, n)))
         if needs_clock(modes) and isinstance(modes.timing, Clock):
-            if (gap := modes.timing.period) > self.horizon:
+            if modes.timing.period > self.horizon:
                 raise NotProved("The proof is for a shorter time between updates.")
             system.clock(p, self._unknowns(system), self.pieces, rational(self.horizon), rational(self.rate)).require()
         else:
@@ -160,7 +160,7 @@ class Coupled(Theorem, frozen=True, tag="coupled"):
         for each in p:
             lyapunov.require_overshoot(each, [each], rational(self.floor), rational(self.overshoot))
         sense: Sense = "in mean square" if modes.is_random else "surely"
-        return modes.claim(Decays(modes.block, bool(modes.plant.infected), sense, gap), self.rate, self.overshoot)
+        return modes.claim(sense, self.rate, self.overshoot, any_gaps=True)
 
     def _unknowns(self, coupled: CoupledSystem) -> list[list[Exact]]:
         if len(self.clocks) != len(coupled.systems) or len(set(map(len, self.clocks))) > 1:

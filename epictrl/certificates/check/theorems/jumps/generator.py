@@ -96,7 +96,7 @@ class Generator:
         modes = self.modes
         if event is None:
             return np.kron(identity(len(modes.all))[list(map(modes.after_sample, modes.all))], identity(self.width))
-        return _block_diagonal([self._lifted(self._factor(mode.effects[event])).T for mode in modes.all])
+        return _block_diagonal([self._lifted(self.factor(mode.effects[event])).T for mode in modes.all])
 
     def _flows(self, mode: Mode, box: Box) -> Exact:
         noises = mode.enclosure.tables[1:]
@@ -154,7 +154,7 @@ class Generator:
             )
         growth, removal = [], []
         for mode, box in zip(modes.all, self._boxes, strict=True):
-            raises = any(max(self._factor(effect, Fraction(0)).sum(axis=0)) > 1 for effect in mode.effects)
+            raises = any(max(self.factor(effect, Fraction(0)).sum(axis=0)) > 1 for effect in mode.effects)
             if mode.enclosure.noisy or raises:
                 raise NotProved("Noise or an event can raise the cases by any factor over what a held removal saw.")
             growth.append(max(self._shared_out(*self._split(mode.enclosure.tables[0][:, : self.n], box)).sum(axis=0)))
@@ -173,7 +173,7 @@ class Generator:
         one_chain = self._portions.get(self.modes.block[0], (None, ()))[1] == self.modes.block
         return -max(portioned) if one_chain else Fraction(0)
 
-    def _factor(self, effect: Effect, least: Fraction = _LEAST_LEFT) -> Exact:
+    def factor(self, effect: Effect, least: Fraction = _LEAST_LEFT) -> Exact:
         """J >= 0, such that the event leaves at most J x."""
         change = effect.linear()
         if not self.modes.domain.non_negative:
@@ -197,7 +197,7 @@ class Generator:
                 change = effect.linear(effect.rate)
                 total += _above(change, effect.box)
                 continue
-            gain, rate = self._lifted(self._factor(effect)) - identity(self.width), effect.box.enclose(effect.rate)
+            gain, rate = self._lifted(self.factor(effect)) - identity(self.width), effect.box.enclose(effect.rate)
             most = _finite(rate.high, expand(effect.rate, effect.box))
             total += np.maximum(max(rate.low, Fraction(0)) * gain, most * gain)
         return total

@@ -14,7 +14,7 @@ from epictrl.certificates.check.domain import Domain
 from epictrl.certificates.check.enclosure import Enclosure
 from epictrl.certificates.check.setting import Setting, all_stated, start_total, stated
 from epictrl.certificates.check.theorems.jumps.effects import Effect
-from epictrl.certificates.claims import Claim, Coverage, Decays, Figures, Omission, Premise
+from epictrl.certificates.claims import Claim, Coverage, Decays, Figures, Omission, Premise, Sense
 from epictrl.exact.box import Box
 from epictrl.exact.intervals import ZERO, Interval
 from epictrl.exact.obstacles import NotProved, TooLarge
@@ -157,8 +157,13 @@ class Modes:
         jumps = any(x.moves_cases and not x.event.is_timed for mode in self.all for x in mode.effects)
         return bool(self.plant.regimes or self.whole_people or jumps or any(x.enclosure.noisy for x in self.all))
 
-    def claim(self, statement: Decays, rate: float, overshoot: float | None) -> Claim:
+    def claim(self, sense: Sense, rate: float, overshoot: float | None, *, any_gaps: bool = False) -> Claim:
+        """With `any_gaps`, the proof holds for shorter gaps too even though the mode follows the samples."""
         plant, domain, setting = self.plant, self.domain, self.setting
+        period = self.timing.period if isinstance(self.timing, Clock) else None
+        on_time = self.in_step or (self.resets and not any_gaps)
+        gaps = period if (self.holds or self.resets) and not on_time else None
+        statement = Decays(self.block, bool(plant.infected), sense, gaps, period if on_time else None)
         values: Figures = {"decay_rate": round_down(rate, 9)} if rate else {}
         values |= {"overshoot": overshoot} if rate and overshoot else {}
         outside = [Omission("outside")] if plant.x0 is not None and not self._admits_start() else []

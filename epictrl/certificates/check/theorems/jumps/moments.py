@@ -19,13 +19,12 @@ from epictrl.certificates.check.theorem import Positive, Theorem
 from epictrl.certificates.check.theorems.jumps.generator import Generator
 from epictrl.certificates.check.theorems.jumps.modes import Modes
 from epictrl.certificates.check.theorems.jumps.timeline import Stretch, Timeline
-from epictrl.certificates.claims import Claim, Decays, Sense
+from epictrl.certificates.claims import Claim, Sense
 from epictrl.exact.intervals import Interval
 from epictrl.exact.obstacles import NotProved, TooLarge
 from epictrl.exact.rationals import Exact, rational, rationals, round_up, zeros
 from epictrl.exact.stepping import Step, course_above
 from epictrl.loop.closed import ClosedLoop
-from epictrl.loop.timing import Clock
 from epictrl.model import Feature
 
 Phases = Annotated[int, msgspec.Meta(ge=1, le=4096)]
@@ -69,12 +68,7 @@ class Moments(Theorem, frozen=True, tag="moments"):
             raise NotProved("The weights do not fall at the stated rate.")
         first, lowest_before = _backwards(generator, lead_in, weights, pace)
         overshoot = _overshoot(generator, first, np.minimum(lowest, lowest_before), sense)
-
-        period = modes.timing.period if isinstance(modes.timing, Clock) else None
-        on_time = modes.resets or modes.in_step
-        gaps = period if modes.holds and not on_time else None
-        statement = Decays(modes.block, bool(modes.plant.infected), sense, gaps, period if on_time else None)
-        return modes.claim(statement, self.rate, overshoot)
+        return modes.claim(sense, self.rate, overshoot)
 
 
 def sense_of(generator: Generator) -> Sense:

@@ -2,63 +2,18 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 
+from epictrl.certificates.check.theorems.jumps.ceilings import Affine, Ceiling, Pulse, ceilings_of
 from epictrl.certificates.check.theorems.jumps.generator import Levels
-from epictrl.certificates.check.theorems.jumps.modes import Mode, Modes, fixed_time
-from epictrl.exact.intervals import ZERO, End, Interval
+from epictrl.certificates.check.theorems.jumps.modes import Modes, fixed_time
 from epictrl.exact.obstacles import NotProved
-from epictrl.exact.polynomials import Polynomial, combine, expand, monomial, value_range
-from epictrl.exact.rationals import rational, round_down, round_up
+from epictrl.exact.rationals import rational, round_up
 from epictrl.loop.timing import Clock
-from epictrl.model import symbol
-from epictrl.model.evaluation import symbols_in
 from epictrl.model.events import At
 
 MOST_PULSES = 5000
-_STEEP = 10**6
-
-Pulse = int | None
-"""The place of an event among the plant's, or None for a sample."""
-
-
-@dataclass(frozen=True)
-class Affine:
-    """y -> slope y + offset, as a bound from above for y >= 0. Neither is negative."""
-
-    slope: Fraction
-    offset: Fraction
-
-    def __call__(self, level: Fraction) -> Fraction:
-        return _up(self.slope * level + self.offset)
-
-    def then(self, other: "Affine") -> "Affine":
-        return Affine(_up(other.slope * self.slope), other(self.offset))
-
-
-@dataclass(frozen=True)
-class Ceiling:
-    """A state y outside the block with y <= `top` and y' <= gain - loss y, which no random event raises."""
-
-    name: str
-    top: Fraction
-    gain: Fraction
-    loss: Fraction
-    at_pulse: dict[Pulse, Affine]
-
-    def over(self, time: Fraction) -> Affine:
-        if not self.loss:
-            return Affine(Fraction(1), self.gain * time)
-        left = Interval.of(-self.loss * time).exp()
-        return Affine(_up(left.high), _up(self.gain * (1 - left.low) / self.loss))
-
-    def invariant(self, level: Fraction, cycle: Affine) -> Fraction:
-        """A bound of at least `level` that holds after each further cycle."""
-        if cycle.slope < 1:
-            return min(self.top, max(level, _up(cycle.offset / (1 - cycle.slope))))
-        return level if cycle == Affine(Fraction(1), Fraction(0)) else self.top
 
 
 @dataclass(frozen=True)
@@ -96,7 +51,7 @@ class Timeline:
         periods = [period for _, period, _ in self._for_ever]
         multiple, divisor = math.lcm(*(x.numerator for x in periods)), math.gcd(*(x.denominator for x in periods))
         self.period = Fraction(multiple, divisor) if periods else Fraction(0)
-        self.ceilings = list(_ceilings(modes))
+        self.ceilings = ceilings_of(modes, on_average=False)
 
     def lead_in(self, wait: Fraction, phases: int) -> tuple[list[Stretch], list[Fraction]]:
         """The stretches up to `wait` after `last`, in about so many phases; and the levels that hold from then on, at
@@ -112,7 +67,7 @@ class Timeline:
     def cycle_map(self, ceiling: Ceiling, start: Fraction) -> Affine:
         """Over one cycle. With none, over a unit of time."""
         result, now = Affine(Fraction(1), Fraction(0)), start
-        for time, pulses in self._instants(start, start + (self.period or 1)):
+        for time, pulses in self.instants(start, start + (self.period or 1)):
             result, now = result.then(ceiling.over(time - now)), time
             for pulse in pulses:
                 result = result.then(ceiling.at_pulse[pulse])
@@ -123,7 +78,7 @@ class Timeline:
         pairs = zip(self.ceilings, levels, strict=True)
         return tuple((each.name, min(each.top, rational(round_up(level, 5)))) for each, level in pairs)
 
-    def _instants(self, after: Fraction, end: Fraction) -> list[tuple[Fraction, list[Pulse]]]:
+    def instants(self, after: Fraction, end: Fraction) -> list[tuple[Fraction, list[Pulse]]]:
         """The times in (after, end] at which something fires, and `end` itself. A sample comes before the events."""
         firing: dict[Fraction, list[Pulse]] = defaultdict(list, {end: []})
         repeated = [(time, x) for first, period, x in self._for_ever for time in _ticks(first, period, after, end)]
@@ -138,7 +93,7 @@ class Timeline:
     ) -> tuple[list[Stretch], list[Fraction]]:
         stretches, start = [], max(after, Fraction(0))
         now = start
-        for time, pulses in self._instants(after, end):
+        for time, pulses in self.instants(after, end):
             count = math.ceil(phases * (time - now) / (end - start)) if time > now else 0
             length, highest = (time - now) / max(count, 1), []
             steps = [each.over(length) for each in self.ceilings]
@@ -167,64 +122,3 @@ def _require_few(pulses: int) -> None:
             f"The proof would follow more than {MOST_PULSES:,} pulses and samples before they repeat. Give them "
             "periods with a small common multiple."
         )
-
-
-def _up(value: End) -> Fraction:
-    if (rounded := round_up(value, 14)) == math.inf:
-        raise NotProved("The pulses raise a state past all bounds.")
-    return max(rational(rounded), Fraction(1, 10**100)) if value else Fraction(0)
-
-
-def _ceilings(modes: Modes) -> Iterator[Ceiling]:
-    """Whole people come and go at random, so no such bound holds for them."""
-    tables = [table for mode in modes.all for table in mode.enclosure.tables]
-    read = symbols_in(base for table in tables for entry in table.flat for term in entry for base, _ in term)
-    for name in () if modes.whole_people else modes.domain.outside:
-        extent = modes.domain.box.enclose(symbol(name))
-        if symbol(name) in read and extent.is_bounded and extent.low >= 0 and not extent.is_point:
-            ceiling = _ceiling(modes, name, rational(extent.high))
-            if ceiling is not None and _can_fall(ceiling):
-                yield ceiling
-
-
-def _can_fall(ceiling: Ceiling) -> bool:
-    return ceiling.gain < ceiling.loss * ceiling.top or any(each.slope < 1 for each in ceiling.at_pulse.values())
-
-
-def _ceiling(modes: Modes, name: str, top: Fraction) -> Ceiling | None:
-    drifts = [_drift_above(mode, name) for mode in modes.all]
-    if None in drifts:
-        return None
-
-    def gain(loss: Fraction) -> End:
-        """The most that y' + loss y can be."""
-        balances = (combine([(1, drift or {}), (loss, {monomial(symbol(name)): Fraction(1)})]) for drift in drifts)
-        return max(value_range(each, mode.box).high for each, mode in zip(balances, modes.all, strict=True))
-
-    if gain(Fraction(0)) == math.inf:
-        return None
-    # Any loss is sound. This one joins the most that y' can be at all to the most that it can be at the top.
-    chord = _STEEP + rational(gain(Fraction(0)) - gain(Fraction(_STEEP))) / top
-    loss = rational(round_down(max(chord, Fraction(0)), 12))
-    at_pulse: dict[Pulse, Affine] = {None: Affine(Fraction(1), Fraction(0))}
-    for place, event in enumerate(modes.plant.events):
-        slope, offset = map(max, zip(*(mode.effects[place].change_above(name) for mode in modes.all), strict=True))
-        if math.inf in (slope, offset) or (not event.is_timed and max(slope, offset) > 0):
-            return None
-        if event.is_timed:
-            at_pulse[place] = Affine(rational(max(1 + slope, 0)), rational(max(offset, 0)))
-    return Ceiling(name, top, rational(max(gain(loss), 0)), loss, at_pulse)
-
-
-def _drift_above(mode: Mode, name: str) -> Polynomial | None:
-    """The state's drift without what the cases take from it. None if noise moves it."""
-    box, cases, terms = mode.box, set(map(symbol, mode.enclosure.block)), []
-    for flow in mode.enclosure.plant.flows:
-        if not flow.effect(name):
-            continue
-        if any(box.enclose(g) != ZERO for g in flow.noise.values()):
-            return None
-        change = flow.effect(name) * flow.rate
-        if box.enclose(change).high > 0 or flow.target is None or cases.isdisjoint(symbols_in([change])):
-            terms.append((1, expand(change, box)))
-    return combine(terms)

@@ -15,6 +15,7 @@ from epictrl.certificates.check.theorems.jumps.generator import UnboundedRate, s
 from epictrl.certificates.check.theorems.jumps.modes import Modes, between_jumps, mean_field
 from epictrl.certificates.search.lmi import searching
 from epictrl.certificates.search.prover import DecayProver
+from epictrl.certificates.search.provers.jumps.averages import AveragesProver
 from epictrl.certificates.search.provers.jumps.coupled import CoupledProver
 from epictrl.certificates.search.provers.jumps.moments import MomentsProver
 from epictrl.certificates.search.settings import Settings
@@ -92,6 +93,8 @@ class JumpPortfolio:
             if modes.is_random and not modes.whole_people:
                 powers = (_SMALL_POWER, 1) if len(modes.block) == 1 else (1,)
                 yield from self._accepting(*(functools.partial(MomentsProver, modes, power) for power in powers))
+            with contextlib.suppress(NotProved):
+                yield AveragesProver(modes)
 
     def _accepting(self, *makers: Callable[[], DecayProver]) -> Iterator[DecayProver]:
         for make in makers:
@@ -151,8 +154,9 @@ class JumpPortfolio:
         bounds = " and within its bounds" if any(x.domain.saturates for x in self.settings[:1]) else ""
         acting = f"Even applied continuously{bounds}, the feedback" if self.bare.moving_inputs else "The loop"
         plant = self.loop.plant
-        if any(each.is_timed for each in plant.events) and plant.diffuses_unless(self.asked.uncertain):
-            advice += " Pulses are not counted as lowering a state that noise moves, such as the susceptibles."
+        averaged = any(isinstance(each, AveragesProver) for each in tried)
+        if plant.events and plant.diffuses_unless(self.asked.uncertain) and not averaged:
+            advice += " Events are not counted here as lowering a state that noise moves, such as the susceptibles."
         if self.asked.region:
             advice += " With regimes, events or whole people, region= does not narrow that case."
         return (
