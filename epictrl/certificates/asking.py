@@ -17,7 +17,10 @@ def asked_setting(
     plant: Plant, region: Any = None, uncertain: Any = None, risk: float | None = None, t_final: float | None = None
 ) -> Setting:
     """From the arguments of `certify`. A `Fit` stands for its intervals."""
-    states = _read_ranges(region, "region", plant.states, "state", "{'S': (0, 5)}")
+    states = _read_ranges(region, "region", [*plant.stages, *plant.states], "state", "{'S': (0, 5)}")
+    for name in [name for name in states if name in plant.stages]:
+        # A region is a box, so that for a total is the least box that holds it.
+        states = dict.fromkeys(plant.stages[name], (0.0, states.pop(name)[1])) | states
     uncertain = getattr(uncertain, "box", uncertain)
     known = list(dict.fromkeys([*plant.params, "fraction"]))
     params = _read_ranges(uncertain, "uncertain", known, "parameter", "{'beta': (0.25, 0.3)}")

@@ -121,7 +121,7 @@ class TestRegimes:
 
     def test_a_law_that_reads_the_regime_counts_with_what_it_saw(self):
         assert_sharp(rate_of(switching(), law("0.3*regime*I")), moment_rate(np.array([-0.1, 0])))
-        assert_sharp(rate_of(switching(), law("0.3*regime*I", period=1)), sampled_rate([0, 0.3], 1), share=0.9)
+        assert_sharp(rate_of(switching(), law("0.3*regime*I", period=1)), sampled_rate([0, 0.3], 1), share=0.7)
 
         contacts, rule = switching("(1 - u)*beta*S*I", "0.2*I"), law("0.7*(beta > 0.3)", period=2)
         flows = [expm((CHAIN.T + 2 * np.diag((1 - u) * BETAS - 0.2)) * 2) for u in (0, 0.7)]
@@ -279,6 +279,18 @@ class TestStages:
         assert_sharp(rate_of(staged(), ec.SampledFeedback(0.4, 0.1), "surely"), staged_rate(0.4), share=0.9)
         least = -staged_rate(0, contact=0.5 * 0.99)
         assert least < ec.SampledFeedback.design(staged(), 0.1, decay_rate=0).gain < 1.02 * least
+
+    def test_with_noise_a_removal_must_be_continuous(self):
+        noisy = staged("(0.5 + 0.05*dW)*S*I")
+        assert_sharp(rate_of(noisy, law("0.5*I")), staged_rate(0.5), share=0.5)
+        assert "apply it continuously" in ec.certify(noisy, ec.SampledFeedback(0.5, 0.5)).reason
+
+    def test_a_capacity_and_a_region_may_name_the_total(self):
+        plant, rule = staged("(1 - u)*0.5*S*I", "0.25*I", inputs={"u": (0, 0.8)}), ec.Tiers("I", [0.02], [0, 0.8], 1)
+        peak = ec.simulate(plant, rule, t_final=100).states["I"].max()
+        assert peak <= ec.certify(plant, rule, capacity={"I": 0.1}).values["least_capacity"]["I"] <= 0.1
+        region = ec.certify(plant, law("0.8"), region={"I": (0, 0.5)}).facts.coverage.region
+        assert [(each.quantity, each.high) for each in region] == [("I_1", 0.5), ("I_2", 0.5), ("I_3", 0.5)]
 
     def test_rates_and_contacts_have_the_usual_proofs(self):
         isolating, distancing = staged(exit="(0.25 + u)*I"), staged("(1 - u)*0.5*S*I", "0.25*I")

@@ -105,4 +105,4 @@ class Averages(Theorem, frozen=True, tag="averages"):
         rate = round_down(-long_run.exponent(self.slopes, self.tangent), 9)
         if not 0 < rate < 1e300:
             raise NotProved("The logarithm of the cases is not shown to fall.")
-        return long_run.modes.claim("almost surely", rate, None, any_gaps=True)
+        return long_run.modes.claim("almost surely", rate, None)

@@ -20,11 +20,12 @@ from epictrl.certificates.check.features import JUMPS
 from epictrl.certificates.check.lyapunov import Conditions, Form, Number
 from epictrl.certificates.check.setting import Setting
 from epictrl.certificates.check.theorem import Matrix, NonNegative, Positive, Theorem
+from epictrl.certificates.check.theorems.jumps.generator import stage_portions
 from epictrl.certificates.check.theorems.jumps.modes import Mode, Modes
 from epictrl.certificates.check.theorems.quadratic import Coefficients, HeldSystem, Pieces
 from epictrl.certificates.claims import Claim, Sense
 from epictrl.exact.obstacles import NotProved
-from epictrl.exact.polynomials import Polynomial, expand, value_range
+from epictrl.exact.polynomials import Polynomial, combine, expand, factor_out, value_range
 from epictrl.exact.rationals import Exact, identity, rational, rationals, round_up
 from epictrl.exact.tables import Table, constant_table, table_of, table_product, table_sum
 from epictrl.loop.closed import ClosedLoop
@@ -102,7 +103,7 @@ def with_jumps_as_noise(modes: Modes) -> list[Enclosure]:
 
 def _with_jumps_as_noise(mode: Mode) -> Enclosure:
     enclosure = copy.copy(mode.enclosure)
-    (drift, *noises), n = enclosure.tables, enclosure.size
+    drift, noises, n = _by_stage(enclosure), enclosure.tables[1:], enclosure.size
     for effect in [each for each in mode.effects if each.moves_cases]:
         if effect.event.is_timed:
             raise NotProved(f"{effect.name} moves cases at given times, which this proof does not cover.")
@@ -121,6 +122,24 @@ def _with_jumps_as_noise(mode: Mode) -> Enclosure:
     vars(enclosure).pop("vertices", None)
     enclosure.tables, enclosure.box = [drift, *noises], mode.box
     return enclosure
+
+
+def _by_stage(enclosure: Enclosure) -> Table:
+    """The drift, with each stage's portion of a multiple of its chain's total written as that multiple of the stage."""
+    drift, block = enclosure.tables[0].copy(), enclosure.block
+    for name, (portion, chain) in stage_portions(enclosure.plant).items():
+        row, places = drift[block.index(name)], list(map(block.index, chain))
+        parts = [factor_out(entry, [portion]) for entry in row]
+        multiples = [coefficients.get(portion, {}) for coefficients, _ in parts]
+        if any(multiples[enclosure.size :]):
+            raise NotProved(
+                "A sampled removal from stages is covered only where no noise or event raises the cases. Let the input "
+                "set a rate, as in 'I -> R: (gamma + u)*I', or apply it continuously."
+            )
+        if all(multiples[b] == multiples[places[0]] for b in places):
+            for b in places:
+                row[b] = combine([(1, parts[b][1]), (int(block[b] == name), multiples[b])])
+    return drift
 
 
 def _diagonal(entry: Polynomial, size: int) -> Table:

@@ -51,8 +51,6 @@ class Moments(Theorem, frozen=True, tag="moments"):
 
     def check(self, loop: ClosedLoop, setting: Setting) -> Claim:
         modes = Modes(loop, setting, on_time=loop.slack is None)
-        if modes.resets and loop.slack is not None:
-            raise NotProved("For a sampled law that reads the regime, this proof is for one period alone.")
         return self.claim(Generator(modes, rational(self.power)), Timeline(modes))
 
     def claim(self, generator: Generator, timeline: Timeline) -> Claim:

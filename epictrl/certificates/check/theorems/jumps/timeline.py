@@ -36,6 +36,8 @@ class Timeline:
         self._once: list[tuple[Fraction, Pulse]] = []
         self._for_ever: list[tuple[Fraction, Fraction, Pulse]] = []
         if modes.resets and isinstance(modes.timing, Clock):
+            if modes.loop.slack is not None:
+                raise NotProved("For a sampled law that reads the regime, this proof is for one period alone.")
             self._for_ever.append((Fraction(0), rational(modes.timing.period), None))
         for place, event in enumerate(modes.plant.events):
             times = [fixed_time(each, modes.domain, event) for each in event.timing] if event.is_timed else []

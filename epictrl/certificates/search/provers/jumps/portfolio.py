@@ -140,18 +140,24 @@ class JumpPortfolio:
     def _obstacle(self) -> NotProved:
         """Why no prover took the loop. A rate that has no bound may only lack a set that was turned down."""
         of_form = [each for each in self._of_provers if not isinstance(each, UnboundedRate)]
-        return [*of_form[-1:], *self._of_sets, *self._of_provers][0]
+        return [*of_form[:1], *self._of_sets, *self._of_provers][0]
 
     def _why_none(self, tried: list[DecayProver]) -> str:
         rate = max(each.prompt_rate() for each in tried)
         if rate > 0:
             mend = "Shorten the period, or raise the gain" if self.bare.moving_inputs else "Act harder"
             return f"No Lyapunov function was found that passes the check. {mend}."
+        modes = self.settings[0]
+        if modes.holds and len(modes.block) > 1 and not any(isinstance(each, CoupledProver) for each in tried):
+            return (
+                "With stages or pulses on the cases, a sampled removal counts only by its least gain over the infected "
+                f"states, and that leaves a growth rate of {-rate + 0.0:.4g}. Give a higher gain on their total."
+            )
         mends = ["raise the gain"] * bool(self.bare.direct)
         mends += ["raise the least value of an input"] * (len(self.bare.direct) < len(self.loop.plant.inputs))
         mends += ["make the pulses larger or more frequent"] * any(each.is_timed for each in self.loop.plant.events)
         advice = f" {', or '.join(mends).capitalize()}." if mends else ""
-        bounds = " and within its bounds" if any(x.domain.saturates for x in self.settings[:1]) else ""
+        bounds = " and within its bounds" if modes.domain.saturates else ""
         acting = f"Even applied continuously{bounds}, the feedback" if self.bare.moving_inputs else "The loop"
         plant = self.loop.plant
         averaged = any(isinstance(each, AveragesProver) for each in tried)
