@@ -23,7 +23,7 @@ from epictrl.model.evaluation import SMOOTH, subexpressions
 MAX_ORDER = 40
 _PRECISION = 160
 _ATTEMPTS, _MOST_FACTORS = 4, 16
-_LEAST_ROOM = arb(2) ** -300
+_LEAST_ROOM, _VAST = arb(2) ** -300, arb(2) ** 900
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class Field:
                 room = [(2 * w + x.rad() / 64 + _LEAST_ROOM).upper() for w, x in zip(width, near, strict=True)]
                 slopes = self._slopes([x + arb(0, r) for x, r in zip(near, room, strict=True)], begin + span, given)
                 width = _grown([[m.max(arb(0)) for m in row] for row in slopes], defect, start.radius, h)
-                if all(w < r for w, r in zip(width, room, strict=True)):
+                if all(w < r and abs(x) + r < _VAST for w, r, x in zip(width, room, near, strict=True)):
                     ends, strayed = [c(h) for c in curve], _grown(slopes, defect, start.radius, h)
                     radius = [(r + x.rad()).upper() for r, x in zip(strayed, ends, strict=True)]
                     return Arc(curve, width, length, Spot([x.mid() for x in ends], radius))

@@ -103,12 +103,12 @@ class Designer:
         raise DesignError(f"No thresholds were assured, not even thresholds of 0: {found.claim}{mend}")
 
     def _proved(self, best: Thresholds, search: Search) -> tuple[Thresholds, Certificate]:
-        """A proof that is far from sharp favours other spacings than the simulation does, so they are then tried."""
+        """A proof by episodes favours other spacings than the simulation does, so several are tried."""
         count, tried = len(best), {best: self._proof(best)}
         top = best[-1] or min(search.question.capacity.values())
         own = [tuple(each / top for each in best)] if best[-1] else []
         for shape in dict.fromkeys([*own, spaced(count, 1), spaced(count, 4)]):
-            if any(each[-1] >= _NEAR * best[-1] for each in _proved_in(tried)):
+            if any(each[-1] >= _NEAR * best[-1] or _knows_the_timing(tried[each]) for each in _proved_in(tried)):
                 break
             self._close_in(shape, top, tried)
             top = max((each[-1] for each in _proved_in(tried)), default=top / 2)
@@ -185,6 +185,11 @@ class Designer:
 
 def _proved_in(tried: Mapping[Thresholds, Certificate]) -> list[Thresholds]:
     return [each for each, proof in tried.items() if proof.status == "certified" and proof.covers_start]
+
+
+def _knows_the_timing(proof: Certificate) -> bool:
+    """Such a proof favours the spacing that the simulation does, and takes too long to try many."""
+    return not {"chain", "trajectory"}.isdisjoint(proof.evidence["proof"])
 
 
 def _read_observation(given: object) -> object:

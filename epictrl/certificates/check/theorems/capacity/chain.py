@@ -27,7 +27,8 @@ from epictrl.exact.polynomials import Polynomial, combine, expand, sum_of_terms,
 from epictrl.exact.rationals import rational
 from epictrl.model import symbol
 
-MAX_NODES, MAX_VISITS, MAX_PERIODS = 2_000_000, 100_000_000, 5000
+MAX_NODES, MAX_PERIODS, MAX_PRODUCTS = 10**6, 5000, 2 * 10**10
+_LEAST_SLICES = 200  # what a node costs even without noise
 
 Cuts = Annotated[list[Positive], msgspec.Meta(max_length=64)]
 
@@ -60,12 +61,15 @@ class Chain(Record, frozen=True):
             raise NotProved("A chain needs a law with a period, and t_final.")
         moves, law = _Moves(self, outbreak), Decisions(outbreak, self.state, _rising(self.bands))
         periods, nodes = math.ceil(t_final / period), len(moves.pool_cells) * len(law.decided) * self.cells
-        if periods > MAX_PERIODS or nodes > MAX_NODES or nodes * periods > MAX_VISITS:
+        if periods > MAX_PERIODS or nodes > MAX_NODES:
             raise TooLarge("the chain would have too many nodes")
         reports = Reports(law, rational(self.level), rational(self.width), self.cells, rational(self.depth))
 
         until_report = outbreak.samples_of_start() * period - outbreak.delay
         first_move, second_move = moves.of(law.undecided, until_report), moves.of(law.decided, period - until_report)
+        slices = (len(each.walk.slices.chances) for each in first_move + second_move)
+        if nodes * periods * max(_LEAST_SLICES, *slices) > MAX_PRODUCTS:
+            raise TooLarge("the chain would have too many slices")
         options = reports.options(law.undecided, law.decided)
         at_sample = [law.undecided.index(taken_effect(mode)) for mode in law.decided]
         values = np.zeros((len(moves.pool_cells), len(law.undecided), self.cells))

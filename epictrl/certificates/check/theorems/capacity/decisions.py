@@ -23,7 +23,7 @@ from epictrl.model.evaluation import subexpressions
 from epictrl.model.functions import Above, AtLeast, IsZero
 
 MAX_MODES = 256
-_MOST_CASES = 16
+_MOST_CASES, _MOST_COMPARISONS = 16, 2 * 10**7
 _REPORT = symbol("capacity:report")
 
 
@@ -128,6 +128,8 @@ class Reports:
         per_cell, noise = Interval.of(1 / width), Interval.of(decisions.outbreak.loop.observation.noise)
         variance = (ONE + noise**2).log() if decisions.noisy else ZERO
         self.decisions, self.slices = decisions, Slices.of(variance * per_cell**2, depth)
+        if cells * len(self.slices.chances) * (len(decisions.cuts) + 1) > _MOST_COMPARISONS:
+            raise TooLarge("the reports would have too many slices")
         # Each cut, less the mean of the error's logarithm, on a scale on which the top of cell i is i.
         places = [(Interval.of(cut / level).log() + variance * Interval.of(0.5)) * per_cell for cut in decisions.cuts]
         lows = [math.floor(each.low) + cells - 1 for each in places]

@@ -1,7 +1,6 @@
 """The cells of a chain, within a budget of work, and the lowest level that it proves."""
 
 import contextlib
-import functools
 import math
 from collections.abc import Mapping
 
@@ -30,6 +29,7 @@ _WIDENING = 1.5
 _MOST_CELLS, _MOST_POOL_CELLS = 2000, 40
 _FIRST_GUESS, _WORTHWHILE, _CLOSE = 0.66, 0.95, 0.03
 _MOST_TRIALS = 4
+_TAILS = 0.03  # the share of the risk that goes to what lies beyond the depth
 
 
 def find_chain(outbreak: Outbreak, limits: Mapping[str, float], risk: float, load: float) -> Chain | None:
@@ -47,14 +47,20 @@ class _Chainer:
     """The constructor raises `NotProved` where a chain cannot help."""
 
     def __init__(self, outbreak: Outbreak, state: str, limits: Mapping[str, float], risk: float, load: float) -> None:
-        self.outbreak, self.state, self.limits, self.risk = outbreak, state, limits, risk
+        self.outbreak, self.state, self.risk = outbreak, state, risk
         self.cases, self.start = Cases(outbreak, [state]), float(outbreak.start[state])
         self.period = float(outbreak.period or 1)
-        self.periods = math.ceil(float(outbreak.t_final or 1) / self.period)
+        self.periods = min(math.ceil(rational(outbreak.t_final or 1) / rational(self.period)), 10**9)
         self.unchecked = float(outbreak.delay) + self.period
         if self.cases.drifts[0][-1] or not self.start:
             raise NotProved("The cases have a source of their own.")
-        self.known = self._level_at(load)
+        # The levels of the state at which the capacity is just met, and at which episodes already do as well.
+        at_start = levels_under(outbreak, state, self.start, limits)
+        room = min(rational(limit) / at_start[text] if at_start[text] > 0 else 1e12 for text, limit in limits.items())
+        self.asked = round_down(outbreak.start[state] * min(room, 1e12), 5)
+        self.known = round_down(self.asked * load, 5)
+        if not self.start < self.known < 1e12 * self.start:
+            raise NotProved("A level of this state does not bound the quantities.")
         self.bands = report_bands(outbreak, state, self.start / 1e3, self.known * 1.5)
         if not self.bands:
             raise NotProved("The law has no threshold, and bands of a slope are too many or too coarse.")
@@ -65,54 +71,45 @@ class _Chainer:
         self.spread = math.sqrt(noise + math.log1p(outbreak.loop.observation.noise**2) * self.law.noisy)
         if self.spread and not risk:
             raise NotProved("Nothing is certain.")
-        self.risk_of = functools.cache(lambda level: float(self._chain(level).risk(outbreak)))
 
     def best(self) -> Chain | None:
         """That with the lowest level, or none."""
         tried = self._closing_in()
         lowest = min((level for level, risk in tried.items() if risk <= self.risk), default=self.known)
-        with contextlib.suppress(NotProved):
-            asked = self._level_at(1)
-            if max((level for level in tried if level < lowest), default=0.9 * lowest) < asked < lowest:
-                lowest = asked if self.risk_of(asked) <= self.risk else lowest
+        if max((level for level in tried if level < lowest), default=0.9 * lowest) < self.asked < lowest:
+            chain = self._chain(self.asked)
+            if chain.risk(self.outbreak) <= rational(self.risk):
+                return chain
         return self._chain(lowest) if lowest < self.known else None
 
     def _closing_in(self) -> dict[float, float]:
-        """Levels with their risks. In units of `spread`, a level's logarithm is about its normal quantile."""
+        """The levels that were tried, with their risks."""
         tried: dict[float, float] = {}
         good, bad, level = self.known, self.start, max(_FIRST_GUESS * self.known, math.sqrt(self.start * self.known))
-        aim = -ndtri(0.85 * self.risk)
+        if self.known > self.outbreak.ceiling(self.state) / 2 and self.asked > self.start:
+            level = min(level, self.asked)  # episodes gave no hint
         for _ in range(_MOST_TRIALS + (not self.spread)):
             level = round_up(level, 4)
-            tried[level] = risk = self.risk_of(level)
+            tried[level] = risk = float(self._chain(level).risk(self.outbreak))
             good, bad = (level, bad) if risk <= self.risk else (good, level)
-            if good <= bad * (1 + _CLOSE) or bad >= _WORTHWHILE * self.known:
+            guess = self._guess(tried, level)
+            close = good <= bad * (1 + _CLOSE) or (good == level and guess >= level * (1 - _CLOSE))
+            hopeless = bad >= _WORTHWHILE * self.known or (len(tried) > 1 and min(tried.values()) > 0.99)
+            if close or hopeless:
                 break
-            guess = math.nan
-            if 0 < risk < 0.9:
-                points = [(math.log(each), -ndtri(chance)) for each, chance in tried.items() if 0 < chance < 0.9][-2:]
-                (x0, z0), (x1, z1) = points[0], points[-1]
-                slope = (x1 - x0) / (z1 - z0) if (x1 - x0) * (z1 - z0) > 0 else 1.5 * self.spread
-                guess = level * math.exp(np.clip(slope * (aim - z1), -0.5, 0.5))
-                if risk <= self.risk and guess >= level * (1 - _CLOSE):
-                    break
-            level = guess if bad < guess < good else max(math.sqrt(good * bad), 0.75 * good)
+            halfway = min(math.sqrt(good * bad), 2 * bad) if bad in tried else max(math.sqrt(good * bad), 0.6 * good)
+            level = guess if bad < guess < good else halfway
         return tried
 
-    def _level_at(self, load: float) -> float:
-        """The level of the state under which the quantities take at most this share of the capacity."""
-
-        def fits(level: float) -> bool:
-            levels = levels_under(self.outbreak, self.state, level, self.limits)
-            return all(levels[text] <= rational(load) * rational(limit) for text, limit in self.limits.items())
-
-        unit = levels_under(self.outbreak, self.state, self.start, self.limits)
-        scale = min(load * limit / max(float(unit[text]), 1e-300) for text, limit in self.limits.items())
-        if not 1 < scale < 1e12:
-            raise NotProved("A level of this state does not bound the quantities.")
-        # A quantity that starts high rises less than in proportion at first.
-        level = round_down(self.start * scale * (1 + 1e-12), 5)
-        return level if fits(level) else round_down(level * 0.9999, 5)
+    def _guess(self, tried: Mapping[float, float], last: float) -> float:
+        """The level with just under the risk, or NaN. Its logarithm is about linear in the risk's normal quantile."""
+        telling = {level: risk for level, risk in tried.items() if 2 * _TAILS * self.risk < risk < 0.9}
+        if last not in telling:
+            return math.nan
+        points = [(math.log(level), -ndtri(risk)) for level, risk in telling.items()][-2:]
+        (x0, z0), (x1, z1) = points[0], points[-1]
+        slope = (x1 - x0) / (z1 - z0) if (x1 - x0) * (z1 - z0) > 0 else 1.5 * self.spread
+        return last * math.exp(np.clip(slope * (-ndtri(0.85 * self.risk) - z1), -0.5, 0.5))
 
     def _pool(self) -> tuple[str, ...]:
         """The state that the growth follows most, and the cases with it, so that the noise between them cancels."""
@@ -136,7 +133,7 @@ class _Chainer:
             if (width := round_up(1.1 * width, 2)) > _COARSEST:
                 raise NotProved("A chain that is fine enough would take too long.")
         # Each move loses six normal tails.
-        depth = float(np.clip(-ndtri(0.03 * self.risk / (12 * self.periods)), 3, 10))
+        depth = float(np.clip(-ndtri(_TAILS * self.risk / (12 * self.periods)), 3, 10))
         return Chain(self.state, level, width, cells, round_up(depth, 3), self.bands, self.pool, cuts)
 
     def _decay(self) -> float:
