@@ -25,6 +25,7 @@ MAX_OPERATIONS = 10_000
 MAX_WORK = 10_000_000
 """The characters written for all formulas and their parts."""
 _WORK_OF_A_NODE = 50
+_MOST_NESTED_PIECES = 20
 
 _CONSTANTS = {
     "CONSTANT_E": "exp(1)",
@@ -187,6 +188,9 @@ class MathReader:
 
 def _piecewise(parts: Sequence[str]) -> str:
     """The parts are value, condition, value, condition, ..., and perhaps a value for all other cases, or else 0."""
+    if (pieces := len(parts) // 2) > _MOST_NESTED_PIECES:  # a table of daily values would nest too deeply
+        first, rest = parts[: pieces // 2 * 2], parts[pieces // 2 * 2 :]
+        return f"if({joined('or', first[1::2])}, {_piecewise(first)}, {_piecewise(rest)})"
     text = parts[-1] if len(parts) % 2 else "0"
     for value, condition in reversed(list(zip(parts[::2], parts[1::2], strict=False))):
         text = f"if({condition}, {value}, {text})"

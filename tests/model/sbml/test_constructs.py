@@ -178,6 +178,12 @@ def test_piecewise_and_time(model, level):
     assert solved(ec.read_sbml(file), 3)["x"] == pytest.approx(0.5 + 5 - 1)
 
 
+def test_a_piecewise_with_a_piece_for_each_day(decay):
+    pieces = ", ".join(f"{day**2}, time < {day + 1}" for day in range(101))
+    plant = ec.read_sbml(decay().rule("k", f"piecewise({pieces}, -1)"))
+    assert [value(plant, "k", day + 0.5) for day in range(102)] == [*(day**2 for day in range(101)), -1]
+
+
 def test_operators_and_functions(decay):
     a, b = 0.3, 2.5
     expected = {
