@@ -91,7 +91,7 @@ def _plan(surroundings: Surroundings) -> tuple[Cycle, int]:
         np.abs(np.linalg.eigvals(np.abs(linear.A))).max() / 4,
         2 * sum(np.abs(np.linalg.eigvals(np.abs(g))).max() ** 2 for g in linear.G),
         2 * sum(np.abs(shake[..., moving]).max(initial=0) ** 2 for shake in shakes),
-        np.abs(_spectrum(linear.system.jacobian(linear.x)[1], followed)).max(initial=0) / 2,
+        np.abs(_spectrum(linear.system.jacobian(linear.x)[1], followed)).max(initial=0),
     )
     switching = np.abs(np.linalg.eigvals(surroundings.chain.generator))
     jumping = switching.max() + sum(linear.rate(jump).max() for jump in surroundings.system.jumps("random"))
