@@ -15,13 +15,13 @@ from epictrl.exact.taylor import MAX_ORDER
 from epictrl.model import TIME, symbol
 from epictrl.model.evaluation import evaluate
 
-_POINT_TRIALS = ((2.6, 1e-9), (1.2, 1e-22))
-"""The longest step, in units of the plant's fastest time, and the error that is aimed at. A proportional rule needs the
-second: the bounds take its feedback on their own error for a positive one."""
+_POINT_TRIALS = ((1.35, 1e-9, 36_000), (1.35, 1e-22, 20_000))
+"""The longest step, in units of the plant's fastest time; the error that is aimed at; and the most work, as steps times
+flows times evaluations in a step, of which 10,000 take about a second. A proportional rule needs the second trial: the
+bounds take its feedback on their own error for a positive one."""
 
-_RANGE_TRIALS = ((0.25, 1e-5),)
+_RANGE_TRIALS = ((0.25, 1e-5, 36_000),)
 _LEAST_RATE = 50  # times 1/t_final, so that a slow start does not hide a faster course
-_MOST_WORK = 45_000  # steps times flows times evaluations of the rates in a step: about two seconds
 _TIGHT = 0.03
 
 
@@ -31,8 +31,8 @@ def follow(outbreak: Outbreak, limits: Mapping[str, float], load: float) -> tupl
     if outbreak.t_final is None or outbreak.errors or outbreak.has_noise:
         return None, load
     rate = max(_fastest_rate(outbreak), _LEAST_RATE / float(outbreak.t_final))
-    for step, error in _RANGE_TRIALS if outbreak.domain.setting.uncertain else _POINT_TRIALS:
-        if (trajectory := _affordable(outbreak, rate, step, error)) is None:
+    for trial in _RANGE_TRIALS if outbreak.domain.setting.uncertain else _POINT_TRIALS:
+        if (trajectory := _affordable(outbreak, rate, *trial)) is None:
             break
         with contextlib.suppress(NotProved):
             reached, tight = _load(trajectory, outbreak, limits, load)
@@ -43,18 +43,18 @@ def follow(outbreak: Outbreak, limits: Mapping[str, float], load: float) -> tupl
     return best, load
 
 
-def _affordable(outbreak: Outbreak, rate: float, step: float, error: float) -> Trajectory | None:
+def _affordable(outbreak: Outbreak, rate: float, step: float, error: float, most_work: float) -> Trajectory | None:
     """The first within the budget of work, as the steps grow longer and the error larger."""
     plant, t_final = outbreak.plant, float(outbreak.t_final or 0)
     period = min(float(outbreak.period or t_final), t_final)
     stretches = [length for length in (outbreak.delay % period, period - outbreak.delay % period) if length > 0]
-    for longer, looser in ((1, 1), (1.25, 100), (1.6, 1e3)):
+    for longer, looser in ((1, 1), (1.4, 100), (2.1, 100)):
         longest = round_up(longer * step / rate, 2)
         counts = [math.ceil(length / longest) for length in stretches]
         taken = rate * max(length / count for length, count in zip(stretches, counts, strict=True))
         order = next((n for n in range(3, MAX_ORDER) if taken ** (n + 1) / math.factorial(n + 1) < looser * error), 0)
         work = sum(counts) * t_final / period * len(plant.flows) * (order + len(plant.states) + 6)
-        if order and work <= _MOST_WORK:
+        if order and work <= most_work:
             return Trajectory(order, longest)
     return None
 
