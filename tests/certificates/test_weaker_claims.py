@@ -133,3 +133,11 @@ def test_an_empty_compartment_that_only_takes_cases_away_is_no_end():
 def test_a_held_law_in_the_susceptibles_needs_a_floor_on_them():
     cert = ec.certify(SIR.with_start([0.999, 0.001, 0]), ec.Feedback({"u": "0.3*S*I"}, period=1), tau_star=False)
     assert cert.facts.coverage.region[0].low > 2 / 3 and holds_from_the_start(cert)
+
+
+def test_equations_with_fewer_contacts_stay_non_negative():
+    infection = "0.4*(1 - u)*S*I/(S + E + I + R)"
+    equations = {"S": f"-{infection}", "E": f"{infection} - 0.3*E", "I": "0.3*E - 0.2*I", "R": "0.2*I"}
+    plant = ec.Plant(equations=equations, inputs={"u": (0, 2)}, infected=["E", "I"], x0=SEIR.x0)
+    assert holds_from_the_start(ec.certify(plant, ec.Feedback({"u": "min(0.6 + I, 1)"})))
+    assert ec.certify(plant, ec.Feedback({"u": "0.6 + I"})).status == "inconclusive"  # u > 1 drains an empty E

@@ -17,6 +17,7 @@ from scipy.sparse import csgraph
 from epictrl.exact.box import Box, Total
 from epictrl.exact.intervals import ZERO, End, Interval
 from epictrl.exact.polynomials import (
+    Monomial,
     Polynomial,
     as_expression,
     combine,
@@ -113,14 +114,21 @@ class Flows:
         empty, x = self.when_empty(state), symbol(state)
         finite = self.box.changed({name: each.clipped(_FINITE) for name, each in self.box.ranges.items()})
         for noise in (None, *self.plant.noises):
-            for term, value in net_change(self.plant, state, self.box, noise).items():
+            change = net_change(self.plant, state, self.box, noise)
+            for term in change:
                 nodes = subexpressions([as_expression(term)])
                 divisors = [node.base for node in nodes if node.is_Pow and self.box.enclose(node.exp).low < 0]
                 singular = any(each.has(x) and Fraction(0) in empty.enclose(each) for each in divisors)
-                lowers = noise is not None or value_range({term: value}, self.box).low < 0
+                # Multiplied out, (1 - u) S I/N has a term of either sign.
+                alike = {other: x for other, x in change.items() if self._of_states(other) == self._of_states(term)}
+                lowers = noise is not None or value_range(alike, self.box).low < 0
                 if singular and lowers and not finite.product(times(term, monomial(x, -1))).is_bounded:
                     return True
         return False
+
+    def _of_states(self, term: Monomial) -> Monomial:
+        states = [symbol(name) for name in self.plant.states]
+        return frozenset((base, power) for base, power in term if base.has(*states))
 
     def crossing(self, states: tuple[str, ...]) -> tuple[list[tuple[int, Flow]], Interval] | None:
         """The flows that pass whole into (1) or out of (-1) these states, and the range of what limited ones add.

@@ -166,7 +166,7 @@ class LastResort(Portfolio):
         return Settings(self.domain, sized=not self.domain.moving_inputs)
 
     def families(self) -> Iterator[Family]:
-        yield from self.on(self.settings.invariant(("own",) if self.near else ("population", "own")))
+        yield from self.on(self.settings.invariant(("own",) if self.near else ("population", "own", "limit")))
         if not self.near:  # a region bounds the commands by itself
             yield from self.on(self.settings.unsaturated())
 
