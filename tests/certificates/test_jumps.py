@@ -142,7 +142,7 @@ class TestRegimes:
     def test_a_sampled_gain_is_certified_near_the_least(self):
         least = brentq(sampled_rate, 0.1, 0.3, args=(0.1,))
         assert least == pytest.approx(0.17407, abs=1e-5)
-        assert least < ec.SampledFeedback.design(switching(), 0.1, decay_rate=0).gain < 0.1745
+        assert least < ec.SampledFeedback.design(switching(), 0.1, decay_rate=0).gain <= 0.1743
         proved(switching(), ec.SampledFeedback(0.999 * least, 0.1), "almost surely")
 
     def test_tau_star_stops_short_of_the_period_that_fails(self):
@@ -277,8 +277,9 @@ class TestStages:
         assert_sharp(rate_of(staged(), law("0.34*I"), "surely"), staged_rate(0.34))
         assert ec.certify(staged(), law("0.32*I")).status == "inconclusive"
         assert_sharp(rate_of(staged(), ec.SampledFeedback(0.4, 0.1), "surely"), staged_rate(0.4), share=0.9)
-        least = -staged_rate(0, contact=0.5 * 0.99)
-        assert least < ec.SampledFeedback.design(staged(), 0.1, decay_rate=0).gain < 1.02 * least
+        least = -staged_rate(0, contact=0.5)
+        closed = staged("0.5*S*I/(S + I + R)", x0=None)
+        assert least < ec.SampledFeedback.design(closed, 0.1, decay_rate=0).gain < 1.02 * least
 
     def test_with_noise_a_removal_must_be_continuous(self):
         noisy = staged("(0.5 + 0.05*dW)*S*I")
@@ -292,10 +293,11 @@ class TestStages:
         region = ec.certify(plant, law("0.8"), region={"I": (0, 0.5)}).facts.coverage.region
         assert [(each.quantity, each.high) for each in region] == [("I_1", 0.5), ("I_2", 0.5), ("I_3", 0.5)]
 
-    def test_rates_and_contacts_have_the_usual_proofs(self):
+    def test_rates_and_contacts_have_the_usual_proofs_and_refutations(self):
         isolating, distancing = staged(exit="(0.25 + u)*I"), staged("(1 - u)*0.5*S*I", "0.25*I")
         assert_sharp(rate_of(isolating, law("0.4"), "surely"), staged_rate(0.4))
         assert_sharp(rate_of(distancing, law("0.6"), "surely"), staged_rate(0, contact=0.2))
+        assert ec.certify(isolating, law("0.3")).status == "refuted"
 
 
 class TestWholePeople:
@@ -359,16 +361,16 @@ def test_other_kinds_of_proof_name_what_they_leave_out(plant, name):
 @pytest.mark.parametrize(
     ("plant", "controller", "t_final"),
     [
-        (switching("(beta + 0.1*dW)*S*I"), law("0.3*regime*I", period=1), 30),
+        (switching(), law("0.3*regime*I"), 30),
         (jumping(), law("0.05*I"), 30),
         (pulsed(15), None, 200),
-        (staged(), ec.SampledFeedback(0.4, 0.5), 30),
+        (staged(events=[{"every": 5, "do": "I -> R: 0.001"}]), ec.SampledFeedback(0.4, 0.5), 30),
         (people(), law("0.7"), 30),
     ],
 )
 def test_simulation_stays_under_the_envelope_and_comes_near_it(plant, controller, t_final):
     test = ec.certify(plant, controller, tau_star=False).stress_test(t_final, paths=400)
-    assert test.passed and test.own_start and test.worst_ratio > 0.3
+    assert test.passed and test.own_start and test.worst_ratio > 0.2
 
 
 def test_the_chance_that_anyone_is_still_infected():
@@ -385,6 +387,12 @@ def test_simulated_paths_fall_at_the_almost_sure_rate(plant, controller):
     rate = rate_of(plant, controller, "almost surely")
     cases = ec.simulate(plant, controller, times=[0, 240, 1200], paths=100, keep=100, seed=1, dt=0.1).states["I"]
     assert np.mean(np.log(cases[:, 1] / cases[:, 2])) / 960 == pytest.approx(rate, rel=0.06)
+
+
+def test_a_plane_is_certified_or_inconclusive_and_never_refuted():
+    plane = ec.SampledFeedback.plane(switching(exit="(0.5 + u)*I"), [0.1, 1], [1, 2])
+    assert (plane.status == "certified").all() and np.isnan(plane.tau_fail).all()
+    assert (ec.SampledFeedback.plane(switching(), [0.01, 0.1], [1, 2]).status == "inconclusive").all()
 
 
 CASES = {

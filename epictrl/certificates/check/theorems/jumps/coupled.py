@@ -86,11 +86,8 @@ class CoupledSystem:
 
 
 def needs_clock(modes: Modes) -> bool:
-    if modes.holds and not isinstance(modes.timing, Clock):
-        raise NotProved(
-            "With regimes or events, an input that removes cases must be continuous, or sampled with no delay, error "
-            "or memory."
-        )
+    if modes.holds:
+        modes.require_clock()
     return modes.holds or modes.resets
 
 
@@ -106,7 +103,7 @@ def _with_jumps_as_noise(mode: Mode) -> Enclosure:
     drift, noises, n = _by_stage(enclosure), enclosure.tables[1:], enclosure.size
     for effect in [each for each in mode.effects if each.moves_cases]:
         if effect.event.is_timed:
-            raise NotProved(f"{effect.name} moves cases at given times, which this proof does not cover.")
+            raise NotProved(f"{effect.name} moves cases at given times, so no quadratic function is tried.")
         change, rate = effect.linear(exactly=True), expand(effect.rate, effect.box)
         if not (most := value_range(rate, effect.box)).is_bounded:
             raise NotProved(f"The rate of {effect.event.name} has no bound that follows from the plant.")

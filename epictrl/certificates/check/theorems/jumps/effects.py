@@ -111,19 +111,28 @@ class Effect:
         """D, such that `weight` times the change of the block x is at most D x, or with `exactly` equal to it."""
         domain, rows = self.enclosure.domain, []
         for name in domain.block:
-            try:
-                row, rest = self._factoring.split(multiply(expand(weight, self.box), self.change(name)))
-            except NoSlope:
-                raise NotProved(f"What {self.event.name} does to {name} has no bounded slope in the cases.") from None
-            of_inputs = zip(row[len(domain.block) :], domain.moving_inputs, strict=True)
-            rest = combine([(1, rest), *((1, multiply(each, expand(symbol(u), self.box))) for each, u in of_inputs)])
-            if rest and (exactly or not domain.non_negative or value_range(rest, self.box).high > 0):
+            row, rest = self._split(multiply(expand(weight, self.box), self.change(name)))
+            if rest and (not domain.non_negative or value_range(rest, self.box).high > 0):
                 raise NotProved(
                     f"{self.name} changes {name} by an amount that does not vanish with {domain.subject}. Where cases "
                     "are imported they do not die out, and assure can bound how many there are."
                 )
-            rows.append(row[: len(domain.block)])
+            if rest and exactly:
+                raise NotProved(f"{self.name} takes from {name} an amount that is not in proportion to the cases.")
+            rows.append(row)
         return table_of(rows, len(domain.block))
+
+    def _split(self, polynomial: Polynomial) -> tuple[list[Polynomial], Polynomial]:
+        """The coefficients of the block, and a rest. That holds the inputs' terms, and any that has no slope."""
+        domain = self.enclosure.domain
+        try:
+            row, rest = self._factoring.split(polynomial)
+        except NoSlope:
+            coefficients, rest = factor_out(polynomial, map(symbol, domain.block))
+            return [coefficients.get(symbol(name), {}) for name in domain.block], rest
+        of_inputs = zip(row[len(domain.block) :], domain.moving_inputs, strict=True)
+        terms = [rest, *(multiply(each, expand(symbol(name), self.box)) for each, name in of_inputs)]
+        return row[: len(domain.block)], combine((1, each) for each in terms)
 
 
 def _as_moves(event: Event) -> Sequence[Move]:

@@ -30,7 +30,6 @@ from epictrl.exact.polynomials import (
 )
 from epictrl.exact.rationals import Exact, identity, rational, round_up, zeros
 from epictrl.exact.tables import Table, constant_table, table_of
-from epictrl.loop.timing import Clock
 from epictrl.model import Plant, symbol
 from epictrl.model.evaluation import symbols_in
 from epictrl.model.functions import Above, Where
@@ -147,12 +146,7 @@ class Generator:
     def _lag(self) -> Fraction:
         """From N' <= c N - k N(t_k) for the total cases N."""
         modes = self.modes
-        if not isinstance(modes.timing, Clock):
-            raise NotProved(
-                "With regimes, events or stages, an input that removes cases must be continuous, or sampled with no "
-                "delay, error or memory."
-            )
-        growth, removal = [], []
+        gap, growth, removal = modes.require_clock().period, [], []
         for mode, box in zip(modes.all, self._boxes, strict=True):
             raises = any(max(self.factor(effect, Fraction(0)).sum(axis=0)) > 1 for effect in mode.effects)
             if mode.enclosure.noisy or raises:
@@ -162,7 +156,7 @@ class Generator:
         c, k = max(growth), min(removal)
         if c <= k:
             return Fraction(1)
-        if (grown := (Interval.of(c) * Interval.of((0, modes.timing.period))).exp().high) == math.inf:
+        if (grown := (Interval.of(c) * Interval.of((0, gap))).exp().high) == math.inf:
             raise NotProved("The period is too long for a held removal to count.")
         return rational(round_up(1 + (c - k) * (rational(grown) - 1) / c, 12))
 

@@ -151,6 +151,15 @@ class Modes:
     def holds(self) -> bool:
         return any(mode.enclosure.holds for mode in self.all)
 
+    def require_clock(self) -> Clock:
+        """The timing of a law whose held values act on the cases."""
+        if not isinstance(self.timing, Clock):
+            raise NotProved(
+                "With regimes, events or stages, an input that removes cases must be continuous, or sampled with no "
+                "delay, error or memory. An input that sets a rate, as in 'I -> R: (gamma + u)*I', may have any law."
+            )
+        return self.timing
+
     @property
     def is_random(self) -> bool:
         """Whether chance acts on the cases, and not only on coefficients whose ranges hold on every path."""

@@ -139,8 +139,8 @@ class JumpPortfolio:
 
     def _obstacle(self) -> NotProved:
         """Why no prover took the loop. A rate that has no bound may only lack a set that was turned down."""
-        of_form = [each for each in self._of_provers if not isinstance(each, UnboundedRate)]
-        return [*of_form[:1], *self._of_sets, *self._of_provers][0]
+        of_form = list(dict.fromkeys(str(each) for each in self._of_provers if not isinstance(each, UnboundedRate)))
+        return NotProved(" ".join(of_form[:2])) if of_form else [*self._of_sets, *self._of_provers][0]
 
     def _why_none(self, tried: list[DecayProver]) -> str:
         rate = max(each.prompt_rate() for each in tried)
