@@ -170,8 +170,16 @@ def test_incidence_counts_the_people_whom_an_event_infects(method):
     assert plan.cost == pytest.approx(1 - np.exp(-1) / 2 - (np.exp(-1) / 4) ** 2, rel=1e-6)
 
 
-def test_the_certificate_checks_the_jumps(campaigns):
-    certificate = campaigns.certify(pulsed())
+def test_an_input_within_incidence_is_not_charged_at_a_firing():
+    events = [{"at": 1, "do": "S -> V: u*S"}]
+    plant = ec.Plant(["S -> I: (1 - u)*S"], inputs={"u": (0, 0.5)}, infected=["I"], events=events, x0=[1, 0, 0])
+    plan = ec.DirectOptimal.design(plant, "incidence", t_final=2, period=1)
+    assert plan.cost == pytest.approx((1 - np.exp(-0.5)) * (1 + np.exp(-0.5) / 2), rel=1e-6)
+
+
+def test_the_certificate_checks_the_jumps(campaigns, tmp_path):
+    campaigns.certify(pulsed()).save(tmp_path / "plan.json")
+    certificate = ec.load_certificate(tmp_path / "plan.json")
     assert certificate.status == "certified" and certificate.verify()
     assert "charged at each firing" in str(certificate)
 

@@ -26,6 +26,7 @@ from epictrl.simulation.switches import TimeDependence
 
 CASES = law_symbol("cases")
 """In a charge, the new infections that its event makes."""
+_INCIDENCE = law_symbol("incidence")
 
 
 class Limit(NamedTuple):
@@ -90,9 +91,14 @@ class Expressions:
         summed = [(texts.cost, "the cost"), *((text, "a budget") for text in texts.budgets)]
         integrands = [parse(*each) for each in summed]
         self.cost, *self.budgets = map(self._over_time, integrands)
-        self.charges = [[self._at_firing(each, event) for each in integrands] for event in self.events]
-        if "incidence" not in {*taken, *own} and any(map(_infects, self.events)):
-            self._charge_cases([plant.parse(*each, names=own | {"incidence": CASES}) for each in summed], plant)
+        self.charges: list[list[sp.Expr]] = []
+        if self.events:
+            # `incidence` stays whole, or an input within its rate would have that charged at a firing.
+            whole = own if "incidence" in {*taken, *own} else own | {"incidence": _INCIDENCE}
+            marked = [plant.parse(*each, names=whole) for each in summed]
+            rate = sp.Add(*(flow.rate for flow in plant.flows if flow.new_infection))
+            for event in self.events:
+                self.charges.append([self._at_firing(each, event).xreplace({_INCIDENCE: rate}) for each in marked])
 
         self.terminal_cost = parse(texts.terminal_cost, "the terminal cost")
         self.peak = None if texts.peak is None else parse(texts.peak, "the peak")
@@ -123,20 +129,18 @@ class Expressions:
         return sp.Add(*filter(self.applies_throughout, _terms(integrand, self.pulses)))
 
     def _at_firing(self, integrand: sp.Expr, event: Event) -> sp.Expr:
+        """The terms that hold the event's size; and as in the metric `cases`, the people whom it infects."""
         terms = _terms(integrand, set().union(*self.event_inputs))
-        return sp.Add(*(term for term in terms if self.applies_at(term, event)))
-
-    def _charge_cases(self, integrands: list[sp.Expr], plant: Plant) -> None:
-        """Where `incidence` is integrated, the infections that events make count too, as they do in `cases`."""
-        for index, integrand in enumerate(integrands):
-            [weight] = gradient(integrand, [CASES])
-            if weight.has(CASES) or self.inputs_in([weight]):
-                raise InputError(
-                    "An event of this plant infects people at once, so a cost or a budget can only add up incidence, "
-                    "with a weight that holds no input. For the rate of the flows alone, write that rate out."
-                )
-            for event, charges in zip(plant.events, self.charges, strict=True):
-                charges[index] += weight * CASES if _infects(event) else 0
+        charge = sp.Add(*(term for term in terms if self.applies_at(term, event)))
+        if not _infects(event):
+            return charge
+        [weight] = gradient(integrand, [_INCIDENCE])
+        if weight.has(_INCIDENCE) or self.inputs_in([weight]):
+            raise InputError(
+                f"As {event.name} infects people at once, a cost or a budget can only add up incidence, with a weight "
+                "that holds no input. For the rate of the flows alone, write that rate out."
+            )
+        return charge + weight * CASES
 
     def _check_pulses(self, expressions: list[sp.Expr]) -> None:
         """A pulse has a value only when its event fires, and then no other input has one that matters."""
