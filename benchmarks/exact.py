@@ -61,6 +61,6 @@ if __name__ == "__main__":
     speeds = {name: events[name].sum() / time for name, time in interleaved(calls).items()}
     for name, speed in speeds.items():
         print(
-            f"{name:<14}{speed / 1e6:>7.1f} million events a second; epictrl is {speeds['epictrl'] / speed:>5.2f} times "
-            f"that; {events[name].mean():,.0f} events a path"
+            f"{name:<14}{speed / 1e6:>7.1f} million events a second; epictrl is {speeds['epictrl'] / speed:>5.2f} "
+            f"times that; {events[name].mean():,.0f} events a path"
         )

@@ -26,6 +26,7 @@ from .certificates.certificate import Certificate as Certificate
 from .certificates.entry import certify as certify
 from .certificates.stress import StressTest as StressTest
 from .controllers.base import Controller as Controller
+from .controllers.estimated import Estimated as Estimated
 from .controllers.feedback import Feedback as Feedback
 from .controllers.function import PythonFeedback as PythonFeedback
 from .controllers.fuzzy import FuzzySlidingMode as FuzzySlidingMode
@@ -54,9 +55,11 @@ from .errors import EpictrlWarning as EpictrlWarning
 from .errors import InputError as InputError
 from .errors import MissingExtraError as MissingExtraError
 from .errors import SimulationError as SimulationError
+from .loop.law import Jump as Jump
 from .loop.law import Law as Law
 from .loop.law import law_symbol as law_symbol
 from .loop.observation import Observation as Observation
+from .loop.streams import Stream as Stream
 from .model import Plant as Plant
 from .model.groups import stratify as stratify
 from .model.sbml import read_sbml as read_sbml

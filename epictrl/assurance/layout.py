@@ -74,7 +74,7 @@ def assurance_text(figures: Figures, claim: str, question: Question, outcome: Ou
     fields |= {"tallies": outcome.tallies, "warnings": outcome.warnings}
     fields["asked"] = {name: getattr(question, name) for name in Asked.__struct_fields__}
     fields["plant"] = question.plant.to_dict()
-    fields["observation"] = question.observation and vars(question.observation)
+    fields["observation"] = question.observation and question.observation.to_dict()
     try:
         fields["controller"] = question.controller and question.controller.to_dict()  # type: ignore[union-attr]
         fields |= {"replayed": isinstance(uncertain, Replay), "uncertain": msgspec.to_builtins(described(uncertain))}

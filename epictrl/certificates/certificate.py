@@ -22,6 +22,7 @@ from epictrl.certificates.layout import VERSION, file_text
 from epictrl.errors import InputError
 from epictrl.exact.obstacles import NotProved
 from epictrl.loop.closed import ClosedLoop
+from epictrl.loop.late_reports import without_streams
 from epictrl.loop.law import Law
 from epictrl.loop.observation import Observation
 from epictrl.model import Plant
@@ -122,7 +123,7 @@ class Certificate:
         return self.stating(check(self.loop(), evidence), self.evidence)
 
     def loop(self) -> ClosedLoop:
-        return ClosedLoop.of(self.plant, self.controller, self.observation)
+        return without_streams(ClosedLoop.of(self.plant, self.controller, self.observation))
 
     def verify(self) -> bool:
         """Return True only if the stored evidence proves the stored claim. Needs no solver.
@@ -192,7 +193,7 @@ class Certificate:
         }
         fields["plant"] = self.plant.to_dict()
         fields["controller"] = NOT_SAVED if not self.names_controller else self.controller and self.controller.to_dict()
-        fields["observation"] = self.observation and vars(self.observation)
+        fields["observation"] = self.observation and self.observation.to_dict()
         fields["evidence"] = self.evidence
         try:
             return file_text(VERSION, fields)

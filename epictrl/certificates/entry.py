@@ -9,6 +9,7 @@ from epictrl.certificates.layout import as_data
 from epictrl.errors import InputError
 from epictrl.exact.obstacles import NotProved
 from epictrl.loop.closed import ClosedLoop
+from epictrl.loop.late_reports import require_plain, without_streams
 from epictrl.loop.law import Law
 from epictrl.loop.observation import Observation
 from epictrl.model import Plant, checks
@@ -117,6 +118,7 @@ def certify_loop(
         published={} if limits else published_conditions(loop, epsilon),
     )
     try:
+        require_plain(loop := without_streams(loop))
         if limits:
             require_covered(plant)
         evidence = CapacityProver(loop, asked, limits).evidence() if limits else find_evidence(loop, asked, options)

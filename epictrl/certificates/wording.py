@@ -323,11 +323,15 @@ def _reports(coverage: Coverage, observation: Observation, plant: Plant) -> str:
     ranged = any(each.quantity == FRACTION for each in coverage.parameters)
     if observation.is_exact and not ranged:
         return "The controller sees the true state, with no delay or error."
+    if observation.streams:
+        return f"The controller sees only {flaws(observation, plant)}, as the observation describes."
     return f"The controller sees the state with {flaws(observation, plant, ranged=ranged)}."
 
 
 def flaws(observation: Observation, plant: Plant, *, ranged: bool = False) -> str:
     """With `ranged`, the reported fraction is any in a range that was stated before."""
+    if observation.streams:
+        return f"the stream{'s' * (len(observation.streams) > 1)} {', '.join(observation.streams)}"
     errors = ["such a reported fraction"] if ranged else []
     errors += [f"a reported fraction of {observation.fraction:g}"] if observation.fraction != 1 and not ranged else []
     errors += [f"noise of {observation.noise:g}"] if observation.noise else []

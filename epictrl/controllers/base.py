@@ -24,6 +24,7 @@ OMIT_DEFAULT = {"omit_default": True}
 # Where each built-in kind is defined. A file that names one loads that module and no other.
 BUILT_IN = {
     "DirectOptimal": "epictrl.controllers.optimal.direct.controller",
+    "Estimated": "epictrl.controllers.estimated",
     "Feedback": "epictrl.controllers.feedback",
     "FuzzySlidingMode": "epictrl.controllers.fuzzy.controller",
     "LQR": "epictrl.controllers.lqr",
@@ -73,7 +74,7 @@ def plain(value: Any) -> Any:
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
-    return value.to_dict() if isinstance(value, Plant) else value
+    return value.to_dict() if isinstance(value, Plant | Controller) else value
 
 
 class _Inf(float):
@@ -180,7 +181,9 @@ class Controller:
             value = getattr(self, field.name)
             default = field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
             if plain(value) != plain(default):
-                shown.append(f"{field.name}={value if isinstance(value, Plant) else _as_source(plain(value))!r}")
+                shown.append(
+                    f"{field.name}={value if isinstance(value, Plant | Controller) else _as_source(plain(value))!r}"
+                )
         return f"{type(self).__name__}({', '.join(shown)})"
 
 

@@ -1,7 +1,7 @@
 """A Python function as a sampled controller."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from epictrl.controllers.base import Controller
 from epictrl.errors import InputError, SimulationError, shorten, unknown_name
 from epictrl.loop.law import Array, Callback, Law, law_symbol
-from epictrl.model import Plant, checks
+from epictrl.model import Plant, checks, symbol
 
 
 def sampled_law(plant: Plant, period: float, start: Callable[[], Callback], flags: Sequence[str] = ()) -> Law:
@@ -30,9 +30,9 @@ def sampled_law(plant: Plant, period: float, start: Callable[[], Callback], flag
 class PythonFeedback(Controller):
     """Inputs from `function(t, x)`, called at t = 0 and then once a period, and held in between.
 
-    The function is called with all paths at once: `x` maps each state's name to an array with an entry for each path,
-    always in the same order. It returns a mapping from inputs to such arrays or to numbers; an input that is left out
-    is 0. If the plant has one input, the array or number alone will do.
+    The function is called with all paths at once: `x` maps each state's name (or each stream's) to an array with an
+    entry for each path, always in the same order. It returns a mapping from inputs to such arrays or to numbers; an
+    input that is left out is 0. If the plant has one input, the array or number alone will do.
 
         PythonFeedback(lambda t, x: {"u": np.where(x["I"] > 0.05, 0.5, 0)}, period=7)
 
@@ -56,7 +56,8 @@ class PythonFeedback(Controller):
 
         def sample(time: float, state: Array, /) -> Array:
             seen = dict(zip(plant.readable, state.T.copy(), strict=True))
-            seen |= {name: sum(seen[stage] for stage in stages) for name, stages in plant.stages.items()}
+            chains = {name: stages for name, stages in plant.stages.items() if seen.keys() >= set(stages)}
+            seen = {name: sum(seen[stage] for stage in stages) for name, stages in chains.items()} | seen
             try:
                 result = self.function(float(time), seen)
             except Exception as error:
@@ -67,7 +68,7 @@ class PythonFeedback(Controller):
                 raise
             return _read_commands(result, plant.inputs, len(state), time)
 
-        return sampled_law(plant, self.period, lambda: sample)
+        return replace(sampled_law(plant, self.period, lambda: sample), reads=tuple(map(symbol, plant.readable)))
 
 
 def _read_commands(result: Any, inputs: tuple[str, ...], paths: int, time: float) -> Array:

@@ -13,6 +13,7 @@ from epictrl.exact.box import Box
 from epictrl.exact.intervals import NON_NEGATIVE, Interval
 from epictrl.exact.obstacles import NotProved
 from epictrl.loop.closed import ClosedLoop
+from epictrl.loop.late_reports import require_plain
 from epictrl.model import TIME, symbol
 from epictrl.model.display import expression_text
 from epictrl.model.evaluation import symbols_in
@@ -64,6 +65,7 @@ class Commands:
     def __init__(self, loop: ClosedLoop, fractions: tuple[float, float] | None = None) -> None:
         """With `fractions`, each report is any share in that range of its state, in place of the observation's."""
         plant, law = loop.plant, loop.law
+        require_plain(loop)
         _require_own_names(loop)
         self.loop = loop
         self.ranges = {name: Interval.of(value) for name, value in law.params.items()}

@@ -1,8 +1,8 @@
 """`Law`: what every controller compiles to, and all that the simulator knows about a controller."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Protocol
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Protocol
 
 import numpy as np
 import sympy as sp
@@ -20,11 +20,21 @@ def law_symbol(name: str) -> sp.Symbol:
     return symbol(f"law:{name}")
 
 
+@dataclass(frozen=True, eq=False)
+class Jump:
+    """At first, first + period, ..., some of a law's held variables and integrators take new values, which are all
+    computed from the old ones."""
+
+    period: float
+    first: float
+    changes: Mapping[sp.Symbol, sp.Expr]
+
+
 class Callback(Protocol):
     """Python code that runs at each tick of the clock, for all paths at once."""
 
     def __call__(self, time: float, state: Array, /) -> Array:
-        """From the observed states (paths, states) to the values (paths, len(Law.commands)) held from now on."""
+        """From the observed states or `Law.reads`, to the `Law.commands` held from now on. Both have a row a path."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +67,10 @@ class Law:
         commands: Held variables that `callback` sets.
         callback: Called once for each run, it returns the function that is called at each tick. If that function has
             a list `warnings` when the run ends, the run reports them.
+        reads: What the callback is given, in place of the observed states.
+        jumps: Changes on clocks of their own, such as a filter's. They are made in order, after the reports of that
+            time are published and before any update, and they do not count as updates.
+        estimates: What the law takes some of the plant's states and parameters to be. Runs log each, and its error.
     """
 
     output: Mapping[str, sp.Expr] = field(default_factory=dict)
@@ -74,14 +88,38 @@ class Law:
     averages: Mapping[str, sp.Expr] = field(default_factory=dict)
     commands: Sequence[sp.Symbol] = ()
     callback: Callable[[], Callback] | None = None
+    reads: Sequence[sp.Expr] | None = None
+    jumps: Sequence[Jump] = ()
+    estimates: Mapping[str, sp.Expr] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for name in ("output", "definitions", "held", "update", "signals", "averages"):
-            object.__setattr__(self, name, {key: translate(value) for key, value in getattr(self, name).items()})
-        integrators = {key: (translate(start), translate(rate)) for key, (start, rate) in self.integrators.items()}
-        object.__setattr__(self, "integrators", integrators)
-        if self.guard is not None:
-            object.__setattr__(self, "guard", translate(self.guard))
+        for name, value in self._rewritten(translate).items():
+            object.__setattr__(self, name, value)
+
+    def _rewritten(self, rewrite: Callable[[sp.Expr], sp.Expr]) -> dict[str, Any]:
+        """The fields that hold expressions, with each of those rewritten."""
+
+        def each_of(named: Mapping[Any, sp.Expr]) -> dict[Any, sp.Expr]:
+            return {key: rewrite(value) for key, value in named.items()}
+
+        mappings = ("output", "definitions", "held", "update", "signals", "averages", "estimates")
+        return {name: each_of(getattr(self, name)) for name in mappings} | {
+            "integrators": {key: (rewrite(start), rewrite(rate)) for key, (start, rate) in self.integrators.items()},
+            "guard": None if self.guard is None else rewrite(self.guard),
+            "reads": None if self.reads is None else tuple(map(rewrite, self.reads)),
+            "jumps": tuple(replace(jump, changes=each_of(jump.changes)) for jump in self.jumps),
+        }
+
+    def substituted(self, meanings: Mapping[sp.Expr, sp.Expr]) -> "Law":
+        """A plain law in which each of these symbols stands for another expression."""
+        same = {each.name: getattr(self, each.name) for each in fields(Law)}
+        return Law(**same | self._rewritten(lambda expression: sp.S(expression).xreplace(meanings)))
+
+    def expressions(self) -> list[sp.Expr]:
+        """All that the law holds."""
+        found: list[sp.Expr] = []
+        self._rewritten(found.append)
+        return list(map(sp.S, found))
 
     @property
     def clocked(self) -> bool:

@@ -108,7 +108,7 @@ class Evaluator:
             return self._power(*node.args)
         if isinstance(node, Tabulated):
             return self._ops.lookup(node.series.table, self(node.args[0]))
-        if isinstance(node, Floor) and (parts := sp.fraction(node.args[0]))[1] != 1:
+        if isinstance(node, Floor) and (parts := _over_one_denominator(node.args[0]))[1] != 1:
             # 49 times the reciprocal of 49 is just below 1.
             return self._ops.floor(self._ops.quotient(*map(self, parts)))
         arguments = [self(arg) for arg in node.args]
@@ -132,6 +132,12 @@ def evaluate(expressions: Iterable[sp.Expr], values: Mapping[sp.Symbol, Any], op
     """The value of each expression. NaN and infinity pass silently."""
     with np.errstate(all="ignore"):
         return list(map(Evaluator(values, ops), expressions))
+
+
+def _over_one_denominator(value: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    """SymPy writes (x + 2)/7 as x/7 + 2/7."""
+    content, rest = value.primitive() if value.is_Add else (sp.S.One, value)
+    return (rest * content.p, sp.Integer(content.q)) if 1 < content.q < 2**53 else sp.fraction(value)
 
 
 def _operation(node: sp.Expr) -> str:

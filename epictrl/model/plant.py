@@ -69,6 +69,7 @@ class Plant:
     """
 
     _structure: Structure
+    _reports: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -143,7 +144,9 @@ class Plant:
 
     @property
     def readable(self) -> tuple[str, ...]:
-        """What a law can read: the states and, if there are regimes, the present one."""
+        """What a law can read: the states and, if there are regimes, the present one. Or else the reports."""
+        if self._reports:
+            return self._reports
         return (*self.states, REGIME) if self.regimes else self.states
 
     @property
@@ -302,7 +305,8 @@ class Plant:
 
         `infected` is the total infected and `incidence` the rate of new infections, unless those names are taken.
         """
-        known = {**self._structure.totals, **self._structure.names, **(names or {})}
+        reports = {name: symbol(name) for name in self._reports}
+        known = {**self._structure.totals, **self._structure.names, **reports, **(names or {})}
         expression = parse(self.calendar.with_times(text), known, where, calls=calls)
         if any(is_noise(each.name) for each in symbols_in([expression])):
             raise InputError(f"A definition used in {where} holds a noise. Write that part without it.")
@@ -370,6 +374,12 @@ class Plant:
         other = copy.copy(self)
         other._x0 = dict(zip(self.states, self.start(given).tolist(), strict=True))
         other._statements = self._stating(other._x0)
+        return other
+
+    def seen_through(self, reports: Iterable[str]) -> Self:
+        """The plant for a controller that sees only these reports: they are what it can read, and parse."""
+        other = copy.copy(self)
+        other._reports = tuple(reports)
         return other
 
     def with_estimates(self, params: Mapping[str, float], x0: Start) -> Self:

@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 import sympy as sp
 
 from epictrl.loop.closed import ClosedLoop
-from epictrl.loop.law import Law
+from epictrl.loop.law import Jump, Law
 from epictrl.model import TIME, Plant, evaluate, symbol
+from epictrl.model.counting import Tally, new_infections
 from epictrl.model.evaluation import symbols_in
+from epictrl.model.events import Every
 from epictrl.model.functions import Past
 from epictrl.model.tabulated import Tabulated
-from epictrl.simulation.events import EventForm, event_form, events_of
+from epictrl.simulation.events import EventForm, due_by_now, event_form, events_of
 from epictrl.simulation.history import Line
 
 Named = tuple[tuple[Any, sp.Expr], ...]
@@ -22,7 +24,19 @@ class FlowForm(NamedTuple):
     target: int | None
     rate: sp.Expr
     noise: Named
-    new_infection: bool
+
+
+class StreamForm(NamedTuple):
+    name: str
+    expression: sp.Expr
+    restarted: tuple[sp.Symbol, ...]
+    """The tallies that count from the last report."""
+    is_random: bool
+
+    @property
+    def row(self) -> sp.Symbol:
+        """Holds the latest report."""
+        return symbol(f"report:{self.name}")
 
 
 class Blueprint(NamedTuple):
@@ -43,6 +57,8 @@ class Blueprint(NamedTuple):
     plant_params: tuple[sp.Symbol, ...]
     drawn: tuple[sp.Symbol, ...]
     series: tuple[sp.Symbol, ...]
+    # What flows and events carry: `cases` first. The streams' tallies of rates are among the integrals.
+    tallies: tuple[tuple[str, Tally], ...]
     integrals: Named
     # The law.
     law_params: tuple[sp.Symbol, ...]
@@ -57,7 +73,13 @@ class Blueprint(NamedTuple):
     tables: tuple[sp.Symbol, ...]
     signals: Named
     averages: Named
+    reads: tuple[sp.Expr, ...]
+    jumps: tuple[tuple[sp.Expr, Named], ...]
+    """For each, how many are due by now, and its changes."""
+    estimates: tuple[tuple[str, sp.Expr, sp.Expr | None], ...]
+    """Each one's name, its value, and the truth if the plant has such a name."""
     # The observation, and the past: the observation's line comes first. `noted` is what the plant's lines store.
+    streams: tuple[StreamForm, ...]
     scaled: tuple[int, ...]
     erring: tuple[int, ...]
     delayed: tuple[int, ...]
@@ -72,7 +94,7 @@ class Blueprint(NamedTuple):
     @property
     def is_random(self) -> bool:
         """Whether paths differ even with the same start and parameters."""
-        return bool(self.noises or self.erring or self.counted or self.clocks)
+        return bool(self.noises or self.erring or self.counted or self.clocks or any(x.is_random for x in self.streams))
 
     @property
     def clocks(self) -> tuple[sp.Symbol, ...]:
@@ -104,23 +126,27 @@ def draw_up(closed: ClosedLoop, method: str, drawn: Iterable[str], integrals: Ma
             index.get(flow.target or ""),
             flow.rate,
             tuple((noise_index[name], part) for name, part in flow.noise.items() if name in noise_index),
-            flow.new_infection,
         )
         for flow in plant.flows
     ]
-    flows += [FlowForm(index[event.memory.name], None, event.trigger, (), False) for event in random]
+    flows += [FlowForm(index[event.memory.name], None, event.trigger, ()) for event in random]
 
     rates = [rate for _, rate in law.integrators.values()]
     always = [*law.output.values(), *rates]
     sometimes = [*law.update.values(), *law.signals.values(), *law.averages.values(), law.guard or sp.S.Zero]
-    read = [] if observation.is_exact else _states_read(plant, law, always + sometimes)
-    read = list(range(len(plant.readable))) if law.callback else read
+    reads = tuple(map(symbol, plant.readable) if law.reads is None else law.reads) if law.callback else ()
+    sometimes += [*reads, *law.estimates.values(), *(each for jump in law.jumps for each in jump.changes.values())]
+    read = [] if observation.is_exact or observation.streams else _states_read(plant, law, always + sometimes)
     reported = [k for k in read if plant.readable[k] in observation.reported_states(plant)]
     delayed = read if observation.delay else []
-    only_at_ticks = law.period is not None and not (delayed and _states_read(plant, law, always))
+    only_at_ticks = law.period is not None and not law.jumps and not (delayed and _states_read(plant, law, always))
     points = 4 if method == "adaptive" else 2
     late = [Line("reports", tuple(states[k] for k in delayed), 1 if only_at_ticks else points)] if delayed else []
     lines, noted, pasts = _plant_lines(plant, points)
+
+    streams, tallies = _streams(closed)
+    integrated = {name: tally.rate for name, tally in tallies.items() if tally.rate is not None}
+    named = {*plant.readable, *plant.stages, *params}
 
     form = Blueprint(
         method=method,
@@ -138,7 +164,8 @@ def draw_up(closed: ClosedLoop, method: str, drawn: Iterable[str], integrals: Ma
         plant_params=tuple(plant.param_values),
         drawn=tuple(map(symbol, drawn)),
         series=tuple(series_symbols(plant).values()),
-        integrals=tuple(integrals.items()),
+        tallies=(("cases", new_infections(plant)), *(item for item in tallies.items() if item[0] not in integrated)),
+        integrals=(*integrals.items(), *integrated.items()),
         law_params=tuple(law.params),
         output=tuple(law.output.get(name, sp.S.Zero) for name in plant.inputs),
         definitions=tuple(law.definitions.items()),
@@ -151,6 +178,10 @@ def draw_up(closed: ClosedLoop, method: str, drawn: Iterable[str], integrals: Ma
         tables=(*law.tables, *series_symbols(plant).values()),
         signals=tuple(law.signals.items()),
         averages=tuple(law.averages.items()),
+        reads=reads,
+        jumps=tuple((due_by_now(_clock_of(jump)), tuple(jump.changes.items())) for jump in law.jumps),
+        estimates=tuple((name, x, plant.parse(name) if name in named else None) for name, x in law.estimates.items()),
+        streams=streams,
         scaled=tuple(reported) if observation.fraction != 1 else (),
         erring=tuple(reported) if observation.noise else (),
         delayed=tuple(delayed),
@@ -167,6 +198,26 @@ def substituted(item: Any, meanings: Mapping[sp.Expr, sp.Expr]) -> Any:
     if isinstance(item, tuple):
         return getattr(item, "_make", tuple)(substituted(part, meanings) for part in item)
     return item.xreplace(meanings) if isinstance(item, sp.Expr) else item
+
+
+def total_row(name: str) -> sp.Symbol:
+    return symbol(f"total:{name}")
+
+
+def _streams(closed: ClosedLoop) -> tuple[tuple[StreamForm, ...], dict[str, Tally]]:
+    streams = []
+    tallies: dict[str, Tally] = {}
+    for name, stream in (closed.observation.streams or {}).items():
+        count = stream.count(name, closed.plant)
+        rows = {each: total_row(each.name) for each in count.tallies}
+        tallies |= {each.name: tally for each, tally in count.tallies.items()}
+        restarted = tuple(rows.values()) if count.kind == "new" else ()
+        streams.append(StreamForm(name, count.expression.xreplace(rows), restarted, stream.is_random))
+    return tuple(streams), tallies
+
+
+def _clock_of(jump: Jump) -> Every:
+    return Every(sp.Rational(jump.period), sp.Rational(jump.first), None)
 
 
 def _plant_lines(plant: Plant, points: int) -> tuple[list[Line], dict[sp.Symbol, sp.Expr], dict[Past, sp.Expr]]:

@@ -114,7 +114,7 @@ def _rough_steps(engine: Engine) -> str | None:
 
 def _undefined_totals(engine: Engine) -> str | None:
     loop = engine.setup.loop
-    names = [name for name in loop.totals if not np.isfinite(engine[loop.total(name)]).all()]
+    names = [name for name in loop.measured if not np.isfinite(engine[loop.total(name)]).all()]
     return (
         f"{', '.join(names)} is NaN or infinite on some paths. Check where its integrand is defined." if names else None
     )

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import sympy as sp
@@ -20,6 +20,7 @@ from epictrl.simulation.failures import failure_text
 from epictrl.simulation.kernel.phases import kernel_address
 from epictrl.simulation.randomness import draw_uncertain, exponentials, normals, signed_seed
 from epictrl.simulation.recorder import Recorder
+from epictrl.simulation.reporting import Reader, Reporter
 from epictrl.simulation.setup import Setup
 from epictrl.simulation.storage import Point
 from epictrl.simulation.switches import MIDDLE_OF_STEP
@@ -57,6 +58,8 @@ class Engine:
         self.recorder = Recorder(setup, np.diff(edges))
         self.callback = setup.law.callback() if setup.law.callback else None
         self.timetable = Timetable(setup, pulses)
+        streams = zip(self._loop.blueprint.streams, (setup.observation.streams or {}).values(), strict=True)
+        self.reporters = [Reporter(setup, number, *stream) for number, stream in enumerate(streams)]
         self._set_start()
 
     def __getitem__(self, row: sp.Symbol | int) -> Array:
@@ -71,6 +74,15 @@ class Engine:
     def point(self, time: float) -> Point:
         return Point(self._loop, NumpyOps(), self.__getitem__, shared_values(self.setup, time))
 
+    def _reader(self, time: float) -> Reader:
+        def read(expression: sp.Expr, lowered: Mapping[sp.Symbol, Array]) -> Array:
+            shared = shared_values(self.setup, time)
+            point = Point(self._loop, NumpyOps(), lambda row: self[row] - lowered.get(row, 0), shared)
+            with np.errstate(all="ignore"):
+                return np.broadcast_to(point.plant(expression), self.paths)
+
+        return read
+
     def _set_start(self) -> None:
         setup, loop = self.setup, self._loop
         plant = setup.plant
@@ -80,10 +92,15 @@ class Engine:
             self._set_start_of_events()
         self._fill_rings(of_plant=False)
         self._draw_errors(0)
+        for reporter in self.reporters:
+            self[reporter.form.row] = reporter.begin(self._reader(0.0))
         starts = {**setup.law.held, **{name: start for name, (start, _) in setup.law.integrators.items()}}
         with np.errstate(all="ignore"):
             point = self.point(0.0)
-            for name, start in starts.items():
+            # A start may read a filter's, which is a plain number.
+            for name, start in sorted(
+                starts.items(), key=lambda item: not sp.S(item[1]).free_symbols <= {*setup.law.params}
+            ):
                 self[name] = point.law(substituted(start, series_symbols(plant)))
             for name, row in loop.held_inputs.items():
                 self[row] = point.law(loop.applied[name])
@@ -156,7 +173,8 @@ class Engine:
             self.recorder.most_steps, max(_WORK_PER_BLOCK // (self._loop.ring_row + len(self._loop.flows)), 1)
         )
         for window in self.timetable:
-            pauses = np.flatnonzero((window.reports >= 0) | ((window.ticks >= 0) & (self.callback is not None)))
+            calls = (window.ticks >= 0) & (self.callback is not None)
+            pauses = np.flatnonzero((window.reports >= 0) | calls | (window.streams >= 0).any(axis=(0, 1)))
             edges = np.union1d(pauses, [*range(0, len(window.rows), longest), len(window.rows)]).astype(int)
             paused = set(pauses.tolist())
             for first, end in itertools.pairwise(edges.tolist()):
@@ -183,15 +201,20 @@ class Engine:
         """Do what needs Python at the start of this row."""
         if window.reports[row] >= 0:
             self._draw_errors(int(window.reports[row]))
+        time, law = float(window.rows[row, layout.START]), self.setup.law
+        for reporter, (measured, published) in zip(self.reporters, window.streams[..., row].tolist(), strict=True):
+            if measured >= 0:
+                reporter.measure(measured, self._reader(time))
+            if published >= 0:
+                self[reporter.form.row] = reporter.publish(published, time)
         if self.callback is None or window.ticks[row] < 0:
             return
-        time, law = float(window.rows[row, layout.START]), self.setup.law
-        if self._loop.blueprint.delayed:
+        if self._loop.blueprint.delayed or law.jumps:
             history_only = window.rows[row : row + 1].copy()
             history_only[0, [layout.END, layout.LIVE, layout.RECORD_AT]] = time, 0, -1
             self._advance(history_only)
         point = self.point(time)
-        seen = np.column_stack([point.law(symbol(name)) for name in self.setup.plant.readable])
+        seen = np.column_stack([np.broadcast_to(point.law(each), self.paths) for each in self._loop.blueprint.reads])
         commands = np.asarray(self.callback(window.ticks[row] * law.period if law.period else time, seen), float)
         if commands.shape != (self.paths, len(law.commands)):
             raise InputError(f"The law's callback must return the shape {self.paths, len(law.commands)}.")
@@ -249,6 +272,7 @@ class Engine:
             lines=self._lines(),
             line_count=len(form.lines),
             reported=int(bool(form.delayed)),
+            law_jumps=int(bool(form.jumps)),
             has_events=int(bool(form.events)),
             noises=form.noises,
             seed=signed_seed(setup.seed),

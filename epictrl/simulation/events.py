@@ -57,9 +57,12 @@ def event_form(event: Event, number: int) -> EventForm:
             return EventForm("random", rate, event.actions, number)
         case When(condition):
             return EventForm("conditional", condition, event.actions, number)
-        case At(times):
-            due = sp.Add(*(AtLeast(TIME + _AHEAD - time) for time in times))
-        case Every(period, first, last):
-            reached = TIME if last is None else Minimum(TIME, last)
-            due = Maximum(Floor((reached + _AHEAD - first) / period) + 1, 0)
-    return EventForm("timed", due, event.actions, number)
+    return EventForm("timed", due_by_now(event.trigger), event.actions, number)
+
+
+def due_by_now(trigger: At | Every) -> sp.Expr:
+    """How many of these times have come."""
+    if isinstance(trigger, At):
+        return sp.Add(*(AtLeast(TIME + _AHEAD - time) for time in trigger.times))
+    reached = TIME if trigger.last is None else Minimum(TIME, trigger.last)
+    return Maximum(Floor((reached + _AHEAD - trigger.first) / trigger.period) + 1, 0)

@@ -18,10 +18,10 @@ NEXT_STEP, STEP_CREDIT, EVENT_CREDIT, ROUGH, EXPLICIT_STEP, TRIAL = range(9, 15)
 FIRST_ROW = 15
 
 # What a kernel can be asked to do.
-IDLE, UPDATE, LOOK, RECORD, STEP, RATES, WATCH, FIRE, JUMP, NOTE_START, NOTE_END = range(11)
+IDLE, UPDATE, LOOK, RECORD, STEP, RATES, WATCH, FIRE, JUMP, NOTE_START, NOTE_END, LAW_JUMPS = range(12)
 
 # The columns of a timetable, which has a row for each step. Each line of past values adds four, and then each table
-# a value and a slope. A row that is not `LIVE` only shows the law its late reports.
+# a value and a slope. A row that is not `LIVE` only brings what the law sees up to date.
 START, END, MIDDLE, NOISE_SCALE, TICK, LIVE, RECORD_AT, BASE_STEP, PART, REMAINING = range(10)
 FIRST_LINE = 10
 ORIGIN, LOAD_SLOT, STORE_SLOT, CLOSE_SLOT = range(4)
@@ -68,6 +68,7 @@ class Job(NamedTuple):
     line_count: int
     reported: int
     has_events: int
+    law_jumps: int
     triggered: int
     # For fixed steps.
     noises: int

@@ -33,6 +33,7 @@ def build_run(engine: Engine, controller: Any, warnings: list[str]) -> Run:
         name: np.repeat(values, setup.paths) if np.size(values) == 1 else values
         for name, values in _metrics(engine).items()
     }
+    fractions = {f"{each.form.name}_fraction": x for each in engine.reporters if isinstance(x := each.fraction, np.ndarray)}
     return Run(
         plant=setup.plant,
         controller=controller,
@@ -46,7 +47,7 @@ def build_run(engine: Engine, controller: Any, warnings: list[str]) -> Run:
         mean_infected=recorder.mean[infected],
         var_infected=recorder.var[infected],
         metrics=pd.DataFrame(columns, index=pd.RangeIndex(setup.paths, name="path"), copy=False),
-        draws=Named(engine.draws),
+        draws=Named(engine.draws | fractions),
         dt=setup.dt,
         method=setup.method,
         seed=setup.seed,
@@ -59,7 +60,7 @@ def build_run(engine: Engine, controller: Any, warnings: list[str]) -> Run:
 
 def _metrics(engine: Engine) -> dict[str, Any]:
     setup, loop, plant = engine.setup, engine.setup.loop, engine.setup.plant
-    values: dict[str, Any] = {name: engine[loop.total(name)] for name in loop.totals}
+    values: dict[str, Any] = {name: engine[loop.total(name)] for name in loop.measured}
     values |= {name: values[name] / setup.t_final for name in loop.averages}
     finals: dict[str, Any] = {f"final_{name}": engine[symbol(name)] for name in plant.readable}
     finals |= {

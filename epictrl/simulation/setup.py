@@ -17,6 +17,7 @@ from epictrl.loop.observation import Observation
 from epictrl.model import Plant, checks, evaluate
 from epictrl.model.calendar import is_date
 from epictrl.model.evaluation import symbols_in
+from epictrl.model.plant import check_plant
 from epictrl.simulation import layout
 from epictrl.simulation.blueprint import draw_up, series_symbols
 from epictrl.simulation.history import History, window_width
@@ -51,6 +52,7 @@ MAX_STEPS = 10**8
 MAX_PATHS = 10**8
 MAX_PATH_STEPS = 10**13
 MAX_BYTES = 8 * 2**30
+MAX_REPORTS = 10**5
 MAX_CUTS = 10**5
 """How many samples may fall inside one step."""
 
@@ -163,6 +165,8 @@ class Setup:
         form = self.loop.blueprint
         rate = 1 / self.law.period if self.law.period else 0.0
         rate += sum(1 / each.spacing for each in self.histories) + 1 / self.forcing_step
+        rate += sum(2 / each.period for each in (self.observation.streams or {}).values())
+        rate += sum(1 / jump.period for jump in self.law.jumps)
         return rate + (1 / self.observation.period if form.erring and not self.law.clocked else 0)
 
     @functools.cached_property
@@ -191,6 +195,11 @@ class Setup:
         lengths = {"dt": self.dt, "period": self.law.period or math.inf}
         lengths["the observation's delay"] = self.observation.delay or math.inf
         lengths["the plant's delay"] = min((each.delay for each in self.histories if each.of_plant), default=math.inf)
+        for name, stream in (self.observation.streams or {}).items():
+            if self.t_final / stream.period > MAX_REPORTS:
+                raise InputError(
+                    f"The stream {name} would pass the limit of {MAX_REPORTS:,} reports. Lengthen its period."
+                )
         cause, shortest = min(lengths.items(), key=lambda item: item[1])
         for event in self.plant.events:
             if event.is_timed:
@@ -233,7 +242,7 @@ def read_setup(
     threads: Any = None,
 ) -> Setup:
     """Check `simulate`'s arguments. Without `dt`, the setup holds the longest step that could be chosen."""
-    closed = ClosedLoop.of(plant, controller, observation)
+    closed = ClosedLoop.of(plant, controller, observation, None if x0 is None else check_plant(plant).start(x0))
     start, asked_times = plant.start(x0), _read_times(times, plant)
     if t_final is None and asked_times is None:
         raise InputError("t_final is missing. Say how long the run is, as in t_final=100.")

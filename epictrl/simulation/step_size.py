@@ -81,7 +81,9 @@ def _many_draws(setup: Setup) -> dict[str, Array]:
 def _pilot(setup: Setup) -> Setup:
     return dataclasses.replace(
         setup,
-        closed=ClosedLoop(setup.plant, dataclasses.replace(setup.law, callback=None), Observation()),
+        closed=ClosedLoop(
+            setup.plant, dataclasses.replace(setup.law, callback=None), Observation(streams=setup.observation.streams)
+        ),
         paths=_PILOT_PATHS,
         keep=_PILOT_PATHS,
         seed=0,

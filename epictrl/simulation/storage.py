@@ -7,13 +7,13 @@ from typing import Any
 
 import sympy as sp
 
-from epictrl.model import TIME, NumpyOps
+from epictrl.model import TIME, NumpyOps, symbol
 from epictrl.model.evaluation import Evaluator, subexpressions, symbols_in
 from epictrl.model.events import Move
 from epictrl.model.functions import Absolute, Floor, IsZero, NonSmooth, Where, clip
 from epictrl.model.long_sums import LeanEvaluator
 from epictrl.simulation import layout
-from epictrl.simulation.blueprint import Blueprint, Named, substituted
+from epictrl.simulation.blueprint import Blueprint, Named, substituted, total_row
 from epictrl.simulation.events import EventForm
 from epictrl.simulation.switches import JUMPS, TimeDependence
 from epictrl.simulation.symbols import CONSTANTS, EVENT_ROWS, FRACTION, family
@@ -73,14 +73,19 @@ class Loop:
         }
 
         # Inputs that change only at updates are stored then, and their effort is added a gap at a time.
-        steady = set(symbols_in(self.applied.values())) <= {*form.held, *numbers, *self.lows, *self.highs}
+        jumping = {name for _, changes in form.jumps for name, _ in changes}
+        steady = set(symbols_in(self.applied.values())) <= {*form.held, *numbers, *self.lows, *self.highs} - jumping
         steady = steady and bool(self.update) and form.method not in ("adaptive", "exact") and not form.called_back
         self.held_inputs = dict(zip(form.inputs, family("applied", form.inputs), strict=True)) if steady else {}
         self.by_gaps = ("effort", "energy") if steady else ()
 
-        self.totals = ["cases", *self.integrals, *self.averages]
+        self.tallies = dict(form.tallies)
+        self.integrated = [*self.integrals, *self.averages]
+        self.totals = [*self.tallies, *self.integrated]
+        self.measured = [name for name in self.totals if not name.startswith("tally:")]
+        """The totals that are metrics, and not only a stream's."""
         self.dynamic = [*form.states, *self.integrators]
-        self.variables = [*self.dynamic, *family("total", self.totals)]
+        self.variables = [*self.dynamic, *map(total_row, self.totals)]
         self.errors = family("error", form.erring)
         self.empty = family("empty", form.states) if form.method == "adaptive" and form.compartments else []
         stored = [*self.variables, *form.held, *form.drawn, *self.errors, *self.empty, *self.held_inputs.values()]
@@ -94,6 +99,8 @@ class Loop:
         if form.events or form.method == "exact":
             stored += [*EVENT_ROWS, *self.flow_clocks, *self.flow_counts, *(event.firings for event in form.events)]
             stored += [event.memory for event in form.events if event.kind == "conditional"]
+        self.jumps_made = family("jumps", range(len(form.jumps)))
+        stored += [*self.jumps_made, *(stream.row for stream in form.streams)]
         stored += [*self.noted, *(row for line in form.lines for point in line.seen for row in point)]
         self.rows = {name: layout.FIRST_ROW + k for k, name in enumerate(stored)}
         self.ring_row = layout.FIRST_ROW + len(stored)
@@ -103,16 +110,25 @@ class Loop:
         self.first_table = layout.FIRST_LINE + layout.LINE_COLUMNS * len(form.lines)
         self.columns = self.first_table + 2 * len(form.tables)
         self.observed = {state: self._observed(k) for k, state in enumerate(form.states)}
+        self.observed |= {symbol(stream.name): stream.row for stream in form.streams}
 
-        self.running = ["cases", *dict(form.integrals)]
+        self.running = [name for name in ("cases", *dict(form.integrals)) if name in self.measured]
+        self.errors_of_estimates = {name: (value, true) for name, value, true in form.estimates if true is not None}
+        self.signals |= {f"{name}_estimate": value for name, value, _ in form.estimates}
+        taken = {*(state.name for state in form.states), *dict(form.stage_totals)}
+        self.signals |= {each.name + "_reported" * (each.name in taken): symbol(each.name) for each in form.streams}
         self.outputs = [
             *(("states", each.name) for each in form.states[: form.shown]),
             *(("states", name) for name, _ in form.stage_totals),
             *(("inputs", each.name) for each in form.inputs),
             *(("signals", name) for name in self.signals),
+            *(("signals", f"{name}_error") for name in self.errors_of_estimates),
             *(("integrals", name) for name in self.running),
             ("infected", ""),
-            *(("inner", each) for each in (*form.clocks, *self.integrators, *form.held)),
+            *(
+                ("inner", each)
+                for each in (*form.clocks, *self.integrators, *form.held, *(x.row for x in form.streams))
+            ),
         ]
 
     def _ready(self, expression: sp.Expr) -> sp.Expr:
@@ -148,7 +164,7 @@ class Loop:
         return value * FRACTION if k in form.scaled else value
 
     def total(self, name: str) -> sp.Symbol:
-        return self.variables[len(self.dynamic) + self.totals.index(name)]
+        return total_row(name)
 
     def ends_of(self, flows: Iterable[int]) -> list[sp.Symbol]:
         """The states that these flows move."""
@@ -247,7 +263,7 @@ class Point:
         return [self.law(rate) for rate in self.loop.integrators.values()]
 
     def total_rates(self) -> list[Any]:
-        """The integrands of all totals but `cases`, which follows from the flows."""
+        """The integrands of `integrated`. The tallies follow from the flows."""
         return [*map(self.plant, self.loop.integrals.values()), *map(self.law, self.loop.averages.values())]
 
 

@@ -26,6 +26,8 @@ class Window(NamedTuple):
     """On each row, the number of the clock's tick, or -1."""
     reports: Integers
     """On each row, the number of the new reporting error, or -1."""
+    streams: Integers
+    """By stream, for measuring and then for publishing, and by row: the number of the report, or -1."""
 
 
 class Pulse(NamedTuple):
@@ -118,10 +120,10 @@ class Timetable:
             numbers = np.arange(*np.searchsorted(times, (low, stop)))
             return times[numbers], numbers
 
-        def multiples(spacing: float, shift: float = 0.0) -> tuple[Array, Integers]:
-            numbers = np.arange(max(math.floor((low + shift) / spacing), 0), math.ceil((high + shift) / spacing) + 1)
+        def multiples(spacing: float, shift: float = 0.0, stop: float = high) -> tuple[Array, Integers]:
+            numbers = np.arange(max(math.floor((low + shift) / spacing), 0), math.ceil((stop + shift) / spacing) + 1)
             times = numbers * spacing - shift
-            inside = (times >= low) & (times < high)
+            inside = (times >= low) & (times < stop)
             return times[inside], numbers[inside]
 
         marks = {"cuts": among(self._cuts), "records": among(setup.times, math.inf if last else high)}
@@ -131,6 +133,12 @@ class Timetable:
             marks["ticks"] = times[numbers < clock_ticks(setup)], numbers[numbers < clock_ticks(setup)]
         if form.erring:
             marks["reports"] = marks["ticks"] if law.clocked else multiples(setup.observation.period)
+        streams, through = setup.observation.streams or {}, end + self._slack if last else high
+        for name, stream in streams.items():
+            marks[f"measure {name}"] = multiples(stream.period, stream.delay, through)
+            marks[f"publish {name}"] = multiples(stream.period, 0.0, through)
+        for k, jump in enumerate(law.jumps):
+            marks[f"jump {k}"] = multiples(jump.period, -jump.first)
         if setup.forcing_step < setup.dt:
             marks["forcing"] = multiples(setup.forcing_step)
         for k, history in enumerate(setup.histories):
@@ -171,7 +179,8 @@ class Timetable:
         rows[:, layout.REMAINING] = np.append(nodes[base_rows[1:]], end)[step] - starts
         whole = (rows[:, layout.PART] == 0) & (rows[:, layout.REMAINING] == ends - starts)
         rows[:, layout.NOISE_SCALE] = np.where(whole, np.sqrt(ends - starts), 1)
-        return Window(rows, ticks, column("reports"))
+        due = [[column(f"measure {name}"), column(f"publish {name}")] for name in streams]
+        return Window(rows, ticks, column("reports"), np.array(due, np.int64).reshape(-1, 2, len(rows)))
 
     def _fill_law(self, rows: Array, ticks: Integers) -> None:
         law, starts, ends, middles = self._setup.law, *rows[:, [layout.START, layout.END, layout.MIDDLE]].T

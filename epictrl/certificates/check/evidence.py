@@ -28,6 +28,7 @@ from epictrl.certificates.claims import FRACTION, Claim, Decays, Figures, Reacha
 from epictrl.exact.obstacles import NotProved
 from epictrl.loop.closed import ClosedLoop
 from epictrl.loop.commands import Commands
+from epictrl.loop.late_reports import require_plain
 from epictrl.loop.timing import Clock, Pipeline, Timing, Trigger, timing_of
 
 DecayProof = Comparison | Quadratic | Cycle | Logarithm | Majorant | Seasonal | Settling
@@ -61,6 +62,7 @@ class Evidence(Record, frozen=True):
 
 def check(loop: ClosedLoop, evidence: Evidence) -> Claim:
     """Raises `NotProved` if any part of the evidence fails."""
+    require_plain(loop)
     for proof in filter(None, [evidence.proof, evidence.reach.proof if evidence.reach else None]):
         require_covered(loop.plant, *proof.handles)
     if isinstance(evidence.proof, Capacity) and (evidence.reach or evidence.limit):

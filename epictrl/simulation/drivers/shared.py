@@ -10,6 +10,7 @@ from epictrl.simulation.layout import (
     FIRST_SOURCE,
     IDLE,
     LAST_UPDATE,
+    LAW_JUMPS,
     LINE_COLUMNS,
     LINE_FIELDS,
     LIVE,
@@ -126,6 +127,8 @@ def begin_step(job: Job, rows: Pointer, clock: Pointer, out: Pointer, first_path
         if line < job.reported:
             _store(job, rows, clock, lanes, line, STORE_SLOT, IDLE)
         _load(job, rows, clock, line)
+    if job.law_jumps:
+        call(job.kernel, (LAW_JUMPS, lanes, rows, job.constants, clock, out))
     if not clock[LIVE]:
         return
     events_first = job.triggered and clock[TICK] == LOOK

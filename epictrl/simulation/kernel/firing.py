@@ -87,8 +87,9 @@ def _act(frame: Frame, event: EventForm, due: Value) -> None:
         for end, change in ((action.source, -amount), (action.target, amount)):
             if end is not None:
                 add(symbol(end), change)
-        if action.new_infection:
-            add(loop.total("cases"), amount)
+        for name, tally in loop.tallies.items():
+            if (event.number, place) in tally.moves:
+                add(loop.total(name), amount)
     after = frame.at(frame.start)
     follow_infected(after, due)
     if event.kind == "conditional":

@@ -106,7 +106,7 @@ def _speed(frame: Frame, number: int, rate: Value) -> Value:
 
 def _add_to_totals(frame: Frame, point: Point, wait: Value) -> None:
     loop = frame.loop
-    for name, rate in zip(loop.totals[1:], point.total_rates(), strict=True):
+    for name, rate in zip(loop.integrated, point.total_rates(), strict=True):
         if loop.integrals.get(name) != 0:
             frame[loop.total(name)] = frame[loop.total(name)] + rate * wait
 
@@ -117,8 +117,9 @@ def _move(frame: Frame, rates: list[Value], won: list[Value]) -> Value:
     moved = {k: emitter.select(wins, emitter.select(rates[k] < 0, -1, 1), 0) for k, wins in enumerate(won)}
     for state, change in net_changes(loop, moved).items():
         frame[loop.dynamic[state]] = frame[loop.dynamic[state]] + change
-    cases = [amount for k, amount in moved.items() if loop.flows[k].new_infection]
-    frame[loop.total("cases")] = emitter.sum([frame[loop.total("cases")], *cases])
+    for name, tally in loop.tallies.items():
+        gains = [moved[k] for k in tally.flows if k in moved]
+        frame[loop.total(name)] = emitter.sum([frame[loop.total(name)], *gains])
     count = emitter.constant(0)
     for row, wins in zip(loop.flow_counts, won, strict=True):
         frame[row] = own = frame[row] + emitter.select(wins, 1, 0)

@@ -16,7 +16,7 @@ from epictrl.simulation.kernel.frame import Frame
 from epictrl.simulation.kernel.jumps import jump, step_the_rest
 from epictrl.simulation.kernel.limits import limit
 from epictrl.simulation.kernel.schemes import increments
-from epictrl.simulation.kernel.updates import follow_infected, look, update
+from epictrl.simulation.kernel.updates import follow_infected, look, make_jumps, update
 from epictrl.simulation.storage import Loop, net_changes, signed_amounts
 
 _FITS_IN_REGISTERS = 16
@@ -51,6 +51,8 @@ def _phases(loop: Loop) -> dict[int, Callable[[Frame], None]]:
             phases[layout.STEP] = _step
     if loop.guard is not None:
         phases[layout.LOOK] = look
+    if loop.jumps_made:
+        phases[layout.LAW_JUMPS] = make_jumps
     if loop.events:
         phases[layout.FIRE] = _fire
     if loop.noted:
@@ -79,16 +81,19 @@ def _record(frame: Frame) -> None:
     values = [
         *map(here.plant, (*form.states[: form.shown], *dict(form.stage_totals).values(), *form.inputs)),
         *map(here.law, loop.signals.values()),
+        *(here.law(value) - here.plant(true) for value, true in loop.errors_of_estimates.values()),
         *(frame[loop.total(name)] for name in loop.running),
         here.plant(loop.infected),
         *(frame[name] for name in (*form.clocks, *loop.integrators, *form.held)),
+        *(frame[stream.row] for stream in form.streams),
     ]
     for row, value in enumerate(values):
         frame.write_scratch(row, value)
 
 
-def _new_cases(frame: Frame, amounts: list[Value]) -> Value:
-    return frame.emitter.sum([each for flow, each in zip(frame.loop.flows, amounts, strict=True) if flow.new_infection])
+def _tallied(frame: Frame, amounts: list[Value]) -> list[Value]:
+    """What each tally gains when the flows move these amounts."""
+    return [frame.emitter.sum([amounts[k] for k in tally.flows]) for tally in frame.loop.tallies.values()]
 
 
 def _step(frame: Frame) -> None:
@@ -99,19 +104,20 @@ def _step(frame: Frame) -> None:
     changes = signed_amounts(loop, dict(enumerate(flows)))
     new = [emitter.sum([frame[name], *changes.get(k, ())]) for k, name in enumerate(form.states)]
     inner = [frame[name] + change for name, change in zip(loop.integrators, integrators, strict=True)]
-    for name, change in zip(loop.totals[1:], totals, strict=True):
+    for name, change in zip(loop.integrated, totals, strict=True):
         if name not in loop.by_gaps:
             frame[loop.total(name)] = frame[loop.total(name)] + change
 
-    places = [emitter.variable(value) for value in (*new, *inner, _new_cases(frame, flows))]
+    places = [emitter.variable(value) for value in (*new, *inner, *_tallied(frame, flows))]
     with emitter.when(emitter.any_outside(_sizes(frame, new, inner), layout.BLOW_UP), rarely=True):
         _mend_step(frame, places, flows)
 
-    *moved, cases = (emitter.load(place, 0) for place in places)
-    for name, value in zip(loop.dynamic, moved, strict=True):
+    values = [emitter.load(place, 0) for place in places]
+    for name, value in zip(loop.dynamic, values, strict=False):
         frame[name] = value
-    if form.infected:
-        frame[loop.total("cases")] = frame[loop.total("cases")] + cases
+    for (name, tally), gain in zip(loop.tallies.items(), values[len(loop.dynamic) :], strict=True):
+        if tally.flows:
+            frame[loop.total(name)] = frame[loop.total(name)] + gain
 
 
 def _sizes(frame: Frame, new: list[Value], inner: list[Value]) -> list[Value]:
@@ -122,18 +128,18 @@ def _sizes(frame: Frame, new: list[Value], inner: list[Value]) -> list[Value]:
 
 def _mend_step(frame: Frame, places: list[Value], flows: list[Value]) -> None:
     """Note failures, and limit the flows. Other lanes keep their bits, so that no path depends on its neighbours."""
-    emitter, states = frame.emitter, len(frame.loop.blueprint.states)
+    emitter, states, dynamic = frame.emitter, len(frame.loop.blueprint.states), len(frame.loop.dynamic)
     # The values wait in memory, or the usual path would have to save them on every step.
     parked = [emitter.disguised(emitter.variable(emitter.load(place, 0))) for place in places]
     frame, values = frame.afresh(), [emitter.load(each, 0) for each in parked]
-    sizes = _sizes(frame, values[:states], values[states:-1])
+    sizes = _sizes(frame, values[:states], values[states:dynamic])
     failed = ~functools.reduce(operator.and_, [emitter.absolute(size) < layout.BLOW_UP for size in sizes])
     failed_at = frame[layout.FAILED_AT]
     frame[layout.FAILED_AT] = emitter.select(failed, emitter.minimum(failed_at, frame.end), failed_at)
     if compartments := frame.loop.blueprint.compartments:
         mask = functools.reduce(emitter.minimum, [values[k] for k in compartments]) < 0
         limited = _limited_step(frame, increments(frame).flows if len(flows) <= _FITS_IN_REGISTERS else flows)
-        for each, value in zip([*(parked[k] for k in compartments), parked[-1]], limited, strict=True):
+        for each, value in zip([*(parked[k] for k in compartments), *parked[dynamic:]], limited, strict=True):
             emitter.store(each, 0, emitter.select(mask, value, emitter.load(each, 0)))
         for state, row in frame.loop.withheld.items():
             frame[row] = frame[row] - emitter.minimum(values[frame.loop.dynamic.index(state)], 0)
@@ -143,7 +149,7 @@ def _mend_step(frame: Frame, places: list[Value], flows: list[Value]) -> None:
 
 
 def _limited_step(frame: Frame, amounts: list[Value]) -> list[Value]:
-    """What the compartments hold after it, and then the new cases."""
+    """What the compartments hold after it, and then what the tallies gain."""
     emitter, loop = frame.emitter, frame.loop
     old = [frame[name] if name in loop.compartments else emitter.constant(math.inf) for name in loop.blueprint.states]
     moved, short, change, leftover = limit(loop, emitter, amounts, old)
@@ -151,7 +157,7 @@ def _limited_step(frame: Frame, amounts: list[Value]) -> list[Value]:
         emitter.select(short[k], leftover[k], emitter.maximum(old[k] + change[k], 0))
         for k in loop.blueprint.compartments
     ]
-    return [*new, _new_cases(frame, moved)]
+    return [*new, *_tallied(frame, moved)]
 
 
 def _rates(frame: Frame) -> None:
@@ -165,7 +171,7 @@ def _rates(frame: Frame) -> None:
     flows = point.flow_rates()
     changes = net_changes(loop, dict(enumerate(flows)))
     slopes = [changes.get(k, emitter.constant(0)) for k in range(len(form.states))]
-    values = [*slopes, *point.integrator_rates(), _new_cases(frame, flows), *point.total_rates(), emitter.constant(0)]
+    values = [*slopes, *point.integrator_rates(), *_tallied(frame, flows), *point.total_rates(), emitter.constant(0)]
     for row, value in enumerate(values):
         frame.write_scratch(row, value)
     if not form.compartments:
@@ -177,7 +183,8 @@ def _rates(frame: Frame) -> None:
         moved, short, change, leftover = limit(loop, emitter, flows, holdings)
         for k in range(len(slopes)):
             frame.write_scratch(k, emitter.select(short[k], leftover[k], change[k]))
-        frame.write_scratch(len(loop.dynamic), _new_cases(frame, moved))
+        for row, gain in enumerate(_tallied(frame, moved), len(loop.dynamic)):
+            frame.write_scratch(row, gain)
         frame.write_scratch(len(loop.variables), emitter.constant(1))
 
 

@@ -39,6 +39,15 @@ def look(frame: Frame, among: Value | None = None) -> None:
         update(frame, due)
 
 
+def make_jumps(frame: Frame) -> None:
+    """Those of the law that are due. Their times are the same in all lanes."""
+    for made, (due, changes) in zip(frame.loop.jumps_made, frame.loop.blueprint.jumps, strict=True):
+        with frame.emitter.when((frame[made] < frame.at(frame.start).here.law(due)).any()):
+            before = frame.at(frame.start).here
+            for name, value in {made: frame[made] + 1, **{name: before.law(new) for name, new in changes}}.items():
+                frame[name] = value
+
+
 def follow_infected(frame: Frame, among: Value | None = None) -> None:
     """The peak and the time of extinction, from the step's start: that is at hand, and its end would be waited for."""
     if not frame.loop.blueprint.infected:

@@ -1,0 +1,1 @@
+"""Estimates of a plant's state from its reports."""
