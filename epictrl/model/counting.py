@@ -26,11 +26,15 @@ _CALL = re.compile(r"\b(new|cumulative)\s*\(")
 
 
 class Tally(NamedTuple):
-    """Adds up what some flows and moves carry, or else a `rate`. A move is (its event's place, its own)."""
+    """Adds up what some flows and moves carry, or else a `rate`, which was typed as `text`.
+
+    A move is (its event's place, its own).
+    """
 
     flows: tuple[int, ...] = ()
     moves: tuple[tuple[int, int], ...] = ()
     rate: sp.Expr | None = None
+    text: str = ""
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,7 @@ def read_count(plant: Plant, text: str, where: str, prefix: str, names: Mapping[
             raise InputError(f"In {where}, {shorten(typed)} lacks a closing bracket.")
         close, word = call.end() + depths.index(-1), f"_tally_{len(tallies)}"
         stand_ins[word] = symbol(f"{prefix}{len(tallies)}")
-        tallies[stand_ins[word]] = read_tally(plant, text[call.end() : close].strip(), where)
+        tallies[stand_ins[word]] = _read_tally(plant, text[call.end() : close].strip(), where)
         kinds.add(call[1])
         text = f"{text[: call.start()]}{word}{text[close + 1 :]}"
     if len(kinds) > 1:
@@ -68,23 +72,21 @@ def read_count(plant: Plant, text: str, where: str, prefix: str, names: Mapping[
     return Count(kinds.pop() if kinds else "prevalence", expression, tallies)
 
 
-def read_tally(plant: Plant, what: str, where: str) -> Tally:
+def _read_tally(plant: Plant, what: str, where: str) -> Tally:
     is_arrow = "->" in what or "→" in what
     if what and not is_arrow and what not in (*plant.states, *plant.stages):
-        return Tally(rate=plant.parse(what, f"a rate in {where}"))
-    if what and not plant.compartments:
-        raise InputError(f"A plant of equations has no flow {what!r} to count. Give the rate, as in new(beta*S*I).")
-
-    def members(name: str | None) -> tuple[str | None, ...]:
-        return plant.stages.get(name or "", (name,))
+        return Tally(rate=plant.parse(what, f"a rate in {where}"), text=what)
+    source, target = split_arrow(what) if is_arrow else (None, what)
+    if what and (not plant.compartments or (source is None and target in {*plant.states} - {*plant.compartments})):
+        subject = f"{target} has an equation, and so has" if plant.compartments else "A plant of equations has"
+        raise InputError(f"{subject} no flow {what!r} to count. Give the rate, as in new(beta*S*I).")
+    sources, targets = (plant.stages.get(end or "", (end,)) for end in (source, target))
 
     def is_counted(way: Flow | Move) -> bool:
         if not what:
             return way.new_infection
-        if not is_arrow:
-            return way.target in members(what) and way.source not in members(what)
-        source, target = split_arrow(what)
-        return way.source in members(source) and way.target in members(target)
+        # Passing from one stage to the next is no way into the chain.
+        return way.target in targets and (way.source in sources if is_arrow else way.source not in targets)
 
     flows = tuple(k for k, flow in enumerate(plant.flows) if is_counted(flow))
     moves = tuple(
@@ -97,12 +99,22 @@ def read_tally(plant: Plant, what: str, where: str) -> Tally:
         return Tally(flows, moves)
     if not what:
         raise InputError("new() counts new infections, but the plant has none. Set infected=, or name a flow.")
-    raise unknown_name(what if is_arrow else f"-> {what}", [flow.arrow for flow in plant.flows], "flow", where)
+    raise unknown_name(what if is_arrow else f"-> {what}", _arrows(plant), "flow", where)
+
+
+def _arrows(plant: Plant) -> list[str]:
+    totals = {stage: name for name, stages in plant.stages.items() for stage in stages}
+    ways: list[Flow | Move] = [
+        *plant.flows,
+        *(a for event in plant.events for a in event.actions if isinstance(a, Move)),
+    ]
+    ends = [[totals.get(end or "", end or "") for end in (way.source, way.target)] for way in ways]
+    return list(dict.fromkeys(f"{source} -> {target}".strip() for source, target in ends if source != target))
 
 
 def new_infections(plant: Plant) -> Tally:
     """The tally of `cases`, which is empty in a plant that has none."""
     try:
-        return read_tally(plant, "", "cases")
+        return _read_tally(plant, "", "cases")
     except InputError:
         return Tally()

@@ -14,7 +14,7 @@ from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.model import checks
 from epictrl.model.arguments import Bounds, read_bounds, read_labels, read_params, read_stages
 from epictrl.model.calendar import Calendar, read_date
-from epictrl.model.evaluation import symbols_in
+from epictrl.model.evaluation import subexpressions, symbols_in
 from epictrl.model.event_text import read_events
 from epictrl.model.events import Event, Poisson
 from epictrl.model.features import Feature, UnhandledFeatureError, unhandled
@@ -307,7 +307,13 @@ class Plant:
         """
         reports = {name: symbol(name) for name in self._reports}
         known = {**self._structure.totals, **self._structure.names, **reports, **(names or {})}
-        expression = parse(self.calendar.with_times(text), known, where, calls=calls)
+        expression = parse(self.calendar.with_times(text), known, where, delays=bool(self.delays), calls=calls)
+        for node in subexpressions([expression]) if self.delays else ():
+            if isinstance(node, Past) and node not in self.delays:
+                raise InputError(
+                    f"The plant keeps no {node} for {where}. Add it to the plant's definitions; or, for late "
+                    "reports, use Observation(delay=...)."
+                )
         if any(is_noise(each.name) for each in symbols_in([expression])):
             raise InputError(f"A definition used in {where} holds a noise. Write that part without it.")
         return expression

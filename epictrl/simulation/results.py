@@ -33,7 +33,11 @@ def build_run(engine: Engine, controller: Any, warnings: list[str]) -> Run:
         name: np.repeat(values, setup.paths) if np.size(values) == 1 else values
         for name, values in _metrics(engine).items()
     }
-    fractions = {f"{each.form.name}_fraction": x for each in engine.reporters if isinstance(x := each.fraction, np.ndarray)}
+    fractions = {
+        f"{each.form.name}_fraction": each.fraction
+        for each in engine.reporters
+        if isinstance(each.fraction, np.ndarray)
+    }
     return Run(
         plant=setup.plant,
         controller=controller,
