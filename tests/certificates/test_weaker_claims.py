@@ -141,3 +141,11 @@ def test_equations_with_fewer_contacts_stay_non_negative():
     plant = ec.Plant(equations=equations, inputs={"u": (0, 2)}, infected=["E", "I"], x0=SEIR.x0)
     assert holds_from_the_start(ec.certify(plant, ec.Feedback({"u": "min(0.6 + I, 1)"})))
     assert ec.certify(plant, ec.Feedback({"u": "0.6 + I"})).status == "inconclusive"  # u > 1 drains an empty E
+
+
+def test_a_noisy_loop_whose_law_is_linear_only_near_the_start():
+    plant = ec.Plant(
+        ["S -> I: (0.5 + 0.1*dW)*S*I", "I -> S: 0.2*I + u"], inputs=REMOVAL, infected=["I"], x0=[0.99, 0.01]
+    )
+    cert = ec.certify(plant, ec.Feedback({"u": "0.4*I*if(I > 0.1, 0.5, 1)"}))
+    assert cert.scope == "region" and cert.covers_start and cert.stress_test(paths=200).passed

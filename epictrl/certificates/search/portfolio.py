@@ -31,11 +31,11 @@ from epictrl.certificates.search.refutations import Refuter
 from epictrl.certificates.search.settings import Settings
 from epictrl.exact.intervals import ZERO
 from epictrl.exact.obstacles import NotProved, TooLarge
-from epictrl.exact.polynomials import value_range
-from epictrl.exact.tables import constant_matrix
+from epictrl.exact.polynomials import expand, monomial, value_range
 from epictrl.loop.closed import ClosedLoop
 from epictrl.loop.sliding.law import SlidingLaw
 from epictrl.loop.timing import Clock, Continuous, Irregular, Pipeline, Trigger
+from epictrl.model import symbol
 
 Kind = Callable[[Enclosure, str | None], DecayProver]
 Family = list[Prover]
@@ -173,7 +173,7 @@ class LastResort(Portfolio):
     def _kinds(self, enclosure: Enclosure) -> list[Kind]:
         usual = super()._kinds(enclosure)
         # A region helps the usual provers only through what the law makes of the cases.
-        again = usual if self.near and self._narrows(enclosure) else []
+        again = usual if self.near and self._narrows() else []
         if not enclosure.holds:
             return [*again, SettlingProver]
         if enclosure.noisy or (enclosure.pushes and not self.limits):
@@ -191,10 +191,13 @@ class LastResort(Portfolio):
         seasonal = (prover for prover, *_ in map(with_seasons, families) if isinstance(prover, SeasonalProver))
         return any(prover.fastest(self.domain.timing) for prover in seasonal)
 
-    def _narrows(self, enclosure: Enclosure) -> bool:
-        domain, timing = enclosure.domain, enclosure.timing
-        linear = constant_matrix(enclosure.feedback.gain) is not None
-        bounded = any(domain.commands.by_input[name].bounds.high < math.inf for name in domain.moving_inputs)
+    def _narrows(self) -> bool:
+        """Whether a direct input is anything but an unbounded linear form of the cases, taken over all states."""
+        domain, timing = self.domain, self.domain.timing
+        commands = [domain.commands.by_input[name] for name in domain.moving_inputs]
+        cases = {monomial(symbol(name)) for name in domain.block}
+        linear = all(expand(each.value, domain.flows.box).keys() <= cases for each in commands)
+        bounded = any(each.bounds.high < math.inf for each in commands)
         return bounded or not linear or (isinstance(timing, Trigger) and timing.power > 1)
 
 

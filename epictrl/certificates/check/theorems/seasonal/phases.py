@@ -226,7 +226,7 @@ def moment_above(enclosure: Enclosure, box: Box, power: Fraction) -> Exact:
     # Each -g²/2 lies below its tangent, which is taken where the noise is strongest.
     terms: list[tuple[Fraction | int, Polynomial]] = [(1, drift)]
     for g, ends in zip(noises, ranges, strict=True):
-        tangent = rational(max(ends.low, ends.high, key=abs))
+        tangent = rational(ends.high if ends.high > -ends.low else ends.low)
         terms += [((power - 1) * tangent, g), ((1 - power) * tangent**2 / 2, {CONSTANT: Fraction(1)})]
     return np.minimum(plain, _range(combine(terms), box)[1])
 
