@@ -37,7 +37,7 @@ def asked_setting(
         {name: (_end(low), _end(high)) for name, (low, high) in states.items()},
         params,
         risk=USUAL_RISK if risk is None else checks.chance(risk, "risk"),
-        t_final=None if t_final is None else checks.positive(t_final, "t_final"),
+        t_final=None if t_final is None else checks.positive(plant.calendar.time_of(t_final, "t_final"), "t_final"),
         fractions=fractions,
     )
 
