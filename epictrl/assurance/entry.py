@@ -15,6 +15,7 @@ from epictrl.assurance.trial import Trial
 from epictrl.errors import InputError, shorten, unknown_name, warn
 from epictrl.loop.law import HasLaw, Law
 from epictrl.model import Plant, checks
+from epictrl.model.calendar import Moment
 from epictrl.model.functions import is_condition
 from epictrl.model.plant import check_plant
 from epictrl.simulation import simulate
@@ -30,7 +31,7 @@ _FEWEST_STEPS, _MOST_STEPS, _STEPS_TIMES_FLOWS = 2000, 20_000, 400_000
 def assure(
     plant: Plant,
     controller: HasLaw | Law | None = None,
-    t_final: float | None = None,
+    t_final: Moment | None = None,
     *,
     capacity: Limits | None = None,
     require: Sequence[str] | str | None = None,
@@ -44,7 +45,7 @@ def assure(
     Args:
         plant: The model.
         controller: Any controller, or None for no control.
-        t_final: The time up to which a path must keep them.
+        t_final: The time or date up to which a path must keep them.
         capacity: Limits that must hold at all times, as in {"H": 200}. A plain number limits the total infected.
         require: Conditions on a path's metrics, such as "cases <= 12" or "final_I < 1".
         risk: The chance that is allowed for a path to break any of these.
@@ -71,7 +72,7 @@ def assure(
 def read_question(
     plant: Plant,
     controller: HasLaw | Law | None,
-    t_final: float | None,
+    t_final: Moment | None,
     capacity: Limits | None,
     require: Sequence[str] | str | None,
     risk: float,
@@ -105,7 +106,7 @@ def read_question(
 
 
 def read_simulation(
-    plant: Plant, controller: HasLaw | Law | None, t_final: float | None, simulation: Mapping[str, Any]
+    plant: Plant, controller: HasLaw | Law | None, t_final: Moment | None, simulation: Mapping[str, Any]
 ) -> Setup:
     """The checks of `simulate`, where `paths` is only a cap."""
     known = [name for name in inspect.signature(simulate).parameters if name not in ("plant", "controller", "progress")]
@@ -124,7 +125,7 @@ def read_capacity(plant: Plant, capacity: Limits | None) -> dict[str, float]:
     if capacity is not None and not isinstance(capacity, Mapping):
         if not plant.infected:
             raise InputError("capacity is a limit on the total infected. Give the plant its infected states.")
-        return {" + ".join(plant.infected): checks.positive(capacity, "capacity")}
+        return {" + ".join(plant.to_dict()["infected"]): checks.positive(capacity, "capacity")}
     limits = checks.mapping(capacity, "capacity", "{'H': 200}")
     for text in limits:
         if is_condition(plant.parse(text, "capacity")):

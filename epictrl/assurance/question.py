@@ -54,4 +54,4 @@ class Question:
     def demand(self) -> str:
         """What each path must do, in words."""
         limits = [f"{text} <= {limit:.10g} throughout" for text, limit in self.capacity.items()]
-        return " and ".join([*limits, *self.require]) + f", up to t = {self.t_final:g}"
+        return " and ".join([*limits, *self.require]) + f", up to {self.plant.calendar.named(self.t_final)}"

@@ -77,7 +77,7 @@ class Assurance:
             return f"{seen} {sure} {chance} is at most {_up(self.risk_high)}, within the risk of {allowed}."
         if self.status == "failed":
             return f"{seen} {sure} {chance} is at least {_down(self.risk_low)}, above the risk of {allowed}."
-        mend = "Allow more paths" + ", or give a smaller dt" * len(halved)
+        mend = "Allow more paths" + ", or give a smaller dt" * (bool(halved) and question.method != "exact")
         if not question.risk:
             mend = "No number of paths can show a risk of 0"
         elif first.paths < (fewest := fewest_paths(question.risk, question.confidence)):

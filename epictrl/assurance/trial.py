@@ -1,32 +1,31 @@
 """`Trial`: simulate a question's loop, and tell which paths break it.
 
-A capacity is watched inside the kernel, as the integral of its excess, so no step goes unseen and no path is kept.
+A capacity is watched inside the kernel, so no step goes unseen and no path is kept: as the integral of its excess or,
+on a plant with events, by an alarm.
 """
 
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from epictrl.assurance.alarms import Alarmed, rang
 from epictrl.assurance.draws import for_batch, listed_values
 from epictrl.assurance.question import Question
-from epictrl.errors import InputError, shorten
+from epictrl.assurance.requirements import read_requirement, unmet, usual_metrics
 from epictrl.loop.law import Array, law_symbol
 from epictrl.model import TIME, symbol
-from epictrl.model.evaluation import evaluate, symbols_in
-from epictrl.model.functions import Above, Absolute, Maximum, is_condition
-from epictrl.model.parser import parse
+from epictrl.model.functions import Above, Absolute, Maximum
 from epictrl.simulation import Run, layout
 from epictrl.simulation.diagnosis import diagnose
 from epictrl.simulation.engine import Engine
 from epictrl.simulation.pulses import find_pulses
 from epictrl.simulation.results import build_run
-from epictrl.simulation.setup import METRICS, Setup, read_setup
+from epictrl.simulation.setup import Setup, read_setup
 from epictrl.simulation.switches import MIDDLE_OF_STEP
 
 _OVERSHOOT = 0.5826
@@ -66,21 +65,30 @@ class Trial:
             extinct_below=question.extinct_below,
             threads=threads,
         )
-        self._conditions = [_read_condition(text, setup) for text in question.require]
-        watched = [plant.parse(text, "capacity") for text in question.capacity]
-        limits = [limit * (1 + _ROUNDING) for limit in question.capacity.values()]
-        # The adaptive and exact methods locate the peak of the infected, and any method notes it just before an event.
-        # Limits are the law's numbers, to need no new kernel.
+        metrics = [*usual_metrics(plant), *setup.law.averages, *setup.integrals]
+        self._conditions = [read_requirement(text, plant, metrics) for text in question.require]
         self._locates = setup.method in ("adaptive", "exact")
-        infected = sp.Add(*map(symbol, plant.infected))
-        self._most_infected, self._limits, self._excess = math.inf, {}, sp.S.Zero
-        for k, (quantity, limit) in enumerate(zip(watched, limits, strict=True)):
-            is_peak = bool(plant.infected) and quantity == infected
-            if is_peak and (self._locates or plant.events):
-                self._most_infected = min(self._most_infected, limit)
-            if not (is_peak and self._locates):
-                self._limits[name := law_symbol(f"assurance:limit[{k}]")] = limit
-                self._excess += Maximum(quantity + _MARGIN * _intensity(quantity, setup) - name, 0)
+        self._most_infected, self._excess = math.inf, sp.S.Zero
+        self._limits: dict[sp.Symbol, float] = {}  # they are the law's numbers, to need no new kernel
+        self._alarms: list[sp.Expr] = []
+        for text, limit in question.capacity.items():
+            self._watch(plant.parse(text, "capacity"), limit * (1 + _ROUNDING))
+
+    def _watch(self, quantity: sp.Expr, limit: float) -> None:
+        plant, intensity = self._setup.plant, _intensity(quantity, self._setup)
+        is_infected = bool(plant.infected) and quantity == sp.Add(*map(symbol, plant.infected))
+        if is_infected and self._locates and intensity == 0:  # these methods find its true peak themselves
+            self._most_infected = min(self._most_infected, limit)
+            return
+        name = law_symbol(f"assurance:limit[{len(self._limits)}]")
+        self._limits[name] = limit
+        excess = quantity + _MARGIN * intensity - name
+        has_events = bool(plant.events or plant.regimes)
+        # An input in an event's condition would count as effort over time, which a pulse's input does not.
+        if has_events and not quantity.has(*map(symbol, plant.inputs)):
+            self._alarms.append(excess)
+        else:
+            self._excess += Maximum(excess, 0)
 
     @property
     def step(self) -> float:
@@ -132,16 +140,18 @@ class Trial:
         metrics = {str(name): column.to_numpy(float) for name, column in run.metrics.items()}
         with np.errstate(all="ignore"):
             # An integrator's weights may be negative, and an excess that is undefined is not known to be 0.
-            broken = (metrics[_EXCESS] != 0) | (engine.point(setup.t_final).plant(self._excess) != 0)
-            broken |= engine[layout.PEAK] > self._most_infected
-            for condition in self._conditions:
-                broken |= ~_holds(condition, metrics)
+            exceeded = (metrics.get(_EXCESS, 0) != 0) | (engine.point(setup.t_final).plant(self._excess) != 0)
+            exceeded = exceeded | (engine[layout.PEAK] > self._most_infected) | rang(engine)
+            broken = exceeded | unmet(self._conditions, metrics)
         return Batch(broken, run)
 
     def _watching(self, step: float) -> Setup:
         setup = self._setup
+        if not self._limits:  # the kernel of a plain run will do
+            return setup
         numbers = {**setup.law.params, **self._limits, _MARGIN: _OVERSHOOT * math.sqrt(step)}
-        closed = dataclasses.replace(setup.closed, law=dataclasses.replace(setup.law, params=numbers))
+        plant = Alarmed(setup.plant, self._alarms) if self._alarms else setup.plant
+        closed = dataclasses.replace(setup.closed, plant=plant, law=dataclasses.replace(setup.law, params=numbers))
         # Heun's scheme also takes integrands at a guess of the step's end, where the path never is.
         excess = self._excess if self._locates else self._excess * Above(MIDDLE_OF_STEP - TIME)
         return dataclasses.replace(setup, closed=closed, integrals={**setup.integrals, _EXCESS: excess})
@@ -162,21 +172,3 @@ def _intensity(quantity: sp.Expr, setup: Setup) -> sp.Expr:
             by_noise[noise] += effect * part
     felt = [each for each in by_noise if each != 0]
     return Absolute(felt[0]) if len(felt) == 1 else sp.sqrt(sp.Add(*(each**2 for each in felt)))
-
-
-def _read_condition(text: str, setup: Setup) -> sp.Expr:
-    finals = [f"final_{state}" for state in setup.plant.states]
-    names = [*METRICS, *finals, *setup.law.averages, *setup.integrals]
-    try:
-        condition = parse(text, {name: symbol(name) for name in names}, "require")
-    except InputError as error:
-        raise InputError(f"{error} A requirement is on a path's metrics; limit a state with capacity=.") from None
-    if not is_condition(condition) or not symbols_in([condition]):
-        raise InputError(f"require must compare a path's metrics, as 'cases <= 12' does, unlike {shorten(text)}.")
-    return condition
-
-
-def _holds(condition: sp.Expr, metrics: Mapping[str, Array]) -> NDArray[np.bool_]:
-    """A comparison with a metric that a path lacks, such as the time of an extinction that never came, is false."""
-    [truth] = evaluate([condition], {symbol(name): values for name, values in metrics.items()})
-    return np.asarray(truth) == 1

@@ -60,7 +60,7 @@ class Designer:
         if self.simulation["paths"] is not None:
             checks.whole(self.simulation["paths"], "paths")
         setup = read_simulation(self.plant, self.rule, self.t_final, self.simulation)
-        self.plant, self.seed = self.plant.with_start(setup.start), setup.seed
+        self.plant, self.seed, self.t_final = self.plant.with_start(setup.start), setup.seed, setup.t_final
         self.simulation |= {"x0": None, "uncertain": setup.uncertain}
         if self.guarantee == "proved":
             asked_limits(self.plant, self.capacity, asked_setting(self.plant, None, setup.uncertain))
