@@ -28,6 +28,7 @@ def run(args: argparse.Namespace) -> int:
         parts = []
         if args.name != "controllers":
             parts += ['Plants ([plant] model = "...", or type your own flows)', *map(_plant, plants.values())]
+            parts.append(_own_plant())
         if args.name != "plants":
             parts += ['Controllers ([controllers.NAME] type = "...")', "none\n    No control."]
             parts += map(_controller, controllers.values())
@@ -36,6 +37,14 @@ def run(args: argparse.Namespace) -> int:
         raise unknown_name(args.name, [*plants, *controllers, "plants", "controllers"], "plant or controller")
     print("\n\n".join(parts))
     return 0
+
+
+def _own_plant() -> str:
+    from epictrl.model import Plant
+    from epictrl.studies.spec.arguments import parameters
+
+    keys = ", ".join([*parameters(Plant), "groups"])
+    return "Your own\n" + textwrap.fill(keys, 100, initial_indent=f"    {'keys:':<14}", subsequent_indent=" " * 18)
 
 
 def _plant(kind: Any) -> str:

@@ -1,13 +1,15 @@
-"""Courses over time: states and inputs with their bands, and rasters of update times."""
+"""Courses over time: states and inputs with their bands, rasters of update times, and regimes."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from epictrl.errors import unknown_name
 from epictrl.model import checks
-from epictrl.plotting import style
+from epictrl.plotting import style, time_axis
 from epictrl.plotting.traces import Array, Trace
 
 _MOST_LINES, _MOST_INPUT_PANELS, _LOG_DECADES = 7, 3, 6
@@ -23,12 +25,12 @@ def plot_run(
     log: bool = False,
     controlled: bool = True,
 ) -> list[Axes]:
-    """Draw the states, the inputs and the update times of a run, and return the axes.
+    """Draw the states, the inputs, the update times and the regimes of a run, and return the axes.
 
     A line is the mean of all paths, and its band holds the middle 90% of the kept ones.
 
     Args:
-        ax: Up to three axes, for the states, the inputs and the updates. With fewer, the later panels are left out.
+        ax: Up to four axes, for those in turn. With fewer, the later panels are left out.
         states: The states to draw. By default all of them or, if they are many, the total infected. In a new
             figure, those far smaller than the rest get a panel of their own.
         log: Put the states on a logarithmic axis.
@@ -40,26 +42,42 @@ def plot_run(
             raise unknown_name(name, trace.states, "state")
     crowded = len(trace.states) > _MOST_LINES and trace.totals
     lines = {name: trace.states[name] for name in chosen} or (trace.totals if crowded else trace.states)
-    panels = [("state", group) for group in ([lines] if chosen or log or ax is not None else _by_size(lines))]
+    panels = [("states", group) for group in ([lines] if chosen or log or ax is not None else _by_size(lines))]
     if trace.inputs and controlled:
-        panels += [("input", group) for group in ([trace.inputs] if ax is not None else _by_size(trace.inputs))]
-    count = len(panels) + bool(trace.updates)
+        panels += [("inputs", group) for group in ([trace.inputs] if ax is not None else _by_kind(trace))]
+    count = len(panels) + bool(trace.updates) + bool(trace.regimes)
     if ax is not None:
         count = min(count, np.array(ax, dtype=object).size)
     axes = style.panels(count, ax, size=(6.4, 3.6 if count == 1 else 2.1))
-    for each, (label, series) in zip(axes, panels, strict=False):
+    for each, (group, series) in zip(axes, panels, strict=False):
         for name, rows in series.items():
-            index = list(lines if name in lines else trace.inputs).index(name)
-            _draw(each, trace.time, rows, index, name, log and each is axes[0])
-        each.set_ylabel(label)
+            index = list(lines if group == "states" else trace.inputs).index(name)
+            _draw(each, trace, name, rows, index, trace.naming.name(name), log=log and each is axes[0])
+        each.set_ylabel(_kind_of(list(series), group, trace))
         if len(series) <= 2 * _MOST_LINES:
             style.legend_above(each)
     if log:
         _logarithmic(axes[0], list(lines.values()))
-    if count > len(panels):
-        plot_updates({"updates": trace}, axes[-1])
-        axes[-1].set(yticks=[], ylabel="updates, by path" if len(trace.updates) > 1 else "updates")
-    return _share_time_label(axes)
+    spare = axes[len(panels) :]
+    if spare and trace.updates:
+        raster = plot_updates({"updates": trace}, spare.pop(0))
+        raster.set(yticks=[], ylabel="updates, by path" if len(trace.updates) > 1 else "updates")
+    if spare:
+        plot_regimes(trace, spare[0])
+    return _share_time_label(axes, trace)
+
+
+def _kind_of(names: Sequence[str], group: str, trace: Trace) -> str:
+    if group == "inputs":
+        return "input at a pulse" if trace.pulses.keys() >= set(names) else "input"
+    return "people" if set(trace.whole) >= set(names) else "state"
+
+
+def _by_kind(trace: Trace) -> list[Mapping[str, Array]]:
+    """The inputs in groups that can share an axis. The size of a pulse and a rate cannot."""
+    rates = {name: rows for name, rows in trace.inputs.items() if name not in trace.pulses}
+    sizes = {name: rows for name, rows in trace.inputs.items() if name in trace.pulses}
+    return [group for kind in (rates, sizes) if kind for group in _by_size(kind)]
 
 
 def _by_size(lines: Mapping[str, Array]) -> Sequence[Mapping[str, Array]]:
@@ -72,7 +90,7 @@ def _by_size(lines: Mapping[str, Array]) -> Sequence[Mapping[str, Array]]:
 
 def overview_panels(traces: Traces) -> list[tuple[str, str]]:
     """What an overview shows, as (group, name): the infected or else the first state, and then the inputs."""
-    first = next(trace for trace in traces.values() if trace.states)
+    first = _first(traces)
     lead = ("totals", "infected") if first.totals else ("states", next(iter(first.states)))
     return [lead, *(("inputs", name) for name in list(first.inputs)[:_MOST_INPUT_PANELS])]
 
@@ -94,7 +112,7 @@ def plot_overview(
     if capacity is not None and not isinstance(capacity, Mapping):  # only a plain number limits the infected
         mark_capacity(axes[0], capacity)
     style.legend_above(axes[0])
-    return _share_time_label(axes)
+    return _share_time_label(axes, _first(traces))
 
 
 def mark_capacity(ax: Axes, capacity: float) -> None:
@@ -107,9 +125,12 @@ def plot_series(traces: Traces, group: str, name: str, ax: Axes | None = None, *
     drawn = []
     for index, (label, trace) in enumerate(traces.items()):
         if (rows := getattr(trace, group).get(name)) is not None:
-            _draw(ax, trace.time, rows, index, label, log)
+            _draw(ax, trace, name if group != "signals" else "", rows, index, label, log=log)
             drawn.append(rows)
-    ax.set(xlabel="time", ylabel=style.literal(f"input {name}" if group == "inputs" else name))
+    first = _first(traces)
+    text = first.naming.labels.get(name, f"input {name}" if group == "inputs" else name) if group != "signals" else name
+    ax.set_ylabel(style.axis_label(f"{text}, at a pulse" if group == "inputs" and name in first.pulses else text))
+    time_axis.label_axis(ax, first)
     if log:
         _logarithmic(ax, drawn)
     return ax
@@ -125,25 +146,71 @@ def plot_updates(traces: Traces, ax: Axes | None = None) -> Axes:
             top = place - 0.38 + row * height
             # One broken line is drawn far faster than a line for each tick.
             ends = np.tile([top + 0.08 * height, top + 0.92 * height, np.nan], len(times))
-            ax.plot(np.repeat(times, 3), ends, color=style.colour(index), linewidth=0.5)
+            ax.plot(time_axis.places(trace, np.repeat(times, 3)), ends, color=style.colour(index), linewidth=0.5)
     ax.set_yticks(range(len(shown)), [style.literal(name) for _, name, _ in shown])
-    ax.set(xlabel="time", ylim=(len(shown) - 0.5, -0.5))
-    ax.set_xlim(min(trace.time[0] for trace in traces.values()), max(trace.time[-1] for trace in traces.values()))
+    ax.set_ylim(len(shown) - 0.5, -0.5)
+    times = np.concatenate([trace.time for trace in traces.values()])
+    ax.set_xlim(*time_axis.places(_first(traces), np.array([times.min(), times.max()])))
+    time_axis.label_axis(ax, _first(traces))
     ax.grid(False)
     return ax
 
 
-def _draw(ax: Axes, time: Array, rows: Array, index: int, label: str, log: bool) -> None:
-    mean, low, high = rows
-    # On a logarithmic axis a band that reaches 0 would cover all below it, so only its upper edge is drawn.
-    bottomless = log & (low <= 0) & (high > low)
-    if np.any(high > low):
-        ax.fill_between(time, low, high, ~bottomless, color=style.colour(index), alpha=style.BAND_ALPHA, linewidth=0)
-    if bottomless.any():
-        ax.plot(time, np.where(bottomless, high, np.nan), color=style.colour(index), linewidth=0.5, alpha=0.5)
-    ax.plot(time, mean, label=style.literal(label), marker="o" if len(time) == 1 else None, **style.line_style(index))
+def plot_regimes(trace: Trace, ax: Axes | None = None) -> Axes:
+    """The share of the paths in each regime, stacked."""
+    ax, count = style.axes(ax), len(trace.regimes)
+    labels = [style.literal(f"{trace.naming.name('regime')} {number}") for number in range(count)]
+    greys = [str(shade) for shade in np.linspace(0.9, 0.4, count)]  # the colours stand for states or strategies
+    ax.stackplot(time_axis.places(trace, trace.time), *trace.regimes, labels=labels, colors=greys, step="post")
+    ax.set(ylabel="share of paths", ylim=(0, 1))
+    ax.margins(x=0)
+    time_axis.label_axis(ax, trace)
+    if count <= 2 * _MOST_LINES:
+        style.legend_above(ax)
+    return ax
+
+
+def _first(traces: Traces) -> Trace:
+    """The first that was run. All share their plant."""
+    return next((trace for trace in traces.values() if trace.states), next(iter(traces.values())))
+
+
+def _draw(ax: Axes, trace: Trace, name: str, rows: Array, index: int, label: str, *, log: bool) -> None:
+    if (pulses := trace.pulses.get(name)) is not None:
+        _draw_pulses(ax, trace, pulses, index, label)
+    else:
+        _draw_course(ax, trace, rows, index, label, log=log, whole=name in trace.whole)
     ax.margins(x=0)
     style.without_offset(ax.yaxis)
+
+
+def _draw_course(ax: Axes, trace: Trace, rows: Array, index: int, label: str, *, log: bool, whole: bool) -> None:
+    """Whole people move in steps. Their mean over many paths does not."""
+    time, (mean, low, high), colour = time_axis.places(trace, trace.time), rows, style.colour(index)
+    # On a logarithmic axis a band that reaches 0 would cover all below it, so only its upper edge is drawn.
+    bottomless, steps = log & (low <= 0) & (high > low), "steps-post" if whole else "default"
+    if np.any(high > low):
+        look: dict[str, Any] = {"color": colour, "alpha": style.BAND_ALPHA, "linewidth": 0}
+        ax.fill_between(time, low, high, ~bottomless, step="post" if whole else None, **look)
+    if bottomless.any():
+        ax.plot(time, np.where(bottomless, high, np.nan), color=colour, linewidth=0.5, alpha=0.5, drawstyle=steps)
+    line: dict[str, Any] = style.line_style(index) | {
+        "drawstyle": steps if np.array_equal(mean, mean.round()) else "default"
+    }
+    ax.plot(time, mean, label=style.literal(label), marker="o" if len(time) == 1 else None, **line)
+    if whole and not log:
+        ax.yaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+
+
+def _draw_pulses(ax: Axes, trace: Trace, pulses: Array, index: int, label: str) -> None:
+    """A stem at each pulse, with the band as a bar. Between pulses the input does nothing."""
+    time, (mean, low, high), colour = time_axis.places(trace, pulses[0]), pulses[1:], style.colour(index)
+    ax.vlines(time, 0, mean, color=colour, linewidth=0.8)
+    ax.vlines(time, low, high, color=colour, linewidth=5, alpha=2 * style.BAND_ALPHA)
+    look: dict[str, Any] = {"color": colour, "marker": style.marker(index), "markersize": 4, "linestyle": "none"}
+    ax.plot(time, mean, label=style.literal(label), **look)
+    ends = time_axis.places(trace, trace.time[[0, -1]])
+    ax.update_datalim([(end, 0) for end in ax.convert_xunits(ends)])
 
 
 def _logarithmic(ax: Axes, series: Sequence[Array]) -> None:
@@ -155,9 +222,11 @@ def _logarithmic(ax: Axes, series: Sequence[Array]) -> None:
         style.plain_decades(ax.yaxis)
 
 
-def _share_time_label(axes: list[Axes]) -> list[Axes]:
+def _share_time_label(axes: list[Axes], trace: Trace) -> list[Axes]:
     for index, each in enumerate(axes):
         follower = axes[index + 1] if index + 1 < len(axes) else None
         stacked = follower is not None and each.get_position().y0 > follower.get_position().y0
-        each.set_xlabel("" if stacked else "time")
+        time_axis.label_axis(each, trace)
+        if stacked:
+            each.set_xlabel("")
     return axes

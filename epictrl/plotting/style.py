@@ -6,6 +6,7 @@ Nothing here changes matplotlib's global settings.
 from __future__ import annotations
 
 import re
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -29,7 +30,7 @@ BAND_ALPHA = 0.18
 
 _DASHES = ("-", (0, (5, 1.5)), (0, (4, 1.2, 1, 1.2)), (0, (1.2, 1.2)))
 _MARKERS = "osD^vPX"
-_LONGEST_LABEL = 80
+_LONGEST_LABEL, _LONGEST_LINE = 80, 30
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -58,6 +59,11 @@ def literal(text: object) -> str:
         label = label[: _LONGEST_LABEL - 1] + "…"
     label = label.replace("$", r"\$")
     return f" {label}" if label.startswith("_") else label
+
+
+def axis_label(text: object) -> str:
+    """As `literal`, on lines that fit beside a small panel."""
+    return "\n".join(textwrap.wrap(literal(text), _LONGEST_LINE, break_long_words=False, break_on_hyphens=False))
 
 
 def tidy(ax: Axes) -> Axes:

@@ -1,9 +1,10 @@
 """Figures of a study's table: scores, trade-offs with their fronts, and curves and maps over swept values.
 
 `names` lists all of the study's controllers, so that each keeps its colour from one figure to the next.
+`words` gives what an axis calls a column.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,20 +17,13 @@ from matplotlib.ticker import EngFormatter
 from epictrl.plotting import style
 
 _MOST_TICKS, _MOST_MARKERS = 8, 40
-_LABELS = {
-    "burden": "burden (integral of infected)",
-    "effort": "effort (integral of |u|)",
-    "peak": "peak of infected",
-    "exceedance": "share over capacity",
-    "extinct": "share of paths extinct",
-}
+
+Words = Callable[[str], str]
 
 
-def label(metric: str) -> str:
-    return style.literal(_LABELS.get(metric, metric))
-
-
-def plot_scores(rows: pd.DataFrame, metric: str, names: Sequence[str], ax: Axes | None = None) -> Axes:
+def plot_scores(
+    rows: pd.DataFrame, metric: str, names: Sequence[str], ax: Axes | None = None, words: Words = str
+) -> Axes:
     """A bar for each strategy, with its interval and its value."""
     ax = style.axes(ax)
     colours = [style.colour(names.index(name)) for name in rows["controller"]]
@@ -41,7 +35,7 @@ def plot_scores(rows: pd.DataFrame, metric: str, names: Sequence[str], ax: Axes 
         texts = ["continuous" if flag is True else text for flag, text in zip(rows["continuous"], texts, strict=True)]
     ax.bar_label(bars, texts, padding=3, fontsize=8)
     ax.set_yticks(range(len(rows)), [style.literal(name) for name in rows["controller"]])
-    ax.set(xlabel=label(metric), ylim=(len(rows) - 0.4, -0.6))
+    ax.set(xlabel=style.axis_label(words(metric)), ylim=(len(rows) - 0.4, -0.6))
     ax.margins(x=0.35)
     ax.locator_params(axis="x", nbins=4)
     if rows[metric].abs().max() >= 1e4:  # head counts, whose ticks would run together or put "1e6" on the label
@@ -51,7 +45,13 @@ def plot_scores(rows: pd.DataFrame, metric: str, names: Sequence[str], ax: Axes 
 
 
 def plot_front(
-    rows: pd.DataFrame, front: pd.DataFrame, x: str, y: str, names: Sequence[str], ax: Axes | None = None
+    rows: pd.DataFrame,
+    front: pd.DataFrame,
+    x: str,
+    y: str,
+    names: Sequence[str],
+    ax: Axes | None = None,
+    words: Words = str,
 ) -> Axes:
     """Each row as a point, filled if it is certified, and the staircase through those on the `front`."""
     ax = style.axes(ax)
@@ -62,7 +62,12 @@ def plot_front(
         errors: dict[str, Any] = {"xerr": _errors(own, x), "yerr": _errors(own, y)}
         ax.errorbar(own[x], own[y], **errors, fmt="none", ecolor=style.colour(index), elinewidth=0.8)
         _points(ax, own[x], own[y], own["certificate"], index)
-    ax.set(xlabel=label(x), ylabel=label(y), xscale=_scale(rows[x]), yscale=_scale(rows[y]))
+    ax.set(
+        xlabel=style.axis_label(words(x)),
+        ylabel=style.axis_label(words(y)),
+        xscale=_scale(rows[x]),
+        yscale=_scale(rows[y]),
+    )
     if x == "updates" and rows[x].max() > 100 and rows[x].min() < 1:
         ax.set_xscale("symlog", linthresh=1)
         ax.set_xlim(-0.3, 2 * rows[x].max())
@@ -71,7 +76,9 @@ def plot_front(
     return ax
 
 
-def plot_curves(rows: pd.DataFrame, key: str, metric: str, names: Sequence[str], ax: Axes | None = None) -> Axes:
+def plot_curves(
+    rows: pd.DataFrame, key: str, metric: str, names: Sequence[str], ax: Axes | None = None, words: Words = str
+) -> Axes:
     """A metric against one swept value, for each strategy, with its interval as a band."""
     ax = style.axes(ax)
     values = list(dict.fromkeys(rows[key]))
@@ -85,7 +92,7 @@ def plot_curves(rows: pd.DataFrame, key: str, metric: str, names: Sequence[str],
         ax.plot(x, own[metric], **style.line_style(index))
         every = slice(None, None, -(-len(own) // _MOST_MARKERS))
         _points(ax, x.iloc[every], own[metric].iloc[every], own["certificate"].iloc[every], index, size=22)
-    ax.set(xlabel=style.literal(key), ylabel=label(metric), yscale=_scale(rows[metric]))
+    ax.set(xlabel=style.axis_label(words(key)), ylabel=style.axis_label(words(metric)), yscale=_scale(rows[metric]))
     if numeric:
         gaps = np.diff(sorted(values))
         ax.set_xscale("log" if len(gaps) > 1 and min(values) > 0 and gaps[-1] > 5 * gaps[0] else "linear")
@@ -96,7 +103,7 @@ def plot_curves(rows: pd.DataFrame, key: str, metric: str, names: Sequence[str],
     return ax
 
 
-def plot_map(rows: pd.DataFrame, x: str, y: str, metric: str, ax: Axes | None = None) -> Axes:
+def plot_map(rows: pd.DataFrame, x: str, y: str, metric: str, ax: Axes | None = None, words: Words = str) -> Axes:
     """One strategy's metric over two swept values. A dot marks a certified point, and a cross a refuted one."""
     ax = style.axes(ax)
     across, up = (_ordered(rows[key]) for key in (x, y))
@@ -105,14 +112,14 @@ def plot_map(rows: pd.DataFrame, x: str, y: str, metric: str, ax: Axes | None = 
     grid[lines, columns] = rows[metric]
     norm = LogNorm() if _scale(rows[metric]) == "log" else Normalize()
     image = ax.imshow(grid, origin="lower", aspect="auto", cmap=style.COLOUR_MAP, norm=norm, interpolation="nearest")
-    ax.figure.colorbar(image, ax=ax, label=label(metric))
+    ax.figure.colorbar(image, ax=ax, label=style.axis_label(words(metric)))
     size = min(30.0, 5000 / max(grid.shape) ** 2)
     for status, marker in (("certified", "o"), ("refuted", "X")):
         marked = (rows["certificate"] == status).to_numpy()
         ax.scatter(columns[marked], lines[marked], size, "white", marker=marker, edgecolors="black", linewidths=0.5)
     ax.set_xticks(*_ticks(across))
     ax.set_yticks(*_ticks(up))
-    ax.set(xlabel=style.literal(x), ylabel=style.literal(y))
+    ax.set(xlabel=style.axis_label(words(x)), ylabel=style.axis_label(words(y)))
     ax.grid(False)
     return ax
 

@@ -1,13 +1,14 @@
 """`compare` and `sweep`: strategies side by side, on the same noise."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
 from epictrl.controllers.base import Ranges
 from epictrl.errors import warn
 from epictrl.model import Plant
+from epictrl.model.calendar import Moment
 from epictrl.model.plant import Start
 from epictrl.studies.execution.runner import Progress
 from epictrl.studies.results import Results
@@ -24,10 +25,11 @@ def compare(
     plant: Plant,
     controllers: Mapping[str, Strategy],
     x0: Start | None = None,
-    t_final: float | None = None,
+    t_final: Moment | None = None,
     *,
     baseline: str | None = None,
     capacity: Capacity | None = None,
+    require: Sequence[str] | str = (),
     confidence: float = 0.95,
     check_step: bool = False,
     certify: bool = True,
@@ -47,16 +49,18 @@ def compare(
         baseline: The strategy that the others are paired with. By default no control, or else the first.
         capacity: A limit on the total infected, or limits by expression, such as {"H": 200}. `exceedance` is the
             share of paths that ever pass one.
+        require: Conditions on a path's metrics, such as "cases <= 12". `unmet` is the share of paths that miss one.
         confidence: The level of the intervals.
         check_step: Run again at half the step, and name the figures that move in `step_dependent`.
         certify, region: Whether to seek certificates and guarantees, and over which box of states to certify.
-        risk: The chance that is allowed of passing the capacity, and of a certified claim coming to an end.
+        risk: The chance that is allowed of passing the capacity or missing a requirement, and of a certified claim
+            coming to an end.
         out: A folder for results.csv, the report, the figures and the certificates.
         progress: Called with the share that is done and a few words on what is being done.
         simulation: Further arguments of `simulate`, such as `paths`, `seed`, `uncertain` and `observation`.
     """
     scenario = Scenario.checked(plant, controllers, {"x0": x0, "t_final": t_final, **simulation})
-    scoring = Scoring(baseline, capacity, confidence, check_step, certify, region, risk).checked(scenario)
+    scoring = Scoring(baseline, capacity, confidence, check_step, certify, region, risk, require).checked(scenario)
     return _announced(run_study(Study(scenario, scoring), out, None, progress, keep_runs=True))
 
 
@@ -65,7 +69,7 @@ def sweep(
     controllers: Mapping[str, Strategy],
     over: Mapping[str, Any],
     x0: Start | None = None,
-    t_final: float | None = None,
+    t_final: Moment | None = None,
     *,
     out: str | os.PathLike[str] | None = None,
     executor: Executor | None = None,

@@ -17,6 +17,7 @@ from epictrl.certificates.certificate import Certificate
 from epictrl.controllers.base import Controller, controller_from_dict
 from epictrl.controllers.loading import certificate_from_text, saved_from_text
 from epictrl.errors import InputError, warn
+from epictrl.plotting.naming import Naming
 from epictrl.plotting.traces import Trace
 from epictrl.studies.execution.dispatch import Failure
 from epictrl.studies.execution.runner import GUARANTEE, PROOF, TRACE, Entry, Runner
@@ -87,7 +88,8 @@ class Results(Scores):
 
     def traces(self) -> dict[str, Trace]:
         """Each strategy's means and bands over time."""
-        return {name: Trace.from_dict(data) for name, data in self._traces.items()}
+        naming = Naming.of(self.record["plant"])
+        return {name: Trace.from_dict(data, naming) for name, data in self._traces.items()}
 
     def to_dict(self) -> dict[str, Any]:
         """All but the runs, in types that JSON holds."""

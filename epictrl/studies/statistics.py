@@ -8,13 +8,15 @@ the delta method. Intervals cover the sampling error alone: `step_dependent` loo
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import sympy as sp
 from numpy.typing import NDArray
 from scipy.special import ndtri, stdtrit
 
+from epictrl.assurance.requirements import unmet
 from epictrl.errors import InputError
 
 Array = NDArray[np.float64]
@@ -22,7 +24,7 @@ Metrics = Mapping[str, Array]
 Estimate = tuple[float, float, float]
 Capacity = float | Mapping[str, float]
 
-OVERFLOW = "overflow"
+OVERFLOW, UNMET = "overflow", "unmet"
 UNDEFINED: Estimate = (math.nan, math.nan, math.nan)
 # These are averaged over the paths that have them, so they are not paired. Any other gap leaves the mean undefined.
 _PARTIAL = ("extinction_time", "min_gap")
@@ -72,12 +74,19 @@ def ratio_interval(above: Array, below: Array, confidence: float) -> Estimate:
 
 
 def summarise(
-    metrics: Metrics, baseline: Metrics | None, *, capacity: Capacity | None, confidence: float, random: bool
+    metrics: Metrics,
+    baseline: Metrics | None,
+    *,
+    capacity: Capacity | None,
+    confidence: float,
+    random: bool,
+    require: Sequence[sp.Expr] = (),
 ) -> dict[str, float]:
     """Each figure with its `_low` and `_high`. Without randomness there is no sampling error, and the three agree."""
     figures = [(name, mean_interval(_defined(metrics, name), confidence)) for name in metrics]
     random = random or any(low < high for _, (_, low, high) in figures)  # a user's function may draw its own
-    figures += [(name, share_interval(events, confidence)) for name, events in _events(metrics, capacity).items()]
+    shares = _events(metrics, capacity, require)
+    figures += [(name, share_interval(events, confidence)) for name, events in shares.items()]
     if baseline is not None:
         averted, extra = baseline["cases"] - metrics["cases"], metrics["effort"] - baseline["effort"]
         figures.append(("averted_per_effort", ratio_interval(averted, extra, confidence)))
@@ -92,13 +101,15 @@ def summarise(
     return row
 
 
-def step_dependent(metrics: Metrics, halved: Metrics, capacity: Capacity | None) -> list[str]:
+def step_dependent(
+    metrics: Metrics, halved: Metrics, capacity: Capacity | None, require: Sequence[sp.Expr] = ()
+) -> list[str]:
     """The metrics whose means move, when the step is halved, by over 1% and by more than chance explains.
 
     The two runs draw different noise, so their errors add. Chance is allowed one false alarm in a hundred checks,
     shared among the metrics.
     """
-    first, second = ({**each, **_events(each, capacity)} for each in (metrics, halved))
+    first, second = ({**each, **_events(each, capacity, require)} for each in (metrics, halved))
     moved = []
     for name in first:
         (count, mean, error), (other_count, other, other_error) = (
@@ -117,11 +128,13 @@ def _defined(metrics: Mapping[str, NDArray[Any]], name: str) -> Array:
     return metrics[name][np.isfinite(metrics[name])] if name in _PARTIAL else metrics[name]
 
 
-def _events(metrics: Metrics, capacity: Capacity | None) -> dict[str, NDArray[np.bool_]]:
+def _events(metrics: Metrics, capacity: Capacity | None, require: Sequence[sp.Expr]) -> dict[str, NDArray[np.bool_]]:
     has_infected = math.isfinite(metrics["peak"][0])
     events = {"extinct": np.isfinite(metrics["extinction_time"])} if has_infected else {}
     if isinstance(capacity, Mapping):
         events["exceedance"] = metrics[OVERFLOW] > 0
     elif capacity is not None:
         events["exceedance"] = metrics["peak"] > capacity
+    if require:
+        events[UNMET] = unmet(require, metrics)
     return events

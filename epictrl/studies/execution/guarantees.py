@@ -1,7 +1,8 @@
 """A row's guarantee: a proof of the study's capacity where there is one, and otherwise an assurance.
 
-Without a capacity there is one other thing to assure: that the outbreak ends, where the row's paths say so and its
-certificate cannot cover the study's reports or draws.
+Requirements on a path's metrics have no proof, so they are assured, together with any capacity. Without either there
+is one other thing to assure: that the outbreak ends, where the row's paths say so and its certificate cannot cover the
+study's reports, its draws or all that its plant holds.
 """
 
 import contextlib
@@ -22,7 +23,7 @@ from epictrl.studies.spec.scenario import Scenario
 from epictrl.studies.spec.scoring import Scoring
 
 PROVED, ASSURED, FAILED, UNDECIDED = "proved", "assured", "failed", "undecided"
-CAPACITY, EXTINCTION = "capacity", "extinction"
+CAPACITY, REQUIREMENT, EXTINCTION = "capacity", "requirement", "extinction"
 
 # MPC solves a problem for each path at each sample.
 _MPC_SHARE, _MOST_MPC_PATHS = 4, 200
@@ -41,7 +42,8 @@ def may_be_guaranteed(scenario: Scenario, scoring: Scoring) -> bool:
     """Whether any row at this point may get a guarantee."""
     seen = scenario.simulation.get("observation")
     is_hard = bool(conditions(scenario, scoring)["gaps"]) or (seen is not None and not seen.is_exact)
-    return scoring.certify and (scoring.capacity is not None or is_hard)
+    is_hard = is_hard or bool(scenario.plant.features) or scenario.plant.demographic_noise
+    return scoring.certify and (scoring.capacity is not None or bool(scoring.require) or is_hard)
 
 
 def request_for(
@@ -54,6 +56,8 @@ def request_for(
         paths = min(max(paths // _MPC_SHARE, 1), _MOST_MPC_PATHS)
     settings |= {"paths": paths, "risk": scoring.risk, "confidence": scoring.confidence}
     stated = conditions(scenario, scoring)
+    if scoring.require:
+        return Request(REQUIREMENT, None, settings | {"capacity": scoring.capacity, "require": scoring.require})
     if scoring.capacity is not None:
         asked = {name: value for name, value in stated["asked"].items() if name != "region"}
         # No proof exists of what the paths have shown to be false.

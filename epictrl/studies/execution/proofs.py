@@ -11,7 +11,9 @@ from epictrl.certificates.entry import certify
 from epictrl.certificates.wording import flaws
 from epictrl.controllers.base import Controller
 from epictrl.model import Plant
+from epictrl.model.features import UnhandledFeatureError
 from epictrl.simulation.randomness import uncertain_names
+from epictrl.studies.spec.dates import end_of
 from epictrl.studies.spec.scenario import Scenario
 from epictrl.studies.spec.scoring import Scoring
 
@@ -31,11 +33,14 @@ def conditions(scenario: Scenario, scoring: Scoring) -> dict[str, Any]:
     if unbounded:
         gaps.append(f"all of the uncertainty in {', '.join(unbounded)}, whose draws have no bound")
         premises += [f"for {name} in [{ranges[name][0]:.4g}, {ranges[name][1]:.4g}]" for name in unbounded]
-    if starts := [name for name in uncertain_names(settings.get("uncertain"), plant) if name in plant.states]:
+    if starts := [name for name in uncertain_names(settings.get("uncertain"), plant) if name not in plant.params]:
         gaps.append(f"the uncertain start of {', '.join(starts)}")
         premises.append("from the starts that the proof admits")
-    t_final = settings.get("t_final") or (None if settings.get("times") is None else float(np.max(settings["times"])))
-    asked = {"uncertain": ranges or None, "observation": settings.get("observation"), "t_final": t_final}
+    asked = {
+        "uncertain": ranges or None,
+        "observation": settings.get("observation"),
+        "t_final": end_of(settings, plant),
+    }
     asked |= {"region": scoring.region, "risk": scoring.risk}
     return {"asked": asked, "gaps": gaps, "premises": premises}
 
@@ -48,8 +53,11 @@ def prove(
     premises: list[str],
 ) -> Certificate:
     """The controller's certificate; inconclusive, with what does hold as the reason, where it leaves something out."""
-    certificate, seen = certify(plant, controller, **asked), asked["observation"]
-    obstacle = ""
+    try:
+        certificate = certify(plant, controller, **asked)
+    except UnhandledFeatureError as refusal:  # the study asked, and not the user
+        return Certificate.inconclusive(plant, controller, refusal_text(refusal))
+    seen, obstacle = asked["observation"], ""
     if certificate.status == "inconclusive" and not certificate.values and seen is not None and not seen.is_exact:
         obstacle = f" {certificate.reason}"
         prompt = certify(plant, controller, **{name: value for name, value in asked.items() if value is not seen})
@@ -61,6 +69,11 @@ def prove(
     narrower = f"{certificate.headline}: {certificate.claim or certificate.reason}"
     reason = f"The certificate does not cover {', nor '.join(gaps)}.{obstacle} Taken {', '.join(premises)}, it is "
     return Certificate.inconclusive(plant, controller, reason + narrower)
+
+
+def refusal_text(refusal: UnhandledFeatureError) -> str:
+    """What a tool cannot handle, without the advice to change the plant: a study goes on with it."""
+    return str(refusal).partition(". ")[0].removesuffix(".") + "."
 
 
 def proves_stability(certificate: Certificate) -> bool:

@@ -208,7 +208,7 @@ class Runner:
         scoring = self.study.scoring
         baseline = cases.get(str(scoring.baseline))
         for name in sorted(cases, key=lambda name: name != scoring.baseline):
-            options = (scoring.capacity, scoring.confidence, scoring.check_step)
+            options = (scoring.capacity, scoring.require, scoring.confidence, scoring.check_step)
             entries[name].row = key = self._key(ROW, cases[name].key, baseline and baseline.key, options)
             label = f"simulating {name}"
             call = functools.partial(

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from epictrl import simulation as simulator
+from epictrl.assurance.requirements import read_requirement
 from epictrl.controllers.base import Controller
 from epictrl.errors import EpictrlError
 from epictrl.model import Plant
@@ -88,12 +89,14 @@ def score_case(
     metrics, warnings = _metrics(run), list(dict.fromkeys([*heard, *run.warnings]))
     if baseline is not None and baseline.key == case.key:
         _BASELINES.remember(case.key, metrics)
+    require = [read_requirement(text, case.plant, metrics) for text in scoring.require]
     columns: dict[str, Any] = statistics.summarise(
         metrics,
         None if baseline is None else _BASELINES.metrics(baseline),
         capacity=scoring.capacity,
         confidence=scoring.confidence,
         random=random,
+        require=require,
     )
     if scoring.check_step:
         try:
@@ -101,7 +104,7 @@ def score_case(
         except EpictrlError as error:
             warnings.append(f"The check at half the step could not be made. {error}")
         else:
-            moved = statistics.step_dependent(metrics, halved, scoring.capacity)
+            moved = statistics.step_dependent(metrics, halved, scoring.capacity, require)
             columns["step_dependent"] = ", ".join(moved)
             if moved:
                 warnings.append(f"Halving the step changes {', '.join(moved)}. Try a smaller dt before quoting them.")

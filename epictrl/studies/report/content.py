@@ -15,6 +15,8 @@ from epictrl.certificates.certificate import Certificate
 from epictrl.errors import EpictrlError, InputError
 from epictrl.model import Plant
 from epictrl.model.display import plant_text
+from epictrl.model.features import UnhandledFeatureError
+from epictrl.studies.execution.proofs import refusal_text
 from epictrl.studies.listening import listening
 from epictrl.studies.report.page import render
 from epictrl.studies.results import Results
@@ -26,11 +28,12 @@ _UNFOLDED_ROWS, _MOST_ROWS = 24, 300
 _GLOSSARY = {
     "extinct": "The share of paths on which the infected have died out by the end.",
     "exceedance": "The share of paths that ever pass the capacity.",
+    "unmet": "The share of paths that miss a requirement.",
     "overflow": "The integral over time of the excess over the capacity, such as bed-days.",
     "peak": "The greatest total of infected.",
     "burden": "The integral of the infected over time.",
     "cases": "The new infections, in all.",
-    "effort": "The integral of |u|, as commanded and within its bounds.",
+    "effort": "The integral of |u|, as commanded and within its bounds. A pulse adds its |u| at once.",
     "energy": "The integral of u².",
     "updates": "How many times the controller changes its command or takes a sample.",
     "averted_per_effort": "The cases fewer than under the baseline, divided by the effort more than the baseline's.",
@@ -47,7 +50,7 @@ def report_page(study: Outline, results: Results, figures: Sequence[Mapping[str,
     shown = distinct if len(distinct) <= _UNFOLDED_ROWS else results.rows_at()
     others = shown[shown["controller"] != finding.baseline]
     paired = [f"{name}_diff" for name in finding.metrics if f"{name}_diff" in table and name != "updates"]
-    objectives = list(dict.fromkeys([finding.objective, "effort", "updates"]))
+    objectives = finding.trade_offs
     front = results.pareto(objectives) if study.sweep and finding.objective in table else table[:0]
     integrals = {name: f"The integral of {text}." for name, text in scenario.simulation.get("integrals", {}).items()}
     with listening() as of_analysis:
@@ -61,7 +64,7 @@ def report_page(study: Outline, results: Results, figures: Sequence[Mapping[str,
         strategies=[_strategy(results, finding, row) for row in finding.rows],
         guarantees=[_guarantee(row) for row in finding.rows if row.get("guarantee")],
         **model,
-        fit=study.fit and _fit(study.fit.table),
+        fit=study.fit and _fit(study.fit.table, scenario.plant),
         labels=1 + len(finding.keys),
         table=finding.cells(shown),
         whole_table=finding.cells(distinct[:_MOST_ROWS]) if len(distinct) > _UNFOLDED_ROWS else None,
@@ -70,7 +73,7 @@ def report_page(study: Outline, results: Results, figures: Sequence[Mapping[str,
         differences=finding.cells(others, paired) if paired and len(others) else None,
         glossary=[(name, text) for name, text in (_GLOSSARY | integrals).items() if name in finding.metrics],
         front=finding.cells(front[:_MOST_ROWS], objectives) if len(front) else None,
-        front_names=", ".join(objectives),
+        front_names=", ".join(map(finding.naming.column, objectives)),
         figures=figures,
         errors=finding.errors(),
         warnings=[*results.warnings, *(f"The model: {text}" for text in of_analysis), *of_rows, *notes],
@@ -128,23 +131,28 @@ def _certificate(certificate: Certificate, file: str) -> list[tuple[str, str]]:
 def _model(plant: Plant) -> dict[str, Any]:
     equations, facts = [], []
     for line in re.sub(r"\n {3,}", " ", plant_text(plant)).splitlines()[1:]:
-        fact = re.fullmatch(r"\s*(\w+): +(.*)", line)
+        fact = re.fullmatch(r"\s*(\w[\w ]*): +(.*)", line)
         if fact:
             facts.append((fact[1], fact[2].replace("=", " = ") if fact[1] in ("parameters", "start") else fact[2]))
         else:
             equations.append(line.strip())
+    if labels := plant.labels:
+        facts.append(("names", "; ".join(f"{name}: {label}" for name, label in labels.items())))
     analysis: Iterable[tuple[str, str]] = ()
     thresholds = None
     try:
         analysis = analyse(plant).rows
         thresholds = plant.thresholds() if hasattr(plant, "thresholds") else None
     except EpictrlError as error:
-        analysis = [*analysis, ("Note", str(error))]
+        note = refusal_text(error) if isinstance(error, UnhandledFeatureError) else str(error)
+        analysis = [*analysis, ("Note", note)]
     return {"equations": equations, "model": facts, "analysis": analysis, "thresholds": thresholds}
 
 
-def _fit(table: pd.DataFrame) -> list[list[str]]:
-    return [["", *map(str, table.columns)], *([str(name), *map(_value, row)] for name, row in table.iterrows())]
+def _fit(table: pd.DataFrame, plant: Plant) -> list[list[str]]:
+    names = {name: f"{label} ({name})" for name, label in plant.labels.items()}
+    rows = ([names.get(str(name), str(name)), *map(_value, row)] for name, row in table.iterrows())
+    return [["", *map(str, table.columns)], *rows]
 
 
 def _reproduction(study: Outline, finding: Finding) -> dict[str, Any]:

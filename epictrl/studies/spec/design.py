@@ -8,7 +8,9 @@ from epictrl.controllers.base import Controller, controller_type, type_name
 from epictrl.controllers.steps import first_step
 from epictrl.errors import DesignError, InputError, SimulationError, shorten
 from epictrl.model import Plant
+from epictrl.model.calendar import is_date
 from epictrl.studies.spec.arguments import check_call, parameters
+from epictrl.studies.spec.dates import dates_as_text, end_of
 
 NO_CONTROL = "none"
 
@@ -25,7 +27,7 @@ class Design:
         if not (isinstance(kind, type) and hasattr(kind, "design")):
             raise InputError(f"Design needs a controller class that has a design method, not {shorten(kind)}.")
         self.kind: Any = kind
-        self.arguments = arguments
+        self.arguments = arguments | {name: dates_as_text(arguments[name]) for name in arguments.keys() & {"t_final"}}
         check_call(self.kind.design, arguments, f"{kind.__name__}.design", supplied=["plant"], optional=self._inherited)
 
     @property
@@ -40,12 +42,17 @@ class Design:
 
     def build(self, plant: Plant, simulation: Mapping[str, Any] | None = None) -> Controller:
         """Design the controller."""
-        return self.kind.design(plant, **self.completed(simulation or {}).arguments)
+        return self.kind.design(plant, **self._arguments_for(plant, simulation))
+
+    def _arguments_for(self, plant: Plant, simulation: Mapping[str, Any] | None) -> dict[str, Any]:
+        """With the date of the end as a time, so that no design need know the calendar."""
+        arguments = self.completed(simulation or {}).arguments
+        return arguments | {"t_final": end_of(arguments, plant)} if is_date(arguments.get("t_final")) else arguments
 
     def check(self, plant: Plant, simulation: Mapping[str, Any] | None = None) -> None:
         """Raise `InputError` for a wrong argument, without designing. A design of your own is not checked."""
         with contextlib.suppress(DesignError, SimulationError):  # the design itself will say so, in its own row
-            first_step(self.kind.design, plant, **self.completed(simulation or {}).arguments)
+            first_step(self.kind.design, plant, **self._arguments_for(plant, simulation))
 
     def replace(self, **changes: Any) -> "Design":
         """A copy with other values of some arguments."""

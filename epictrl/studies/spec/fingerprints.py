@@ -61,6 +61,8 @@ class Fingerprints:
             data = _as_data(value)
         except TypeError:
             return self._identity(value)
+        if isinstance(value, Plant):
+            data.pop("labels", None)  # they change no number, and are put on stored results when these are shown
         kind = value.kind if isinstance(value, Design) else type(value)
         foreign = isinstance(value, Controller | Design) and not _is_from(kind, "epictrl.")
         return [self._identity(kind), data] if foreign else data

@@ -11,6 +11,7 @@ from epictrl.controllers.base import plain
 from epictrl.errors import InputError, shorten
 from epictrl.model import checks
 from epictrl.studies.spec.arguments import check_keys, located
+from epictrl.studies.spec.dates import dates_as_text
 
 MAX_POINTS = 100_000
 _MOST_PROBES = 50
@@ -59,7 +60,7 @@ def _listed(values: Any) -> list[Any]:
     if isinstance(values, str) or not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0:
         raise InputError(f"Give {_EXAMPLE}, not {shorten(values)}.")
     checks.whole(len(values), "The number of values", 1, MAX_POINTS)
-    return [plain(value) for value in values]
+    return [plain(dates_as_text(value)) for value in values]
 
 
 def _range(table: Mapping[str, Any]) -> list[float]:

@@ -4,14 +4,15 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from epictrl.assurance.requirements import usual_metrics
 from epictrl.controllers.base import Controller
 from epictrl.errors import InputError, shorten
 from epictrl.model import checks
-from epictrl.simulation.setup import METRICS
 from epictrl.studies.spec.arguments import check_keys
 from epictrl.studies.spec.design import Design
 from epictrl.studies.spec.scenario import Scenario
 from epictrl.studies.spec.scoring import Scoring
+from epictrl.studies.statistics import UNMET
 
 _MORE_IS_BETTER = {"extinct": "burden", "averted_per_effort": "cases"}
 
@@ -30,7 +31,7 @@ class Presentation:
         if not isinstance(self.objective, str | None):
             raise InputError(f'objective must name a metric, as "peak" does, not {shorten(self.objective)}.')
         states, metrics = checks.texts(self.states, "states"), checks.texts(self.metrics, "metrics")
-        check_keys(states, scenario.plant.states, "state")
+        check_keys(states, scenario.plant.typed_states, "state")
         if self.objective in _MORE_IS_BETTER:
             raise InputError(
                 f"The objective ranks strategies by the least, but more {self.objective} is better. "
@@ -39,14 +40,22 @@ class Presentation:
         names = [*metrics, *filter(None, [self.objective])]
         if "exceedance" in names and scoring.capacity is None:
             raise InputError("exceedance needs a capacity. Give one under [compare].")
+        if UNMET in names and not scoring.require and UNMET not in path_metrics(scenario, scoring):
+            raise InputError(f"{UNMET} needs a requirement. Give require under [compare].")
         # A design may bring metrics of its own, so with one the names are checked again once it is designed.
         if not any(isinstance(each, Design) for each in scenario.strategies.values()):
             check_keys(names, metric_names(scenario, scoring), "metric")
         return dataclasses.replace(self, metrics=metrics, states=states)
 
 
-def metric_names(scenario: Scenario, scoring: Scoring) -> list[str]:
+def path_metrics(scenario: Scenario, scoring: Scoring) -> list[str]:
+    """The metrics that a single path has, under some strategy."""
     laws = [each.law(scenario.plant) for each in scenario.strategies.values() if isinstance(each, Controller)]
-    names = [*METRICS, *scoring.measuring(scenario.simulation).get("integrals", ())]
-    names += [*(name for law in laws for name in law.averages), *(f"final_{name}" for name in scenario.plant.states)]
-    return ["extinct", "exceedance", "averted_per_effort", *names, *(f"{name}_diff" for name in names)]
+    integrals = scoring.measuring(scenario.simulation).get("integrals", ())
+    return [*usual_metrics(scenario.plant), *integrals, *(name for law in laws for name in law.averages)]
+
+
+def metric_names(scenario: Scenario, scoring: Scoring) -> list[str]:
+    names = path_metrics(scenario, scoring)
+    shares = ["extinct", "exceedance", *[UNMET] * bool(scoring.require)]
+    return [*shares, "averted_per_effort", *names, *(f"{name}_diff" for name in names)]

@@ -14,9 +14,14 @@ from epictrl.model import Plant, checks
 from epictrl.model.plant import check_plant
 from epictrl.simulation.randomness import FitDraws, holding, settled, uncertain_names
 from epictrl.studies.spec.arguments import check_keys, located, parameters
+from epictrl.studies.spec.dates import dates_as_text
 from epictrl.studies.spec.design import Design, Strategy
 
 MAX_STRATEGIES = 200
+_PARTS_OF_A_PLANT = (
+    *("params", "inputs", "definitions", "equations", "flows", "demographic_noise"),
+    *("events", "regimes", "stages", "series", "start_date"),
+)
 
 
 def simulation_keys() -> list[str]:
@@ -53,8 +58,9 @@ class Scenario:
         """The plant carries the start too, since designs and proofs read the population's size from it."""
         if "x0" in simulation:
             plant = plant.with_start(simulation["x0"])
-        start = {} if plant.x0 is None else {"x0": plant.x0}
-        settings = simulation | start | {"uncertain": settled(simulation.get("uncertain"), plant)}
+        start = {} if plant.x0 is None else {"x0": _typed_start(plant)}
+        dated = {key: dates_as_text(simulation[key]) for key in ("t_final", "times") if key in simulation}
+        settings = simulation | start | dated | {"uncertain": settled(simulation.get("uncertain"), plant)}
         if settings["uncertain"] is None:
             del settings["uncertain"]
         return cls(plant, strategies, dict(sorted(settings.items())))
@@ -74,8 +80,11 @@ class Scenario:
 
     @property
     def has_noise(self) -> bool:
-        """Whether the plant has a white noise, which strategies share only if they take the same step."""
-        return self.plant.is_noisy_unless(uncertain_names(self.simulation.get("uncertain"), self.plant))
+        """Whether the plant has white or demographic noise, which strategies share only if they take the same step.
+
+        Regimes and random events have clocks of their own, which no step changes.
+        """
+        return self.plant.diffuses_unless(uncertain_names(self.simulation.get("uncertain"), self.plant))
 
     def owner(self, key: str) -> str | None:
         """The controller that a swept key belongs to; None for the plant's and the simulation's keys."""
@@ -104,12 +113,14 @@ class Scenario:
     def names_set(self, key: str, value: Any) -> tuple[str, ...]:
         """The plant's parameters and starting states that a key sets."""
         match self.place(key):
-            case ("plant", "params", name) | ("simulation", "x0", name):
+            case ("plant", "params", name):
                 return (name,)
+            case ("simulation", "x0", name):
+                return (name, *self.plant.stages.get(name, ()))
             case ("plant", "params"):
                 return tuple(checks.mapping(value, "The parameters", "{beta = 0.3}"))
             case ("simulation", "x0"):
-                return self.plant.states
+                return (*self.plant.states, *self.plant.stages)
         return ()
 
     def at(self, values: Mapping[str, Any]) -> "Scenario":
@@ -145,10 +156,14 @@ class Scenario:
             check_keys(path[:1], simulation_keys(), "key of the simulation")
             if path[0] == "uncertain" and path[1:] and isinstance(self.simulation.get("uncertain"), FitDraws):
                 raise InputError(f'A fit\'s draws have no entries to set. Sweep the value, as "plant.{path[1]}" does.')
+            if path[0] == "x0" and path[1:] and self.plant.x0 and _is_stage(path[1], self.plant):
+                return {**self.simulation, "x0": self.plant.in_stages(self.simulation["x0"])}, path
             return dict(self.simulation), path
         if owner is None:
-            table = self.plant.to_dict()
-            known = ["params", "inputs", "definitions", "equations", "flows", "demographic_noise"]
+            if path[:2] == ["regimes", "params"]:
+                raise InputError('A value in a regime is a parameter of its own. Sweep it as "plant.beta[1]" does.')
+            table = self.plant.to_dict() | {"params": self.plant.params, "x0": self.simulation.get("x0")}
+            known = list(_PARTS_OF_A_PLANT)
         elif (strategy := self.strategies[owner]) is None:
             raise InputError(f"{owner!r} is no control, so it has no value to sweep.")
         else:
@@ -185,6 +200,19 @@ def _fitting(strategy: Any, plant: Plant) -> Strategy:
     elif strategy is not None and not isinstance(strategy, Design):
         raise InputError(f"Expected a controller, a Design or None, not {shorten(strategy)}.")
     return strategy
+
+
+def _is_stage(name: str, plant: Plant) -> bool:
+    return any(name in stages for stages in plant.stages.values())
+
+
+def _typed_start(plant: Plant) -> dict[str, float]:
+    """A chain of stages that starts in its first goes by its total, which suits any number of stages."""
+    start = dict(plant.x0 or {})
+    for name, (first, *later) in plant.stages.items():
+        if not any(start[each] for each in later):
+            start = {name if each == first else each: value for each, value in start.items() if each not in later}
+    return start
 
 
 def _opened(value: Any) -> Any:

@@ -1,15 +1,16 @@
 """`Scoring`: how strategies are judged. Its fields are the options of `compare` and the keys of [compare]."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from epictrl.assurance.requirements import read_requirement, usual_metrics
 from epictrl.errors import InputError, shorten
 from epictrl.model import checks
 from epictrl.studies.spec.arguments import check_keys
 from epictrl.studies.spec.scenario import Scenario
-from epictrl.studies.statistics import OVERFLOW, Capacity
+from epictrl.studies.statistics import OVERFLOW, UNMET, Capacity
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Scoring:
     certify: bool = True
     region: Mapping[str, tuple[float, float]] | None = None
     risk: float = 0.05
+    require: Sequence[str] | str = ()
 
     @classmethod
     def taken_from(cls, options: dict[str, Any]) -> "Scoring":
@@ -47,6 +49,7 @@ class Scoring:
             capacity=None if self.capacity is None else _read_capacity(self.capacity, scenario),
             confidence=confidence,
             risk=checks.chance(self.risk, "risk"),
+            require=_read_requirements(self.require, scenario),
             region={name: checks.interval(ends, f"the region of {name}") for name, ends in region.items()} or None,
         )
 
@@ -56,6 +59,16 @@ class Scoring:
             return dict(simulation)
         excess = " + ".join(f"max(({text}) - {limit!r}, 0)" for text, limit in self.capacity.items())
         return {**simulation, "integrals": {**simulation.get("integrals", {}), OVERFLOW: excess}}
+
+
+def _read_requirements(require: object, scenario: Scenario) -> tuple[str, ...]:
+    """They must make sense under every strategy, so a law's own metrics cannot stand in them."""
+    texts, integrals = checks.texts(require, "require"), scenario.simulation.get("integrals", ())
+    if texts and UNMET in integrals:
+        raise InputError(f"With require the table has a column {UNMET!r} of its own. Rename that integral.")
+    for text in texts:
+        read_requirement(text, scenario.plant, [*usual_metrics(scenario.plant), *integrals])
+    return texts
 
 
 def _read_capacity(capacity: object, scenario: Scenario) -> Capacity:

@@ -24,6 +24,7 @@ def read_plant(table: Mapping[str, Any], folder: Path) -> Plant:
         raise InputError('The plant is missing. Give model = "IsolationSIR", or flows = ["S -> I: beta*S*I", ...].')
     else:
         check_keys(arguments, [*parameters(Plant), "model", "sbml", "groups"])
+        arguments["series"] = _read_series(arguments.get("series"), folder)
         plant = Plant(**arguments)
     if "groups" not in table:
         return plant
@@ -57,6 +58,33 @@ def _published(model: object, arguments: dict[str, Any]) -> Plant:
     return kind(**arguments).with_params(params).with_bounds(bounds)
 
 
+def _read_series(table: object, folder: Path) -> dict[str, Any]:
+    """With the values of those that name a file. The plant then holds them, and no result needs the file again."""
+    series = checks.mapping(table, "series", '{m = {file = "mobility.csv", column = "retail"}}')
+    for name, keys in series.items():
+        if isinstance(keys, Mapping) and not keys.keys().isdisjoint(["file", "column"]):
+            with located(f"series.{name}"):
+                series[name] = {"values": _read_column(keys, folder), "linear": keys.get("linear", False)}
+    return series
+
+
+def _read_column(keys: Mapping[str, Any], folder: Path) -> Any:
+    from epictrl.data import read_cases
+    from epictrl.data.tables.names import find_column
+
+    known = [name for name in parameters(read_cases) if name not in ("path", "columns")]
+    check_keys(keys, ["file", "column", "linear", *known], "key of a series from a file")
+    path, column = _beside(folder, keys.get("file"), "file"), keys.get("column")
+    options = {"cumulative": [], **{key: value for key, value in keys.items() if key in known}}
+    if column is not None and "series" not in keys:  # the other columns may hold anything
+        options["columns"] = [column]
+    numbers = read_cases(path, **options).select_dtypes("number")
+    names = list(numbers.columns)
+    if column is None and len(names) > 1:
+        raise InputError(f'{path.name} has the columns {shorten(names)}. Pick one, as in column = "{names[0]}".')
+    return numbers.iloc[:, 0 if column is None else find_column(column, names)]
+
+
 def read_fit(table: Mapping[str, Any], plant: Plant, folder: Path) -> Any:
     from epictrl import data
 
@@ -88,7 +116,7 @@ def read_uncertain(table: object, plant: Plant, fit: Any) -> Any:
     if table == "fit.box":
         return FitRanges(fitted(fit).box) or None
     given = checks.mapping(table, 'uncertain, if it is not "fit" or "fit.box",', "{beta = [0.25, 0.3]}")
-    check_keys(given, [*plant.params, *plant.states], "parameter")
+    check_keys(given, [*plant.params, *plant.states, *plant.stages], "parameter")
     distributions = {}
     for name, description in given.items():
         with located(name):

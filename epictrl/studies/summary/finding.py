@@ -8,8 +8,10 @@ import pandas as pd
 from rich.cells import cell_len, set_cell_size
 
 from epictrl.errors import unknown_name
-from epictrl.studies.execution.guarantees import ASSURED, CAPACITY, FAILED, PROVED, UNDECIDED
+from epictrl.plotting.naming import Naming
+from epictrl.studies.execution.guarantees import ASSURED, CAPACITY, FAILED, PROVED, REQUIREMENT, UNDECIDED
 from epictrl.studies.execution.proofs import EMPTYING
+from epictrl.studies.statistics import UNMET
 from epictrl.studies.summary.scores import Scores
 from epictrl.studies.summary.wording import (
     NECESSARY_CONDITIONS,
@@ -35,13 +37,28 @@ class Finding:
         self.baseline = self.record["compare"]["baseline"]
         self.rows = [row for _, row in results.rows_at().iterrows()]
         self.epidemic = bool(self.record["plant"].get("infected"))
+        self.naming = Naming.of(self.record["plant"])
+        self.requirements = self.record["compare"].get("require", ())
+        self.risk = self.record["compare"].get("risk", 1 - ENDED)
         self.unknown: list[str] = []
         report = self.record["report"]
         self.objective = (self._known([report["objective"]]) or ["burden" if self.epidemic else "effort"])[0]
         usual = ["extinct", "exceedance", "overflow", "peak", "burden", "cases"] if self.epidemic else []
+        usual = [UNMET] * bool(self.requirements) + usual
         usual += [*self.record["simulation"].get("integrals", ()), "effort", "updates", "averted_per_effort"]
         present = [name for name in (self.objective, *usual) if name in self.table and self.table[name].notna().any()]
         self.metrics = self._known(report["metrics"]) or sorted(set(present), key=[*usual, self.objective].index)
+
+    @property
+    def seeks_an_end(self) -> bool:
+        """Whether to say if the outbreak ends. A study with a requirement has said what it is after."""
+        return self.epidemic and (not self.requirements or "extinct" in self.record["report"]["metrics"])
+
+    @property
+    def trade_offs(self) -> list[str]:
+        """The objective, and what it is weighed against."""
+        others = [UNMET, *{"effort"}.intersection(self.metrics)] if self.requirements else ["effort", "updates"]
+        return list(dict.fromkeys([self.objective, *others]))
 
     def headline(self) -> list[str]:
         """Which strategies work, what they cost, and what is proved."""
@@ -49,7 +66,7 @@ class Finding:
         if not rows:
             return ["No strategy could be run; the errors say why."]
         sentences = [f"At {self.place(self.results.featured)}:"] if self.keys else []
-        ending = [row for row in rows if self.epidemic and row["extinct"] >= ENDED]
+        ending = [row for row in rows if self.seeks_an_end and row["extinct"] >= ENDED]
         random = self.epidemic and any(row["extinct_low"] < row["extinct_high"] for row in rows)
         share = f" on at least {ENDED:.0%} of the paths" * random
         if any(row["certificate"] == "none" for row in ending):
@@ -57,14 +74,20 @@ class Finding:
             ending = []
         elif ending:
             sentences.append(f"{_names(ending)} end{'s' * (len(ending) == 1)} the outbreak{share}.")
-        elif self.epidemic and self.objective == "burden":
+        elif self.seeks_an_end and self.objective == "burden":
             sentences.append("No strategy reliably ends the outbreak within the simulated time.")
         if "exceedance" in self.table:
             within = [row for row in rows if row["exceedance"] <= 1 - ENDED]
-            where = f"within the capacity of {_capacity(self.record['compare']['capacity'])}"
+            where = f"within the capacity of {self._capacity()}"
             verb = "stay" + "s" * (len(within) <= 1)
             sentences.append(f"{_names(within) or 'No strategy'} {verb} {where}{share}.")
-        sentences.append(self._least(rows, self.objective, ""))
+        meeting = [row for row in rows if self.requirements and row[UNMET] <= self.risk]
+        if self.requirements:
+            often = f" on at least {100 * (1 - self.risk):g}% of the paths" * any(map(_is_sampled, rows))
+            verb = "meet" + "s" * (len(meeting) <= 1)
+            sentences.append(f"{_names(meeting) or 'No strategy'} {verb} {_joined(self.requirements)}{often}.")
+        if len(meeting) != 1:
+            sentences.append(self._least(meeting or rows, self.objective, "Of those, " * bool(meeting)))
         if len(ending) > 1 and self.objective != "effort":
             sentences.append(self._least(ending, "effort", "Of those that end it, "))
         proofs: dict[str, list[pd.Series]] = {}
@@ -73,14 +96,18 @@ class Finding:
         sentences += self._guarantees(rows)
         if proofs and any(row.get("guarantee_of") == CAPACITY for row in rows):
             sentences.append("The rest is about the long run, not the capacity.")
+        elif proofs and self.requirements:
+            sentences.append("The rest is about the long run, not the requirement.")
         return sentences + [f"{words}: {_names(some)}." for words, some in proofs.items()]
 
     def _guarantees(self, rows: Sequence[pd.Series]) -> list[str]:
-        """A study's rows all seek the same thing: its capacity or, without one, the end of the outbreak."""
+        """A study's rows all seek the same thing: what it requires, its capacity, or the end of the outbreak."""
         if not (rows := [row for row in rows if row.get("guarantee")]):
             return []
-        scoring, is_capacity = self.record["compare"], rows[0]["guarantee_of"] == CAPACITY
-        aim = "keep the capacity" if is_capacity else "end the outbreak in the simulated time"
+        scoring = self.record["compare"]
+        required = "meet the requirement" + " and keep the capacity" * (scoring["capacity"] is not None)
+        aims = {CAPACITY: "keep the capacity", REQUIREMENT: required}
+        aim = aims.get(rows[0]["guarantee_of"], "end the outbreak in the simulated time")
         risk, sure = f"{100 * scoring['risk']:g}%", f"{100 * scoring['confidence']:g}% confidence"
         sampled = any(0 < row["guarantee_risk"] < 1 or row["guarantee_paths"] > 1 for row in rows)
         within, by = (f" but for a risk of {risk}", f"simulation ({sure})") if sampled else ("", "simulation")
@@ -97,7 +124,7 @@ class Finding:
         """What one strategy does."""
         if not math.isfinite(row.get(self.objective, math.nan)):
             return f"No result. {row['error']}"
-        parts = [f"{self.objective} {number(row[self.objective])}"]
+        parts = [f"{self.naming.column(self.objective)} {number(row[self.objective])}"]
         base = next((each for each in self.rows if each["controller"] == self.baseline), row)
         change, low, high = (row.get(f"{self.objective}_diff{end}", math.nan) for end in ("", "_low", "_high"))
         if row["controller"] != base["controller"] and math.isfinite(change) and base[self.objective] > 0:
@@ -106,17 +133,24 @@ class Finding:
                 parts[0] += f", {percent(abs(change) / base[self.objective])} {side} “{self.baseline}”"
             else:
                 parts[0] += f", not told apart from “{self.baseline}”"
-        if self.epidemic and row["extinct"] > 0:
+        if self.seeks_an_end and row["extinct"] > 0:
             share = f" on {percent(row['extinct'])} of the paths," if row["extinct_low"] < row["extinct_high"] else ""
-            parts.append(f"extinct{share} at about t = {number(row['extinction_time'], 3)}")
+            date = self.naming.date(row["extinction_time"])
+            when = f"around {date.date()}" if date else f"at about t = {number(row['extinction_time'], 3)}"
+            parts.append(f"extinct{share} {when}")
         if "exceedance" in row:
             parts.append(f"over capacity on {percent(row['exceedance'])} of the paths")
+        if self.requirements and _is_sampled(row):
+            parts.append(f"misses the requirement on {percent(row[UNMET])} of the paths")
+        elif self.requirements:
+            parts.append(f"{'misses' if row[UNMET] else 'meets'} the requirement")
         return "; ".join(parts)
 
     def cost(self, row: pd.Series) -> str:
         if row["certificate"] == "none" or not math.isfinite(row.get("effort", math.nan)):
             return "–"
-        count = "updated continuously" if row["continuous"] else f"{number(row['updates'], 3)} updates"
+        updates = f"{number(row['updates'], 3)} update{'' if row['updates'] == 1 else 's'}"
+        count = "updated continuously" if row["continuous"] else updates
         return f"effort {number(row['effort'])}; {count}"
 
     def over_the_sweep(self) -> list[str]:
@@ -126,7 +160,7 @@ class Finding:
             if self.objective not in rows or (rows := rows.dropna(subset=self.objective)).empty:
                 continue
             scores, parts = rows[self.objective], []
-            if self.epidemic:
+            if self.seeks_an_end:
                 parts.append(f"ends the outbreak at {(rows['extinct'] >= ENDED).sum():,} of {len(rows):,} points")
             if plans := (rows["certificate"] == NECESSARY_CONDITIONS).sum():
                 parts.append(f"meets necessary conditions for optimality at {plans:,} (no proof of stability)")
@@ -138,10 +172,13 @@ class Finding:
             span = number(scores.min())
             if span != number(scores.max()):
                 span = f"from {span} (at {self.place(rows.loc[scores.idxmin()])}) to {number(scores.max())}"
-            sentences.append(f"“{name}” {_joined([*parts, f'has {self.objective} {span}'])}.")
+            sentences.append(f"“{name}” {_joined([*parts, f'has {self.naming.column(self.objective)} {span}'])}.")
             if 0 < len(proved := scores[rows["certificate"] == "certified"]) < len(rows):
                 best = self.place(rows.loc[proved.idxmin()])
                 sentences[-1] += f" Where it is certified, the least is {number(proved.min())} (at {best})."
+            if self.requirements and len(met := scores[rows[UNMET] <= self.risk]):
+                best = self.place(rows.loc[met.idxmin()])
+                sentences[-1] += f" Where it meets the requirement, the least is {number(met.min())} (at {best})."
         return sentences
 
     def distinct_rows(self) -> pd.DataFrame:
@@ -161,11 +198,11 @@ class Finding:
         claims = {"certificate": verdict} if metrics is None and self.record["compare"]["certify"] else {}
         if claims and "guarantee" in rows:
             claims["guarantee"] = guaranteed
-        lines = [["controller", *self.keys, *shown, *claims]]
+        lines = [["controller", *map(self.naming.column, [*self.keys, *shown]), *claims]]
         for _, row in rows.iterrows():
             values = [number(row[key], 6) if isinstance(row[key], float) else str(row[key]) for key in self.keys]
             moved = row.get("step_dependent", "").split(", ")
-            figures = [estimate(row, name) + "*" * (name in moved) for name in shown]
+            figures = [estimate(row, name, self.naming) + "*" * (name in moved) for name in shown]
             lines.append([row["controller"], *values, *figures, *(words(row) for words in claims.values())])
         return lines
 
@@ -194,6 +231,9 @@ class Finding:
             text = "The figures are those of one random path. Raise paths to get means and intervals."
         else:
             text = f"Means of {table['paths'].max():,.0f} paths on common noise, with {level} confidence intervals."
+        if "exact" in (methods := sorted(set(table["method"]) - {""})):
+            mixed = f" The method differs from point to point ({_joined(methods)}); set method to use one throughout."
+            text += mixed if len(methods) > 1 else " People move one at a time, by the exact method."
         if "step_dependent" in table:
             moved = (table["step_dependent"] != "").any()
             text += " * moves when the step is halved." if moved else " No figure moves when the step is halved."
@@ -206,8 +246,14 @@ class Finding:
         return [*self.unknown, *self._messages("warnings", "")]
 
     def place(self, values: Any) -> str:
-        shown = {key: values[key] for key in self.keys}
-        return ", ".join(f"{key} = {number(v, 6) if isinstance(v, float) else v}" for key, v in shown.items())
+        shown = [(self.naming.column(key), values[key]) for key in self.keys]
+        return ", ".join(f"{key} = {number(v, 6) if isinstance(v, float) else v}" for key, v in shown)
+
+    def _capacity(self) -> str:
+        capacity = self.record["compare"]["capacity"]
+        if not isinstance(capacity, dict):
+            return number(capacity)
+        return _joined([f"{number(limit)} for {self.naming.expression(text)}" for text, limit in capacity.items()])
 
     def _messages(self, column: str, verb: str) -> list[str]:
         """Each message once, however many points have it, and its variants that differ in numbers only."""
@@ -226,7 +272,7 @@ class Finding:
         best = min(rows, key=lambda row: row[metric])
         close = [row for row in rows if row is not best and row[f"{metric}_low"] <= best[f"{metric}_high"]]
         tie = f", though its interval overlaps that of {_names(close)}" if close else ""
-        return f"{opening}{_names([best])} has the least {metric} ({number(best[metric])}){tie}."
+        return f"{opening}{_names([best])} has the least {self.naming.column(metric)} ({number(best[metric])}){tie}."
 
     def _known(self, names: Sequence[str | None]) -> list[str]:
         metrics = [name for name in self.table if f"{name}_low" in self.table]
@@ -256,10 +302,8 @@ def _proved(row: pd.Series) -> str:
     return words + ", with no rate of decay" * math.isnan(row.get("decay_rate", math.nan))
 
 
-def _capacity(capacity: float | dict[str, float]) -> str:
-    if not isinstance(capacity, dict):
-        return number(capacity)
-    return _joined([f"{number(limit)} for {text}" for text, limit in capacity.items()])
+def _is_sampled(row: pd.Series) -> bool:
+    return bool(row[f"{UNMET}_low"] < row[f"{UNMET}_high"])
 
 
 def _strength(row: pd.Series) -> tuple[int, int]:

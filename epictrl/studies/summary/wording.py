@@ -5,12 +5,15 @@ import re
 
 import pandas as pd
 
+from epictrl.plotting.naming import Naming
 from epictrl.studies.execution.guarantees import ASSURED, FAILED, PROVED, UNDECIDED
 from epictrl.studies.execution.proofs import EMPTYING
+from epictrl.studies.statistics import UNMET
 
 NECESSARY_CONDITIONS, SET_POINT = "necessary conditions", "set point"
 
 _SHARES = ("extinct", "exceedance")
+_MOMENTS = ("peak_time", "extinction_time")
 
 
 def verdict(row: pd.Series) -> str:
@@ -61,15 +64,17 @@ def with_stability_marks(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(certificate=marks.mask(plans, NECESSARY_CONDITIONS))
 
 
-def estimate(row: pd.Series, metric: str) -> str:
+def estimate(row: pd.Series, metric: str, naming: Naming) -> str:
     """A figure with its interval."""
     mean, low, high = (row.get(metric + end, math.nan) for end in ("", "_low", "_high"))
     if metric == "updates" and row.get("continuous") is True:
         return "continuous"
     if not math.isfinite(mean):
         return "–"
-    if metric in _SHARES:
+    if metric in _SHARES or (metric == UNMET and f"{UNMET}_diff" not in row):  # or else it is a user's integral
         return percent(mean) + (f" ({percent(low)[:-1]}–{percent(high)[:-1]})" if low < high else "")
+    if metric in _MOMENTS and (date := naming.date(mean)):
+        return f"{date.date()}" + (f" ± {number((high - low) / 2, 2)} days" if high > low else "")
     # An interval that the shown digits could not express is left out.
     return number(mean) + (f" ± {number((high - low) / 2, 2)}" if high - low > 1e-5 * abs(mean) else "")
 

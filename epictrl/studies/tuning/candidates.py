@@ -112,9 +112,9 @@ class Search:
             )
 
     def _parsed(self, names: Iterable[str]) -> tuple[sp.Expr, list[Constraint]]:
-        symbols = {name: symbol(name) for name in names}
-        objective = parse(self._objective, symbols, "the objective")
-        return objective, [Constraint.read(text, symbols) for text in self._inequalities]
+        symbols, calendar = {name: symbol(name) for name in names}, self._scenario.plant.calendar
+        objective = parse(calendar.with_times(self._objective), symbols, "the objective")
+        return objective, [Constraint.read(text, symbols, calendar) for text in self._inequalities]
 
     def merit(self, point: np.ndarray) -> float:
         """What the optimiser minimises."""

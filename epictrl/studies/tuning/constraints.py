@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from epictrl.errors import InputError, shorten
 from epictrl.model import evaluate, parse, symbol
+from epictrl.model.calendar import Calendar
 
 Figures = Mapping[str, float]
 _ENDS = ("_low", "_high")
@@ -25,8 +26,8 @@ class Constraint:
     greater: sp.Expr
 
     @classmethod
-    def read(cls, text: str, names: Mapping[str, sp.Expr]) -> "Constraint":
-        lesser, greater = sides(text)
+    def read(cls, text: str, names: Mapping[str, sp.Expr], calendar: Calendar) -> "Constraint":
+        lesser, greater = map(calendar.with_times, sides(text))
         return cls(text, parse(lesser, names, "a constraint"), parse(greater, names, "a constraint"))
 
     def violation(self, figures: Figures, room: float = 0.0) -> float | None:

@@ -19,6 +19,7 @@ from epictrl.controllers.base import Controller, Ranges
 from epictrl.controllers.steps import first_step, in_two_steps
 from epictrl.errors import DesignError, InputError, warn
 from epictrl.model import Plant, checks
+from epictrl.model.calendar import Moment
 from epictrl.model.plant import Start
 from epictrl.studies.listening import listening
 from epictrl.studies.spec.design import Design
@@ -63,7 +64,7 @@ def tune(
     over: Ranges,
     objective: str,
     x0: Start | None = None,
-    t_final: float | None = None,
+    t_final: Moment | None = None,
     *,
     constraints: Sequence[str] = (),
     capacity: Capacity | None = None,
