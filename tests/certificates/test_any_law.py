@@ -116,7 +116,8 @@ def test_a_held_gain_is_not_set_against_the_present_state():
     """Sampled, u = 0.3 S I no longer cancels the infection, and the proof may not take it that it does."""
     plant = sir()
     assert ec.Feedback({"u": "0.3*S*I"}).certify(plant).values["decay_rate"] == pytest.approx(0.1)
-    assert ec.Feedback({"u": "0.3*S*I"}, period=1).certify(plant).status == "inconclusive"
+    held = ec.Feedback({"u": "0.3*S*I"}, period=1).certify(plant)
+    assert held.scope == "region" and held.facts.coverage.region[0].low > 0  # only while S has a floor
 
 
 def test_a_law_knows_only_the_nominal_parameters():
