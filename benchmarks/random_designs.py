@@ -47,17 +47,24 @@ def cpu_limit(seconds):
         signal.setitimer(signal.ITIMER_VIRTUAL, 0)
 
 
-def timed_trial(seed, limit, family, index):
-    began, design = time.process_time(), FAMILIES[family](seed, index)
+def answer_within(limit, design, **options):
     try:
         with cpu_limit(limit):
-            answer = ask(design)
+            return ask(design, **options)
     except OutOfTime:
-        answer = TimeoutError()
-    answered = time.process_time()
-    record = trial(design, answer, reopen=index % 4 == 0)
-    ended = time.process_time()
-    return record | {"seed": seed, "index": index, "seconds": ended - began, "judging": ended - answered}
+        return TimeoutError()
+
+
+def timed_trial(seed, limit, family, index):
+    """A removal that works and is not covered is asked about again, now letting it empty a compartment."""
+    began, design = time.process_time(), FAMILIES[family](seed, index)
+    record = trial(design, answer_within(limit, design), reopen=index % 4 == 0)
+    record["covered if limited"] = record["covered"]
+    if record["works"] and not record["covered"] and (family, record["lever"]) == ("convergence", "removal"):
+        again = trial(design, answer_within(limit, design, unaided=False), reopen=index % 4 == 0)
+        record["covered if limited"] = again["covered"]
+        record["faults"] |= {f"{check}, with unaided=False": fault for check, fault in again["faults"].items()}
+    return record | {"seed": seed, "index": index, "seconds": time.process_time() - began}
 
 
 def schedule(count, family):
@@ -102,6 +109,8 @@ def counts(table):
             "start covered": covered.sum(),
             "faults": table.faults.map(bool).sum(),
             "working": len(working),
+            "of those certified": (working.status == "certified").sum(),
+            "covered if limited": working["covered if limited"].sum(),
             "of those covered": working.covered.sum(),
             "%": round(100 * working.covered.sum() / max(len(working), 1)),
         }
@@ -122,7 +131,7 @@ def sharpness(table):
 
 
 def report(family, table):
-    seconds = f"{table.seconds.sum():.0f} s of CPU, {table.judging.sum():.0f} s of them to judge"
+    seconds = f"{table.seconds.sum():.0f} s of CPU"
     print(f"{family.upper()}: {len(table)} designs in {seconds}: {table.status.value_counts().to_dict()}\n")
     levers = table.lever + table.bounded.map({True: ", bounded", False: ""})
     noise = table.noisy.map({True: "with noise", False: "without noise"})

@@ -42,6 +42,16 @@ def proved(certificate, figure):
     return certificate.values[figure]
 
 
+def least_capacity(p):
+    return proved(ec.certify(p, ec.Feedback({"u": 0.1}, period=1), capacity={"I": 0.9}, t_final=3), "least_capacity")[
+        "I"
+    ]
+
+
+def fitted(p):
+    return ec.fit(p, COUNTS, {"1000*I": "ill"}, ["beta"], t0=0, likelihood="poisson", starts=1).params["beta"]
+
+
 def planned(method):
     return lambda p: method.design(p, "10*I + u^2", t_final=5).cost
 
@@ -55,7 +65,7 @@ TOOLS = {
     "simulate": lambda p: burden(p, None),
     "compare": lambda p: ec.compare(p, {"none": None}, t_final=5, paths=4, certify=False).table.burden,
     "assure": lambda p: ec.assure(p, None, 5, require=["abs(burden - 0.6826) < 0.001"], risk=0.5, paths=50).risk,
-    "time_averages": lambda p: ec.time_averages(p, t_final=5, of=["I"], paths=4).to_numpy()[0, 0],
+    "time_averages": lambda p: ec.time_averages(p, t_final=5, of=["I"], paths=4)["I"].value,
     "growth_rates": lambda p: ec.growth_rates(p, time=3).almost_sure,
     "r0": lambda p: ec.r0(p, time=3),
     "floquet": lambda p: ec.floquet(p, inputs={"u": "0.1*(t % 2 < 1)"}).exponent,
@@ -64,17 +74,13 @@ TOOLS = {
     "generator": lambda p: len(str(ec.generator(p, "I^2"))),
     "to_control": lambda p: np.abs(p.to_control().dynamics(3, p.start() + 0.01, [0])).sum(),
     "certify": lambda p: proved(ec.certify(p, LAW, tau_star=False), "decay_rate"),
-    "capacity=": lambda p: proved(
-        ec.certify(p, ec.Feedback({"u": 0.1}, period=1), capacity={"I": 0.9}, t_final=3), "least_capacity"
-    )["I"],
+    "capacity=": least_capacity,
     "LQR.design": lambda p: np.abs(ec.LQR.design(p).gain).sum(),
     "PontryaginSweep": planned(ec.PontryaginSweep),
     "DirectOptimal": planned(ec.DirectOptimal),
     "MPC": lambda p: ec.simulate(p, ec.MPC("10*I + u^2", horizon=4, period=1), t_final=1).inputs["u"][0, 0],
     "Estimated": lambda p: ec.simulate(p, ec.Estimated(LAW), t_final=3, observation=REPORTS).mean["I_estimate"][-1],
-    "fit": lambda p: ec.fit(p, COUNTS, {"1000*I": "ill"}, ["beta"], t0=0, likelihood="poisson", starts=1).params[
-        "beta"
-    ],
+    "fit": fitted,
     "stratify": lambda p: burden(ec.stratify(p, 1, [[1]], rows="participants", sizes=[1]), None),
 }
 # R0 counts cases, and not when they come. A few cases never meet the condition.
@@ -96,6 +102,7 @@ def test_each_plant_has_its_one_feature():
     assert set(PLANTS) == {None, *Feature}
 
 
+@pytest.mark.filterwarnings("ignore:The column:epictrl.EpictrlWarning")
 @pytest.mark.parametrize("tool", TOOLS)
 def test_a_feature_changes_the_answer_or_is_refused_by_name(tool):
     plain = answer(tool, None)

@@ -131,7 +131,8 @@ def reason(claim: Claim) -> str:
             return (
                 f"Near {_place(rest)}, the linearised loop is unstable at this period. So small outbreaks grow, or the "
                 "held input empties a compartment, which can end the outbreak: all that is refuted is that it dies out "
-                f"without emptying one. {_periods_certified(claim) or 'Try a shorter period.'}"
+                f"without emptying one. {_periods_certified(claim) or 'Try a shorter period.'} With unaided=False, a "
+                "proof may allow the emptying."
             )
         case Grows(seasonal=True, rest=rest):
             mend = _ADVICE["none"] if rest.lever == "none" else "Act harder, or for more of the cycle."

@@ -137,7 +137,7 @@ def test_an_outbreak_that_is_ended_by_emptying_is_not_refuted():
     assert simulate(QUIET, law, t_final=1).metrics["final_I"][0] == 0
     cert = law.certify(QUIET, unaided=True)
     assert cert.status == "inconclusive" and "empties a compartment" in cert.reason and not cert.faults()
-    assert law.certify(QUIET).headline == "certified (global), letting a removal empty a compartment"
+    assert law.certify(QUIET, unaided=False).headline == "certified (global), letting a removal empty a compartment"
     flows = ["S -> E: 0.64*S*I", "E -> I: 0.21*E", "I -> R: 0.22*I + u"]
     seir = ec.Plant(flows, inputs={"u": (0, None)}, infected=["E", "I"], x0=[0.99, 0, 0.01, 0])
     laws = {"rare": ec.Feedback({"u": "2*I"}, period=7), "weak": ec.Feedback({"u": "0.1*I"}, period=1)}

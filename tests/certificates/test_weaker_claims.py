@@ -49,7 +49,7 @@ def everyone(*states):
     ],
 )
 def test_a_stale_report_only_overstates_one_falling_state(law, delay):
-    cert = ec.certify(SIR, law, observation=ec.Observation(delay=delay), tau_star=False)
+    cert = ec.certify(SIR, law, observation=ec.Observation(delay=delay), tau_star=False, unaided=False)
     assert cert.values["decay_rate"] == pytest.approx(0.25 - 0.2) and holds_from_the_start(cert)
     weak = law.replace(gain=0.19) if isinstance(law, ec.RelativeTrigger) else law.replace(inputs={"u": "0.19*I"})
     with pytest.raises(NotProved):
@@ -57,18 +57,23 @@ def test_a_stale_report_only_overstates_one_falling_state(law, delay):
         Majorant([1.0], 0.0).check(loop, everyone("S", "I"))
 
 
-def test_tau_star_stays_that_of_the_proof_without_limits():
-    cert = ec.SampledFeedback(0.25, 30).certify(SIR)
-    assert cert.values["tau_star"] == pytest.approx(math.log(1 + 0.1 / 0.25) / 0.1)
+def test_a_period_that_leans_on_the_limit_is_certified_only_on_request():
+    strict = ec.SampledFeedback(0.25, 30).certify(SIR)
+    assert strict.status == "inconclusive" and "unaided=False" in strict.reason
+    cert = ec.SampledFeedback(0.25, 30).certify(SIR, unaided=False)
+    assert strict.values["tau_star"] == pytest.approx(math.log(1 + 0.1 / 0.25) / 0.1)
     assert cert.facts.statement.limited and not cert.facts.statement.unaided and cert.stress_test().passed
 
 
 def test_a_gain_that_empties_a_compartment_counts_as_the_largest_that_does_not():
     """That gain is γ/(1 - exp(-γ τ)) - γ, and it must exceed β - γ."""
     longest = -math.log(1 - 0.2 / 0.4) / 0.2
-    cert = ec.certify(SEIR, ec.Feedback({"u": "2*I"}, period=0.95 * longest), tau_star=False)
+    cert = ec.certify(SEIR, ec.Feedback({"u": "2*I"}, period=0.95 * longest), tau_star=False, unaided=False)
     assert holds_from_the_start(cert) and cert.stress_test(60).passed
-    assert ec.certify(SEIR, ec.Feedback({"u": "2*I"}, period=1.05 * longest), tau_star=False).status != "certified"
+    assert (
+        ec.certify(SEIR, ec.Feedback({"u": "2*I"}, period=1.05 * longest), tau_star=False, unaided=False).status
+        != "certified"
+    )
 
 
 def test_hidden_cases_can_make_a_stale_report_too_low():

@@ -77,8 +77,7 @@ def test_the_csv_has_a_row_for_each_controller_and_point(ran):
     certified = {
         row["sampled.period"] for row in ran.rows if (row["controller"], row["certificate"]) == ("sampled", "certified")
     }
-    assert certified == {"0.1", "0.25", "2.0"}
-    assert {row["sampled.period"] for row in ran.rows if "may empty" in row["certificate_note"]} == {"2.0"}
+    assert certified == {"0.1", "0.25"}
 
 
 def test_each_saved_certificate_verifies(ran):
@@ -105,7 +104,7 @@ def test_the_page_opens_with_the_finding(ran):
     for words in (
         "At sampled.period = 0.25, plant.beta = 0.3:",
         f"“sampled” and “{NAME}” end the outbreak.",
-        "is certified at 6",
+        "is certified at 4",
         "epictrl run study.toml --paths 3",
     ):
         assert words in ran.page.text

@@ -307,7 +307,9 @@ def _is_strong_enough(family: Family) -> bool:
 def _last_resort(portfolio: Portfolio, options: Options) -> _Found | None:
     """A proof that covers the start with a weaker claim: one that leans on a limit, or that waits for S to settle; and
     then any for a region near the start, since a law that is too weak for a large outbreak may end the plant's own."""
-    for weaker in portfolio.last_resorts(limits=options.unaided is not True):
+    # Leaning on a limit would certify a sampled law at any period, which is no answer to how rarely one may look.
+    sampled = isinstance(portfolio.domain.timing, Clock | Pipeline)
+    for weaker in portfolio.last_resorts(limits=not sampled if options.unaided is None else not options.unaided):
         found = _best_proof(weaker, [], only_covering=True)
         if _covers(found):
             return found

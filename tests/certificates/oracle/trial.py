@@ -11,17 +11,17 @@ from .judge import judge
 from .verdict import Verdict
 
 
-def certify(design):
+def certify(design, **options):
     typed = design.law.typed
     controller = typed and getattr(ec, typed[0])(**typed[1])
     observation = ec.Observation(delay=design.delay, fraction=design.fraction, noise=design.error)
-    return ec.certify(ec.Plant(**design.model.typed()), controller, observation=observation, **design.asked)
+    return ec.certify(ec.Plant(**design.model.typed()), controller, observation=observation, **design.asked | options)
 
 
-def ask(design):
+def ask(design, **options):
     """The certificate, or the exception that was raised in its place."""
     try:
-        return certify(design)
+        return certify(design, **options)
     except Exception as error:
         return error
 
