@@ -20,7 +20,7 @@ from epictrl.studies.spec.design import Design, Strategy
 MAX_STRATEGIES = 200
 _PARTS_OF_A_PLANT = (
     *("params", "inputs", "definitions", "equations", "flows", "demographic_noise"),
-    *("events", "regimes", "stages", "series", "start_date"),
+    *("events", "regimes", "stages", "series"),
 )
 
 
