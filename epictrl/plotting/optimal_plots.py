@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epictrl.plotting import style
+from epictrl.plotting.naming import Naming
+from epictrl.plotting.time_axis import TimeAxis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,6 +30,7 @@ def plot_plan(
     *,
     title: str,
     stepped: bool,
+    naming: Naming,
     baseline: tuple[Array, Curves] | None = None,
     pulses: Mapping[str, Mapping[float, float]] | None = None,
 ) -> list[Axes]:
@@ -36,25 +39,30 @@ def plot_plan(
     The inputs in `pulses` are drawn as their sizes at their times.
     """
     panels = top, middle, bottom = style.panels(3, ax)
-    _draw(top, time, states, linestyle="-")
+    axis = TimeAxis(naming, time)
+    places = axis.places(time)
+    _draw(top, places, states, naming, linestyle="-")
     if baseline is not None:
         for index, name in enumerate(states):
-            top.plot(baseline[0], baseline[1][name], color=style.colour(index), linestyle=":", linewidth=1.2)
+            top.plot(
+                axis.places(baseline[0]), baseline[1][name], color=style.colour(index), linestyle=":", linewidth=1.2
+            )
         top.plot([], [], color=style.GREY, linestyle=":", label="no control")
     pulses = pulses or {}
     steady = {name: values for name, values in inputs.items() if name not in pulses}
-    _draw(middle, time, steady, drawstyle="steps-post" if stepped else "default")
+    _draw(middle, places, steady, naming, drawstyle="steps-post" if stepped else "default")
     for index, (name, sizes) in enumerate(pulses.items(), len(steady)):
-        label = style.literal(name) if index < MOST_LABELS else None
-        middle.vlines(list(sizes), 0, list(sizes.values()), color=style.colour(index), linewidth=1.2)
-        middle.plot(list(sizes), list(sizes.values()), "o", color=style.colour(index), markersize=4, label=label)
-    _draw(bottom, time, adjoints)
+        label = style.literal(naming.name(name)) if index < MOST_LABELS else None
+        times, heights = axis.places(list(sizes)), list(sizes.values())
+        middle.vlines(times, 0, heights, color=style.colour(index), linewidth=1.2)
+        middle.plot(times, heights, "o", color=style.colour(index), markersize=4, label=label)
+    _draw(bottom, places, adjoints, naming)
     for panel, label in zip(panels, ("states", "inputs", "adjoints"), strict=True):
         panel.set_ylabel(label)
         style.without_offset(panel.yaxis)
         style.legend(panel, loc="upper left", bbox_to_anchor=(1, 1))
     top.set_title(title, fontsize=10, loc="left")
-    bottom.set_xlabel("time")
+    axis.label(bottom)
     return panels
 
 
@@ -71,8 +79,9 @@ def plot_history(history: Curves, ax: Sequence[Axes] | None = None) -> list[Axes
     return panels
 
 
-def _draw(ax: Axes, time: Array, curves: Curves, **options: Any) -> None:
+def _draw(ax: Axes, time: NDArray[Any], curves: Curves, naming: Naming, **options: Any) -> None:
     """Past a few curves the legend names only the largest, as it would otherwise outgrow the panel."""
     named = sorted(curves, key=lambda name: -np.abs(curves[name]).mean())[:MOST_LABELS]
     for index, (name, values) in enumerate(curves.items()):
-        ax.plot(time, values, label=style.literal(name) if name in named else None, **style.line_style(index) | options)
+        label = style.literal(naming.name(name)) if name in named else None
+        ax.plot(time, values, label=label, **style.line_style(index) | options)

@@ -9,7 +9,8 @@ from matplotlib.ticker import MaxNLocator
 
 from epictrl.errors import unknown_name
 from epictrl.model import checks
-from epictrl.plotting import style, time_axis
+from epictrl.plotting import style
+from epictrl.plotting.time_axis import TimeAxis
 from epictrl.plotting.traces import Array, Trace
 
 _MOST_LINES, _MOST_INPUT_PANELS, _LOG_DECADES = 7, 3, 6
@@ -130,7 +131,7 @@ def plot_series(traces: Traces, group: str, name: str, ax: Axes | None = None, *
     first = _first(traces)
     text = first.naming.labels.get(name, f"input {name}" if group == "inputs" else name) if group != "signals" else name
     ax.set_ylabel(style.axis_label(f"{text}, at a pulse" if group == "inputs" and name in first.pulses else text))
-    time_axis.label_axis(ax, first)
+    _axis(first).label(ax)
     if log:
         _logarithmic(ax, drawn)
     return ax
@@ -146,12 +147,12 @@ def plot_updates(traces: Traces, ax: Axes | None = None) -> Axes:
             top = place - 0.38 + row * height
             # One broken line is drawn far faster than a line for each tick.
             ends = np.tile([top + 0.08 * height, top + 0.92 * height, np.nan], len(times))
-            ax.plot(time_axis.places(trace, np.repeat(times, 3)), ends, color=style.colour(index), linewidth=0.5)
+            ax.plot(_axis(trace).places(np.repeat(times, 3)), ends, color=style.colour(index), linewidth=0.5)
     ax.set_yticks(range(len(shown)), [style.literal(name) for _, name, _ in shown])
     ax.set_ylim(len(shown) - 0.5, -0.5)
     times = np.concatenate([trace.time for trace in traces.values()])
-    ax.set_xlim(*time_axis.places(_first(traces), np.array([times.min(), times.max()])))
-    time_axis.label_axis(ax, _first(traces))
+    ax.set_xlim(*_axis(_first(traces)).places(np.array([times.min(), times.max()])))
+    _axis(_first(traces)).label(ax)
     ax.grid(False)
     return ax
 
@@ -161,13 +162,17 @@ def plot_regimes(trace: Trace, ax: Axes | None = None) -> Axes:
     ax, count = style.axes(ax), len(trace.regimes)
     labels = [style.literal(f"{trace.naming.name('regime')} {number}") for number in range(count)]
     greys = [str(shade) for shade in np.linspace(0.9, 0.4, count)]  # the colours stand for states or strategies
-    ax.stackplot(time_axis.places(trace, trace.time), *trace.regimes, labels=labels, colors=greys, step="post")
+    ax.stackplot(_axis(trace).places(trace.time), *trace.regimes, labels=labels, colors=greys, step="post")
     ax.set(ylabel="share of paths", ylim=(0, 1))
     ax.margins(x=0)
-    time_axis.label_axis(ax, trace)
+    _axis(trace).label(ax)
     if count <= 2 * _MOST_LINES:
         style.legend_above(ax)
     return ax
+
+
+def _axis(trace: Trace) -> TimeAxis:
+    return TimeAxis(trace.naming, trace.time)
 
 
 def _first(traces: Traces) -> Trace:
@@ -186,7 +191,7 @@ def _draw(ax: Axes, trace: Trace, name: str, rows: Array, index: int, label: str
 
 def _draw_course(ax: Axes, trace: Trace, rows: Array, index: int, label: str, *, log: bool, whole: bool) -> None:
     """Whole people move in steps. Their mean over many paths does not."""
-    time, (mean, low, high), colour = time_axis.places(trace, trace.time), rows, style.colour(index)
+    time, (mean, low, high), colour = _axis(trace).places(trace.time), rows, style.colour(index)
     # On a logarithmic axis a band that reaches 0 would cover all below it, so only its upper edge is drawn.
     bottomless, steps = log & (low <= 0) & (high > low), "steps-post" if whole else "default"
     if np.any(high > low):
@@ -204,12 +209,12 @@ def _draw_course(ax: Axes, trace: Trace, rows: Array, index: int, label: str, *,
 
 def _draw_pulses(ax: Axes, trace: Trace, pulses: Array, index: int, label: str) -> None:
     """A stem at each pulse, with the band as a bar. Between pulses the input does nothing."""
-    time, (mean, low, high), colour = time_axis.places(trace, pulses[0]), pulses[1:], style.colour(index)
+    time, (mean, low, high), colour = _axis(trace).places(pulses[0]), pulses[1:], style.colour(index)
     ax.vlines(time, 0, mean, color=colour, linewidth=0.8)
     ax.vlines(time, low, high, color=colour, linewidth=5, alpha=2 * style.BAND_ALPHA)
     look: dict[str, Any] = {"color": colour, "marker": style.marker(index), "markersize": 4, "linestyle": "none"}
     ax.plot(time, mean, label=style.literal(label), **look)
-    ends = time_axis.places(trace, trace.time[[0, -1]])
+    ends = _axis(trace).places(trace.time[[0, -1]])
     ax.update_datalim([(end, 0) for end in ax.convert_xunits(ends)])
 
 
@@ -226,7 +231,7 @@ def _share_time_label(axes: list[Axes], trace: Trace) -> list[Axes]:
     for index, each in enumerate(axes):
         follower = axes[index + 1] if index + 1 < len(axes) else None
         stacked = follower is not None and each.get_position().y0 > follower.get_position().y0
-        time_axis.label_axis(each, trace)
+        _axis(trace).label(each)
         if stacked:
             each.set_xlabel("")
     return axes

@@ -115,6 +115,20 @@ def test_data_and_events_are_computed_anew_and_labels_are_not(study, tmp_path, n
     assert slower.table.loc["none", "final_I"] == pytest.approx(100 * math.exp(-0.8))
 
 
+def test_a_stored_plan_is_reused_under_new_labels_and_drawn_with_them(tmp_path, no_report):
+    def run(label):
+        options = {"inputs": ["u"], "x0": [1], "start_date": "2021-03-01", "labels": {"x": label}}
+        plan = {"plan": ec.Design(ec.PontryaginSweep, cost="x^2 + u^2")}
+        plant, over = ec.Plant(equations={"x": "u"}, **options), {"simulation.seed": [0]}
+        return ec.sweep(plant, plan, over, t_final="2021-03-05", certify=False, out=tmp_path)
+
+    assert run("old").table["final_x"].tolist() == pytest.approx([1 / math.cosh(4)], abs=1e-3)
+    again = run("new")
+    states, _, adjoints = again.controllers["plan"].plot()
+    assert (again.computed, states.lines[0].get_label()) == (0, "new")
+    assert adjoints.get_xlabel() == "date, from 2021-03-01"
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

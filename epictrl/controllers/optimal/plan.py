@@ -190,6 +190,7 @@ class _Plan(Controller):
 
     def plot(self, ax: "Sequence[Axes] | None" = None, *, states: Sequence[str] | None = None) -> "list[Axes]":
         """Three panels: the states (dotted with no control), the inputs and the adjoints."""
+        from epictrl.plotting.naming import Naming
         from epictrl.plotting.optimal_plots import MOST_LABELS, plot_plan
 
         plant, stages = self.plant, self.plant.stages
@@ -208,6 +209,7 @@ class _Plan(Controller):
             ax,
             title=self._title(),
             stepped=self.interpolation == "constant",
+            naming=Naming.of(plant.to_dict()),
             baseline=None if idle is None else (idle.time, _with_totals(plant, columns(plant.states, idle.states))),
             pulses={name: sizes for name, sizes in self.pulses.items() if symbol(name) in alone},
         )

@@ -22,7 +22,7 @@ from epictrl.studies.execution.proofs import conditions
 from epictrl.studies.execution.store import Store
 from epictrl.studies.spec.arguments import located
 from epictrl.studies.spec.design import Design
-from epictrl.studies.spec.fingerprints import Fingerprints
+from epictrl.studies.spec.fingerprints import Fingerprints, with_labels
 from epictrl.studies.spec.outline import Outline
 from epictrl.studies.spec.scenario import Scenario, section
 
@@ -244,7 +244,8 @@ class Runner:
                 self.outcomes[task.key] = Failure("It was never finished.")
                 return [task]
             if task.kind == DESIGN:
-                stored = {**stored, "controller": controller_from_dict(stored["controller"])}
+                described = with_labels(stored["controller"], self.study.plant.labels)
+                stored = {**stored, "controller": controller_from_dict(described)}
             self._remember(task, stored)
             self.reused += 1
         self._done += 1

@@ -137,7 +137,8 @@ def _model(plant: Plant) -> dict[str, Any]:
         else:
             equations.append(line.strip())
     if labels := plant.labels:
-        facts.append(("names", "; ".join(f"{name}: {label}" for name, label in labels.items())))
+        names = "; ".join(f"{name}: {label}" for name, label in labels.items())
+        facts.append(("names", textwrap.shorten(names, 2000, placeholder=" …")))
     analysis: Iterable[tuple[str, str]] = ()
     thresholds = None
     try:

@@ -61,8 +61,11 @@ class Fingerprints:
             data = _as_data(value)
         except TypeError:
             return self._identity(value)
+        # Labels change no number, and are put on stored results when these are shown.
         if isinstance(value, Plant):
-            data.pop("labels", None)  # they change no number, and are put on stored results when these are shown
+            data.pop("labels", None)
+        elif isinstance(value, Controller):
+            data = with_labels(data, {})
         kind = value.kind if isinstance(value, Design) else type(value)
         foreign = isinstance(value, Controller | Design) and not _is_from(kind, "epictrl.")
         return [self._identity(kind), data] if foreign else data
@@ -70,6 +73,13 @@ class Fingerprints:
     def _identity(self, value: object) -> list[object]:
         self._opaque[id(value)] = value  # held, so that no other object takes its id
         return [self._this_run, id(value)]
+
+
+def with_labels(controller: Mapping[str, Any], labels: Mapping[str, str]) -> dict[str, Any]:
+    """A controller's description, where the plant that it holds, as a plan does, has these labels."""
+    if not isinstance(plant := controller.get("plant"), Mapping):
+        return dict(controller)
+    return {**controller, "plant": {**{key: plant[key] for key in plant if key != "labels"}, "labels": labels}}
 
 
 def to_json(value: object) -> str:

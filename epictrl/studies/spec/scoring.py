@@ -41,7 +41,7 @@ class Scoring:
         if self.baseline is not None:
             check_keys([self.baseline], list(strategies), "baseline")
         region = checks.mapping(self.region, "region", "{S = [0, 5]}")
-        check_keys(region, plant.states, "state of the region")
+        check_keys(region, [*plant.states, *plant.stages], "state of the region")
         uncontrolled = [name for name, strategy in strategies.items() if strategy is None]
         return dataclasses.replace(
             self,
