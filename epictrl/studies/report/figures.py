@@ -26,7 +26,7 @@ _AXES = {
     "peak": "peak of infected",
     "exceedance": "share over capacity",
     "extinct": "share of paths extinct",
-    "unmet": "share missing the requirement",
+    "unmet": "requirement unmet (share)",
 }
 
 
