@@ -12,7 +12,11 @@ import pytest
 import scipy.stats
 
 import epictrl as ec
+from epictrl.certificates.check.setting import Setting
+from epictrl.certificates.check.theorems.capacity.outbreak import Outbreak
 from epictrl.certificates.search.provers.capacity import prover
+from epictrl.exact.intervals import Interval
+from epictrl.loop.closed import ClosedLoop
 
 LATE = ec.Observation(delay=3)
 LEVER = {"u": (0, 1)}
@@ -125,9 +129,27 @@ def test_noisy_reports_raise_the_level_by_their_least_likely_shortfall():
     seen = ec.Observation(delay=3, noise=0.2)
     exact, noisy = (ec.certify(sir(), weekly(), capacity=0.1, t_final=364, observation=each) for each in (LATE, seen))
     spread = math.sqrt(math.log1p(0.2**2))
-    shortfall = scipy.stats.lognorm(spread, scale=math.exp(-(spread**2) / 2)).ppf(noisy.values["risk"] / 53)
+    shortfall = scipy.stats.lognorm(spread, scale=math.exp(-(spread**2) / 2)).ppf(0.99 * 0.05 / 53)
     ratio = noisy.values["least_capacity"]["infected"] / exact.values["least_capacity"]["infected"]
     assert 1 / shortfall <= ratio <= 1.01 / shortfall
+    # The risk is that of the capacity, which is far above the level.
+    room = 0.1 / exact.values["least_capacity"]["infected"]
+    assert 53 * scipy.stats.norm.cdf((spread**2 / 2 - math.log(room)) / spread) <= noisy.values["risk"] <= 1e-12
+
+
+def test_tiny_reporting_noise_costs_nothing_and_vast_noise_is_named():
+    exact, tiny, vast = (
+        ec.certify(sir(), weekly(), capacity=0.1, t_final=70, observation=ec.Observation(delay=3, noise=noise))
+        for noise in (0, 1e-200, 50)
+    )
+    assert tiny.values["least_capacity"] == pytest.approx(exact.values["least_capacity"], rel=1e-3)
+    assert vast.status == "inconclusive" and "reporting noise of 50" in vast.reason
+
+
+def test_a_first_report_that_ties_only_in_decimals_may_miss_the_threshold():
+    seen = ec.Observation(fraction=0.7)
+    outbreak = Outbreak(ClosedLoop.of(sir(cases=0.001), weekly("0.8*(I >= 0.0007)"), seen), Setting())
+    assert outbreak.commands_at_start == (Interval.of((0, 0.8)),)
 
 
 TIERS = ec.Tiers(watch="I", thresholds=[0.001, 0.003], levels=[0, 0.4, 0.8], period=7, release=0.5, hold=14)

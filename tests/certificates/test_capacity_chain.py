@@ -10,7 +10,9 @@ from scipy.stats import norm
 import epictrl as ec
 from epictrl.certificates.asking import asked_setting
 from epictrl.certificates.check.theorems.capacity.chain import Chain
+from epictrl.certificates.check.theorems.capacity.decisions import Decisions, Mode
 from epictrl.certificates.check.theorems.capacity.outbreak import Outbreak
+from epictrl.exact.intervals import Interval
 from epictrl.exact.obstacles import NotProved
 from epictrl.loop.closed import ClosedLoop
 
@@ -96,6 +98,19 @@ def test_the_risk_is_near_the_simulated_one_for_each_timing(rule, own, bands, de
     [peaks] = simulate(geometric_move, own, [0.0005], 70, delay, error=error)
     level, seen = float(np.quantile(peaks, 0.8)), ec.Observation(delay=delay, noise=error)
     assert 0.19 <= risk_of(Chain("I", level, 0.004, 1500, 5, bands), GEOMETRIC, rule, seen, 70) <= 0.4
+
+
+def test_a_tie_that_floats_may_miss_is_taken_both_ways():
+    rule = ec.Feedback({"u": "0.9*(u + step >= 0.8)"}, params={"step": 0.1}, period=7)
+    law = Decisions(Outbreak(ClosedLoop.of(GEOMETRIC, rule), asked_setting(GEOMETRIC, None, None, 0.05, 7)), "I", [])
+    after = law.after(Mode(((Interval.of(0.7),),), ()), 0)
+    assert {mode.queue[-1] for mode in after} == {(Interval.of(0),), (Interval.of(0.9),)}
+
+
+def test_the_work_below_the_lowest_cell_counts_towards_the_limit():
+    plant = ec.Plant(equations={"I": "-u*I + 0.015*I*dW"}, inputs={"u": (0, 1)}, infected=["I"], x0={"I": 0.0005})
+    with pytest.raises(NotProved, match="too many slices"):
+        risk_of(Chain("I", 0.01, 1e-4, 2, 10, []), plant, ec.Feedback({"u": "0.01*(I > 0.002)"}, period=7), None, 35000)
 
 
 @pytest.fixture(scope="module")

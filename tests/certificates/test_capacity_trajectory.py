@@ -10,6 +10,7 @@ import sympy as sp
 from scipy.integrate import solve_ivp
 
 import epictrl as ec
+from epictrl.certificates.search.provers.capacity import prover
 from epictrl.exact.box import Box
 from epictrl.exact.obstacles import NotProved
 from epictrl.exact.taylor import Field, Spot
@@ -17,6 +18,15 @@ from epictrl.model import TIME, symbol
 
 LATE = ec.Observation(delay=3)
 X, K = symbol("x"), symbol("k")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def trajectory_alone():
+    """The other arguments take time, and could hide a fault in this one."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(prover.CapacityProver, "_lowest", lambda *_: None)
+        patch.setattr(prover, "find_chain", lambda *_: None)
+        yield
 
 
 def plant_of(*flows, cases=0.0005, **options):
@@ -88,6 +98,28 @@ def test_it_does_not_carry_over_to_another_start_or_delay(proof):
 def test_the_law_is_followed_with_its_memory(law, rule):
     proof = ec.certify(SIR, law, capacity={"I": 0.5}, t_final=84, observation=LATE)
     assert_sharp(proof, I=peaks(sir_rates, [0.9995, 0.0005], rule, 12)[1])
+
+
+@pytest.mark.parametrize(
+    ("law", "fraction", "inputs"),
+    [
+        ("0.8*(I >= 0.00035 or t > 0)", 0.7, [0, 0.8, 0.8]),
+        ("0.7*(t < 7) + (t == 7)*(u + 0.1) + 0.9*(t > 7 and u >= 0.8)", 1, [0.7, 0.8, 0]),
+        ("0.8*(V >= 6.9999999)", 1, [0, 0, 0.8]),
+    ],
+    ids=["first report", "last input", "solved state"],
+)
+def test_a_tie_that_floats_may_miss_is_taken_both_ways(law, fraction, inputs):
+    plant = plant_of("S -> I: (1 - u)*0.3*S*I", "I -> R: 0.1*I", "-> V: 1", empty="RV")
+    proof = ec.certify(plant, weekly(law), capacity={"I": 0.5}, t_final=21, observation=ec.Observation(0, fraction))
+    missed = peaks(sir_rates, [0.9995, 0.0005], lambda x, t, u: inputs[t // 7], 3)[1]
+    assert missed <= proof.values["least_capacity"]["I"] <= 1.2 * missed
+
+
+@pytest.mark.parametrize("law", ["0.8*(I >= 0.0005 and t < 7)", "0.8*(floor(t/7) == 0)", "0.8*(t == 0 or u < 0.8)"])
+def test_a_tie_that_floats_meet_exactly_stays_sharp(law):
+    proof = ec.certify(SIR, weekly(law), capacity={"I": 0.5}, t_final=14)
+    assert_sharp(proof, I=peaks(sir_rates, [0.9995, 0.0005], lambda x, t, u: 0.8 * (t == 0), 2)[1])
 
 
 def test_vaccination_alone_and_a_state_that_never_drains():

@@ -67,8 +67,9 @@ class Chain(Record, frozen=True):
 
         until_report = outbreak.samples_of_start() * period - outbreak.delay
         first_move, second_move = moves.of(law.undecided, until_report), moves.of(law.decided, period - until_report)
-        slices = (len(each.walk.slices.chances) for each in first_move + second_move)
-        if nodes * periods * max(_LEAST_SLICES, *slices) > MAX_PRODUCTS:
+        walks = [each.walk for each in first_move + second_move]
+        row = max((self.cells + each.below) * max(len(each.slices.chances), _LEAST_SLICES) for each in walks)
+        if nodes // self.cells * row * periods > MAX_PRODUCTS:
             raise TooLarge("the chain would have too many slices")
         options = reports.options(law.undecided, law.decided)
         at_sample = [law.undecided.index(taken_effect(mode)) for mode in law.decided]

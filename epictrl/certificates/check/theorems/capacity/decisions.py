@@ -13,6 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from epictrl.certificates.check.theorems.capacity.outbreak import Outbreak, Regime
+from epictrl.certificates.check.theorems.capacity.reports import error_variance
+from epictrl.certificates.check.theorems.capacity.ties import Rounded
 from epictrl.certificates.check.theorems.capacity.walk import Chances, Slices, rounded_up
 from epictrl.exact.box import Box
 from epictrl.exact.intervals import NON_NEGATIVE, ONE, UNIT, ZERO, End, Interval
@@ -44,7 +46,7 @@ class Decisions:
     """
 
     def __init__(self, outbreak: Outbreak, state: str, cuts: Sequence[Fraction]) -> None:
-        commands, box = outbreak.domain.commands, outbreak.box
+        commands, box = outbreak.domain.commands, Rounded.of(outbreak.box)
         if commands.reads_between_updates:
             raise NotProved("The law reads the present between its samples, so its commands are not decided ahead.")
         if outbreak.samples_of_start() > MAX_MODES:
@@ -90,7 +92,7 @@ class Decisions:
             known |= dict(zip(map(before_update, self.outbreak.plant.inputs), last, strict=True))
         answers = (
             (self.outbreak.applied(list(map(box.enclose, self._commands))), self._kept(map(box.enclose, self._changes)))
-            for box in self._cases(self.outbreak.box.changed(known))
+            for box in self._cases(Rounded.of(self.outbreak.box).changed(known))
         )
         return list(dict.fromkeys(answers))
 
@@ -125,8 +127,7 @@ class Reports:
     """The bands that a report of each cell can lie in, for a row of cells of ln x that ends at ln `level`."""
 
     def __init__(self, decisions: Decisions, level: Fraction, width: Fraction, cells: int, depth: Fraction) -> None:
-        per_cell, noise = Interval.of(1 / width), Interval.of(decisions.outbreak.loop.observation.noise)
-        variance = (ONE + noise**2).log() if decisions.noisy else ZERO
+        per_cell, variance = Interval.of(1 / width), error_variance(decisions.outbreak) if decisions.noisy else ZERO
         self.decisions, self.slices = decisions, Slices.of(variance * per_cell**2, depth)
         if cells * len(self.slices.chances) * (len(decisions.cuts) + 1) > _MOST_COMPARISONS:
             raise TooLarge("the reports would have too many slices")

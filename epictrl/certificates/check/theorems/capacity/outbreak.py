@@ -11,6 +11,7 @@ import sympy as sp
 from epictrl.certificates.check.balance import Flows
 from epictrl.certificates.check.domain import Domain
 from epictrl.certificates.check.setting import Setting
+from epictrl.certificates.check.theorems.capacity.ties import Rounded
 from epictrl.errors import InputError
 from epictrl.exact.box import Box, Total
 from epictrl.exact.intervals import ZERO, End, Interval
@@ -113,7 +114,8 @@ class Outbreak:
 
     @property
     def commands_at_start(self) -> Regime:
-        return self.commands_in(self.box.changed({symbol(name): value for name, value in self.start.items()}))
+        start = self.box.changed({symbol(name): value for name, value in self.start.items()})
+        return self.commands_in(start.changed(Rounded.of(start).jumps(self.commands)))
 
     def commands_at(self, watched: Mapping[str, float], low: End, high: End = math.inf) -> Regime:
         """The inputs that follow a report of a state whose `watched` sum lies between `low` and `high`."""

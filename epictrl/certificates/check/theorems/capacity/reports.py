@@ -7,10 +7,16 @@ import math
 from fractions import Fraction
 
 from epictrl.certificates.check.theorems.capacity.outbreak import Outbreak
-from epictrl.exact.intervals import ONE, End, Interval
+from epictrl.exact.intervals import End, Interval
 from epictrl.exact.rationals import rational
 
 _UNDER_ROOT_OF_TWO_PI = Fraction(5, 2)
+
+
+def error_variance(outbreak: Outbreak) -> Interval:
+    """s² = ln(1 + v), which is between v / (1 + v) and v. That is the sharper range where v is tiny."""
+    v = rational(outbreak.loop.observation.noise) ** 2
+    return Interval.of(1 + v).log() & Interval(v / (1 + v), v)
 
 
 def chance_of_error_below(outbreak: Outbreak, least: float) -> End:
@@ -18,7 +24,7 @@ def chance_of_error_below(outbreak: Outbreak, least: float) -> End:
     seen = outbreak.loop.observation
     if not outbreak.errors:
         return Fraction(0)
-    variance = (ONE + Interval.of(seen.noise) ** 2).log()
+    variance = error_variance(outbreak)
     shortfall = -(Interval.of(least).log() + variance * Interval.of(Fraction(1, 2)))
     z = (shortfall * variance.sqrt().reciprocal()).low
     if outbreak.t_final is None or z <= 0:

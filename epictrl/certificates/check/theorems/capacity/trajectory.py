@@ -13,7 +13,8 @@ import msgspec
 import sympy as sp
 
 from epictrl.certificates.check.theorem import Positive
-from epictrl.certificates.check.theorems.capacity.outbreak import Bound, Outbreak
+from epictrl.certificates.check.theorems.capacity.outbreak import Bound, Outbreak, Regime
+from epictrl.certificates.check.theorems.capacity.ties import Rounded
 from epictrl.certificates.claims import Record
 from epictrl.exact.box import Box
 from epictrl.exact.intervals import End, Interval
@@ -26,6 +27,7 @@ from epictrl.model import TIME, symbol
 
 MAX_STEPS, MAX_STATES = 5000, 32
 _PARTS = 4  # of the longest step
+_SOLVED = Interval.of((1 - 1e-6, 1 + 1e-6))  # what a solver may make of a state, as a factor
 
 
 class Trajectory(Record, frozen=True):
@@ -95,20 +97,34 @@ class Trajectory(Record, frozen=True):
 
 
 class _Sampler:
-    """The ranges of the law's inputs and memory, from one sample to the next."""
+    """The ranges of the law's inputs and memory, from one sample to the next.
+
+    Attributes:
+        kept: The memory and the last inputs.
+        rounded: The same, with room for the rounding of floats. They decide only the ties.
+    """
 
     def __init__(self, outbreak: Outbreak) -> None:
-        self.outbreak, self.own = outbreak, outbreak.domain.commands.memory
-        self.inputs = outbreak.any_command
+        self.outbreak, self.inputs, own = outbreak, outbreak.any_command, outbreak.domain.commands.memory
+        self.changes = {name: each.change for name, each in own.items()}
+        self.last = list(map(before_update, outbreak.plant.inputs))
         start = outbreak.box.changed({TIME: 0} | {symbol(name): x for name, x in outbreak.start.items()})
-        self.memory = {name: start.enclose(each.start) for name, each in self.own.items()}
+        # The input before the first sample is not the law's, so it is left out.
+        self.kept = self.rounded = {name: Rounded.of(start).enclose(each.start) for name, each in own.items()}
 
     def update(self, time: Fraction, seen: Sequence[Interval]) -> None:
-        # The input before the first sample is not the law's.
-        last = dict(zip(map(before_update, self.outbreak.plant.inputs), self.inputs, strict=True)) if time else {}
-        box = _box_of(self.outbreak, seen).changed(self.memory | last | {TIME: time})
-        self.inputs = self.outbreak.commands_in(box)
-        self.memory = {name: box.enclose(each.change) for name, each in self.own.items()}
+        outbreak = self.outbreak
+        solved = [each * _SOLVED for each in seen] if time > outbreak.delay else seen
+        rounded = Rounded.of(_box_of(outbreak, solved)).changed(self.rounded | {TIME: time})
+        jumps = rounded.jumps([*outbreak.commands, *self.changes.values()])
+        box = _box_of(outbreak, seen).changed(self.kept | jumps | {TIME: time})
+        self.inputs = outbreak.commands_in(box)
+        self.kept = self._after(box, self.inputs)
+        self.rounded = self._after(rounded, outbreak.applied(list(map(rounded.enclose, outbreak.commands))))
+
+    def _after(self, box: Box, inputs: Regime) -> dict[sp.Symbol, Interval]:
+        memory = {name: box.enclose(change) for name, change in self.changes.items()}
+        return memory | dict(zip(self.last, inputs, strict=True))
 
 
 def _box_of(outbreak: Outbreak, states: Sequence[Interval]) -> Box:

@@ -25,6 +25,7 @@ from epictrl.loop.closed import ClosedLoop
 _MOST_LEVELS = 10
 _MOST_POWER = 1e5
 _PATIENCE = 2
+_ROOMY = 0.9  # a share of the capacity
 
 
 class CapacityProver:
@@ -48,8 +49,14 @@ class CapacityProver:
         load = min([float(anyway), *(covered.load for _, covered in found)])
         trajectory, load = follow(self.outbreak, self.limits, load)
         chain = None if trajectory else find_chain(self.outbreak, self.limits, self.setting.risk, load)
-        if obstacles and anyway > 1 and load >= float(anyway) and not chain:
-            raise obstacles[0]
+        if anyway > 1 and load >= float(anyway) and not chain:
+            if obstacles:
+                raise obstacles[0]
+            if self.outbreak.errors:
+                raise NotProved(
+                    f"With a reporting noise of {self.outbreak.loop.observation.noise:g}, the law is not shown to stop "
+                    "the growth in time. Make the reports less noisy, or the strongest measure stronger or sooner."
+                )
         return Evidence(self.setting, Capacity(self.limits, covers, chain, trajectory))
 
     def _coverer(self, watched: dict[str, float]) -> Coverer:
@@ -63,7 +70,10 @@ class CapacityProver:
         if not noisy_reports:
             return Coverer(cases, watched, self.limits, None)
         least = self._least_error(self.setting.risk * (0.5 if cases.random else 0.99))
-        return Coverer(Cases(outbreak.with_errors_above(least), cases.states), watched, self.limits, least)
+        return self._coverer_above(least, cases, watched)
+
+    def _coverer_above(self, least: float, cases: Cases, watched: dict[str, float]) -> Coverer:
+        return Coverer(Cases(self.outbreak.with_errors_above(least), cases.states), watched, self.limits, least)
 
     def _least_error(self, risk: float) -> float:
         """The largest factor that the reports stay above, but for this chance."""
@@ -74,8 +84,22 @@ class CapacityProver:
 
     def _covers(self, coverer: Coverer, rough: Covered) -> list[Cover]:
         lowest = coverer.refined(rough)
-        safest = self._safest(coverer, lowest) if coverer.cases.random else None
-        return [each.cover for each in (lowest, safest) if each]
+        coverer, safer = self._with_lower_reports(coverer, lowest) or (coverer, None)
+        safest = self._safest(coverer, safer or lowest) if coverer.cases.random else None
+        return [each.cover for each in (lowest, safest or safer) if each]
+
+    def _with_lower_reports(self, coverer: Coverer, lowest: Covered) -> tuple[Coverer, Covered] | None:
+        """Spend room under the capacity on rarer errors of the reports. The levels go as 1 / the least factor."""
+        if not coverer.least_error or lowest.load >= _ROOMY:
+            return None
+        room = (lowest.load / _ROOMY) ** (0.5 if coverer.cases.random else 1)
+        try:
+            rarest = self._least_error(min(float(LEAST_RISK), self.setting.risk / 2))
+            other = self._coverer_above(max(coverer.least_error * room, rarest), coverer.cases, coverer.watched)
+            covered = self._lowest(other)
+        except NotProved:
+            return None
+        return (other, covered) if covered and covered.load <= 1 else None
 
     def _lowest(self, coverer: Coverer) -> Covered | None:
         """At the risk asked for."""
