@@ -3,7 +3,10 @@
 from epictrl.certificates.claims import Claim, Decays, Premise
 
 JUMP_PREMISES: dict[Premise, str] = {
-    "rare paths": "Nothing is claimed of any mean: on rare paths the outbreak may first grow very large.",
+    "rare paths": (
+        "The claim is about the long run alone. Nothing is claimed of any mean, of how large the outbreak first grows, "
+        "or of how long that lasts."
+    ),
     "any regime": "The regime at t = 0 may be any.",
     "pulses on time": "Time is counted from t = 0, and the events at given times all take place.",
     "whole people": (

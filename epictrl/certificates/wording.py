@@ -188,7 +188,8 @@ def _decays(claim: Claim, decays: Decays) -> str:
     if rate is None:
         text = f"{named} {verb} exponentially, at some rate"
     elif decays.sense == "almost surely":
-        text = f"{named} {verb} exponentially, almost surely: limsup ln {x}(t) / t <= -{number(rate)}"
+        size = f"{x}(t)" if claim.coverage.non_negative else f"|{x}(t)|"
+        text = f"{named} {verb} exponentially, almost surely: limsup ln {size} / t <= -{number(rate)}"
     elif decays.sense == "in the mean":
         text = f"{subject} {verb} exponentially, {in_the_mean(claim, decays, number(overshoot), number(rate))}"
     elif decays.sense == "in mean square":

@@ -266,6 +266,23 @@ class TestPulses:
         share = ec.SampledFeedback.design(plant, 10, decay_rate=0.01).offset
         assert 0.3 * 0.99 * (1 - share) ** 2 == pytest.approx(0.09, rel=1e-3)
 
+    def test_a_time_that_is_listed_twice_finds_the_held_input_stale(self):
+        events, rule = [{"at": [0, 0], "do": "S = u"}], law("0.5*S", period=1)
+        plant = plant_of("S -> I: 0.3*S*I", "I -> R: 0.1*I", x0=SIR_START, inputs=UNBOUNDED, events=events)
+        assert ec.simulate(plant, rule, times=[0, 20]).states["I"][0, -1] > 0.02
+        assert "one time twice" in ec.certify(plant, rule).reason
+
+    def test_a_last_firing_that_misses_until_by_rounding_counts(self):
+        plant = plant_of("I -> S: 0.1*I", events=[{"every": 7 / 3, "until": 7, "do": "-> I: 2*I"}])
+        assert ec.simulate(plant, times=[0, 8]).states["I"][0, -1] == pytest.approx(0.27 * math.exp(-0.8))
+        assert proved(plant, sense="surely").values["overshoot"] == pytest.approx(27, rel=1e-3)
+
+    def test_times_that_differ_by_rounding_have_no_order(self):
+        events = [{"at": 0.1 + 0.2, "do": "S -> R: S"}, {"at": 0.3, "do": "R -> S: R"}]
+        plant = plant_of("S -> I: 0.3*S*I", "I -> R: 0.1*I", x0=SIR_START, events=events)
+        assert ec.simulate(plant, times=[0, 10]).states["I"][0, -1] > 0.05
+        assert "only by rounding" in ec.certify(plant).reason
+
     def test_an_uncertain_period_is_not_covered(self):
         cert = ec.certify(pulsed("T", params={"T": 15}), uncertain={"T": (14, 16)})
         assert cert.status == "inconclusive" and "not uncertain" in cert.reason
@@ -280,6 +297,18 @@ class TestStages:
         least = -staged_rate(0, contact=0.5)
         closed = staged("0.5*S*I/(S + I + R)", x0=None)
         assert least < ec.SampledFeedback.design(closed, 0.1, decay_rate=0).gain < 1.02 * least
+
+    def test_a_proof_that_leans_on_an_emptied_chain_must_be_asked_for_and_says_so(self):
+        prompt, slow = (ec.SampledFeedback(0.6, period) for period in (0.1, 50))
+        cert = proved(staged(), prompt, "surely", tau_star=True, unaided=True)
+        assert "empty" not in str(cert)
+        assert_sharp(cert.values["tau_star"], math.log(1 + 0.75 / 0.6) / 0.75, share=0.98)
+        assert ec.certify(staged(), slow).status == "inconclusive"
+        assert "letting a removal empty" in proved(staged(), slow, "surely", unaided=False).headline
+
+        culled = staged(events=[{"every": 5, "do": "I -> R: 0.001"}])
+        assert "letting a removal empty" in proved(culled, prompt, "surely").headline
+        assert "unaided=False" in ec.certify(culled, prompt, unaided=True).reason
 
     def test_with_noise_a_removal_must_be_continuous(self):
         noisy = staged("(0.5 + 0.05*dW)*S*I")

@@ -216,7 +216,7 @@ def find_evidence(loop: ClosedLoop, asked: Setting, options: Options) -> Evidenc
         require_covered(loop.plant)
         return SetPointProver(loop, asked, options.solver).evidence()
     if has_jumps(loop.plant):
-        return JumpPortfolio(loop, asked, options.solver).evidence(reach=options.reach)
+        return JumpPortfolio(loop, asked, options.solver, options.unaided).evidence(reach=options.reach)
     try:
         return _of_convergence(loop, asked, options)
     except NotProved as obstacle:

@@ -71,7 +71,7 @@ class Candidates:
     ) -> list[DecayProver]:
         loop = self.loop(multiple * self.matrix, period, offset)
         if has_jumps(self.plant):
-            return JumpPortfolio(loop, self.asked, self.solver).for_design()
+            return JumpPortfolio(loop, self.asked, self.solver, None if self.unaided else False).for_design()
         return Portfolio(loop, self.asked, self.solver, unaided=self.unaided).for_design(
             until_saturation=until_saturation
         )

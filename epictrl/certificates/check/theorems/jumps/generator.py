@@ -12,11 +12,12 @@ from fractions import Fraction
 import numpy as np
 import sympy as sp
 
+from epictrl.certificates.check.theorems.comparison import unaided_gap
 from epictrl.certificates.check.theorems.jumps.effects import Effect
 from epictrl.certificates.check.theorems.jumps.modes import Mode, Modes
 from epictrl.certificates.check.theorems.seasonal.phases import moment_above
 from epictrl.exact.box import Box
-from epictrl.exact.intervals import ZERO, Interval
+from epictrl.exact.intervals import ZERO, End, Interval
 from epictrl.exact.obstacles import NotProved, TooLarge
 from epictrl.exact.polynomials import (
     CONSTANT,
@@ -164,8 +165,38 @@ class Generator:
         """k, where the removal is never limited while there are cases; and else 0."""
         if self.n == 1:
             return -plain.item()
-        one_chain = self._portions.get(self.modes.block[0], (None, ()))[1] == self.modes.block
-        return -max(portioned) if one_chain else Fraction(0)
+        return -max(portioned) if self._is_one_chain else Fraction(0)
+
+    @property
+    def _is_one_chain(self) -> bool:
+        return self._portions.get(self.modes.block[0], (None, ()))[1] == self.modes.block
+
+    @functools.cached_property
+    def longest_gap(self) -> End:
+        """Up to this gap the flows leave some cases, from N' >= -a N - k N(t_k). 0 where that says nothing."""
+        if self.n > 1 and not self._is_one_chain:
+            return Fraction(0)
+        pairs = list(zip(self.modes.all, self._boxes, strict=True))
+        try:
+            own = max(self._most_taken(mode.enclosure.tables[0][:, : self.n], box) for mode, box in pairs)
+            held = max(self._most_taken(mode.enclosure.fed_back, box) for mode, box in pairs)
+        except UnboundedRate:
+            return Fraction(0)
+        return unaided_gap(np.array([[-own]]), np.array([[-held]]), ["N"])
+
+    def _most_taken(self, table: Table, box: Box) -> Fraction:
+        """From the total, for each case. The portions of a chain add up to 1."""
+        negated = table_of([[combine([(-1, entry)]) for entry in row] for row in table], self.n)
+        plain, portioned = self._split(negated, box)
+        return rational(max(plain.sum(axis=0) + portioned.max(axis=0)))
+
+    @property
+    def may_empty(self) -> bool:
+        """Whether a held removal may find nothing left, so that the claim leans on the flow's limit."""
+        if not self.modes.holds:
+            return False
+        moved = any(effect.moves_cases for mode in self.modes.all for effect in mode.effects)
+        return moved or self.modes.require_clock().period > self.longest_gap
 
     def factor(self, effect: Effect, least: Fraction = _LEAST_LEFT) -> Exact:
         """J >= 0, such that the event leaves at most J x."""

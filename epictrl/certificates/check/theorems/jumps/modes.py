@@ -123,8 +123,8 @@ class Modes:
     def _is_in_step(self, event: Event, domain: Domain) -> bool:
         if not (self._on_time and isinstance(self.timing, Clock) and event.is_timed) or self.resets:
             return False
-        times = event.timing[:2] if isinstance(event.trigger, Every) else event.timing
-        return all(fixed_time(each, domain, event) % rational(self.timing.period) == 0 for each in times)
+        times = fixed_times(event, domain)[: 2 if isinstance(event.trigger, Every) else None]
+        return all(each % rational(self.timing.period) == 0 for each in times)
 
     def _switching(self) -> Exact:
         rates = zeros(len(self.all), len(self.all))
@@ -166,13 +166,15 @@ class Modes:
         jumps = any(x.moves_cases and not x.event.is_timed for mode in self.all for x in mode.effects)
         return bool(self.plant.regimes or self.whole_people or jumps or any(x.enclosure.noisy for x in self.all))
 
-    def claim(self, sense: Sense, rate: float, overshoot: float | None, *, any_gaps: bool = False) -> Claim:
+    def claim(
+        self, sense: Sense, rate: float, overshoot: float | None, *, any_gaps: bool = False, limited: bool = False
+    ) -> Claim:
         """With `any_gaps`, the proof holds for shorter gaps too even though the mode follows the samples."""
         plant, domain, setting = self.plant, self.domain, self.setting
         period = self.timing.period if isinstance(self.timing, Clock) else None
         on_time = self.in_step or (self.resets and not any_gaps)
         gaps = period if (self.holds or self.resets) and not on_time else None
-        statement = Decays(self.block, bool(plant.infected), sense, gaps, period if on_time else None)
+        statement = Decays(self.block, bool(plant.infected), sense, gaps, period if on_time else None, limited=limited)
         values: Figures = {"decay_rate": round_down(rate, 9)} if rate else {}
         values |= {"overshoot": overshoot} if rate and overshoot else {}
         outside = [Omission("outside")] if plant.x0 is not None and not self._admits_start() else []
@@ -209,11 +211,16 @@ class Modes:
         return signs and whole and inside
 
 
-def fixed_time(time: sp.Expr, domain: Domain, event: Event) -> Fraction:
-    value = domain.parameters.enclose(time)
-    if not value.is_point or value.low < 0:
+def fixed_times(event: Event, domain: Domain) -> list[Fraction]:
+    """The values of a timed event's `timing`."""
+    values = list(map(domain.parameters.enclose, event.timing))
+    if any(not each.is_point or each.low < 0 for each in values):
         raise NotProved(f"The times of {event.name} must be rational numbers, and not uncertain.")
-    return rational(value.low)
+    times = [rational(each.low) for each in values]
+    # A second firing finds a held input stale, and comes after the other events of its instant.
+    if not isinstance(event.trigger, Every) and len(set(times)) < len(times):
+        raise NotProved(f"{event.name.capitalize()} lists one time twice. Give each time once.")
+    return times
 
 
 def _require_counts(enclosure: Enclosure) -> None:

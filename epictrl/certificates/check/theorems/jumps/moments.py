@@ -66,7 +66,7 @@ class Moments(Theorem, frozen=True, tag="moments"):
             raise NotProved("The weights do not fall at the stated rate.")
         first, lowest_before = _backwards(generator, lead_in, weights, pace)
         overshoot = _overshoot(generator, first, np.minimum(lowest, lowest_before), sense)
-        return modes.claim(sense, self.rate, overshoot)
+        return modes.claim(sense, self.rate, overshoot, limited=generator.may_empty)
 
 
 def sense_of(generator: Generator) -> Sense:

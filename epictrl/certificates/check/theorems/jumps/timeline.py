@@ -1,5 +1,6 @@
 """`Timeline`: when the pulses come, and how low they keep the susceptibles (docs/jumps.md, "Pulses")."""
 
+import itertools
 import math
 from collections import defaultdict
 from dataclasses import dataclass
@@ -7,13 +8,15 @@ from fractions import Fraction
 
 from epictrl.certificates.check.theorems.jumps.ceilings import Affine, Ceiling, Pulse, ceilings_of
 from epictrl.certificates.check.theorems.jumps.generator import Levels
-from epictrl.certificates.check.theorems.jumps.modes import Modes, fixed_time
+from epictrl.certificates.check.theorems.jumps.modes import Modes, fixed_times
 from epictrl.exact.obstacles import NotProved
 from epictrl.exact.rationals import rational, round_up
 from epictrl.loop.timing import Clock
 from epictrl.model.events import At
 
 MOST_PULSES = 5000
+# The simulator takes times this close for one, as it does 3 * (7 / 3) and 7.
+_ROUNDING = 1 + Fraction(1, 10**12)
 
 
 @dataclass(frozen=True)
@@ -40,13 +43,13 @@ class Timeline:
                 raise NotProved("For a sampled law that reads the regime, this proof is for one period alone.")
             self._for_ever.append((Fraction(0), rational(modes.timing.period), None))
         for place, event in enumerate(modes.plant.events):
-            times = [fixed_time(each, modes.domain, event) for each in event.timing] if event.is_timed else []
+            times = fixed_times(event, modes.domain) if event.is_timed else []
             if isinstance(event.trigger, At):
                 self._once += [(time, place) for time in times]
             elif times and not times[0]:
                 raise NotProved(f"The period of {event.name} is 0.")
             elif len(times) == 3:
-                self._once += [(time, place) for time in _ticks(times[1], times[0], Fraction(-1), times[2])]
+                self._once += [(time, place) for time in _ticks(times[1], times[0], Fraction(-1), times[2] * _ROUNDING)]
             elif times:
                 self._for_ever.append((times[1], times[0], place))
         self.last = max([Fraction(0), *(time for time, _ in self._once), *(first for first, _, _ in self._for_ever)])
@@ -83,7 +86,9 @@ class Timeline:
     def instants(self, after: Fraction, end: Fraction) -> list[tuple[Fraction, list[Pulse]]]:
         """The times in (after, end] at which something fires, and `end` itself. A sample comes before the events."""
         firing: dict[Fraction, list[Pulse]] = defaultdict(list, {end: []})
-        repeated = [(time, x) for first, period, x in self._for_ever for time in _ticks(first, period, after, end)]
+        beyond = end * _ROUNDING
+        repeated = [(time, x) for first, period, x in self._for_ever for time in _ticks(first, period, after, beyond)]
+        _require_apart({time for time, _ in (*self._once, *repeated)})
         for time, pulse in sorted([*self._once, *repeated], key=lambda pair: -1 if pair[1] is None else pair[1]):
             if after < time <= end:
                 firing[time].append(pulse)
@@ -116,6 +121,15 @@ def _ticks(first: Fraction, period: Fraction, after: Fraction, end: Fraction) ->
     lowest, highest = max(math.floor((after - first) / period) + 1, 0), math.floor((end - first) / period)
     _require_few(highest - lowest)
     return [first + k * period for k in range(lowest, highest + 1)]
+
+
+def _require_apart(times: set[Fraction]) -> None:
+    for time, following in itertools.pairwise(sorted(times)):
+        if following <= time * _ROUNDING:
+            raise NotProved(
+                f"Two pulses or samples near t = {float(time):.6g} differ only by rounding, so their order is unclear. "
+                "Give such times as text, as in 'every': '7/3'."
+            )
 
 
 def _require_few(pulses: int) -> None:

@@ -66,9 +66,11 @@ def _wait(timeline: Timeline, nearness: float) -> float:
 
 
 class MomentsProver(DecayProver):
-    def __init__(self, modes: Modes, power: float) -> None:
+    """Unless `unaided` is False, a held removal may empty a compartment only if no period is shown to avoid that."""
+
+    def __init__(self, modes: Modes, power: float, unaided: bool | None = None) -> None:
         super().__init__(modes.all[0].enclosure, None)
-        self.modes, self.power = modes, power
+        self.modes, self.power, self.unaided = modes, power, unaided
         self.generator, self.timeline = Generator(modes, rational(power)), Timeline(modes)
         self._cycle = self._sharp_enough()
 
@@ -91,11 +93,22 @@ class MomentsProver(DecayProver):
         prompt.lag = Fraction(1)
         return _Cycle(prompt, self.timeline, _USUAL).rate
 
+    @property
+    def _empties_unasked(self) -> bool:
+        if self.unaided is False or not self.generator.may_empty:
+            return False
+        return bool(self.unaided) or 0 < self.generator.longest_gap < self.modes.require_clock().period
+
     def reaches(self, rate: float) -> bool:
-        return self.best_rate() * _SHARES_OF_BEST_RATE[0] > rate * (1 + 1e-8)
+        return not self._empties_unasked and self.best_rate() * _SHARES_OF_BEST_RATE[0] > rate * (1 + 1e-8)
 
     def propose(self) -> tuple[Moments, Claim] | None:
         cycle, candidates = self._cycle, []
+        if cycle.rate > 0 and self._empties_unasked:
+            raise NotProved(
+                "The held removal may empty a compartment before the next sample. Pass unaided=False for a proof that "
+                "lets its flow be limited there."
+            )
         for share in _SHARES_OF_BEST_RATE if 0 < cycle.rate < math.inf else ():
             weights = cycle.weights(rate := round_down(cycle.rate * share, 9))
             if (weights > 0).all():
@@ -120,7 +133,7 @@ class MomentsProver(DecayProver):
         def proof_at(value: float) -> Moments | None:
             with contextlib.suppress(NotProved):
                 looser = Modes(modes.loop.loosened(value), self.setting, on_time=False)
-                found = MomentsProver(looser, self.power).propose()
+                found = MomentsProver(looser, self.power, self.unaided or None).propose()
                 return None if found is None else found[0]
             return None
 

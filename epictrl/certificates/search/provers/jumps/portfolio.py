@@ -41,8 +41,8 @@ def has_jumps(plant: Plant) -> bool:
 class JumpPortfolio:
     """The provers for one loop."""
 
-    def __init__(self, loop: ClosedLoop, asked: Setting, solver: str | None) -> None:
-        self.loop, self.asked, self.solver = loop, asked, solver
+    def __init__(self, loop: ClosedLoop, asked: Setting, solver: str | None, unaided: bool | None = None) -> None:
+        self.loop, self.asked, self.solver, self.unaided = loop, asked, solver, unaided
         self.bare = between_jumps(mean_field(loop), replace(asked, region={}))
         self._of_sets: list[NotProved] = []
         self._of_provers: list[NotProved] = []
@@ -77,9 +77,12 @@ class JumpPortfolio:
     def strongest(self) -> Iterator[DecayProver]:
         """For decay that is sure, or in mean square, or for whole people in the mean."""
         for modes in self.settings:
-            by_moments = functools.partial(MomentsProver, modes, 2 if modes.is_random and not modes.whole_people else 1)
+            power = 2 if modes.is_random and not modes.whole_people else 1
+            by_moments = functools.partial(MomentsProver, modes, power, self.unaided)
             by_forms = functools.partial(self._by_forms, modes)
-            if modes.whole_people or (len(modes.block) == 1 and not modes.holds):
+            # A quadratic function does not show that a held removal leaves some cases.
+            must_not_empty = self.unaided and modes.holds and not modes.is_random
+            if modes.whole_people or must_not_empty or (len(modes.block) == 1 and not modes.holds):
                 yield from self._accepting(by_moments)
             else:
                 yield from self._accepting(*((by_forms, by_moments) if modes.holds else (by_moments, by_forms)))
@@ -92,7 +95,7 @@ class JumpPortfolio:
         for modes in self.settings:
             if modes.is_random and not modes.whole_people:
                 powers = (_SMALL_POWER, 1) if len(modes.block) == 1 else (1,)
-                yield from self._accepting(*(functools.partial(MomentsProver, modes, power) for power in powers))
+                yield from self._accepting(*(functools.partial(MomentsProver, modes, p, self.unaided) for p in powers))
             with contextlib.suppress(NotProved):
                 yield AveragesProver(modes)
 
