@@ -322,6 +322,9 @@ class TestStages:
         region = ec.certify(plant, law("0.8"), region={"I": (0, 0.5)}).facts.coverage.region
         assert [(each.quantity, each.high) for each in region] == [("I_1", 0.5), ("I_2", 0.5), ("I_3", 0.5)]
 
+    def test_a_capacity_under_a_removal_from_the_chain_names_that(self):
+        assert "removed from a chain" in ec.certify(staged(), ec.SampledFeedback(0.6, 0.1), capacity={"I": 0.1}).reason
+
     def test_rates_and_contacts_have_the_usual_proofs_and_refutations(self):
         isolating, distancing = staged(exit="(0.25 + u)*I"), staged("(1 - u)*0.5*S*I", "0.25*I")
         assert_sharp(rate_of(isolating, law("0.4"), "surely"), staged_rate(0.4))
@@ -348,6 +351,7 @@ class TestWholePeople:
             (people("0.0005*S*I", "0.1*I", "-> S: 1", "S ->: 0.01*S"), None, "come and go at random"),
             (people("(0.05 + 0.01*dW)*S*I/N"), None, "white noise"),
             (people(), law("0.6"), "growth rate of 0.014"),
+            (people("0.3*S*I/N", "0.1*I", "S -> R: u*S"), law("0.8"), "vaccination does not count"),
         ],
     )
     def test_what_would_hold_only_of_large_counts_is_not_claimed(self, plant, controller, cause):

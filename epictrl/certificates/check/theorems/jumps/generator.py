@@ -57,6 +57,12 @@ def stage_portions(plant: Plant) -> dict[str, tuple[sp.Expr, tuple[str, ...]]]:
     return portions
 
 
+def shares_out_removal(plant: Plant) -> bool:
+    """Whether a flow takes from the infected stages an amount that is no rate per head."""
+    portions = [portion for portion, _ in stage_portions(plant).values()]
+    return bool(portions) and any(flow.rate.has(*portions) for flow in plant.flows)
+
+
 class Generator:
     """Attributes:
     width: The length of m(x).

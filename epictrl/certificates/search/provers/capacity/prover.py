@@ -13,6 +13,7 @@ from epictrl.certificates.check.theorems.capacity.outbreak import Outbreak, Regi
 from epictrl.certificates.check.theorems.capacity.rates import Cases
 from epictrl.certificates.check.theorems.capacity.reports import chance_of_error_below
 from epictrl.certificates.check.theorems.capacity.theorem import LEAST_RISK, Capacity
+from epictrl.certificates.check.theorems.jumps.generator import shares_out_removal
 from epictrl.certificates.search.provers.capacity.chaining import find_chain
 from epictrl.certificates.search.provers.capacity.covering import Choice, Covered, Coverer
 from epictrl.certificates.search.provers.capacity.following import follow
@@ -26,6 +27,10 @@ _MOST_LEVELS = 10
 _MOST_POWER = 1e5
 _PATIENCE = 2
 _ROOMY = 0.9  # a share of the capacity
+_SHARED_OUT = (
+    "No capacity is proved where an amount is removed from a chain of stages. Let the input set a rate, as in "
+    "'I -> R: (gamma + u)*I', or lower the contacts."
+)
 
 
 class CapacityProver:
@@ -51,7 +56,7 @@ class CapacityProver:
         chain = None if trajectory else find_chain(self.outbreak, self.limits, self.setting.risk, load)
         if anyway > 1 and load >= float(anyway) and not chain:
             if obstacles:
-                raise obstacles[0]
+                raise NotProved(_SHARED_OUT) if shares_out_removal(self.outbreak.plant) else obstacles[0]
             if self.outbreak.errors:
                 raise NotProved(
                     f"With a reporting noise of {self.outbreak.loop.observation.noise:g}, the law is not shown to stop "

@@ -11,7 +11,7 @@ from epictrl.certificates.check.domain import Domain
 from epictrl.certificates.check.evidence import Evidence, Reach
 from epictrl.certificates.check.features import JUMPS
 from epictrl.certificates.check.setting import Setting, TotalRange, start_total
-from epictrl.certificates.check.theorems.jumps.generator import UnboundedRate, stage_portions
+from epictrl.certificates.check.theorems.jumps.generator import UnboundedRate, shares_out_removal
 from epictrl.certificates.check.theorems.jumps.modes import Modes, between_jumps, mean_field
 from epictrl.certificates.search.lmi import searching
 from epictrl.certificates.search.prover import DecayProver
@@ -33,9 +33,7 @@ _SMALL_POWER = 1e-4
 
 def has_jumps(plant: Plant) -> bool:
     """Whether the plant is one for the theorems of docs/jumps.md."""
-    portions = [portion for portion, _ in stage_portions(plant).values()]
-    shared_out = bool(portions) and any(flow.rate.has(*portions) for flow in plant.flows)
-    return plant.demographic_noise or shared_out or not plant.features.isdisjoint(JUMPS)
+    return plant.demographic_noise or shares_out_removal(plant) or not plant.features.isdisjoint(JUMPS)
 
 
 class JumpPortfolio:
@@ -166,6 +164,8 @@ class JumpPortfolio:
         averaged = any(isinstance(each, AveragesProver) for each in tried)
         if plant.events and plant.diffuses_unless(self.asked.uncertain) and not averaged:
             advice += " Events are not counted here as lowering a state that noise moves, such as the susceptibles."
+        if modes.whole_people:
+            advice += " With whole people, vaccination does not count: by chance all may be susceptible."
         if self.asked.region:
             advice += " With regimes, events or whole people, region= does not narrow that case."
         return (
