@@ -17,6 +17,7 @@ from epictrl.studies import statistics
 from epictrl.studies.execution.proofs import columns_of, prove
 from epictrl.studies.listening import listening
 from epictrl.studies.spec.design import Design
+from epictrl.studies.spec.scenario import law_in
 from epictrl.studies.spec.scoring import Scoring
 
 
@@ -50,7 +51,8 @@ def choose_step(plant: Plant, controller: Controller | None, settings: Mapping[s
         step = simulator.default_step(plant, controller, **settings)
     power = math.floor(math.log10(step))
     rounded = min(value for digit in (1, 2, 5, 10) if (value := float(f"{digit}e{power}")) >= step * (1 - 1e-9))
-    return {"own": step, "round": rounded, "period": None if controller is None else controller.law(plant).period}
+    period = None if controller is None else law_in(plant, controller, settings).period
+    return {"own": step, "round": rounded, "period": period}
 
 
 def common_step(steps: Collection[Mapping[str, Any]], periods_vary: bool) -> float:

@@ -18,7 +18,7 @@ from epictrl.studies.spec.conflicts import check_swept_once, swept_and_uncertain
 from epictrl.studies.spec.fingerprints import to_json, versions
 from epictrl.studies.spec.grid import probes
 from epictrl.studies.spec.presentation import Presentation
-from epictrl.studies.spec.scenario import Scenario
+from epictrl.studies.spec.scenario import Scenario, law_in
 from epictrl.studies.spec.scoring import Scoring
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ class Outline:
                 for value in probes(values):
                     point = self.scenario.at({key: value})
                     if owner is not None and isinstance(controller := point.strategies[owner], Controller):
-                        controller.law(point.plant)
+                        law_in(point.plant, controller, point.simulation)
         check_swept_once(self.scenario, self.sweep)
 
     @property

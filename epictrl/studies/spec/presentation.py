@@ -10,7 +10,7 @@ from epictrl.errors import InputError, shorten
 from epictrl.model import checks
 from epictrl.studies.spec.arguments import check_keys
 from epictrl.studies.spec.design import Design
-from epictrl.studies.spec.scenario import Scenario
+from epictrl.studies.spec.scenario import Scenario, law_in
 from epictrl.studies.spec.scoring import Scoring
 from epictrl.studies.statistics import UNMET
 
@@ -50,7 +50,11 @@ class Presentation:
 
 def path_metrics(scenario: Scenario, scoring: Scoring) -> list[str]:
     """The metrics that a single path has, under some strategy."""
-    laws = [each.law(scenario.plant) for each in scenario.strategies.values() if isinstance(each, Controller)]
+    laws = [
+        law_in(scenario.plant, each, scenario.simulation)
+        for each in scenario.strategies.values()
+        if isinstance(each, Controller)
+    ]
     integrals = scoring.measuring(scenario.simulation).get("integrals", ())
     return [*usual_metrics(scenario.plant), *integrals, *(name for law in laws for name in law.averages)]
 

@@ -9,6 +9,8 @@ from epictrl import simulation as simulator
 from epictrl.controllers.base import Controller, plain
 from epictrl.controllers.linear_system import LinearSystem
 from epictrl.errors import InputError, shorten, unknown_name
+from epictrl.loop.closed import ClosedLoop
+from epictrl.loop.law import Law
 from epictrl.loop.observation import Observation
 from epictrl.model import Plant, checks
 from epictrl.model.plant import check_plant
@@ -46,7 +48,7 @@ class Scenario:
             if not name.strip():
                 raise InputError("A controller's name is blank. Give it one.")
             with located(section(name)):
-                named[name] = _fitting(strategy, plant)
+                named[name] = _fitting(strategy, plant, simulation)
         settings = {key: value for key, value in simulation.items() if value is not None}
         with located("[simulation]"):
             check_keys(settings, simulation_keys())
@@ -76,7 +78,7 @@ class Scenario:
     def is_random(self) -> bool:
         """Whether two paths can differ."""
         observation = self.simulation.get("observation")
-        return self.plant.is_noisy or bool(self.simulation.get("uncertain") or (observation and observation.noise))
+        return self.plant.is_noisy or bool(self.simulation.get("uncertain") or (observation and observation.is_random))
 
     @property
     def has_noise(self) -> bool:
@@ -192,11 +194,21 @@ def make_observation(table: object) -> Observation:
     return Observation(**arguments)
 
 
-def _fitting(strategy: Any, plant: Plant) -> Strategy:
+def law_in(plant: Plant, controller: Controller, simulation: Mapping[str, Any]) -> Law:
+    """The controller's law, which may depend on what the simulation lets it see and on where that starts."""
+    seen = simulation.get("observation")
+    # A mistake in the simulation's own arguments is reported where those are checked.
+    if not (isinstance(seen, Observation) and seen.streams) and not hasattr(controller, "law_under"):
+        return controller.law(plant)
+    start = None if simulation.get("x0") is None else plant.start(simulation["x0"])
+    return ClosedLoop.of(plant, controller, seen, start).law
+
+
+def _fitting(strategy: Any, plant: Plant, simulation: Mapping[str, Any]) -> Strategy:
     if hasattr(strategy, "input_labels"):  # one of python-control's systems
         strategy = LinearSystem(strategy)
     if isinstance(strategy, Controller):
-        strategy.law(plant)
+        law_in(plant, strategy, simulation)
     elif strategy is not None and not isinstance(strategy, Design):
         raise InputError(f"Expected a controller, a Design or None, not {shorten(strategy)}.")
     return strategy
