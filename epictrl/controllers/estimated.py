@@ -72,7 +72,8 @@ class Estimated(Controller):
             observation = _as_streams(observation, plant, model, inner.period)
         wander = dict(self.track or {})  # type: ignore[arg-type]
         doubt = _DOUBT_WITHOUT_NOISE * (not model.is_noisy) if self.doubt is None else self.doubt
-        kalman = KalmanFilter(model, observation.streams or {}, wander, self._spread(model, wander), doubt)
+        spread = self._spread(model, wander)
+        kalman = KalmanFilter(model, observation.streams or {}, plant.calendar, wander, spread, doubt)
 
         if inner.callback and inner.reads is None:
             inner = dataclasses.replace(inner, reads=tuple(map(symbol, model.states)))
@@ -103,11 +104,13 @@ class Estimated(Controller):
         if self.model is not None and model.x0 is not None:
             return model
         known = dict(zip(plant.states, plant.start(start).tolist(), strict=True))
-        if missing := [name for name in model.states if name not in known]:
+        known |= {name: sum(known[each] for each in stages) for name, stages in plant.stages.items()}
+        wanted = _as_the_plant_has_them(model, plant)
+        if missing := [name for name in wanted if name not in known]:
             raise InputError(
                 f"The plant has no {missing[0]}, so Estimated's model needs a start of its own. Give it x0."
             )
-        return model.with_start({name: known[name] for name in model.states})
+        return model.with_start({name: known[name] for name in wanted})
 
     def _spread(self, model: Plant, tracked: Mapping[str, float]) -> dict[str, float]:
         for name in tracked:
@@ -129,12 +132,19 @@ def _deviations(given: Any, what: str) -> dict[str, float] | None:
     return {name: checks.non_negative(value, f"{name} in {what}") for name, value in named.items()} or None
 
 
+def _as_the_plant_has_them(model: Plant, plant: Plant) -> list[str]:
+    """The model's states. Stages that are not the plant's too are known only by their total."""
+    alike = {name: stages for name, stages in model.stages.items() if plant.stages.get(name) == stages}
+    return [each for name in model.typed_states for each in alike.get(name, [name])]
+
+
 def _as_streams(observation: Observation, plant: Plant, model: Plant, period: float | None) -> Observation:
     """A plain observation shows every state, at each of the law's samples."""
-    flawed = observation.reported_states(plant)
+    flawed = {*observation.reported_states(plant)}
+    flawed |= {name for name, stages in plant.stages.items() if flawed.issuperset(stages)}
     errors: dict[str, Any] = {"fraction": observation.fraction, "noise": observation.noise}
     timing: dict[str, Any] = {"period": period or observation.period, "delay": observation.delay}
-    shared = [name for name in model.states if name in plant.states]
+    shared = [name for name in _as_the_plant_has_them(model, plant) if name in (*plant.states, *plant.stages)]
     if not shared:
         raise InputError("Estimated's model shares no state with the plant. Say what is reported, with streams.")
     return Observation(streams={name: Stream(name, **timing, **(errors if name in flawed else {})) for name in shared})

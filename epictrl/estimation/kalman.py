@@ -22,13 +22,14 @@ from epictrl.loop.law import Jump, law_symbol
 from epictrl.loop.streams import Stream
 from epictrl.model import Plant, symbol
 from epictrl.model.calculus import gradient
+from epictrl.model.calendar import Calendar
 from epictrl.model.counting import Count
 from epictrl.model.functions import Maximum
 
 MAX_VARIABLES = 48
 
 _LEAST_KEPT = sp.Rational(1, 10)
-"""One report lowers a compartment to this share of itself at most, so it stays positive."""
+"""One report lowers a compartment or a count to this share of itself at most, so it stays positive."""
 _LEAST_RELATIVE_VARIANCE = sp.Rational(1, 10**10)
 """Of a report. An exact one of what is already known would otherwise divide rounding errors by each other."""
 _TINY = sp.Rational(1, 10**200)
@@ -45,12 +46,14 @@ class KalmanFilter:
         self,
         model: Plant,
         streams: Mapping[str, Stream],
+        calendar: Calendar,
         wander: Mapping[str, float],
         spread: Mapping[str, float],
         doubt: float,
     ) -> None:
-        """`wander` names the tracked parameters, and `spread` has the standard deviations at the model's start."""
-        self._model, self._streams = model, streams
+        """The streams are published by `calendar`. `wander` names the tracked parameters, and `spread` has the
+        standard deviations at the model's start."""
+        self._model, self._streams, self._calendar = model, streams, calendar
         self.params: dict[sp.Symbol, float] = {}
         self._counts = {name: stream.count(name, model) for name, stream in streams.items()}
         self._logs = {name: symbol(f"log:{name}") for name in wander}
@@ -176,18 +179,34 @@ class KalmanFilter:
     def _correcting(self, name: str) -> Jump:
         """Kalman's update, by the report of the oldest slot."""
         stream, slot, report = self._streams[name], self._slots[name][-1], symbol(name)
-        factor = stream.weekday_factor(self._model)
+        factor = stream.weekday_factor(self._calendar)
         expected, doubt = factor * self.mean(slot), factor**2 * Maximum(self._covariance(slot, slot), 0)
         total = doubt + self._error_variance(name, expected, doubt)
         total += _LEAST_RELATIVE_VARIANCE * (expected**2 + report**2) + _TINY
         gains = {each: factor * self._covariance(each, slot) / total for each in self._variables}
 
         changes = {self.mean(each): self.mean(each) + gain * (report - expected) for each, gain in gains.items()}
-        for mean in (self.mean(symbol(each)) for each in self._model.compartments):
-            changes[mean] = Maximum(changes[mean], _LEAST_KEPT * Maximum(mean, 0))
+        # Raising a mean adds to its error. Left unsaid, that would make people out of nothing, in a total held certain.
+        raised = dict.fromkeys(self._variables, sp.S.Zero)
+        for each in self._never_negative():
+            mean = self.mean(each)
+            kept = Maximum(changes[mean], _LEAST_KEPT * Maximum(mean, 0))
+            changes[mean], raised[each] = kept, kept - changes[mean]
         for a, b in self._pairs():
-            changes[self._covariance(a, b)] = self._covariance(a, b) - gains[a] * factor * self._covariance(b, slot)
+            learnt = gains[a] * factor * self._covariance(b, slot)
+            changes[self._covariance(a, b)] = self._covariance(a, b) - learnt + raised[a] * raised[b]
         return Jump(stream.period, _first_informative(stream), changes)
+
+    def _never_negative(self) -> list[sp.Symbol]:
+        """The compartments, the tallies of flows, and the slots of streams that count those."""
+        counts = self._counts.values()
+        found = [*map(symbol, self._model.compartments)]
+        found += [name for count in counts for name, tally in count.tallies.items() if tally.flows]
+        given = [name for name, value in self._model.param_values.items() if value > 0]
+        positive = {each: sp.Dummy(positive=True) for each in (*found, *given)}
+        for name, count in self._counts.items():
+            found += self._slots[name] if count.expression.xreplace(positive).is_positive else []
+        return found
 
     def _error_variance(self, name: str, expected: sp.Expr, doubt: sp.Expr) -> sp.Expr:
         """That of the report about its mean, averaged over what the mean may be. A count's is at least 1/2."""

@@ -12,6 +12,7 @@ import sympy as sp
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.model import TIME, Plant, checks
 from epictrl.model.algebra import modulo
+from epictrl.model.calendar import Calendar
 from epictrl.model.counting import Count, read_count
 from epictrl.model.functions import Floor, IsZero
 
@@ -91,11 +92,11 @@ class Stream:
         share = plant.parse(self.fraction, f"the fraction of the stream {name}")
         return dataclasses.replace(count, expression=share * count.expression)
 
-    def weekday_factor(self, plant: Plant) -> sp.Expr:
+    def weekday_factor(self, calendar: Calendar) -> sp.Expr:
         """As a function of the time of publication."""
         if not self.weekdays:
             return sp.S.One
-        first = plant.start_date.weekday() if plant.start_date else 0
+        first = calendar.start.weekday() if calendar.start else 0
         day, mean = modulo(Floor(TIME + sp.S.Half) + first, sp.Integer(7)), sum(self.weekdays) / 7
         return sp.Add(*(sp.Rational(factor / mean) * IsZero(day - k) for k, factor in enumerate(self.weekdays)))
 

@@ -31,7 +31,7 @@ class Reporter:
     def __init__(self, setup: Setup, number: int, form: StreamForm, stream: Stream) -> None:
         self.form, self.stream = form, stream
         self._seed, self._number, self._paths = setup.seed, number, setup.distinct_paths
-        self._weekday = stream.weekday_factor(setup.plant)
+        self._weekday = stream.weekday_factor(setup.plant.calendar)
         self._counted: dict[sp.Symbol, Array] = {}
         self._on_the_way: dict[int, Array] = {}
         self.fraction: Array | float = stream.usual_fraction

@@ -140,3 +140,48 @@ def test_it_is_a_value_and_is_never_certified():
 def test_refusal(arguments, message):
     with pytest.raises(ec.InputError, match=message):
         ec.simulate(seir(), ec.Estimated(**{"controller": IDLE} | arguments), t_final=1, observation=WEEKLY)
+
+
+def test_exact_reports_of_an_outbreak_that_dies_out_keep_the_estimate_true():
+    home = ec.Plant(
+        ["S -> I: 0.3*S*I/200", "I -> R: 0.2*I + u"],
+        inputs={"u": (0, None)},
+        infected=["I"],
+        x0=[197, 3, 0],
+        demographic_noise=True,
+    )
+    run = ec.simulate(home, ec.Estimated(ec.SampledFeedback(0.2, 1)), times=range(100), dt=0.02, paths=16)
+    assert (run.metrics.final_I == 0).all()
+    assert max(np.abs(run.signals[f"{name}_error"]).max() for name in "SIR") < 0.5
+
+
+def test_late_reports_of_nobody_end_the_estimated_outbreak():
+    plant = ec.Plant(
+        ["S -> I: beta*S*I", "I -> R: 0.2*I + u"],
+        params={"beta": 0.5},
+        inputs={"u": (0, None)},
+        infected=["I"],
+        x0=[0.99, 0.01, 0],
+    )
+    reports = ec.Observation(streams={"ill": ec.Stream("I", delay=1, noise=0.1)})
+    law = ec.Estimated(ec.RelativeTrigger(1, 0.3), track=["beta"])
+    run = ec.simulate(plant, law, times=[30, 300], observation=reports)
+    assert run.states["I"].max() == 0 and run.signals["I_estimate"].max() < 1e-20
+    assert np.abs(run.signals["beta_error"]).max() < 0.1
+
+
+def test_a_model_without_a_calendar_knows_the_weekdays_of_the_plant():
+    model = ec.Plant(["I -> R: u*I"], inputs=["u"], infected=["I"], x0=[100, 0])
+    plant = ec.Plant(**model.to_dict(), start_date="2020-10-08")
+    reports = ec.Observation(streams={"y": ec.Stream("I", weekdays=[1, 2, 3, 4, 5, 6, 7], error=1e-3)})
+    run = ec.simulate(plant, ec.Estimated(IDLE, model=model), x0=[70, 0], times=[0, 7], observation=reports)
+    assert run.signals["I_estimate"][0] == pytest.approx(70, abs=0.01)
+
+
+@pytest.mark.parametrize("stages", [None, {"I": 2}])
+def test_a_model_with_other_stages_sees_their_total(stages):
+    arguments = {"flows": ["I -> R: (0.1 + u)*I"], "inputs": ["u"], "infected": ["I"]}
+    plant, model = ec.Plant(**arguments, stages={"I": 3}, x0=[100, 0]), ec.Plant(**arguments, stages=stages)
+    law, partial = ec.Estimated(IDLE, model=model), ec.Observation(fraction=0.5)
+    run = ec.simulate(plant, law, times=[0], t_final=1, uncertain={"I": np.array([140.0])}, observation=partial)
+    assert run.signals["I_reported"][0, 0] == 70 and run.signals["I_estimate"][0, 0] == pytest.approx(140)
