@@ -12,6 +12,7 @@ from epictrl.model.counting import Tally, new_infections
 from epictrl.model.evaluation import symbols_in
 from epictrl.model.events import Every
 from epictrl.model.functions import Past
+from epictrl.model.regimes import REGIME
 from epictrl.model.tabulated import Tabulated
 from epictrl.simulation.events import EventForm, due_by_now, event_form, events_of
 from epictrl.simulation.history import Line
@@ -141,7 +142,13 @@ def draw_up(closed: ClosedLoop, method: str, drawn: Iterable[str], integrals: Ma
     delayed = read if observation.delay else []
     only_at_ticks = law.period is not None and not law.jumps and not (delayed and _states_read(plant, law, always))
     points = 4 if method == "adaptive" else 2
-    late = [Line("reports", tuple(states[k] for k in delayed), 1 if only_at_ticks else points)] if delayed else []
+    late = Line(
+        "reports",
+        tuple(states[k] for k in delayed),
+        1 if only_at_ticks else points,
+        keeps_constants=bool(events) or method == "exact",
+        numbered=(symbol(REGIME),) if plant.regimes else (),
+    )
     lines, noted, pasts = _plant_lines(plant, points)
 
     streams, tallies = _streams(closed)
@@ -185,7 +192,7 @@ def draw_up(closed: ClosedLoop, method: str, drawn: Iterable[str], integrals: Ma
         scaled=tuple(reported) if observation.fraction != 1 else (),
         erring=tuple(reported) if observation.noise else (),
         delayed=tuple(delayed),
-        lines=(*late, *lines),
+        lines=(late, *lines) if delayed else tuple(lines),
         noted=tuple(noted.items()),
     )
     return substituted(substituted(form, pasts), series_symbols(plant))  # type: ignore[no-any-return]

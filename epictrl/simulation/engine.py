@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from epictrl.errors import InputError, SimulationError
-from epictrl.loop.law import Array
+from epictrl.loop.law import Array, Callback
 from epictrl.model import TIME, NumpyOps, symbol
 from epictrl.model.events import When
 from epictrl.model.regimes import REGIME
@@ -88,6 +88,8 @@ class Engine:
         plant = setup.plant
         for name, value in (dict(zip(plant.states, setup.start, strict=True)) | plant.in_stages(self.draws)).items():
             self[symbol(name)] = value
+        if plant.regimes:
+            self[symbol(REGIME)] = plant.regimes.start
         if PATH in loop.rows:
             self._set_start_of_events()
         self._fill_rings(of_plant=False)
@@ -115,8 +117,6 @@ class Engine:
     def _set_start_of_events(self) -> None:
         setup, loop = self.setup, self._loop
         self[PATH], self[FIRING_CREDIT] = np.arange(self.paths, dtype=float), layout.CREDIT
-        if setup.plant.regimes:
-            self[symbol(REGIME)] = setup.plant.regimes.start
         for form, event in zip(loop.events, events_of(setup.plant), strict=True):
             if form.kind == "random":
                 self[form.memory] = exponentials(setup.seed, self.paths, layout.EVENT_STREAM + form.number)
@@ -201,25 +201,30 @@ class Engine:
         """Do what needs Python at the start of this row."""
         if window.reports[row] >= 0:
             self._draw_errors(int(window.reports[row]))
-        time, law = float(window.rows[row, layout.START]), self.setup.law
+        time = float(window.rows[row, layout.START])
         for reporter, (measured, published) in zip(self.reporters, window.streams[..., row].tolist(), strict=True):
             if measured >= 0:
                 reporter.measure(measured, self._reader(time))
             if published >= 0:
                 self[reporter.form.row] = reporter.publish(published, time)
-        if self.callback is None or window.ticks[row] < 0:
-            return
+        if self.callback is not None and window.ticks[row] >= 0:
+            self._call_back(self.callback, window, row)
+
+    def _call_back(self, callback: Callback, window: Window, row: int) -> None:
+        time, law = float(window.rows[row, layout.START]), self.setup.law
         if self._loop.blueprint.delayed or law.jumps:
             history_only = window.rows[row : row + 1].copy()
             history_only[0, [layout.END, layout.LIVE, layout.RECORD_AT]] = time, 0, -1
             self._advance(history_only)
         point = self.point(time)
         seen = np.column_stack([np.broadcast_to(point.law(each), self.paths) for each in self._loop.blueprint.reads])
-        commands = np.asarray(self.callback(window.ticks[row] * law.period if law.period else time, seen), float)
+        commands = np.asarray(callback(window.ticks[row] * law.period if law.period else time, seen), float)
         if commands.shape != (self.paths, len(law.commands)):
             raise InputError(f"The law's callback must return the shape {self.paths, len(law.commands)}.")
         for name, values in zip(law.commands, commands.T, strict=True):
             self[name] = values
+        if time == 0 and self._loop.noted:
+            self._note_start()
 
     def _advance(self, rows: Array) -> None:
         setup = self.setup

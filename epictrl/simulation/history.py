@@ -21,12 +21,18 @@ _REPORTED_WINDOWS = 256
 
 
 class Line(NamedTuple):
-    """The rows whose values are remembered for one delay. `delay` is None for the observation's."""
+    """The rows whose values are remembered for one delay. `delay` is None for the observation's.
+
+    With `keeps_constants`, a value that stands still comes back to the last bit, as `past(b, 5) == 1` needs. Sources
+    that are `numbered`, as the regime is, have no values in between, and are held through each window.
+    """
 
     name: str
     sources: tuple[sp.Symbol, ...]
     points: int
     delay: sp.Expr | None = None
+    keeps_constants: bool = True
+    numbered: tuple[sp.Symbol, ...] = ()
 
     @property
     def width(self) -> sp.Symbol:
@@ -44,10 +50,13 @@ class Line(NamedTuple):
 
     def past(self, source: sp.Symbol) -> sp.Expr:
         """Lagrange's polynomial through the source's equally spaced past values."""
+        values = [rows[self.sources.index(source)] for rows in self.seen]
+        if source in self.numbered:
+            return values[0]
         place, nodes = (TIME - self.origin) / self.width * (self.points - 1), range(self.points)
         weights = [sp.Mul(*((place - j) / (i - j) for j in nodes if j != i)) for i in nodes]
-        column = self.sources.index(source)
-        return sp.Add(*(weight * rows[column] for weight, rows in zip(weights, self.seen, strict=True)))
+        base = values[0] if self.keeps_constants else 0
+        return sp.Add(base, *(weight * (value - base) for weight, value in zip(weights, values, strict=True)))
 
 
 def window_width(line: Line, delay: float, dt: float, t_final: float) -> float:

@@ -1,6 +1,6 @@
 """Which method can simulate a plant, and which does by default."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,14 @@ from epictrl.model.evaluation import subexpressions
 from epictrl.model.events import Move
 from epictrl.model.functions import Past
 from epictrl.model.names import is_noise
+from epictrl.model.regimes import REGIME
 
 METHODS = ("heun", "euler", "milstein", "adaptive", "exact")
 
 FEW_PEOPLE = 2000
 _FEW_JUMPS = 10**7
 _TIMES_EXAMINED = 101
+_HUGE_INPUT = 1e9
 
 
 def read_method(method: Any, plant: Plant, start: Array, t_final: float, drawn: Collection[str]) -> str:
@@ -58,7 +60,8 @@ def _against_exact(plant: Plant, start: Array, drawn: Collection[str]) -> str | 
 def _stays_small(plant: Plant, start: Array, t_final: float) -> bool:
     """Whether there are few people, and few jumps are to be expected, for the whole run.
 
-    The rates are looked at over time, at the start and with `FEW_PEOPLE` in each compartment in turn.
+    The rates are looked at over time, at the start and with `FEW_PEOPLE` in each compartment in turn. Arrivals are
+    looked at in each regime, and with the inputs at their highest too.
     """
     people = np.isin(plant.states, plant.compartments)
     if start[people].sum() > FEW_PEOPLE:
@@ -70,17 +73,21 @@ def _stays_small(plant: Plant, start: Array, t_final: float) -> bool:
     values |= plant.param_values | {TIME: np.linspace(0, t_final, _TIMES_EXAMINED)}
     values |= {symbol(name): 0 for name in plant.readable[len(plant.states) :]}
 
-    def largest(rate: sp.Expr) -> Array:
+    highest = {symbol(name): min(high, _HUGE_INPUT) for name, (_, high) in plant.bounds.items()}
+    regimes = [{symbol(REGIME): number} for number in range(len(plant.regimes))] if plant.regimes else [{}]
+    extremes = [values | regime | inputs for regime in regimes for inputs in ({}, highest)]
+
+    def largest(rate: sp.Expr, settings: Sequence[Mapping[sp.Symbol, Any]] = (values,)) -> Array:
         """At each point."""
         undelayed = rate.xreplace({node: node.args[0] for node in subexpressions([rate]) if isinstance(node, Past)})
-        found = np.nan_to_num(evaluate([undelayed], values)[0])
-        return np.broadcast_to(found, (len(points), _TIMES_EXAMINED)).max(axis=1)
+        found = [np.nan_to_num(evaluate([undelayed], each)[0]) for each in settings]
+        return np.array([np.broadcast_to(each, (len(points), _TIMES_EXAMINED)) for each in found]).max(axis=(0, 2))
 
     flows = [flow for flow in plant.flows if (flow.source or flow.target) in plant.compartments]
-    growth = largest(sp.Add(*(flow.rate * ((flow.source is None) - (flow.target is None)) for flow in flows)))
+    growth = largest(sp.Add(*(flow.rate * ((flow.source is None) - (flow.target is None)) for flow in flows)), extremes)
     capped = growth[1:].max() <= 0 or start[people].sum() + growth.max() * t_final <= FEW_PEOPLE
     moves = [action for event in plant.events for action in event.actions if isinstance(action, Move)]
     arrivals = [move.amount for move in moves if move.source is None and move.target in plant.compartments]
     # Arrivals in proportion to those present can grow without end.
-    few_arrive = all(largest(amount).max() <= FEW_PEOPLE / 20 for amount in arrivals)
+    few_arrive = all(largest(amount, extremes).max() <= FEW_PEOPLE / 20 for amount in arrivals)
     return bool(capped and few_arrive and largest(sp.Add(*(flow.rate for flow in flows))).max() * t_final <= _FEW_JUMPS)

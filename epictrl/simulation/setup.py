@@ -157,7 +157,10 @@ class Setup:
         fastest = max(
             each.fastest_forcing(self.numbers, self.t_final) for each in {self.loop.time, self.loop.drawn_time}
         )
-        return _RADIANS_IN_A_STEP / fastest if fastest else math.inf
+        # A straight line turns through no radians, but must be followed too.
+        sloped = self.loop.reads_time or any(table.linear for table in self.tables.values())
+        longest = self.t_final / FEWEST_STEPS if sloped else math.inf
+        return min(_RADIANS_IN_A_STEP / fastest, longest) if fastest else longest
 
     @property
     def clock_rate(self) -> float:

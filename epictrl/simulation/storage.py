@@ -146,7 +146,10 @@ class Loop:
         return sp.S(expression).xreplace(ahead)
 
     def _ready_event(self, event: EventForm) -> EventForm:
-        ready = {"timed": sp.S, "conditional": self._just_ahead, "random": self._ready}[event.kind]
+        """A timed event decides a tie in t exactly, as a clock's update does."""
+        if event.kind == "timed":
+            return event._replace(actions=substituted(event.actions, with_exact_ties(self.time.at_middle)))
+        ready = self._just_ahead if event.kind == "conditional" else self._ready
         return event._replace(trigger=ready(event.trigger), actions=substituted(event.actions, self.time.at_middle))
 
     @staticmethod
@@ -207,6 +210,12 @@ class Loop:
         watched = [event.trigger for event in self.events if event.kind == "conditional"]
         watched += self._with_definitions([self.guard]) if self.triggered else []
         return all(line.points < 2 for line in form.lines) and {TIME, *form.series}.isdisjoint(symbols_in(watched))
+
+    @functools.cached_property
+    def reads_time(self) -> bool:
+        """Whether a rate moves with t between the switches."""
+        parts = [*(flow.rate for flow in self.flows), *self.applied.values(), *self.integrals.values()]
+        return TIME in symbols_in(self._with_definitions(parts))
 
     def _with_definitions(self, parts: list[sp.Expr]) -> list[sp.Expr]:
         for name, definition in reversed(self.definitions.items()):

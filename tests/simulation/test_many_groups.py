@@ -103,3 +103,26 @@ def test_the_work_of_a_step_grows_with_the_contacts_and_not_with_the_noises(from
         from_tables(lambda plant=plant: ec.simulate(plant, t_final=1, dt=0.5))
         work[groups] = max(sizes)
     assert work[20] < 3.2 * work[10]
+
+
+def test_tables_fire_events_and_make_jumps_as_plain_code_does(from_tables):
+    plant = ec.Plant(
+        ["S -> I: b*S*I/100", "I -> R: (0.2 + u)*I"],
+        events=[
+            {"every": 3, "do": "S -> R: 0.1*S"},
+            {"rate": 0.5, "do": "-> I: 1.5"},
+            {"when": "I > 8", "do": "I -> R: 0.5*I"},
+        ],
+        regimes={"rates": [[0, 0.3], [0.3, 0]], "params": {"b": [0.3, 0.9]}},
+        inputs=["u"],
+        infected=["I"],
+        x0=[95, 5, 0],
+        demographic_noise=True,
+    )
+    model = ec.Plant(["-> I: 0.1*I", "I ->: u*I"], inputs=["u"], infected=["I"])
+    law = ec.Estimated(ec.RelativeTrigger(0.01, 0.3), model=model)
+
+    def metrics():
+        return ec.simulate(plant, law, t_final=10, dt=0.05, paths=12, method="exact").metrics.to_numpy()
+
+    assert from_tables(metrics) == pytest.approx(metrics(), rel=1e-9, nan_ok=True)

@@ -54,8 +54,17 @@ def _ready_at(job: Job, work: Work) -> float:
 
 
 @routine
+def _fire(job: Job, work: Work, time: float) -> bool:
+    """Fire the events that are due, and say whether there was one."""
+    if not job.has_events:
+        return False
+    stepper.evaluate(job, work, FIRE, time, work.out)
+    return bool(work.out[0] > 0)
+
+
+@routine
 def _heed_guard(job: Job, work: Work, path: int, time: float) -> None:
-    """Update if the guard holds."""
+    """Update if the guard holds. The new input may meet an event's condition."""
     if job.triggered and time >= _ready_at(job, work):
         stepper.evaluate(job, work, WATCH, time, work.out)
         if work.out[0] > 0:
@@ -63,15 +72,7 @@ def _heed_guard(job: Job, work: Work, path: int, time: float) -> None:
             work.rows[EVENT_CREDIT] = min(work.rows[EVENT_CREDIT] + earned - 1.001, CREDIT)
             stepper.evaluate(job, work, UPDATE, time, work.out)
             log_updates(job, work.rows, time, path, 1)
-
-
-@routine
-def _fire(job: Job, work: Work, time: float) -> bool:
-    """Fire the events that are due, and say whether there was one."""
-    if not job.has_events:
-        return False
-    stepper.evaluate(job, work, FIRE, time, work.out)
-    return bool(work.out[0] > 0)
+            _fire(job, work, time)
 
 
 @routine

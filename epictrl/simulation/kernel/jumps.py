@@ -53,6 +53,8 @@ def jump(frame: Frame) -> None:
             updates = frame[layout.UPDATES]
             look(frame.at(now), midway)
             frame.write_scratch(1, emitter.select(updates < frame[layout.UPDATES], now, -1))
+            if any(event.kind == "conditional" for event in frame.loop.events):
+                fire(frame.at(now), midway)  # the new input may meet a condition
     frame.write_scratch(0, frame.end - frame[NOW])
 
 
