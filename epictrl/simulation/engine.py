@@ -1,32 +1,24 @@
 """Take all paths through the timetable, a stretch at a time, and gather what they record."""
 
 import itertools
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
-import sympy as sp
 
 from epictrl.errors import InputError, SimulationError
 from epictrl.loop.law import Array, Callback
-from epictrl.model import TIME, NumpyOps, symbol
-from epictrl.model.events import When
-from epictrl.model.regimes import REGIME
 from epictrl.native.functions import driver_address
 from epictrl.simulation import layout
-from epictrl.simulation.blueprint import series_symbols, substituted
-from epictrl.simulation.events import events_of
 from epictrl.simulation.failures import failure_text
 from epictrl.simulation.kernel.phases import kernel_address
-from epictrl.simulation.randomness import draw_uncertain, exponentials, normals, signed_seed
+from epictrl.simulation.paths import Paths
+from epictrl.simulation.paths import shared_values as shared_values
+from epictrl.simulation.randomness import signed_seed
 from epictrl.simulation.recorder import Recorder
-from epictrl.simulation.reporting import Reader, Reporter
 from epictrl.simulation.setup import Setup
-from epictrl.simulation.storage import Point
-from epictrl.simulation.switches import MIDDLE_OF_STEP
-from epictrl.simulation.symbols import EXTINCT_BELOW, EXTINCT_SHARE, FAULT, FIRING_CREDIT, PATH
+from epictrl.simulation.symbols import EXTINCT_BELOW, EXTINCT_SHARE, FAULT
 from epictrl.simulation.timetable import Pulse, Timetable, Window
-from epictrl.simulation.workers import aligned_zeros, run_on_threads
+from epictrl.simulation.workers import run_on_threads
 
 _DRIVERS = "epictrl.simulation.drivers"
 _MOST_GROUPS = 128
@@ -34,138 +26,17 @@ _WORK_PER_BLOCK = 2**20
 """Steps times rows between two chances to stop: a few hundredths of a second."""
 
 
-def shared_values(setup: Setup, times: Array | float) -> dict[sp.Symbol, Array | float]:
-    """What a `Point` needs besides the stored rows, at these times."""
-    tables = {name: table.at(times) for name, table in setup.tables.items()}
-    origins = {each.line.origin: np.floor(times / each.width + 1e-9) * each.width for each in setup.histories}
-    return {**setup.numbers, **tables, **origins, TIME: times, MIDDLE_OF_STEP: times}
-
-
-class Engine:
+class Engine(Paths):
     def __init__(
         self, setup: Setup, progress: Callable[[float], None] | None = None, pulses: Sequence[Pulse] = ()
     ) -> None:
-        self.setup, self._loop, self._progress = setup, setup.loop, progress
-        self.paths = setup.distinct_paths
-        self.draws = draw_uncertain(setup.uncertain, setup.plant, setup.seed, self.paths)
-        if setup.method == "exact":
-            people = {*setup.plant.compartments, *setup.plant.stages}
-            self.draws |= {name: np.round(values) for name, values in self.draws.items() if name in people}
-        self._lanes = 1 if setup.adaptive else layout.LANES
-        self._blocks = aligned_zeros(-(-self.paths // self._lanes), setup.rows, self._lanes)
+        super().__init__(setup)
+        self._progress = progress
         groups = min(len(self._blocks), _MOST_GROUPS)
         edges = np.minimum(np.arange(groups + 1) * len(self._blocks) // groups * self._lanes, self.paths)
         self.recorder = Recorder(setup, np.diff(edges))
         self.callback = setup.law.callback() if setup.law.callback else None
         self.timetable = Timetable(setup, pulses)
-        streams = zip(self._loop.blueprint.streams, (setup.observation.streams or {}).values(), strict=True)
-        self.reporters = [Reporter(setup, number, *stream) for number, stream in enumerate(streams)]
-        self._set_start()
-
-    def __getitem__(self, row: sp.Symbol | int) -> Array:
-        """A copy of one row, for all paths."""
-        return self._blocks[:, self._loop.rows.get(row, row)].flatten()[: self.paths]
-
-    def __setitem__(self, row: sp.Symbol | int, values: Array | float) -> None:
-        # Spare lanes repeat real paths, so they cost no more time than those do.
-        shape = (len(self._blocks), self._lanes)
-        self._blocks[:, self._loop.rows.get(row, row)] = np.resize(values, shape) if np.ndim(values) else values
-
-    def point(self, time: float) -> Point:
-        return Point(self._loop, NumpyOps(), self.__getitem__, shared_values(self.setup, time))
-
-    def _reader(self, time: float) -> Reader:
-        def read(expression: sp.Expr, lowered: Mapping[sp.Symbol, Array]) -> Array:
-            shared = shared_values(self.setup, time)
-            point = Point(self._loop, NumpyOps(), lambda row: self[row] - lowered.get(row, 0), shared)
-            with np.errstate(all="ignore"):
-                return np.broadcast_to(point.plant(expression), self.paths)
-
-        return read
-
-    def _set_start(self) -> None:
-        setup, loop = self.setup, self._loop
-        plant = setup.plant
-        for name, value in (dict(zip(plant.states, setup.start, strict=True)) | plant.in_stages(self.draws)).items():
-            self[symbol(name)] = value
-        if plant.regimes:
-            self[symbol(REGIME)] = plant.regimes.start
-        if PATH in loop.rows:
-            self._set_start_of_events()
-        self._fill_rings(of_plant=False)
-        self._draw_errors(0)
-        for reporter in self.reporters:
-            self[reporter.form.row] = reporter.begin(self._reader(0.0))
-        starts = {**setup.law.held, **{name: start for name, (start, _) in setup.law.integrators.items()}}
-        with np.errstate(all="ignore"):
-            point = self.point(0.0)
-            # A start may read a filter's, which is a plain number.
-            for name, start in sorted(
-                starts.items(), key=lambda item: not sp.S(item[1]).free_symbols <= {*setup.law.params}
-            ):
-                self[name] = point.law(substituted(start, series_symbols(plant)))
-            for name, row in loop.held_inputs.items():
-                self[row] = point.law(loop.applied[name])
-            self[layout.PEAK] = point.plant(loop.infected)
-            if loop.noted:
-                self._note_start()
-        self[layout.FAILED_AT] = self[layout.MIN_GAP] = math.inf
-        self[layout.LAST_UPDATE] = -math.inf
-        self[layout.NEXT_STEP] = setup.dt * 1e-3
-        self[layout.STEP_CREDIT] = self[layout.EVENT_CREDIT] = layout.CREDIT
-
-    def _set_start_of_events(self) -> None:
-        setup, loop = self.setup, self._loop
-        self[PATH], self[FIRING_CREDIT] = np.arange(self.paths, dtype=float), layout.CREDIT
-        for form, event in zip(loop.events, events_of(setup.plant), strict=True):
-            if form.kind == "random":
-                self[form.memory] = exponentials(setup.seed, self.paths, layout.EVENT_STREAM + form.number)
-            elif isinstance(event.trigger, When):
-                self[form.memory] = not event.trigger.at_start
-        for number, clock in enumerate(loop.flow_clocks):
-            self[clock] = exponentials(setup.seed, self.paths, layout.FLOW_STREAM + number)
-
-    def _note_start(self) -> None:
-        """Before t = 0 all was as at the start, with the inputs that the law's first update gives."""
-        loop, before = self._loop, self.point(0.0)
-        updated = {name: before.law(value) for name, value in loop.update.items()}
-        after = Point(loop, NumpyOps(), lambda row: updated.get(row, self[row]), shared_values(self.setup, 0.0))
-        updated |= {row: after.law(loop.applied[name]) for name, row in loop.held_inputs.items()}
-        for row, value in loop.noted.items():
-            self[row] = after.plant(value)
-        self._fill_rings(of_plant=True)
-
-    def _fill_rings(self, *, of_plant: bool) -> None:
-        """With the present values of their sources."""
-        for history, ring_row in zip(self.setup.histories, self._ring_rows(), strict=True):
-            if history.of_plant == of_plant:
-                line, rows = history.line, self._loop.rows
-                present = self._blocks[:, [rows[source] for source in line.sources]]
-                for first, copies in ((rows[line.seen[0][0]], line.points), (ring_row, history.slots)):
-                    self._blocks[:, first : first + copies * len(line.sources)] = np.tile(present, (1, copies, 1))
-
-    def _ring_rows(self) -> list[int]:
-        """Where each line's ring begins."""
-        return list(itertools.accumulate([self._loop.ring_row, *(each.ring_rows for each in self.setup.histories)]))[
-            :-1
-        ]
-
-    def _lines(self) -> layout.Integers:
-        """Each line's fields, in the order of `layout.SOURCES` and the rest; and then the rows of their sources."""
-        rows, histories = self._loop.rows, self.setup.histories
-        fields: list[int] = []
-        sources: list[int] = []
-        for history, ring_row in zip(histories, self._ring_rows(), strict=True):
-            line, first_source = history.line, layout.LINE_FIELDS * len(histories) + len(sources)
-            fields += [len(line.sources), first_source, ring_row, history.slots, rows[line.seen[0][0]], line.points]
-            sources += [rows[source] for source in line.sources]
-        return np.array(fields + sources, np.int64)
-
-    def _draw_errors(self, number: int) -> None:
-        spread = math.sqrt(math.log1p(self.setup.observation.noise**2))
-        for state, row in zip(self._loop.blueprint.erring, self._loop.errors, strict=True):
-            z = normals(self.setup.seed, self.paths, number, layout.OBSERVATION_STREAM + state)
-            self[row] = np.exp(spread * z - spread**2 / 2)
 
     def run(self) -> None:
         self._job = self._base_job()
