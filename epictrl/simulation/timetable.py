@@ -39,8 +39,18 @@ class Pulse(NamedTuple):
 
 
 def clock_ticks(setup: Setup) -> int:
-    """How many times a regular clock ticks. A tick at the very end would act on nothing, so there is none."""
-    return max(math.ceil(setup.t_final / (setup.law.period or math.inf) * (1 - 1e-12)), 1)
+    """How many times a regular clock ticks. A tick at the very end is left out, unless it sizes an event."""
+    margin = 1e-12 if _input_acts_at_end(setup) else -1e-12
+    return max(math.ceil(setup.t_final / (setup.law.period or math.inf) * (1 + margin)), 1)
+
+
+def _input_acts_at_end(setup: Setup) -> bool:
+    """Whether an event whose size an input sets fires at `t_final`."""
+    plant, t_final = setup.plant, setup.t_final
+    return any(
+        event.is_timed and inputs and (event.times(plant.param_values, t_final) >= t_final * (1 - 1e-12)).any()
+        for event, inputs in zip(plant.events, setup.loop.inputs_spent, strict=False)
+    )
 
 
 def listed_ticks(setup: Setup) -> Array:
@@ -115,6 +125,8 @@ class Timetable:
         setup, law, form = self._setup, self._setup.law, self._setup.loop.blueprint
         low, high = base[0] - self._slack, end - self._slack
         last = end == setup.t_final
+        if last and _input_acts_at_end(setup):
+            high = end + self._slack
 
         def among(times: Array, stop: float = high) -> tuple[Array, Integers]:
             numbers = np.arange(*np.searchsorted(times, (low, stop)))

@@ -61,6 +61,15 @@ def test_a_law_sizes_a_pulse_at_its_own_update_and_pays_for_each(method):
     assert (run.metrics.effort[0], run.metrics.energy[0]) == pytest.approx((0.75, 0.3125))
 
 
+@pytest.mark.parametrize("law", [ec.Feedback({"u": "I/2"}, period=5), ec.PythonFeedback(lambda t, x: x["I"] / 2, 5)])
+def test_a_pulse_at_the_end_of_the_run_is_sized_as_any_other(law):
+    plant = ec.Plant(["I ->: 0.1*I"], events=[{"every": 5, "do": "I = u"}], inputs=["u"], x0=[1])
+    late = ec.Observation(delay=1)
+    ends, goes_on = (ec.simulate(plant, law, times=[10], t_final=end, observation=late) for end in (10, 11))
+    assert ends.states["I"][0, 0] == pytest.approx(math.exp(-0.8) / 4) == goes_on.states["I"][0, 0]
+    assert ends.trigger_times[0].tolist() == [0, 5, 10]
+
+
 def test_an_event_on_a_condition_is_located_and_fires_at_each_crossing():
     plant = ec.Plant(["-> I: I"], events=[{"when": "I > 2", "do": "I -> R: I/2"}], infected=["I"], x0={"I": 1, "R": 0})
     final = ec.simulate(plant, t_final=5).metrics.iloc[0]

@@ -58,7 +58,9 @@ def prove(
     except UnhandledFeatureError as refusal:  # the study asked, and not the user
         return Certificate.inconclusive(plant, controller, refusal_text(refusal))
     seen, obstacle = asked["observation"], ""
-    if certificate.status == "inconclusive" and not certificate.values and seen is not None and not seen.is_exact:
+    # A law that reads streams has no meaning without them.
+    is_flawed = seen is not None and not seen.is_exact and not seen.streams
+    if certificate.status == "inconclusive" and not certificate.values and is_flawed:
         obstacle = f" {certificate.reason}"
         prompt = certify(plant, controller, **{name: value for name, value in asked.items() if value is not seen})
         if prompt.reason != certificate.reason:
