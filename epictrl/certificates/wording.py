@@ -326,7 +326,10 @@ def _reports(coverage: Coverage, observation: Observation, plant: Plant) -> str:
     if observation.is_exact and not ranged:
         return "The controller sees the true state, with no delay or error."
     if observation.streams:
-        return f"The controller sees only {flaws(observation, plant)}, as the observation describes."
+        return (
+            f"The controller sees only {flaws(observation, plant)}, as the observation describes. Every sample falls "
+            "on a publication of what it reads: nothing is claimed of gaps that put one between two."
+        )
     return f"The controller sees the state with {flaws(observation, plant, ranged=ranged)}."
 
 

@@ -35,6 +35,8 @@ def _long_step(engine: Engine) -> str | None:
     if setup.adaptive and step <= setup.t_final / FEWEST_STEPS:
         return None
     rate = max(rates_along(engine).fastest, fastest_at_extremes(engine, engine.draws))
+    if setup.plant.regimes and not setup.locates_events:
+        rate = max(rate, *map(sum, setup.plant.regimes.rates))
     # A function of time is missed, or taken for another, once a step spans two of its radians.
     forcing = (
         0.0

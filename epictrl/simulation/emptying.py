@@ -12,7 +12,8 @@ import sympy as sp
 from epictrl.loop.law import Array
 from epictrl.model import NumpyOps
 from epictrl.model.evaluation import Evaluator
-from epictrl.simulation.engine import Engine, shared_values
+from epictrl.simulation.engine import Engine
+from epictrl.simulation.paths import shared_values
 from epictrl.simulation.storage import Point
 
 _NOTABLE = 0.1

@@ -12,7 +12,6 @@ from epictrl.simulation import layout
 from epictrl.simulation.failures import failure_text
 from epictrl.simulation.kernel.phases import kernel_address
 from epictrl.simulation.paths import Paths
-from epictrl.simulation.paths import shared_values as shared_values
 from epictrl.simulation.randomness import signed_seed
 from epictrl.simulation.recorder import Recorder
 from epictrl.simulation.setup import Setup

@@ -1,6 +1,6 @@
 """How fast a closed loop moves, from its Jacobians along simulated paths. No measure depends on the states' units."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 
 from epictrl.loop.law import Array
 from epictrl.model import NumpyOps, symbol
-from epictrl.simulation.engine import Engine, shared_values
+from epictrl.model.events import Move
+from epictrl.simulation.engine import Engine
+from epictrl.simulation.paths import shared_values
 from epictrl.simulation.setup import Setup
 from epictrl.simulation.storage import Point, net_changes
 
@@ -96,6 +98,20 @@ def _fastest(drift: Array, modes: NDArray[Any]) -> Array:
     return np.maximum(np.abs(modes), np.abs(np.einsum("...ii->...i", drift))).max(axis=-1)
 
 
+def _mean_jumps(setup: Setup, point: Point) -> Iterator[tuple[int, Array]]:
+    """How fast random events move states on average, where they wait for the end of a step. Regimes are left out."""
+    if setup.locates_events:
+        return
+    place = {name: k for k, name in enumerate(setup.plant.states)}
+    for event in setup.loop.events[: len(setup.plant.events)]:
+        for action in event.actions if event.kind == "random" else ():
+            if isinstance(action, Move):
+                gains = [(action.source, -action.amount), (action.target, action.amount)]
+            else:
+                gains = [(action.state, action.value - symbol(action.state))]
+            yield from ((place[name], point.plant(event.trigger * gain)) for name, gain in gains if name)
+
+
 def _linearised(setup: Setup, stored: dict[sp.Symbol, Array], times: Array) -> tuple[Array, Array | int]:
     """The Jacobian of the drift, and the rate that the white noises add. `stored` holds arrays of (paths, times)."""
     loop, size = setup.loop, len(setup.loop.dynamic)
@@ -129,6 +145,8 @@ def _linearised(setup: Setup, stored: dict[sp.Symbol, Array], times: Array) -> t
             values |= {row: value for rows in line.seen for row, value in zip(rows, present, strict=True)}
         inner = dict(enumerate(point.integrator_rates(), len(loop.blueprint.states)))
         drift = net_changes(loop, dict(enumerate(point.flow_rates()))) | inner
+        for state, change in _mean_jumps(setup, point):
+            drift[state] = drift.get(state, 0) + change
         noises = (net_changes(loop, point.intensities(j)) for j in range(loop.blueprint.white_noises))
         # Only the states that a noise moves add to its rate.
         spreads = (jacobian(changes, sorted(changes)) for changes in noises if changes)

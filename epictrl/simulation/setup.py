@@ -104,6 +104,10 @@ class Setup:
         return self.method == "adaptive"
 
     @property
+    def locates_events(self) -> bool:
+        return self.method in ("adaptive", "exact")
+
+    @property
     def logs_many_updates(self) -> bool:
         """Whether a law can update more than once in a row of the timetable."""
         return self.adaptive or (self.method == "exact" and self.law.triggered)

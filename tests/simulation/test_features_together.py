@@ -88,3 +88,15 @@ def test_events_delays_and_streams_carry_over_from_one_window_of_steps_to_the_ne
     assert final.final_A == 2000
     assert final.final_B == pytest.approx(0.1 * np.arange(1993).sum(), rel=1e-10)
     assert final.final_C == pytest.approx(7 + 198 * 10, rel=1e-10)
+
+
+def test_the_default_step_follows_an_event_that_changes_its_own_rate():
+    plant = ec.Plant(equations={"x": "0.01*dW"}, events=[{"rate": "5*max(x, 0)", "do": "x = x - 1"}], x0=[100])
+    run = ec.simulate(plant, t_final=100, times=[0.5], paths=200)
+    assert run.mean["x"][0] == pytest.approx(100 * math.exp(-2.5), abs=0.8)
+
+
+def test_a_step_that_is_too_long_for_the_regimes_is_warned_of():
+    plant = ec.Plant(equations={"x": "0.01*dW + regime"}, regimes={"rates": [[0, 5], [20, 0]]}, x0=[0])
+    with pytest.warns(ec.EpictrlWarning, match="fastest rate, 20"):
+        ec.simulate(plant, t_final=100, dt=0.5)

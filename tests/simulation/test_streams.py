@@ -173,6 +173,7 @@ def test_a_proof_for_late_reports_covers_the_same_stream(tmp_path):
     proof = ec.certify(SIS, ec.Feedback({"u": "0.4*ill"}, period=1), observation=reports)
     assert proof.status == "certified" and proof.values["delay_star"] == pytest.approx(plain.values["delay_star"])
     assert "sees only the streams ill, unread" in proof.summary()
+    assert any("Every sample falls on a publication" in each for each in proof.assumptions)
     proof.save(tmp_path / "proof.json")
     reopened = ec.load_certificate(tmp_path / "proof.json")
     assert reopened.verify() and reopened.observation == reports
