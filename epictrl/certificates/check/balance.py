@@ -74,6 +74,19 @@ def net_change(plant: Plant, state: str, box: Box, noise: str | None = None) -> 
     )
 
 
+def may_jump_at_zero(term: Monomial, x: sp.Symbol, box: Box, following: Sequence[sp.Symbol] = ()) -> bool:
+    """Whether the term can be 0/0 at x = 0, and is then no bounded multiple of x, like S/(S + R) where R is 0 too.
+
+    The symbols `following` may vanish with x.
+    """
+    nodes = subexpressions([as_expression(term)])
+    divisors = [node.base for node in nodes if node.is_Pow and box.enclose(node.exp).low < 0]
+    if not any(each.has(x, *following) and Fraction(0) in box.changed({x: 0}).enclose(each) for each in divisors):
+        return False
+    finite = box.changed({name: each.clipped(_FINITE) for name, each in box.ranges.items()})
+    return not finite.product(times(term, monomial(x, -1))).is_bounded
+
+
 class Flows:
     """A plant's flows over a box in which every state is non-negative. `when_empty` gives its face at one state's 0."""
 
@@ -110,19 +123,14 @@ class Flows:
         return quiet and inwards and not self._jumps_at_zero(state)
 
     def _jumps_at_zero(self, state: str) -> bool:
-        """Whether a term that can lower the state is 0 on its face only as 0/0 is, like S/(S + R) where R is 0 too."""
-        empty, x = self.when_empty(state), symbol(state)
-        finite = self.box.changed({name: each.clipped(_FINITE) for name, each in self.box.ranges.items()})
+        """Whether a term that can lower the state is 0 on its face only as 0/0 is."""
+        inputs = [symbol(name) for name in self.plant.inputs]
         for noise in (None, *self.plant.noises):
             change = net_change(self.plant, state, self.box, noise)
-            for term in change:
-                nodes = subexpressions([as_expression(term)])
-                divisors = [node.base for node in nodes if node.is_Pow and self.box.enclose(node.exp).low < 0]
-                singular = any(each.has(x) and Fraction(0) in empty.enclose(each) for each in divisors)
+            for term in (term for term in change if may_jump_at_zero(term, symbol(state), self.box, inputs)):
                 # Multiplied out, (1 - u) S I/N has a term of either sign.
                 alike = {other: x for other, x in change.items() if self._of_states(other) == self._of_states(term)}
-                lowers = noise is not None or value_range(alike, self.box).low < 0
-                if singular and lowers and not finite.product(times(term, monomial(x, -1))).is_bounded:
+                if noise is not None or value_range(alike, self.box).low < 0:
                     return True
         return False
 

@@ -7,13 +7,13 @@ from fractions import Fraction
 
 import sympy as sp
 
-from epictrl.certificates.check.balance import Flows, net_change
+from epictrl.certificates.check.balance import Flows, may_jump_at_zero, net_change
 from epictrl.certificates.check.features import JUMPS, require_covered
 from epictrl.certificates.check.setting import Setting
 from epictrl.exact.box import Box
 from epictrl.exact.intervals import EVERYTHING, NON_NEGATIVE, ONE, End, Interval
 from epictrl.exact.obstacles import NotProved
-from epictrl.exact.polynomials import expand, value_range
+from epictrl.exact.polynomials import Polynomial, expand, value_range
 from epictrl.exact.rationals import rational
 from epictrl.loop.closed import ClosedLoop
 from epictrl.loop.commands import Commands
@@ -123,13 +123,24 @@ class Domain:
             before = signed if self.commands.holds else signed.changed({name: 0})
             if box.enclose(each.start).low < 0 or value_range(expand(each.change, before), before).low < 0:
                 return box
+            if not self.commands.holds and _falls_past_zero(expand(each.change, signed), name, signed):
+                return box
         return signed
 
     def _when_empty(self, box: Box, state: str) -> Box:
         """A law that follows the state without fail, in the sense that it sees 0 when that is 0, commands so too."""
         face, timing = box.changed({symbol(state): 0}), self.timing
         watched = isinstance(timing, Trigger) and not timing.dwell and [list(y) for y in timing.watched] == [[state]]
-        return self.with_inputs(face) if watched or isinstance(timing, Continuous) else face
+        if not (watched or isinstance(timing, Continuous)):
+            return face
+        # Nothing stops equations at 0, so what a command is there counts only if it tends to that.
+        commands = {} if self.plant.compartmental else self.commands.by_input
+        jumping = [
+            symbol(name)
+            for name, command in commands.items()
+            if any(may_jump_at_zero(term, symbol(state), box) for term in expand(command.value, box))
+        ]
+        return self.with_inputs(face).changed({each: box.enclose(each) for each in jumping})
 
     def command_range(self, name: str, box: Box) -> Interval:
         """The input's command before its bounds."""
@@ -200,6 +211,11 @@ class Domain:
     def subject(self) -> str:
         """The block, in a reason."""
         return self.block[0] if len(self.block) == 1 else "the infection" if self.plant.infected else "the state"
+
+
+def _falls_past_zero(change: Polynomial, x: sp.Symbol, box: Box) -> bool:
+    """Whether a term that lowers x is 0 at x = 0 only as 0/0 is."""
+    return any(may_jump_at_zero(term, x, box) and value_range({term: c}, box).low < 0 for term, c in change.items())
 
 
 def _passing(applied: End, command: End) -> Fraction:
