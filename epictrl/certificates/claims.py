@@ -69,6 +69,7 @@ class Decays(Statement, frozen=True):
         period: It holds at just this period.
         unaided: Cases stay non-negative with no flow out of them limited.
         limited: The proof lets a held removal empty a compartment.
+        waits: The cases are shown to fall only once some totals have settled.
     """
 
     states: tuple[str, ...]
@@ -78,6 +79,7 @@ class Decays(Statement, frozen=True):
     period: float | None = None
     unaided: bool = False
     limited: bool = False
+    waits: bool = False
 
 
 class Settles(Statement, frozen=True):
@@ -201,6 +203,7 @@ class Coverage(Record, frozen=True):
         parameters: The uncertain parameters' ranges.
         risk, t_final: The chance of an end that is put up with, and the time up to which it is counted.
         omissions: Empty if the plant's own start and parameters are covered, or if it has no start.
+        part_of: The region that was asked for, if only part of it is covered.
     """
 
     region: tuple[Range, ...] = ()
@@ -214,6 +217,7 @@ class Coverage(Record, frozen=True):
     risk: float | None = None
     t_final: float | None = None
     omissions: tuple[Omission, ...] = ()
+    part_of: tuple[Range, ...] = ()
 
     @property
     def can_end(self) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from decimal import ROUND_CEILING, Context
 
 from epictrl.certificates import capacity_wording
 from epictrl.certificates.claims import (
@@ -77,14 +78,18 @@ def headline(claim: Claim) -> str:
         verdict += ", in the almost-sure sense only"
     if isinstance(claim.statement, Decays) and claim.statement.sense == "in the mean":
         verdict += ", in the mean"
+    if claim.status == "certified" and claim.coverage.part_of:
+        verdict += ", in only PART of the region that was asked for"
     if claim.omits:
         return f"{verdict}, but NOT for the plant's own {claim.omits}"
     if claim.limited:
         verdict += ", letting a removal empty a compartment"
     if entry := claim.figure("entry_time"):
         return f"{verdict}, but only from t = {number(entry)} on"
+    if isinstance(claim.statement, Decays) and claim.statement.waits:
+        verdict += ", though cases may first grow"
     if claim.kind == "convergence" and (overshoot := claim.figure("overshoot") or 0) > _WORTH_A_WARNING:
-        verdict += f", with an overshoot of up to {overshoot:.2g}"
+        verdict += f", with an overshoot of up to {float(Context(2, ROUND_CEILING).create_decimal(str(overshoot))):.2g}"
     if (risk := claim.figure("exit_risk") or claim.figure("risk") or 0) > USUAL_RISK and claim.covers_start:
         verdict += f", with a risk of {number(risk)}"
     return verdict + (f", up to t = {number(claim.coverage.t_final)}" if claim.coverage.t_final else "")
@@ -291,6 +296,8 @@ def _starts(claim: Claim) -> Iterator[str]:
     else:
         positive = "".join(f" with {name} > 0" for name in coverage.positive)
         yield f"Every {sign}start{positive} is {'admissible' if coverage.can_end else 'covered'}."
+    if coverage.part_of:
+        yield f"That is only part of the region {_listed(coverage.part_of)}, and nothing is claimed of the rest."
 
 
 def _ends(claim: Claim) -> Iterator[str]:

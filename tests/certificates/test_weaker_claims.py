@@ -8,11 +8,15 @@ import scipy.integrate
 from msgspec.structs import replace
 
 import epictrl as ec
+from epictrl.certificates.check.domain import Domain
 from epictrl.certificates.check.setting import Setting, TotalRange
 from epictrl.certificates.check.theorems.majorant import Majorant
 from epictrl.certificates.check.theorems.settling import Approach, Pull, Settling
+from epictrl.certificates.formats.reading import parse_certificate
 from epictrl.exact.obstacles import NotProved
 from epictrl.loop.closed import ClosedLoop
+from epictrl.loop.law import Law, law_symbol
+from epictrl.model import symbol
 
 REMOVAL = {"u": (0, None)}
 SIR = ec.Plant(["S -> I: 0.3*S*I", "I -> R: 0.1*I + u"], inputs=REMOVAL, infected=["I"], x0=[0.99, 0.01, 0])
@@ -99,7 +103,7 @@ def test_a_quadratic_trigger_is_tight_near_the_start():
 
 def test_vaccination_ends_an_infection_that_gives_no_immunity():
     cert = ec.certify(VACCINATED, ec.Feedback({"u": "0.02"}))
-    assert holds_from_the_start(cert, 300) and cert.stress_test().passed
+    assert holds_from_the_start(cert, 300) and cert.stress_test().passed and "may first grow" in cert.headline
     # A small outbreak among S = exp(-0.02 t) comes near the envelope.
     rate = cert.values["decay_rate"]
     time = math.log(0.3 / (0.2 - rate)) / 0.02
@@ -154,3 +158,42 @@ def test_a_noisy_loop_whose_law_is_linear_only_near_the_start():
     )
     cert = ec.certify(plant, ec.Feedback({"u": "0.4*I*if(I > 0.1, 0.5, 1)"}))
     assert cert.scope == "region" and cert.covers_start and cert.stress_test(paths=200).passed
+
+
+@pytest.mark.parametrize(
+    ("law", "region", "is_less"),
+    [
+        ("0.02*tanh(20*I)", {"I": (0, 0.5)}, True),  # too weak for a large outbreak
+        ("0.25*I", {"S": (0, 3)}, True),  # too weak for more susceptibles than the plant has
+        ("0.25*I", {"S": (0, 1)}, False),
+        ("0.25*I", {"I": (-1, 0.5)}, False),
+    ],
+)
+def test_the_first_line_says_if_only_part_of_the_region_is_covered(law, region, is_less):
+    cert = ec.certify(SIR.with_start([0.999, 0.001, 0]), ec.Feedback({"u": law}), region=region)
+    read = parse_certificate(cert.to_json(), "", lambda _: cert.controller)
+    assert read.covers_start and read.verify()
+    assert ("only PART" in read.headline) == ("only part of the region" in " ".join(read.assumptions)) == is_less
+
+
+def test_a_proof_with_jumps_says_so_too():
+    regimes = {"rates": [[0, 0.1], [0.3, 0]], "params": {"beta": [0.1, 0.5]}}
+    plant = ec.Plant(["S -> I: beta*S*I", "I -> S: 0.6*I"], regimes=regimes, infected=["I"], x0=[0.99, 0.01])
+    assert "only PART" in ec.certify(plant, region={"S": (0, 30)}).headline
+
+
+@pytest.mark.parametrize(
+    ("loss", "law"), [("u", {"u": "0.1*S/(S + R)", "v": "1"}), ("u/v", {"u": "0.1*S", "v": "S + R"})]
+)
+def test_a_command_that_is_zero_over_zero_does_not_stop_equations_at_zero(loss, law):
+    equations = {"S": f"-{loss}", "R": "-0.1*R", "I": "-0.1*I - 0.1*S*I"}
+    plant = ec.Plant(equations=equations, inputs={"u": (0, 9), "v": (0, 9)}, infected=["I"], x0=[1, 0, 0.01])
+    # With R = 0, S = 1 - 0.1 t. So I grows from t = 20 on, or the rate is undefined.
+    assert not ec.certify(plant, ec.Feedback(law)).covers_start
+
+
+def test_nor_does_it_stop_a_state_of_the_law():
+    own = law_symbol("m")
+    for rate, stays in [(-own / (own + symbol("R")), False), (-own / (own + 1), True)]:
+        loop = ClosedLoop.of(SIR, Law(output={"u": own * symbol("I")}, integrators={own: (1, rate)}))
+        assert (Domain(loop, Setting()).box.enclose(own).low == 0) == stays

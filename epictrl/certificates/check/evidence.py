@@ -6,7 +6,7 @@ import msgspec
 from msgspec.structs import replace
 
 from epictrl.certificates.check.features import require_covered
-from epictrl.certificates.check.setting import Setting
+from epictrl.certificates.check.setting import Region, Setting, all_stated
 from epictrl.certificates.check.theorem import Positive
 from epictrl.certificates.check.theorems.capacity.theorem import Capacity
 from epictrl.certificates.check.theorems.comparison import Comparison
@@ -25,6 +25,7 @@ from epictrl.certificates.check.theorems.set_point.theorem import SetPointBound
 from epictrl.certificates.check.theorems.settling import Settling
 from epictrl.certificates.check.witness import Linearised, Witness
 from epictrl.certificates.claims import FRACTION, Claim, Decays, Figures, Reachable, Record, Unsettled
+from epictrl.exact.intervals import EVERYTHING, NON_NEGATIVE
 from epictrl.exact.obstacles import NotProved
 from epictrl.loop.closed import ClosedLoop
 from epictrl.loop.commands import Commands
@@ -52,12 +53,16 @@ class Limit(Record, frozen=True):
 
 
 class Evidence(Record, frozen=True):
-    """A `proof` for the loop itself or a refutation, and what gives the figures that say how far its law could go."""
+    """A `proof` for the loop itself or a refutation, and what gives the figures that say how far its law could go.
+
+    `asked` is the user's region, where the search has put another setting in its place.
+    """
 
     setting: Setting
     proof: Proof | Refutation | Capacity | None = None
     reach: Reach | None = None
     limit: Limit | None = None
+    asked: Region | None = None
 
 
 def check(loop: ClosedLoop, evidence: Evidence) -> Claim:
@@ -77,6 +82,8 @@ def check(loop: ClosedLoop, evidence: Evidence) -> Claim:
     ranged = any(each.quantity == FRACTION for each in claim.coverage.parameters)
     if evidence.setting.fractions is not None and claim.status == "certified" and not ranged:
         raise NotProved("The proof for this loop does not cover a range of reported fractions. Give one fraction.")
+    if evidence.asked and claim.status != "refuted":
+        claim = _with_asked(loop, evidence.setting, evidence.asked, claim)
     if loop.plant.series:
         claim = replace(claim, premises=(*claim.premises, "series in range"))
     return replace(claim, values=_limits_first(claim.values))
@@ -89,6 +96,13 @@ def slack_of(timing: Timing) -> tuple[Reachable, float] | None:
     if isinstance(timing, Trigger):
         return "threshold_star", timing.threshold
     return ("delay_star", timing.delay) if isinstance(timing, Pipeline) and timing.delay else None
+
+
+def _with_asked(loop: ClosedLoop, setting: Setting, region: Region, claim: Claim) -> Claim:
+    asked, signs = Setting(region).states(loop.plant), NON_NEGATIVE if claim.coverage.non_negative else EVERYTHING
+    if not setting.leaves_out_part_of(asked, loop.plant, signs):
+        return claim
+    return replace(claim, coverage=replace(claim.coverage, part_of=all_stated(asked)))
 
 
 def _failure(loop: ClosedLoop, setting: Setting, limit: Limit) -> Figures:

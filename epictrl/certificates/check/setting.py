@@ -9,7 +9,7 @@ import msgspec
 
 from epictrl.certificates.claims import USUAL_RISK, Omission, Range, Record
 from epictrl.exact.box import Box, Total
-from epictrl.exact.intervals import End, Interval
+from epictrl.exact.intervals import EVERYTHING, NON_NEGATIVE, End, Interval
 from epictrl.exact.obstacles import NotProved
 from epictrl.exact.rationals import rational, round_down, round_up
 from epictrl.model import Plant, symbol
@@ -76,6 +76,22 @@ class Setting(Record, frozen=True):
             if not named or not 0 <= rational(each.low) <= rational(each.high):
                 raise NotProved("A total must name distinct states of the plant, and have a range from 0 or more.")
         return tuple(Total(each.states, Interval(rational(each.low), rational(each.high))) for each in self.totals)
+
+    def leaves_out_part_of(self, asked: Mapping[str, Interval], plant: Plant, signs: Interval) -> bool:
+        """Whether the region is narrower than the one asked for, or a total cuts off an end that was given there.
+
+        A total may bound a state that was not named, or a side that was left open. All states lie in `signs`.
+        """
+        for name, own in self.states(plant).items():
+            if (wanted := asked.get(name, EVERYTHING) & signs) & own != wanted:
+                return True
+        for total in self.sums(plant):
+            named = [asked[name] & NON_NEGATIVE for name in total.states if name in asked]
+            most = sum(each.high if each.is_bounded else each.low for each in named)
+            least = sum(each.low for each in named) if len(named) == len(total.states) else math.inf
+            if most > total.range.high or least < total.range.low:
+                return True
+        return False
 
     def reported(self) -> tuple[float, float] | None:
         """The range of the reported fraction."""

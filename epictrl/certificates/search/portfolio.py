@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
+import msgspec
 import numpy as np
 
 from epictrl.certificates.check.domain import Domain
@@ -216,11 +217,18 @@ def find_evidence(loop: ClosedLoop, asked: Setting, options: Options) -> Evidenc
         require_covered(loop.plant)
         return SetPointProver(loop, asked, options.solver).evidence()
     if has_jumps(loop.plant):
-        return JumpPortfolio(loop, asked, options.solver, options.unaided).evidence(reach=options.reach)
+        portfolio = JumpPortfolio(loop, asked, options.solver, options.unaided)
+        return _noting(asked, portfolio.evidence(reach=options.reach))
     try:
-        return _of_convergence(loop, asked, options)
+        return _noting(asked, _of_convergence(loop, asked, options))
     except NotProved as obstacle:
         return in_place_of_convergence(loop, asked, options.solver, obstacle)
+
+
+def _noting(asked: Setting, evidence: Evidence) -> Evidence:
+    """With the user's region, where the proof has other bounds, so that the claim can say if it covers less."""
+    same = evidence.setting.region == asked.region and not evidence.setting.totals
+    return evidence if same or not asked.region else msgspec.structs.replace(evidence, asked=asked.region)
 
 
 def _of_convergence(loop: ClosedLoop, asked: Setting, options: Options) -> Evidence:

@@ -131,7 +131,7 @@ class Settling(DecayTheorem, frozen=True, tag="settling"):
         if overshoot == math.inf:
             raise NotProved("On the way the cases may grow by a factor that is too large to state.")
         return Decay(
-            Decays(enclosure.block, True, sense),
+            Decays(enclosure.block, True, sense, waits=True),
             rate,
             overshoot=None if sense == "almost surely" else overshoot,
             extent=extent,
