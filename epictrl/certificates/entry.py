@@ -98,8 +98,8 @@ def certify_loop(
     from epictrl.certificates.check.features import require_covered
     from epictrl.certificates.published import published_conditions
     from epictrl.certificates.search.lmi import check_solver
-    from epictrl.certificates.search.portfolio import Options, find_evidence
     from epictrl.certificates.search.provers.capacity.prover import CapacityProver
+    from epictrl.certificates.search.strategy import Options, find_evidence
 
     if isinstance(controller, Law):
         raise InputError("A certificate holds its controller, so give a Controller whose `law` returns this Law.")
