@@ -192,7 +192,26 @@ def test_a_command_that_is_zero_over_zero_does_not_stop_equations_at_zero(loss, 
     assert not ec.certify(plant, ec.Feedback(law)).covers_start
 
 
-def test_nor_does_it_stop_a_state_of_the_law():
+@pytest.mark.parametrize(
+    ("loss", "stops"),
+    [
+        ("sqrt(abs(S))", False),
+        ("abs(sign(S))", False),
+        ("if(S == 0, 0, 1)", False),
+        ("if(S > 0, 1, 0)", True),
+        ("if(S > 0.5, 1, tanh(S))", True),
+        ("sqrt(max(S, 0))", True),
+        ("S^0.9*I", True),
+        ("min(S, 0.1)", True),
+    ],
+)
+def test_a_root_or_a_jump_stops_equations_only_if_it_ends_at_zero(loss, stops):
+    for equation, law in [(f"-{loss}", None), ("-u", ec.Feedback({"u": loss}))]:
+        plant = ec.Plant(equations={"S": equation, "I": "-(1 + S)*I"}, inputs=REMOVAL, infected=["I"])
+        assert Domain(ClosedLoop.of(plant, law), Setting()).in_orthant == stops
+
+
+def test_zero_over_zero_does_not_stop_a_state_of_the_law():
     own = law_symbol("m")
     for rate, stays in [(-own / (own + symbol("R")), False), (-own / (own + 1), True)]:
         loop = ClosedLoop.of(SIR, Law(output={"u": own * symbol("I")}, integrators={own: (1, rate)}))

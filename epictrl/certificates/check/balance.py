@@ -29,8 +29,11 @@ from epictrl.exact.polynomials import (
 )
 from epictrl.model import Flow, Plant, symbol
 from epictrl.model.evaluation import subexpressions
+from epictrl.model.functions import Above, AtLeast, Floor, IsZero, Sign, Where
 
 _FINITE = Interval.of((-1e30, 1e30))
+_JUST_BELOW = Interval.of((-1e-30, 0))
+_SWITCHES = (Above, AtLeast, Floor, IsZero, Sign, sp.sign)
 
 
 @dataclass(frozen=True)
@@ -74,15 +77,25 @@ def net_change(plant: Plant, state: str, box: Box, noise: str | None = None) -> 
     )
 
 
-def may_jump_at_zero(term: Monomial, x: sp.Symbol, box: Box, following: Sequence[sp.Symbol] = ()) -> bool:
-    """Whether the term can be 0/0 at x = 0, and is then no bounded multiple of x, like S/(S + R) where R is 0 too.
+def is_abrupt_at_zero(term: Monomial, x: sp.Symbol, box: Box, following: Sequence[sp.Symbol] = ()) -> bool:
+    """Whether the term may carry x through 0 even if it is 0 there, as S/(S + R) does where R is 0, or sqrt(|S|).
 
     The symbols `following` may vanish with x.
     """
-    nodes = subexpressions([as_expression(term)])
-    divisors = [node.base for node in nodes if node.is_Pow and box.enclose(node.exp).low < 0]
-    if not any(each.has(x, *following) and Fraction(0) in box.changed({x: 0}).enclose(each) for each in divisors):
+    nodes = [node for node in subexpressions([as_expression(term)]) if node.args and node.args[0].has(x, *following)]
+    powers = [node for node in nodes if node.func is sp.log or (node.is_Pow and box.enclose(node.exp).low < 1)]
+    switches = [node for node in nodes if isinstance(node, _SWITCHES)]
+    switches += [node.args[0] for node in nodes if isinstance(node, Where)]
+    if not (powers or switches):
         return False
+    face, below = box.changed({x: 0}), box.changed({x: _JUST_BELOW})
+    steep = [node for node in powers if Fraction(0) in face.enclose(node.args[0])]
+    if not any(node.is_Pow and box.enclose(node.exp).low < 0 for node in steep):
+        # A root or logarithm of x itself is undefined below 0, so no solution goes there.
+        rough = any(below.enclose(node.args[0]).high > 0 for node in steep)
+        rough |= any(not below.enclose(node).is_point for node in switches)
+        if not rough or below.product(term) == ZERO:
+            return False
     finite = box.changed({name: each.clipped(_FINITE) for name, each in box.ranges.items()})
     return not finite.product(times(term, monomial(x, -1))).is_bounded
 
@@ -123,11 +136,11 @@ class Flows:
         return quiet and inwards and not self._jumps_at_zero(state)
 
     def _jumps_at_zero(self, state: str) -> bool:
-        """Whether a term that can lower the state is 0 on its face only as 0/0 is."""
+        """Whether a term that can lower the state may carry it through 0, whatever its value there."""
         inputs = [symbol(name) for name in self.plant.inputs]
         for noise in (None, *self.plant.noises):
             change = net_change(self.plant, state, self.box, noise)
-            for term in (term for term in change if may_jump_at_zero(term, symbol(state), self.box, inputs)):
+            for term in (term for term in change if is_abrupt_at_zero(term, symbol(state), self.box, inputs)):
                 # Multiplied out, (1 - u) S I/N has a term of either sign.
                 alike = {other: x for other, x in change.items() if self._of_states(other) == self._of_states(term)}
                 if noise is not None or value_range(alike, self.box).low < 0:

@@ -7,7 +7,7 @@ from fractions import Fraction
 
 import sympy as sp
 
-from epictrl.certificates.check.balance import Flows, may_jump_at_zero, net_change
+from epictrl.certificates.check.balance import Flows, is_abrupt_at_zero, net_change
 from epictrl.certificates.check.features import JUMPS, require_covered
 from epictrl.certificates.check.setting import Setting
 from epictrl.exact.box import Box
@@ -138,7 +138,7 @@ class Domain:
         jumping = [
             symbol(name)
             for name, command in commands.items()
-            if any(may_jump_at_zero(term, symbol(state), box) for term in expand(command.value, box))
+            if any(is_abrupt_at_zero(term, symbol(state), box) for term in expand(command.value, box))
         ]
         return self.with_inputs(face).changed({each: box.enclose(each) for each in jumping})
 
@@ -214,8 +214,8 @@ class Domain:
 
 
 def _falls_past_zero(change: Polynomial, x: sp.Symbol, box: Box) -> bool:
-    """Whether a term that lowers x is 0 at x = 0 only as 0/0 is."""
-    return any(may_jump_at_zero(term, x, box) and value_range({term: c}, box).low < 0 for term, c in change.items())
+    """Whether a term that lowers x may carry it through 0."""
+    return any(is_abrupt_at_zero(term, x, box) and value_range({term: c}, box).low < 0 for term, c in change.items())
 
 
 def _passing(applied: End, command: End) -> Fraction:
