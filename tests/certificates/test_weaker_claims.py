@@ -2,6 +2,7 @@
 
 import math
 
+import msgspec
 import numpy as np
 import pytest
 import scipy.integrate
@@ -9,6 +10,7 @@ from msgspec.structs import replace
 
 import epictrl as ec
 from epictrl.certificates.check.domain import Domain
+from epictrl.certificates.check.evidence import Evidence, Reach, check
 from epictrl.certificates.check.setting import Setting, TotalRange
 from epictrl.certificates.check.theorems.majorant import Majorant
 from epictrl.certificates.check.theorems.settling import Approach, Pull, Settling
@@ -216,3 +218,11 @@ def test_zero_over_zero_does_not_stop_a_state_of_the_law():
     for rate, stays in [(-own / (own + symbol("R")), False), (-own / (own + 1), True)]:
         loop = ClosedLoop.of(SIR, Law(output={"u": own * symbol("I")}, integrators={own: (1, rate)}))
         assert (Domain(loop, Setting()).box.enclose(own).low == 0) == stays
+
+
+def test_a_figure_may_not_lean_on_a_limit_unless_the_claim_does():
+    cert = ec.certify(SIR, ec.Feedback({"u": "0.25*I"}, period=1), observation=ec.Observation(delay=1), tau_star=False)
+    evidence = msgspec.convert(cert.evidence, Evidence)
+    assert not cert.facts.limited
+    with pytest.raises(NotProved, match="delay_star lets a removal empty"):
+        check(cert.loop(), replace(evidence, reach=Reach(1000.0, Majorant([1.0], 0.0))))

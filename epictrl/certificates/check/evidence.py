@@ -132,8 +132,8 @@ def _with_reach(loop: ClosedLoop, setting: Setting, reach: Reach, own: Claim | N
         raise NotProved("The two proofs do not cover the same starts.")
     if isinstance(own.statement, Decays) and own.statement.unaided and not isinstance(reach.proof, Comparison):
         raise NotProved("The proof of tau_star does not keep cases non-negative unaided, as the claim does.")
-    if wider.limited and not own.limited and isinstance(reach.proof, JumpProof):
-        raise NotProved("The proof of tau_star lets a removal empty a compartment, and the claim does not say so.")
+    if wider.limited and not own.limited:
+        raise NotProved(f"The proof of {statement.figure} lets a removal empty a compartment, unlike the claim.")
     if _sense(own) != _sense(wider) and isinstance(reach.proof, JumpProof):
         raise NotProved("The two proofs do not show decay in the same sense.")
     weaker = _sense(own) == "in mean square" and _sense(wider) == "almost surely"
