@@ -27,6 +27,7 @@ def remove_a_share(time, state):
 
 EXAMPLES = {
     "DirectOptimal": lambda: ec.DirectOptimal.design(PLANT, cost="I + u^2", **HORIZON),
+    "Estimated": lambda: ec.Estimated(ec.SampledFeedback(gain=2, period=0.25)),
     "Feedback": lambda: ec.Feedback({"u": "k*I"}, params={"k": 2}, when="abs(I - held(I)) > 0.1"),
     "FuzzySlidingMode": lambda: ec.FuzzySlidingMode.design(PLANT, sector={"S": [0, 5]}, set_point={"I": 0.3}),
     "LQR": lambda: ec.LQR.design(PLANT, period=0.25, set_point={"I": 0.3}),

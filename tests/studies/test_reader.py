@@ -71,8 +71,7 @@ def test_uncertainty_and_observation(write_study):
     assert simulation["observation"] == ec.Observation(delay=0.5)
     assert simulation["uncertain"]["beta"].median() == pytest.approx(0.3)
     reason = study.certify("sampled").reason
-    assert "does not cover all of the uncertainty in beta" in reason
-    assert "the observation" not in reason and "it is certified" in reason
+    assert "does not cover all of the uncertainty in beta" in reason and "the delay 0.5" in reason
     assert not study.run().table["error"].any()
 
 

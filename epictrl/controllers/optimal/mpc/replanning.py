@@ -13,6 +13,7 @@ from epictrl.controllers.optimal.problem import Problem
 from epictrl.controllers.optimal.system import System
 from epictrl.interrupts import heeding_interrupts
 from epictrl.loop.law import Array
+from epictrl.model.evaluation import symbols_in
 
 FLAGS = ("infeasible", "failed")
 
@@ -41,12 +42,16 @@ class Replanner:
         self.system, self._meshes = System(problem), Meshes(problem, period, self.end)
         self.count = self._meshes.moves
         self._programs: dict[tuple[int, frozenset[Jump]], Program] = {}
+        self._last_commands: Array = np.zeros((1, len(problem.lower)))
         self._memories: list[_Memory | None] = []
         self._steps, self._flagged, self._first_times = 0, np.zeros(len(FLAGS), int), np.full(len(FLAGS), math.inf)
 
     def __call__(self, time: float, state: Array, /) -> Array:
         commands = np.zeros((len(state), len(self.problem.lower) + len(FLAGS)))
         if time >= self.end - 1e-9 * self.period:
+            if time <= self.end + 1e-9 * self.period:
+                # The last plan counted on its move for an event at its very end.
+                commands[:, self._sizing_at_end()] = self._last_commands[:, self._sizing_at_end()]
             return commands
         # A noisy report can be negative, but a compartment cannot.
         observed = np.where(self.problem.is_compartment, np.maximum(state, 0), state)
@@ -60,7 +65,15 @@ class Replanner:
         flagged = commands[:, -len(FLAGS) :].sum(axis=0).astype(int)
         self._steps, self._flagged = self._steps + len(state), self._flagged + flagged
         self._first_times = np.minimum(self._first_times, np.where(flagged, time, math.inf))
+        self._last_commands = commands
         return commands
+
+    def _sizing_at_end(self) -> list[int]:
+        """The inputs that set the size of an event at the end."""
+        plant = self.problem.plant
+        last = [each for each in plant.events if np.isclose(each.times(plant.param_values, self.end), self.end).any()]
+        read = {name.name for name in symbols_in(size for event in last for size in event.sizes)}
+        return [k for k, name in enumerate(plant.inputs) if name in read]
 
     @property
     def warnings(self) -> list[str]:
