@@ -25,11 +25,11 @@ from epictrl.model.parser import Calls, parse
 from epictrl.model.regimes import REGIME, Regimes, read_regimes
 from epictrl.model.series import read_series
 from epictrl.model.source import Source, pairs
+from epictrl.model.starts import Start as Start
+from epictrl.model.starts import in_stages, read_start
 from epictrl.model.structure import Structure, read_structure
 from epictrl.model.tabulated import Series
 from epictrl.model.timings import check_timings
-
-Start = Mapping[str, float] | Sequence[float] | NDArray[np.float64]
 
 
 class _Statement(NamedTuple):
@@ -139,8 +139,7 @@ class Plant:
     @property
     def typed_states(self) -> tuple[str, ...]:
         """The states as they were typed: each chain of stages by the name of its total."""
-        owners = {stage: name for name, stages in self.stages.items() for stage in stages}
-        return tuple(dict.fromkeys(owners.get(state, state) for state in self.states))
+        return self._structure.typed_states
 
     @property
     def readable(self) -> tuple[str, ...]:
@@ -324,30 +323,11 @@ class Plant:
             if self._x0 is None:
                 raise InputError(f"The start is missing. Give x0 a value for each of {', '.join(self.states)}.")
             x0 = self._x0
-        if not hasattr(x0, "items"):
-            x0 = x0.tolist() if isinstance(x0, np.ndarray) else x0
-            names = self.states if isinstance(x0, Sequence) and len(x0) == len(self.states) else self.typed_states
-            if not isinstance(x0, Sequence) or len(x0) != len(names):
-                raise InputError(f"x0 must give a value for each of {', '.join(names)}, not {shorten(x0)}.")
-            x0 = dict(zip(names, x0, strict=True))
-        given = self.in_stages(checks.mapping(x0, "x0", "{'S': 0.99, 'I': 0.01}"))
-        for name in given:
-            if name not in self.states:
-                raise unknown_name(name, self.states, "state", "x0")
-        if missing := [name for name in self.states if name not in given]:
-            raise InputError(f"x0 is missing the start of {', '.join(missing)}. Give every state a value, if only 0.")
-        check = dict.fromkeys(self.states, checks.finite) | dict.fromkeys(self.compartments, checks.non_negative)
-        return np.array([check[name](given[name], f"The start of {name} in x0") + 0.0 for name in self.states])
+        return read_start(self._structure, x0)
 
     def in_stages(self, starts: Mapping[str, Any]) -> dict[str, Any]:
         """Starts by state, where the total of a chain of stages goes to the first."""
-        result = dict(starts)
-        for name, (first, *later) in self.stages.items():
-            if name in result:
-                if not result.keys().isdisjoint([first, *later]):
-                    raise InputError(f"x0 gives both {name} and some of its stages. Give the total or each stage.")
-                result |= {first: result.pop(name), **dict.fromkeys(later, 0.0)}
-        return result
+        return in_stages(self._structure, starts)
 
     def with_params(self, values: Mapping[str, float] | None = None, /, **changes: float) -> Self:
         """The same plant with other parameter values. The mapping is for names such as "lambda" or "beta[0]"."""

@@ -37,7 +37,7 @@ class Structure:
         for name in source.infected:
             if name not in typed:
                 raise unknown_name(name, typed, "state", "infected")
-        self.stages = _stages(source, compartments)
+        self.typed_states, self.stages = typed, _stages(source, compartments)
         self.states, self.infected = self._in_stages(typed), self._in_stages(source.infected)
         self.compartments = self._in_stages([name for name in typed if name not in signed])
         _check_count(self.states)

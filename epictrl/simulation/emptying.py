@@ -14,7 +14,7 @@ from epictrl.model import NumpyOps
 from epictrl.model.evaluation import Evaluator
 from epictrl.simulation.engine import Engine
 from epictrl.simulation.paths import shared_values
-from epictrl.simulation.storage import Point
+from epictrl.simulation.point import Point
 
 _NOTABLE = 0.1
 _MOST_PATHS = 64

@@ -14,10 +14,10 @@ from epictrl.model.regimes import REGIME
 from epictrl.simulation import layout
 from epictrl.simulation.blueprint import series_symbols, substituted
 from epictrl.simulation.events import events_of
+from epictrl.simulation.point import Point
 from epictrl.simulation.randomness import draw_uncertain, exponentials, normals
 from epictrl.simulation.reporting import Reader, Reporter
 from epictrl.simulation.setup import Setup
-from epictrl.simulation.storage import Point
 from epictrl.simulation.switches import MIDDLE_OF_STEP
 from epictrl.simulation.symbols import FIRING_CREDIT, PATH
 from epictrl.simulation.workers import aligned_zeros

@@ -12,8 +12,8 @@ from epictrl.model import NumpyOps, symbol
 from epictrl.model.events import Move
 from epictrl.simulation.engine import Engine
 from epictrl.simulation.paths import shared_values
+from epictrl.simulation.point import Point, net_changes
 from epictrl.simulation.setup import Setup
-from epictrl.simulation.storage import Point, net_changes
 
 _MOST_PATHS = 8
 _STIFF_GAP = 30

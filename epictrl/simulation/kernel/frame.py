@@ -12,7 +12,8 @@ from epictrl.native.tape import Tape
 from epictrl.native.values import Value
 from epictrl.native.vectors import Emitter
 from epictrl.simulation import layout
-from epictrl.simulation.storage import Loop, Point
+from epictrl.simulation.point import Point
+from epictrl.simulation.storage import Loop
 from epictrl.simulation.switches import MIDDLE_OF_STEP
 
 _MOST_LOADED_AHEAD = 1024

@@ -20,7 +20,7 @@ from epictrl.simulation.kernel.firing import fail, fire
 from epictrl.simulation.kernel.frame import Frame
 from epictrl.simulation.kernel.schemes import increments
 from epictrl.simulation.kernel.updates import follow_infected, look
-from epictrl.simulation.storage import Point, net_changes
+from epictrl.simulation.point import Point, net_changes
 from epictrl.simulation.symbols import DWELL, NOW, T_FINAL
 
 MOST_JUMPS = 1e9

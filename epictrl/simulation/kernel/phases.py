@@ -17,7 +17,8 @@ from epictrl.simulation.kernel.jumps import jump, step_the_rest
 from epictrl.simulation.kernel.limits import limit
 from epictrl.simulation.kernel.schemes import increments
 from epictrl.simulation.kernel.updates import follow_infected, look, make_jumps, update
-from epictrl.simulation.storage import Loop, net_changes, signed_amounts
+from epictrl.simulation.point import net_changes, signed_amounts
+from epictrl.simulation.storage import Loop
 
 _FITS_IN_REGISTERS = 16
 """Up to this many flows, it pays to compute them again in the rare branch instead of keeping them for it."""

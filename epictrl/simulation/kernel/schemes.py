@@ -17,7 +17,7 @@ from epictrl.native.variation import WeightedChanges
 from epictrl.simulation.kernel.demography import counted
 from epictrl.simulation.kernel.frame import Frame
 from epictrl.simulation.kernel.stages import Increments, NoiseStages, added, stage
-from epictrl.simulation.storage import Point
+from epictrl.simulation.point import Point
 
 _FEW = 10
 _DIFFERENCE = 2.0**-12

@@ -8,7 +8,7 @@ from epictrl.native.tape import Tape
 from epictrl.native.values import Value
 from epictrl.native.variation import Users, Variation, users_among
 from epictrl.simulation.kernel.frame import Frame
-from epictrl.simulation.storage import Point, net_changes
+from epictrl.simulation.point import Point, net_changes
 
 Amounts = Mapping[int, Value]
 """By the number of the flow."""
