@@ -112,9 +112,9 @@ class Loop:
 
         self.running = [name for name in ("cases", *dict(form.integrals)) if name in self.measured]
         self.errors_of_estimates = {name: (value, true) for name, value, true in form.estimates if true is not None}
-        self.signals |= {f"{name}_estimate": value for name, value, _ in form.estimates}
         taken = {*(state.name for state in form.states), *dict(form.stage_totals)}
-        self.signals |= {each.name + "_reported" * (each.name in taken): symbol(each.name) for each in form.streams}
+        reports = {each.name + "_reported" * (each.name in taken): symbol(each.name) for each in form.streams}
+        self.signals = reports | {f"{name}_estimate": value for name, value, _ in form.estimates} | self.signals
         self.outputs = [
             *(("states", each.name) for each in form.states[: form.shown]),
             *(("states", name) for name, _ in form.stage_totals),
