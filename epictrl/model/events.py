@@ -1,7 +1,7 @@
 """Events: what happens at once, and when. `event_text` reads them from what the user typed."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -33,6 +33,11 @@ class Assignment(NamedTuple):
 
 
 Action = Move | Assignment
+
+
+def sizes_of(actions: Iterable[Action]) -> list[sp.Expr]:
+    """Their amounts and values."""
+    return [action.amount if isinstance(action, Move) else action.value for action in actions]
 
 
 class At(NamedTuple):
@@ -80,8 +85,7 @@ class Event:
 
     @property
     def sizes(self) -> list[sp.Expr]:
-        """The amounts and values of the actions."""
-        return [action.amount if isinstance(action, Move) else action.value for action in self.actions]
+        return sizes_of(self.actions)
 
     @property
     def timing(self) -> list[sp.Expr]:

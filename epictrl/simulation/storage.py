@@ -8,7 +8,7 @@ import sympy as sp
 
 from epictrl.model import TIME, symbol
 from epictrl.model.evaluation import subexpressions, symbols_in
-from epictrl.model.events import Move
+from epictrl.model.events import sizes_of
 from epictrl.model.functions import Absolute, Floor, IsZero, NonSmooth, Where, clip
 from epictrl.simulation import layout
 from epictrl.simulation.blueprint import Blueprint, Named, substituted, total_row
@@ -27,7 +27,7 @@ class Loop:
         of_plant += [value for _, value in form.noted]
         of_plant += [event.trigger for event in form.events if event.kind == "conditional"]
         steering = set(symbols_in(of_plant)) if form.events else set(form.inputs)
-        of_plant += [size for event in form.events for size in self.sizes(event)]
+        of_plant += [size for event in form.events for size in sizes_of(event.actions)]
         named = form.integrals + form.definitions + form.update + form.integrators + form.signals + form.averages
         everything = [*of_plant, *form.output, *(part for _, part in named), form.guard or 0]
         numbers = {*form.plant_params, *form.law_params}
@@ -59,7 +59,7 @@ class Loop:
         self.guard = None if form.guard is None else self._at_update(form.guard)
         self.triggered = form.guard is not None and not form.clocked
         # An input that only sets the size of events counts at each firing, and not over time.
-        sizing = [set(symbols_in(self.sizes(event))) for event in form.events]
+        sizing = [set(symbols_in(sizes_of(event.actions))) for event in form.events]
         self.inputs_spent = [[name for name in form.inputs if name in used] for used in sizing]
         lasting = [name for name in form.inputs if name in steering or not any(name in used for used in sizing)]
         self.infected = sp.Add(*(form.states[k] for k in form.infected))
@@ -149,10 +149,6 @@ class Loop:
             return event._replace(actions=substituted(event.actions, with_exact_ties(self.time.at_middle)))
         ready = self._just_ahead if event.kind == "conditional" else self._ready
         return event._replace(trigger=ready(event.trigger), actions=substituted(event.actions, self.time.at_middle))
-
-    @staticmethod
-    def sizes(event: EventForm) -> list[sp.Expr]:
-        return [action.amount if isinstance(action, Move) else action.value for action in event.actions]
 
     def _each_ready(self, named: Named) -> dict[Any, sp.Expr]:
         return {name: self._ready(expression) for name, expression in named}

@@ -3,7 +3,7 @@
 import math
 
 from epictrl.model import symbol
-from epictrl.model.events import Action, Assignment, Move
+from epictrl.model.events import Action, Assignment, Move, sizes_of
 from epictrl.native.values import Value
 from epictrl.simulation import layout
 from epictrl.simulation.events import EventForm, Fault
@@ -60,7 +60,7 @@ def _act(frame: Frame, event: EventForm, due: Value) -> None:
     def add(row: object, amount: Value) -> None:
         frame[row] = emitter.select(due, frame[row] + amount, frame[row])
 
-    sizes = [frame.here.plant(size) for size in loop.sizes(event)]
+    sizes = [frame.here.plant(size) for size in sizes_of(event.actions)]
     inputs = [frame.here.plant(name) for name in loop.inputs_spent[event.number]]
     add(loop.total("effort"), emitter.sum(list(map(emitter.absolute, inputs))))
     add(loop.total("energy"), emitter.sum([each * each for each in inputs]))
