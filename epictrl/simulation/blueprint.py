@@ -107,7 +107,13 @@ def series_symbols(plant: Plant) -> dict[Tabulated, sp.Symbol]:
     return {Tabulated(TIME, each): symbol(f"series:{name}") for name, each in plant.series.items()}
 
 
-def draw_up(closed: ClosedLoop, method: str, drawn: Iterable[str], integrals: Mapping[str, sp.Expr]) -> Blueprint:
+def draw_up(
+    closed: ClosedLoop,
+    method: str,
+    drawn: Iterable[str],
+    integrals: Mapping[str, sp.Expr],
+    further_tallies: Mapping[str, Tally],
+) -> Blueprint:
     """The blueprint of the loop, where the parameters in `drawn` differ from path to path."""
     plant, law, observation = closed.plant, closed.law, closed.observation
     params = plant.params
@@ -152,6 +158,7 @@ def draw_up(closed: ClosedLoop, method: str, drawn: Iterable[str], integrals: Ma
     lines, noted, pasts = _plant_lines(plant, points)
 
     streams, tallies = _streams(closed)
+    tallies |= further_tallies
     integrated = {name: tally.rate for name, tally in tallies.items() if tally.rate is not None}
     named = {*plant.readable, *plant.stages, *params}
 

@@ -10,12 +10,10 @@ from epictrl.loop.law import Array, Callback
 from epictrl.native.functions import driver_address
 from epictrl.simulation import layout
 from epictrl.simulation.failures import failure_text
-from epictrl.simulation.kernel.phases import kernel_address
 from epictrl.simulation.paths import Paths
-from epictrl.simulation.randomness import signed_seed
 from epictrl.simulation.recorder import Recorder
 from epictrl.simulation.setup import Setup
-from epictrl.simulation.symbols import EXTINCT_BELOW, EXTINCT_SHARE, FAULT
+from epictrl.simulation.symbols import FAULT
 from epictrl.simulation.timetable import Pulse, Timetable, Window
 from epictrl.simulation.workers import run_on_threads
 
@@ -38,7 +36,7 @@ class Engine(Paths):
         self.timetable = Timetable(setup, pulses)
 
     def run(self) -> None:
-        self._job = self._base_job()
+        self._job = self.base_job()
         longest = min(
             self.recorder.most_steps, max(_WORK_PER_BLOCK // (self._loop.ring_row + len(self._loop.flows)), 1)
         )
@@ -127,42 +125,3 @@ class Engine(Paths):
     def faults(self) -> Array:
         """Each path's `Fault`."""
         return self[FAULT] if FAULT in self._loop.rows else np.zeros(self.paths)
-
-    def _base_job(self) -> layout.Job:
-        setup, loop, form = self.setup, self._loop, self._loop.blueprint
-        columns = loop.columns
-        levels = 1 + sum(map(len, loop.levels)) if setup.adaptive else 0
-        scratch = (9 * form.noises + len(loop.outputs)) * self._lanes
-        scratch += (3 + columns + (15 + len(loop.variables)) * (len(loop.variables) + 1) + 6 * levels) * setup.adaptive
-        return layout.Job(
-            kernel=kernel_address(loop),
-            blocks=self._blocks,
-            rows=setup.rows,
-            lanes=self._lanes,
-            paths=self.paths,
-            constants=np.array([setup.numbers[name] for name in loop.constants]),
-            columns=columns,
-            control=np.zeros(3, np.int64),
-            scratch=np.empty(scratch),
-            lines=self._lines(),
-            line_count=len(form.lines),
-            reported=int(bool(form.delayed)),
-            law_jumps=int(bool(form.jumps)),
-            has_events=int(bool(form.events)),
-            noises=form.noises,
-            seed=signed_seed(setup.seed),
-            exact=int(setup.method == "exact"),
-            states=len(form.states),
-            controlled=len(loop.dynamic),
-            variables=len(loop.variables),
-            empty_row=loop.rows[loop.empty[0]] if loop.empty else 0,
-            infected=np.isin(np.arange(len(form.states)), form.infected).astype(float),
-            compartment=np.isin(np.arange(len(loop.variables)), form.compartments).astype(float),
-            levels=levels,
-            triggered=int(setup.law.triggered),
-            t_final=setup.t_final,
-            max_step=setup.dt,
-            dwell=float(setup.law.dwell),
-            extinct_below=setup.numbers[EXTINCT_BELOW],
-            extinct_share=setup.numbers[EXTINCT_SHARE],
-        )

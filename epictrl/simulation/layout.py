@@ -89,6 +89,8 @@ class Job(NamedTuple):
     extinct_share: float
     implicit: int = 0
     """The address of the implicit method, which is compiled only when a run asks for it."""
+    survives_failures: int = 0
+    """Whether the other paths go on when one fails."""
     # The rest is filled in for each stretch of the timetable.
     timetable: Doubles = _NO_DOUBLES
     steps: int = 0

@@ -14,12 +14,13 @@ from epictrl.model.regimes import REGIME
 from epictrl.simulation import layout
 from epictrl.simulation.blueprint import series_symbols, substituted
 from epictrl.simulation.events import events_of
+from epictrl.simulation.kernel.phases import kernel_address
 from epictrl.simulation.point import Point
-from epictrl.simulation.randomness import draw_uncertain, exponentials, normals
+from epictrl.simulation.randomness import draw_uncertain, exponentials, normals, signed_seed
 from epictrl.simulation.reporting import Reader, Reporter
 from epictrl.simulation.setup import Setup
 from epictrl.simulation.switches import MIDDLE_OF_STEP
-from epictrl.simulation.symbols import FIRING_CREDIT, PATH
+from epictrl.simulation.symbols import EXTINCT_BELOW, EXTINCT_SHARE, FIRING_CREDIT, PATH
 from epictrl.simulation.workers import aligned_zeros
 
 
@@ -31,10 +32,11 @@ def shared_values(setup: Setup, times: Array | float) -> dict[sp.Symbol, Array |
 
 
 class Paths:
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, draws: Mapping[str, Array] | None = None) -> None:
+        """`draws` stand in for those of `setup.uncertain`, and make a path for each of their values."""
         self.setup, self._loop = setup, setup.loop
-        self.paths = setup.distinct_paths
-        self.draws = draw_uncertain(setup.uncertain, setup.plant, setup.seed, self.paths)
+        self.paths = len(next(iter(draws.values()))) if draws else setup.distinct_paths
+        self.draws = dict(draws or draw_uncertain(setup.uncertain, setup.plant, setup.seed, self.paths))
         if setup.method == "exact":
             people = {*setup.plant.compartments, *setup.plant.stages}
             self.draws |= {name: np.round(values) for name, values in self.draws.items() if name in people}
@@ -147,3 +149,43 @@ class Paths:
         for state, row in zip(self._loop.blueprint.erring, self._loop.errors, strict=True):
             z = normals(self.setup.seed, self.paths, number, layout.OBSERVATION_STREAM + state)
             self[row] = np.exp(spread * z - spread**2 / 2)
+
+    def base_job(self) -> layout.Job:
+        """What a driver needs to know of these paths, whatever stretch it takes them through."""
+        setup, loop, form = self.setup, self._loop, self._loop.blueprint
+        columns = loop.columns
+        levels = 1 + sum(map(len, loop.levels)) if setup.adaptive else 0
+        scratch = (9 * form.noises + len(loop.outputs)) * self._lanes
+        scratch += (3 + columns + (15 + len(loop.variables)) * (len(loop.variables) + 1) + 6 * levels) * setup.adaptive
+        return layout.Job(
+            kernel=kernel_address(loop),
+            blocks=self._blocks,
+            rows=setup.rows,
+            lanes=self._lanes,
+            paths=self.paths,
+            constants=np.array([setup.numbers[name] for name in loop.constants]),
+            columns=columns,
+            control=np.zeros(3, np.int64),
+            scratch=np.empty(scratch),
+            lines=self._lines(),
+            line_count=len(form.lines),
+            reported=int(bool(form.delayed)),
+            law_jumps=int(bool(form.jumps)),
+            has_events=int(bool(form.events)),
+            noises=form.noises,
+            seed=signed_seed(setup.seed),
+            exact=int(setup.method == "exact"),
+            states=len(form.states),
+            controlled=len(loop.dynamic),
+            variables=len(loop.variables),
+            empty_row=loop.rows[loop.empty[0]] if loop.empty else 0,
+            infected=np.isin(np.arange(len(form.states)), form.infected).astype(float),
+            compartment=np.isin(np.arange(len(loop.variables)), form.compartments).astype(float),
+            levels=levels,
+            triggered=int(setup.law.triggered),
+            t_final=setup.t_final,
+            max_step=setup.dt,
+            dwell=float(setup.law.dwell),
+            extinct_below=setup.numbers[EXTINCT_BELOW],
+            extinct_share=setup.numbers[EXTINCT_SHARE],
+        )

@@ -4,7 +4,7 @@ import functools
 import math
 import os
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from epictrl.loop.law import Array, HasLaw, Law, Table
 from epictrl.loop.observation import Observation
 from epictrl.model import Plant, checks, evaluate
 from epictrl.model.calendar import is_date
+from epictrl.model.counting import Tally
 from epictrl.model.evaluation import symbols_in
 from epictrl.model.plant import check_plant
 from epictrl.simulation import layout
@@ -81,6 +82,8 @@ class Setup:
     uncertain: Uncertain
     extinct_below: float | None
     threads: int
+    tallies: Mapping[str, Tally] = field(default_factory=dict)
+    """What to count besides the streams' own, each under a name that begins with "tally:"."""
 
     @property
     def plant(self) -> Plant:
@@ -97,7 +100,7 @@ class Setup:
     @functools.cached_property
     def loop(self) -> Loop:
         drawn = uncertain_names(self.uncertain, self.plant)
-        return loop_of(draw_up(self.closed, self.method, drawn, self.integrals))
+        return loop_of(draw_up(self.closed, self.method, drawn, self.integrals, self.tallies))
 
     @property
     def adaptive(self) -> bool:

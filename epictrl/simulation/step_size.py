@@ -33,14 +33,17 @@ _DAMPING_LOST = 0.02
 """The share of an oscillation's damping that the scheme's own amplification may cancel."""
 
 
-def choose_step(setup: Setup) -> float:
-    """A step no longer than `setup.dt`. For the adaptive method it is only a cap, so that no pulse is missed."""
+def choose_step(setup: Setup, coarser: float = 1) -> float:
+    """A step no longer than `setup.dt`. For the adaptive method it is only a cap, so that no pulse is missed.
+
+    Where accuracy limits the step, and not stability, it is `coarser` times the usual one.
+    """
     time_rate = setup.loop.time.fastest_rate(setup.numbers, setup.t_final)
     if setup.adaptive:
         return min(setup.dt, _STABLE / time_rate) if time_rate else setup.dt
     pilot = _pilot(setup)
     engine = Engine(pilot)
-    step = min(_step_for(rates_at_start(engine), time_rate, setup), _step_for_drawn_switches(engine))
+    step = min(_step_for(rates_at_start(engine), time_rate, setup, coarser), _step_for_drawn_switches(engine))
     if setup.loop.is_pure_jump:
         return _in_step_with_clock(min(setup.dt, _step_for_drawn_switches(engine)), setup.law.period)
     finished = None
@@ -49,7 +52,7 @@ def choose_step(setup: Setup) -> float:
         try:
             engine.run()
             finished = engine
-            shorter = max(_step_for(rates_along(engine), time_rate, setup), _rounded(step / 20, setup))
+            shorter = max(_step_for(rates_along(engine), time_rate, setup, coarser), _rounded(step / 20, setup))
         except SimulationError:
             if engine.faults.any():
                 break  # no shorter step mends an event
@@ -93,7 +96,7 @@ def _pilot(setup: Setup) -> Setup:
     )
 
 
-def _step_for(rates: Rates, time_rate: float, setup: Setup) -> float:
+def _step_for(rates: Rates, time_rate: float, setup: Setup, coarser: float) -> float:
     first_order = setup.method != "heun" or setup.plant.demographic_noise
     share = (
         _FIRST_ORDER_OR_EVENTS if first_order or setup.law.triggered or setup.loop.has_unforeseen_events else _ACCURATE
@@ -103,6 +106,7 @@ def _step_for(rates: Rates, time_rate: float, setup: Setup) -> float:
         fastest = max(fastest, max(map(sum, regimes.rates)) * share / _ACCURATE)
     # In a long run a stiff mode need only be stable.
     relaxed = 0 if setup.law.triggered else min(_STABLE / fastest, setup.t_final / _AFFORDABLE_STEPS)
+    share = min(share * coarser, _STABLE)
     step = min(setup.dt, share / followed, max(share / fastest, relaxed))
     if speed := abs(rates.oscillation):
         # In a step h, Euler's scheme gains (speed h)^2 in squared amplitude, and Heun's (speed h)^4 / 4.

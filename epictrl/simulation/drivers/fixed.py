@@ -33,15 +33,20 @@ from epictrl.simulation.layout import (
 )
 from epictrl.simulation.normals import WIDTH, emit_normals
 
-_normals = traced(emit_normals, WIDTH)
+draw_normals = traced(emit_normals, WIDTH)
+
+
+Drawn = tuple[int, int, int]
+"""Which normals the scratch holds: the quad of the whole steps, and the quad and part of the bridge's."""
+NONE_DRAWN = (-1, -1, -1)
 
 
 @routine
-def _draw(job: Job, out: Pointer, first_path: int, lanes: int, quad: int, part: int) -> None:
+def _draw(job: Job, out: Pointer, seed: int, first_path: int, lanes: int, quad: int, part: int) -> None:
     """The normals of base steps 4 quad to 4 quad + 3, by step, noise and lane."""
     for noise in range(job.noises):
         place = offset(out, noise * LANES)
-        _normals((place, job.noises * LANES, lanes, job.seed, first_path, quad, BROWNIAN_STREAM + noise, part))
+        draw_normals((place, job.noises * LANES, lanes, seed, first_path, quad, BROWNIAN_STREAM + noise, part))
 
 
 @routine
@@ -54,8 +59,15 @@ def _bridge(remainder: Pointer, normals: Pointer, increment: Pointer, size: int,
 
 
 @routine
-def _jump_through(job: Job, rows: Pointer, clock: Pointer, out: Pointer, first_path: int, lanes: int) -> bool:
+def kernel_output(job: Job) -> Pointer:
+    """The scratch holds four steps' normals, as many for bridges, and one increment. The rest is the kernel's."""
+    return offset(job.scratch, 9 * job.noises * LANES)
+
+
+@routine
+def jump_through(job: Job, rows: Pointer, clock: Pointer, first_path: int, lanes: int) -> bool:
     """Make all the jumps of one step. False if the run was stopped, as it is by a failure on any path."""
+    out = kernel_output(job)
     while not stopped(job):
         call(job.kernel, (JUMP, lanes, rows, job.constants, clock, out))
         for lane in range(min(lanes, job.keep - first_path) if job.triggered else 0):
@@ -63,9 +75,10 @@ def _jump_through(job: Job, rows: Pointer, clock: Pointer, out: Pointer, first_p
                 log_update(job, first_path + lane, out[LANES + lane])
         unfinished = failed = False
         for lane in range(lanes):
-            unfinished |= out[lane] > 0
-            failed |= rows[FAILED_AT * LANES + lane] < math.inf
-        if failed:
+            sound = rows[FAILED_AT * LANES + lane] == math.inf
+            unfinished |= sound and out[lane] > 0
+            failed |= not sound
+        if failed and not job.survives_failures:
             job.control[1] = 1
         elif not unfinished:
             return True
@@ -73,44 +86,51 @@ def _jump_through(job: Job, rows: Pointer, clock: Pointer, out: Pointer, first_p
 
 
 @routine
-def _advance_block(job: Job, group: int, block: int, earlier: int) -> None:
-    first_path, size = block * LANES, job.noises * LANES
-    lanes = min(LANES, job.paths - first_path)
-    rows = offset(job.blocks, block * job.rows * LANES)
+def take_step(job: Job, rows: Pointer, clock: Pointer, seed: int, first_path: int, lanes: int, drawn: Drawn) -> Drawn:
+    """The continuous part of one row of the timetable."""
+    size = job.noises * LANES
     remainder = offset(rows, (job.rows - job.noises) * LANES)
     normals, extra, increment = job.scratch, offset(job.scratch, 4 * size), offset(job.scratch, 8 * size)
-    out = offset(job.scratch, 9 * size)
-    drawn_quad = extra_quad = extra_part = -1
+    drawn_quad, extra_quad, extra_part = drawn
+    step, left = clock[END] - clock[START], clock[REMAINING]
+    quad, part = int(clock[BASE_STEP]) >> 2, int(clock[PART])
+    place = (int(clock[BASE_STEP]) & 3) * size
+    if part == 0 and quad != drawn_quad:
+        _draw(job, normals, seed, first_path, lanes, quad, 0)
+        drawn_quad = quad
+    noise = offset(normals, place)
+    if step < left:
+        if part == 0:
+            for k in range(size):
+                remainder[k] = noise[k] * math.sqrt(left)
+        if quad != extra_quad or part != extra_part:
+            _draw(job, extra, seed, first_path, lanes, quad, part + 1)
+            extra_quad, extra_part = quad, part
+        _bridge(remainder, offset(extra, place), increment, size, step, left)
+        noise = increment
+    elif part:
+        copy(remainder, increment, size)
+        noise = increment
+    call(job.kernel, (STEP, lanes, rows, job.constants, clock, noise))
+    end_step(job, rows, clock, lanes)
+    return drawn_quad, extra_quad, extra_part
+
+
+@routine
+def _advance_block(job: Job, group: int, block: int, earlier: int) -> None:
+    first_path, out, drawn = block * LANES, kernel_output(job), NONE_DRAWN
+    lanes = min(LANES, job.paths - first_path)
+    rows = offset(job.blocks, block * job.rows * LANES)
     for row in range(job.steps):
         clock = offset(job.timetable, row * job.columns)
         begin_step(job, rows, clock, out, first_path, lanes)
         if clock[RECORD_AT] >= 0:
             record(job, rows, clock, out, group, first_path, earlier)
-        step, left = clock[END] - clock[START], clock[REMAINING]
-        if step == 0:
+        if clock[END] == clock[START]:
             continue
-        if job.exact and not _jump_through(job, rows, clock, out, first_path, lanes):
+        if job.exact and not jump_through(job, rows, clock, first_path, lanes):
             return
-        quad, part = int(clock[BASE_STEP]) >> 2, int(clock[PART])
-        place = (int(clock[BASE_STEP]) & 3) * size
-        if part == 0 and quad != drawn_quad:
-            _draw(job, normals, first_path, lanes, quad, 0)
-            drawn_quad = quad
-        noise = offset(normals, place)
-        if step < left:
-            if part == 0:
-                for k in range(size):
-                    remainder[k] = noise[k] * math.sqrt(left)
-            if quad != extra_quad or part != extra_part:
-                _draw(job, extra, first_path, lanes, quad, part + 1)
-                extra_quad, extra_part = quad, part
-            _bridge(remainder, offset(extra, place), increment, size, step, left)
-            noise = increment
-        elif part:
-            copy(remainder, increment, size)
-            noise = increment
-        call(job.kernel, (STEP, lanes, rows, job.constants, clock, noise))
-        end_step(job, rows, clock, lanes)
+        drawn = take_step(job, rows, clock, job.seed, first_path, lanes, drawn)
 
 
 @routine
