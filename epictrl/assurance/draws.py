@@ -9,6 +9,7 @@ import numpy as np
 
 from epictrl.errors import InputError, shorten
 from epictrl.loop.law import Array
+from epictrl.simulation.randomness import OutsetDraws
 
 
 def own_seed(*purpose: str | int) -> int:
@@ -63,9 +64,9 @@ Sources = dict[str, Range | Values | Distribution]
 
 
 def described(uncertain: object) -> Sources | None:
-    """`uncertain` as data; None if some of it is not."""
+    """`uncertain` as data; None if some of it is not. A nowcast has a place of its own in the file."""
     if not isinstance(uncertain, Mapping):
-        return {} if uncertain is None else None
+        return {} if uncertain is None or isinstance(uncertain, OutsetDraws) else None
     sources: Sources = {}
     for name, source in uncertain.items():
         if isinstance(source, np.ndarray):

@@ -19,6 +19,8 @@ from epictrl.model.calendar import Moment
 from epictrl.model.functions import is_condition
 from epictrl.model.plant import check_plant
 from epictrl.simulation import simulate
+from epictrl.simulation.prelude import reach_of
+from epictrl.simulation.randomness import OutsetDraws, Uncertain, from_today
 from epictrl.simulation.setup import MAX_PATHS, Setup, read_setup
 from epictrl.simulation.step_size import choose_step
 
@@ -80,6 +82,8 @@ def read_question(
     simulation: Mapping[str, Any],
 ) -> Question:
     """Check the arguments of `assure`, and write in the defaults. Choosing the step takes a short pilot run."""
+    plant, uncertain = from_today(plant, simulation.get("x0"), simulation.get("uncertain"))
+    simulation = {**simulation, "uncertain": uncertain}
     limits, conditions = read_capacity(check_plant(plant), capacity), checks.texts(require, "require")
     if not limits and not conditions:
         raise InputError("There is nothing to assure. Give capacity={'H': 200}, or require=['cases <= 12'].")
@@ -101,7 +105,7 @@ def read_question(
         integrals={name: str(text) for name, text in (simulation.get("integrals") or {}).items()},
         extinct_below=setup.extinct_below,
         observation=simulation.get("observation"),
-        uncertain=setup.uncertain or None,
+        uncertain=_as_far_as_read(setup) or None,
     )
 
 
@@ -138,6 +142,13 @@ def read_confidence(confidence: float) -> float:
     if not 0 < confidence < 1:
         raise InputError(f"confidence must lie between 0 and 1, as 0.99 does, not at {confidence:g}.")
     return confidence
+
+
+def _as_far_as_read(setup: Setup) -> Uncertain:
+    """Of a nowcast's past, a file need hold only what the loop can read."""
+    if not isinstance(draws := setup.uncertain, OutsetDraws):
+        return draws
+    return OutsetDraws(draws.outset.since(draws.outset.time - reach_of(setup.plant, setup.observation)), draws.held)
 
 
 def _usual_cap(setup: Setup, risk: float) -> int:

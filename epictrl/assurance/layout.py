@@ -7,9 +7,11 @@ import msgspec
 from epictrl.assurance.bounds import Status
 from epictrl.assurance.draws import Replay, Sources, described
 from epictrl.assurance.outcome import Outcome
+from epictrl.assurance.outsets import StoredOutset
 from epictrl.assurance.question import Question
 from epictrl.certificates.layout import file_text
 from epictrl.errors import InputError
+from epictrl.simulation.randomness import OutsetDraws
 
 FORMAT = "epictrl assurance"
 VERSION = 1
@@ -47,7 +49,7 @@ class Asked(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 class File(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """Its `claim` is for whoever opens it in an editor, and is not read. If `replayed`, `uncertain` lists the values
-    of each path in turn."""
+    of each path in turn. `today` holds the nowcast that the paths start from, if they do."""
 
     format: str
     version: int
@@ -66,6 +68,7 @@ class File(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     observation: dict[str, Any] | None
     replayed: bool
     uncertain: Sources
+    today: StoredOutset | None = None
 
 
 def assurance_text(figures: Figures, claim: str, question: Question, outcome: Outcome) -> str:
@@ -78,6 +81,8 @@ def assurance_text(figures: Figures, claim: str, question: Question, outcome: Ou
     try:
         fields["controller"] = question.controller and question.controller.to_dict()  # type: ignore[union-attr]
         fields |= {"replayed": isinstance(uncertain, Replay), "uncertain": msgspec.to_builtins(described(uncertain))}
+        if isinstance(uncertain, OutsetDraws):
+            fields["today"] = msgspec.to_builtins(StoredOutset.of(uncertain))
         text = file_text(VERSION, fields)
     except (TypeError, AttributeError):
         raise InputError(
@@ -85,8 +90,9 @@ def assurance_text(figures: Figures, claim: str, question: Question, outcome: Ou
             "law with Feedback, or keep the script that called assure."
         ) from None
     if len(text.encode()) > MAX_BYTES:
+        mend = "Allow fewer paths, or give uncertain as ranges or SciPy distributions"
         raise InputError(
             f"With the values that its paths drew, the assurance is past the limit of {MAX_BYTES // 2**20} MiB for a "
-            "file. Allow fewer paths, or give uncertain as ranges or SciPy distributions."
+            f"file. {'Use a nowcast with fewer draws' if 'today' in fields else mend}."
         )
     return text

@@ -2,15 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from epictrl.assurance.draws import Replay
 from epictrl.loop.law import HasLaw, Law
 from epictrl.loop.observation import Observation
 from epictrl.model import Plant
-
-if TYPE_CHECKING:
-    from epictrl.simulation.randomness import Uncertain
+from epictrl.simulation.randomness import OutsetDraws, Uncertain
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -35,12 +32,17 @@ class Question:
     integrals: Mapping[str, str]
     extinct_below: float | None
     observation: Observation | None
-    uncertain: "Uncertain"
+    uncertain: Uncertain
 
     @property
     def is_replayed(self) -> bool:
         """Whether the uncertain values are those that a file kept, because it could not hold their source."""
         return isinstance(self.uncertain, Replay)
+
+    @property
+    def starts_today(self) -> bool:
+        """Whether the paths start from a nowcast."""
+        return isinstance(self.uncertain, OutsetDraws)
 
     @property
     def holds_code(self) -> bool:

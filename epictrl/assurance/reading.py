@@ -43,11 +43,12 @@ def _assurance(data: Any, read_controller: ControllerReader) -> Assurance:
     if not file.asked.capacity and not file.asked.require:
         raise ValueError("it has neither a capacity nor a requirement")
     sources: dict[str, Any] = {name: rebuilt(source) for name, source in file.uncertain.items()}
+    plant, drawn = Plant(**file.plant), Replay(sources) if file.replayed else sources
     question = Question(
-        plant=Plant(**file.plant),
+        plant=plant,
         controller=None if file.controller is None else read_controller(file.controller),
         observation=None if file.observation is None else Observation(**file.observation),
-        uncertain=(Replay(sources) if file.replayed else sources) or None,
+        uncertain=file.today.draws(plant) if file.today else drawn or None,
         **msgspec.structs.asdict(file.asked),
     )
     outcome = Outcome(file.random, tuple(Tally(*each) for each in file.tallies), file.warnings)

@@ -72,7 +72,8 @@ class Assurance:
             return seen
         sure, allowed = f"With {100 * question.confidence:.10g}% confidence", f"{question.risk:g}"
         # A proof holds for each value in a range. This does not.
-        chance = "the chance of that" + (", averaged over the uncertain values," if question.uncertain else "")
+        drawn = "the nowcast's draws" if question.starts_today else "the uncertain values"
+        chance = "the chance of that" + (f", averaged over {drawn}," if question.uncertain else "")
         if self.status == "passed":
             return f"{seen} {sure} {chance} is at most {_up(self.risk_high)}, within the risk of {allowed}."
         if self.status == "failed":

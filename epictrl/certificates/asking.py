@@ -9,6 +9,8 @@ from epictrl.certificates.claims import USUAL_RISK
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.model import Plant, checks, symbol
 from epictrl.model.functions import is_condition
+from epictrl.simulation.outset import Outset
+from epictrl.simulation.randomness import OutsetDraws
 
 _LARGEST = 1e308
 
@@ -21,6 +23,11 @@ def asked_setting(
     for name in [name for name in states if name in plant.stages]:
         # A region is a box, so that for a total is the least box that holds it.
         states = dict.fromkeys(plant.stages[name], (0.0, states.pop(name)[1])) | states
+    if isinstance(uncertain, Outset | OutsetDraws):
+        raise InputError(
+            "No proof covers the draws of a nowcast, or the past that they bring; assure does. For a proof from their "
+            "mean alone, give today.plant_from_today as the plant, and ranges as uncertain."
+        )
     uncertain = getattr(uncertain, "box", uncertain)
     known = list(dict.fromkeys([*plant.params, "fraction"]))
     params = _read_ranges(uncertain, "uncertain", known, "parameter", "{'beta': (0.25, 0.3)}")

@@ -10,6 +10,7 @@ from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.estimation.kalman import KalmanFilter
 from epictrl.loop.law import Array, Law
 from epictrl.loop.observation import Observation
+from epictrl.loop.prior import Prior
 from epictrl.loop.streams import Stream
 from epictrl.model import Feature, Plant, checks, symbol
 from epictrl.model.plant import check_plant
@@ -34,7 +35,7 @@ class Estimated(Controller):
         track: Parameters to estimate too; or for each, how fast it wanders, as a relative standard deviation per
             root of time (by default 0.02). A law that reads one is given the estimate.
         spread: Standard deviations at the start. By default each infected state has that of the total infected, a
-            tracked parameter 30% of its value, and the others none.
+            tracked parameter 30% of its value, and the others none. From a nowcast, they are those of its draws.
         doubt: A relative white noise that the filter adds to each flow of new infections, for what the model gets
             wrong. By default 0.2 for a model without noise, which would otherwise stop heeding the reports, and else 0.
     """
@@ -64,8 +65,9 @@ class Estimated(Controller):
         """The law where every state is reported exactly."""
         return self.law_under(plant, Observation(), None)[0]
 
-    def law_under(self, plant: Plant, observation: Observation, start: Array | None) -> tuple[Law, Observation]:
-        """The law, and the observation as the streams that it reads. `start` is the run's nominal one."""
+    def law_under(self, plant: Plant, observation: Observation, start: Array | Prior | None) -> tuple[Law, Observation]:
+        """The law, and the observation as the streams that it reads. `start` is the run's nominal one, or its draws."""
+        prior, start = (start, None) if isinstance(start, Prior) else (None, start)
         model = self._model_of(plant, start)
         inner = self.controller.law(model)
         if not observation.streams:
@@ -73,7 +75,8 @@ class Estimated(Controller):
         wander = dict(self.track or {})  # type: ignore[arg-type]
         doubt = _DOUBT_WITHOUT_NOISE * (not model.is_noisy) if self.doubt is None else self.doubt
         spread = self._spread(model, wander)
-        kalman = KalmanFilter(model, observation.streams or {}, plant.calendar, wander, spread, doubt)
+        stated = model.in_stages(self.spread or {})
+        kalman = KalmanFilter(model, observation.streams or {}, plant.calendar, wander, spread, doubt, prior, stated)
 
         if inner.callback and inner.reads is None:
             inner = dataclasses.replace(inner, reads=tuple(map(symbol, model.states)))
@@ -92,6 +95,9 @@ class Estimated(Controller):
 
     def _model_of(self, plant: Plant, start: Array | None) -> Plant:
         model = self.model or plant
+        if (lag := plant.calendar.elapsed - model.calendar.elapsed) > 0:  # its time goes on, as the plant's does
+            lag = model.calendar.time_of(plant.start_date, "") if model.start_date and plant.start_date else lag
+            model = model.later(max(lag, 0), start_date=plant.start_date)
         model.check_features(
             "Estimated's model (see its model=)", Feature.SIGNED_STATES, Feature.STAGES, Feature.SERIES
         )

@@ -13,12 +13,14 @@ linear plant with normal errors this is the exact conditional law.
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
+import numpy as np
 import sympy as sp
 
 from epictrl.errors import InputError
-from epictrl.loop.law import Jump, law_symbol
+from epictrl.loop.law import Array, Jump, law_symbol
+from epictrl.loop.prior import Prior
 from epictrl.loop.streams import Stream
 from epictrl.model import Plant, symbol
 from epictrl.model.calculus import gradient
@@ -50,9 +52,13 @@ class KalmanFilter:
         wander: Mapping[str, float],
         spread: Mapping[str, float],
         doubt: float,
+        prior: Prior | None = None,
+        stated: Collection[str] = (),
     ) -> None:
         """The streams are published by `calendar`. `wander` names the tracked parameters, and `spread` has the
-        standard deviations at the model's start."""
+        standard deviations at the model's start. A `prior` replaces both for what it draws, but for the spreads that
+        were `stated`. It also says what the reports on their way count, so these are heeded from the first."""
+        self._knows_past = prior is not None
         self._model, self._streams, self._calendar = model, streams, calendar
         self.params: dict[sp.Symbol, float] = {}
         self._counts = {name: stream.count(name, model) for name, stream in streams.items()}
@@ -77,10 +83,12 @@ class KalmanFilter:
         self.meanings = {symbol(name): self.estimate(symbol(name)) for name in (*model.states, *model.params)}
 
         starts = self._starts(spread)
+        if prior:
+            starts |= self._starts_from(self._draws_of(prior), {self._logs.get(x, symbol(x)) for x in stated})
         rates = self._rates(wander, doubt)
         self.integrators = {name: (starts.get(name, sp.S.Zero), rate) for name, rate in rates.items()}
         stored = [*map(self.mean, self._variables), *itertools.starmap(self._covariance, self._pairs())]
-        self.held = {name: sp.S.Zero for name in stored if name not in rates}
+        self.held = {name: starts.get(name, sp.S.Zero) for name in stored if name not in rates}
         self.jumps = [*map(self._measuring, streams), *map(self._correcting, streams)]
 
     def mean(self, variable: sp.Symbol) -> sp.Symbol:
@@ -127,6 +135,32 @@ class KalmanFilter:
             starts[self._covariance(variable, variable)] = self._number(f"variance:{name}", (deviation / scale) ** 2)
         return starts
 
+    def _draws_of(self, prior: Prior) -> dict[sp.Symbol, Array]:
+        """Of the variables that the prior knows."""
+        model, drawn = self._model, prior.drawn
+        states = {name: drawn[name] for name in model.states if name in drawn}
+        totals = {name: drawn[name] for name, stages in model.stages.items() if name in drawn and {*stages} - {*states}}
+        found = {symbol(name): values for name, values in (states | model.in_stages(totals)).items()}
+        for name, log in self._logs.items():
+            if name in drawn and (drawn[name] / model.params[name] > 0).all():
+                found[log] = np.log(drawn[name] / model.params[name])
+        for name, stream in self._streams.items():
+            latest_first = prior.early_reports(name, stream).T[::-1] * _share(stream)
+            found |= dict(zip(self._slots[name], latest_first, strict=False)) | dict(prior.carried(name, stream))
+        return found
+
+    def _starts_from(self, draws: Mapping[sp.Symbol, Array], stated: Collection[sp.Symbol]) -> dict[sp.Symbol, sp.Expr]:
+        """Their means, and the covariances of all but the `stated` ones."""
+        if not draws:
+            return {}
+        values = np.array(np.broadcast_arrays(*draws.values()))
+        covariances = np.atleast_2d(np.cov(values, bias=True))
+        starts = {self.mean(each): sp.Float(mean) for each, mean in zip(draws, values.mean(axis=1), strict=True)}
+        for (i, a), (j, b) in itertools.combinations_with_replacement(enumerate(draws), 2):
+            if a not in stated and b not in stated:
+                starts[self._covariance(a, b)] = sp.Float(covariances[i, j])
+        return starts
+
     def _rates(self, wander: Mapping[str, float], doubt: float) -> dict[sp.Symbol, sp.Expr]:
         model = self._model
         # Each flow changes its two ends, and the tallies that count it.
@@ -165,7 +199,7 @@ class KalmanFilter:
     def _measuring(self, name: str) -> Jump:
         """Move the stream's slots on by one, put the prediction in the first, and begin a new count."""
         stream, count, slots = self._streams[name], self._counts[name], self._slots[name]
-        share = self._number(f"fraction:{name}", stream.usual_fraction) * (stream.samples or 1)
+        share = self._number(f"fraction:{name}", _share(stream))
         replaced = {slots[0]: share * count.expression, **dict(zip(slots[1:], slots, strict=False))}
         replaced |= dict.fromkeys(_restarted(count), sp.S.Zero)
         at_slots = {slot: self.mean(slot) for slot in slots}
@@ -195,7 +229,7 @@ class KalmanFilter:
         for a, b in self._pairs():
             learnt = gains[a] * factor * self._covariance(b, slot)
             changes[self._covariance(a, b)] = self._covariance(a, b) - learnt + raised[a] * raised[b]
-        return Jump(stream.period, _first_informative(stream), changes)
+        return Jump(stream.period, 0.0 if self._knows_past else _first_informative(stream), changes)
 
     def _never_negative(self) -> list[sp.Symbol]:
         """The compartments, the tallies of flows, and the slots of streams that count those."""
@@ -218,6 +252,11 @@ class KalmanFilter:
         if stream.noise:
             return self._number(f"noise:{name}", stream.noise**2) * square
         return self._number(f"error:{name}", (stream.error or 0.0) ** 2)
+
+
+def _share(stream: Stream) -> float:
+    """A report's mean, over what it counts."""
+    return stream.usual_fraction * (stream.samples or 1)
 
 
 def _restarted(count: Count) -> list[sp.Symbol]:

@@ -7,6 +7,7 @@ import sympy as sp
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.loop.law import Array, HasLaw, Law
 from epictrl.loop.observation import Observation
+from epictrl.loop.prior import Prior
 from epictrl.model import TIME, Plant, checks, symbol
 from epictrl.model.evaluation import symbols_in
 from epictrl.model.plant import check_plant
@@ -35,11 +36,12 @@ class ClosedLoop:
         plant: Plant,
         controller: HasLaw | Law | None,
         observation: Observation | None = None,
-        start: Array | None = None,
+        start: Array | Prior | None = None,
     ) -> "ClosedLoop":
         """From the arguments that users give. Raises `InputError` where the three do not fit together.
 
-        A controller whose law depends on the observation, or on the nominal `start`, has a method `law_under`.
+        A controller whose law depends on the observation, or on what is known of the `start`, has a method
+        `law_under`.
         """
         check_plant(plant)
         if observation is not None and not isinstance(observation, Observation):

@@ -23,8 +23,9 @@ _ERRORS = ("dispersion", "noise", "error", "samples")
 class Stream:
     """A report that is published at t = 0, `period`, 2 `period`, ..., and stands until the next.
 
-    It describes the plant as it was `delay` earlier. Before t = 0 the plant was at its start, and nothing flowed. The
-    report is exact, unless one of `dispersion`, `noise`, `error` and `samples` is given.
+    It describes the plant as it was `delay` earlier. Before t = 0 the plant was at its start, and nothing flowed,
+    unless the run starts from a nowcast. The report is exact, unless one of `dispersion`, `noise`, `error` and
+    `samples` is given.
 
     Args:
         counts: A prevalence such as "I + H"; an incidence over one period, such as "new(E -> I)"; or a running total,
@@ -96,8 +97,7 @@ class Stream:
         """As a function of the time of publication."""
         if not self.weekdays:
             return sp.S.One
-        first = calendar.start.weekday() if calendar.start else 0
-        day, mean = modulo(Floor(TIME + sp.S.Half) + first, sp.Integer(7)), sum(self.weekdays) / 7
+        day, mean = modulo(Floor(TIME + sp.S.Half) + calendar.weekday, sp.Integer(7)), sum(self.weekdays) / 7
         return sp.Add(*(sp.Rational(factor / mean) * IsZero(day - k) for k, factor in enumerate(self.weekdays)))
 
     def to_dict(self) -> dict[str, Any]:

@@ -49,9 +49,30 @@ def date_text(moment: dt.datetime) -> str:
 
 @dataclass(frozen=True)
 class Calendar:
-    """`start` is t = 0, and the unit of time is a day. Without a `start`, only numbers are times."""
+    """`start` is t = 0, and the unit of time is a day. Without a `start`, only numbers are times.
+
+    `elapsed` is how much of the plant's own time has passed at t = 0.
+    """
 
     start: dt.datetime | None = None
+    elapsed: float = 0.0
+
+    @property
+    def own(self) -> "Calendar":
+        """That of the plant's own time, in which its text is written."""
+        return Calendar(self.moved(-self.elapsed).start) if self.elapsed else self
+
+    @property
+    def weekday(self) -> int:
+        """Of t = 0, with 0 for Monday. Without a `start`, the plant's own time began on a Monday."""
+        return self.start.weekday() if self.start else round(self.elapsed) % 7
+
+    def moved(self, time: float) -> "Calendar":
+        """The calendar whose t = 0 is this time."""
+        try:
+            return Calendar(self.start and self.start + time * _DAY, self.elapsed + time)
+        except OverflowError:
+            raise InputError(f"{time:g} days from {self.start} is off the calendar. Give a shorter time.") from None
 
     def time_of(self, value: Any, what: str) -> float:
         """A number as it is, and a date as the days since the start."""

@@ -26,7 +26,7 @@ _CALL = re.compile(r"\b(new|cumulative)\s*\(")
 
 
 class Tally(NamedTuple):
-    """Adds up what some flows and moves carry, or else a `rate`, which was typed as `text`.
+    """Adds up what some flows and moves carry, or else a `rate`. It was typed as `text`.
 
     A move is (its event's place, its own).
     """
@@ -35,6 +35,13 @@ class Tally(NamedTuple):
     moves: tuple[tuple[int, int], ...] = ()
     rate: sp.Expr | None = None
     text: str = ""
+
+    def in_plant(self, plant: Plant) -> "Tally | None":
+        """The tally of the same text in another plant; None if that has no such flow."""
+        try:
+            return _read_tally(plant, self.text, "a count")
+        except InputError:
+            return None
 
 
 @dataclass(frozen=True)
@@ -95,8 +102,9 @@ def _read_tally(plant: Plant, what: str, where: str) -> Tally:
         for place, action in enumerate(event.actions)
         if isinstance(action, Move) and is_counted(action)
     )
-    if flows or moves:
-        return Tally(flows, moves)
+    spent = [action for event in plant.spent_events for action in event.actions if isinstance(action, Move)]
+    if flows or moves or any(map(is_counted, spent)):
+        return Tally(flows, moves, text=what)
     if not what:
         raise InputError("new() counts new infections, but the plant has none. Set infected=, or name a flow.")
     raise unknown_name(what if is_arrow else f"-> {what}", _arrows(plant), "flow", where)

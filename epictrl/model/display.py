@@ -181,8 +181,10 @@ def _further_facts(plant: Shown) -> list[tuple[str, str]]:
     facts += [("stage chain", f"{name} has {count} stages") for name, count in source.get("stages", {}).items()]
     for name, series in source.get("series", {}).items():
         times, kind = series["times"], "interpolated" if series["linear"] else "held"
-        span = f"from {plant.calendar.named(times[0])} to {plant.calendar.named(times[-1])}"
+        span = f"from {plant.calendar.own.named(times[0])} to {plant.calendar.own.named(times[-1])}"
         facts.append(("series", f"{name} has {len(times)} {kind} values, {span}"))
+    if elapsed := source.get("elapsed"):
+        return [*facts, ("calendar", f"runs start at {plant.calendar.own.named(elapsed)} of the plant's own time")]
     return facts + [("calendar", f"t is in days from {source.get('start_date')}")] * ("start_date" in source)
 
 
@@ -201,7 +203,7 @@ def _opaque_parser(plant: Shown) -> Callable[[str], sp.Expr]:
     switching = [*source["regimes"]["params"], REGIME] if "regimes" in source else []
     declared = (*plant.states, *plant.typed_states, *plant.inputs, *plant.params, *plant.definitions)
     names = {name: symbol(name) for name in (*declared, *source.get("series", ()), *switching, "t")}
-    return lambda text: parse(plant.calendar.with_times(text), names, noises=True, delays=True)
+    return lambda text: parse(plant.calendar.own.with_times(text), names, noises=True, delays=True)
 
 
 def _equations(plant: Shown) -> dict[str, dict[str, sp.Expr]]:

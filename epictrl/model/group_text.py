@@ -47,11 +47,11 @@ class Pattern:
         self.rates = [self._without_sums(rate) for _, _, rate in arrows]
         self.equations = {name: self._without_sums(text) for name, text in typed.get("equations", {}).items()}
         self.definitions = {name: self._without_sums(text) for name, text in plant.definitions.items()}
-        self._events = [self._event_without_sums(each) for each in read_events(typed.get("events"), plant.calendar)]
+        self._events = [self._event_without_sums(each) for each in read_events(typed.get("events"), plant.calendar.own)]
         self.mixing = [self._without_sums(text) for text in mixing]
 
         self.names = {name: symbol(name) for name in (*self._plain, *self._sums.values())} | {"t": TIME}
-        dated = {name: plant.calendar.with_times(text) for name, text in self.definitions.items()}
+        dated = {name: plant.calendar.own.with_times(text) for name, text in self.definitions.items()}
         self.names |= resolve_definitions(dated, self.names, noises=True)
         flows = [
             Flow(source, target, *split_noise(self.parse(rate), "a flow"))
@@ -66,7 +66,7 @@ class Pattern:
         self.common_definitions = {total: self._summed(term) for term, total in self._sums.items()}
 
     def parse(self, text: str) -> sp.Expr:
-        return parse(self.plant.calendar.with_times(text), self.names, noises=True, delays=True)
+        return parse(self.plant.calendar.own.with_times(text), self.names, noises=True, delays=True)
 
     def define(self, name: str, text: str) -> str:
         """Add a definition to each group, under a name like this one."""

@@ -42,7 +42,7 @@ class Mixer:
         self._infected = {*plant.infected, *totals} & pattern.own
         self._people = {*plant.compartments, *plant.stages, *self._infected}
         known = {"infected": plant.parse("infected")} | pattern.names
-        texts = map(plant.calendar.with_times, pattern.mixing)
+        texts = map(plant.calendar.own.with_times, pattern.mixing)
         self._mixing = [self._spread(parse(text, known, "mixing", delays=True)) for text in texts]
         self._meetings: list[_Meeting] = []
         self.carried: dict[sp.Expr, tuple[str, str]] = {}

@@ -1,6 +1,7 @@
 """`Plant`: the Itô system dx = f(t, x, u) dt + G(t, x, u) dW that a user types in, with its events and regimes."""
 
 import copy
+import dataclasses
 import datetime
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.model import checks
 from epictrl.model.arguments import Bounds, read_bounds, read_labels, read_params, read_stages
-from epictrl.model.calendar import Calendar, read_date
+from epictrl.model.calendar import Calendar, Moment, read_date
 from epictrl.model.evaluation import subexpressions, symbols_in
 from epictrl.model.event_text import read_events
 from epictrl.model.events import Event, Poisson
@@ -66,6 +67,8 @@ class Plant:
             give {"values": table["mobility"], "linear": True}.
         start_date: The date of t = 0. Time is then in days, and dates work wherever times do.
         labels: What tables and figures call each name, such as {"I": "infectious people"}.
+        elapsed: How much of the plant's own time has passed at t = 0, as `later` sets it. The times in its flows,
+            equations, definitions, events and series count from that much earlier.
     """
 
     _structure: Structure
@@ -90,6 +93,7 @@ class Plant:
         series: Mapping[str, Any] | None = None,
         start_date: str | datetime.date | None = None,
         labels: Mapping[str, str] | None = None,
+        elapsed: float = 0.0,
     ) -> None:
         if isinstance(flows, str):
             flows = [line.strip() for line in flows.splitlines() if line.strip()]
@@ -105,7 +109,8 @@ class Plant:
         fixed = checks.mapping(params, "params", "{'beta': 0.3}")
         fixed = {name: value for name, value in fixed.items() if not chain or name not in chain.params}
         self._params = read_params(fixed | switching)
-        calendar = Calendar(None if start_date is None else read_date(start_date, "start_date"))
+        first_day = None if start_date is None else read_date(start_date, "start_date")
+        calendar = Calendar(first_day, checks.non_negative(elapsed, "elapsed"))
         columns = checks.mapping(series, "series", "{'m': table['mobility']}")
         self._bounds = read_bounds(inputs)
         self._statements: dict[str, _Statement] = {}  # a fit's draws give way to these
@@ -121,10 +126,10 @@ class Plant:
             new_infections=checks.texts(new_infections, "new_infections") if chosen and flows else None,
             incidence=pairs(new_infections, "new_infections") if chosen and not flows else None,
             demographic_noise=bool(demographic_noise),
-            events=read_events(events, calendar),
+            events=read_events(events, calendar.own),
             regimes=chain,
             stages=read_stages(stages),
-            series=tuple(read_series(name, column, calendar) for name, column in columns.items()),
+            series=tuple(read_series(name, column, calendar.own) for name, column in columns.items()),
             calendar=calendar,
         )
         self._structure = read_structure(source)
@@ -193,6 +198,11 @@ class Plant:
         return self._structure.events
 
     @property
+    def spent_events(self) -> tuple[Event, ...]:
+        """The timed events that were over by t = 0, and so are not among `events`."""
+        return self._structure.spent_events
+
+    @property
     def regimes(self) -> Regimes | None:
         return self._structure.source.regimes
 
@@ -203,7 +213,7 @@ class Plant:
 
     @property
     def series(self) -> dict[str, Series]:
-        return {each.name: each for each in self._structure.source.series}
+        return {each.name: each for each in self._structure.series}
 
     @property
     def delays(self) -> tuple[Past, ...]:
@@ -360,6 +370,26 @@ class Plant:
         other = copy.copy(self)
         other._x0 = dict(zip(self.states, self.start(given).tolist(), strict=True))
         other._statements = self._stating(other._x0)
+        return other
+
+    def later(self, time: Moment, *, start_date: Moment | None = None, regime: int | None = None) -> Self:
+        """The same plant with t = 0 at this time or date. Its seasons, switches, series, events and calendar go on.
+
+        Timed events up to and including that time have fired. The start stays as it is: set it with `with_start`.
+
+        Args:
+            start_date: The date of the new t = 0, for a plant that has no calendar.
+            regime: The regime then, if it is not the one in which the plant started.
+        """
+        source = self._structure.source
+        calendar = self.calendar.moved(checks.non_negative(self.calendar.time_of(time, "time"), "The later time"))
+        if calendar.start is None and start_date is not None:
+            calendar = Calendar(read_date(start_date, "start_date"), calendar.elapsed)
+        regimes = source.regimes
+        if regimes and regime is not None:
+            regimes = dataclasses.replace(regimes, start=checks.whole(regime, "regime", 0, len(regimes) - 1))
+        other = copy.copy(self)
+        other._structure = read_structure(dataclasses.replace(source, calendar=calendar, regimes=regimes))
         return other
 
     def seen_through(self, reports: Iterable[str]) -> Self:

@@ -69,6 +69,7 @@ class Source:
             "stages": dict(self.stages),
             "series": {each.name: series_to_dict(each) for each in self.series},
             "start_date": self.calendar.start and date_text(self.calendar.start),
+            "elapsed": self.calendar.elapsed,
         }
         arguments = {key: value for key, value in arguments.items() if value}
         if self.new_infections is not None:

@@ -9,6 +9,7 @@ import sympy as sp
 
 from epictrl.errors import InputError, unknown_name
 from epictrl.model import incidence
+from epictrl.model.elapsed import event_after, series_after
 from epictrl.model.evaluation import subexpressions, symbols_in
 from epictrl.model.event_text import parse_event
 from epictrl.model.events import Action, Event, Move, Poisson, When
@@ -20,7 +21,7 @@ from epictrl.model.parser import names_in, parse
 from epictrl.model.regimes import REGIME, by_regime
 from epictrl.model.source import Source
 from epictrl.model.stages import Chain, stage_names
-from epictrl.model.tabulated import Tabulated
+from epictrl.model.tabulated import Series, Tabulated
 
 MAX_STATES = 1000
 
@@ -41,7 +42,8 @@ class Structure:
         self.states, self.infected = self._in_stages(typed), self._in_stages(source.infected)
         self.compartments = self._in_stages([name for name in typed if name not in signed])
         _check_count(self.states)
-        self.names = _name_table(source, list(dict.fromkeys([*typed, *self.states])))
+        self.series = tuple(series_after(each, source.calendar.elapsed) for each in source.series)
+        self.names = _name_table(source, list(dict.fromkeys([*typed, *self.states])), self.series)
 
         flows = [self._flow(*arrow) for arrow in arrows]
         equations = [self._flow(None, state, rate, equation=True) for state, rate in source.equations]
@@ -65,14 +67,17 @@ class Structure:
         self.demographic_noises = tuple(f"dB:{k}" for k in range(counted)) if source.demographic_noise else ()
         for k, name in enumerate(self.demographic_noises):
             flows[k] = dataclasses.replace(flows[k], noise={**flows[k].noise, name: sp.sqrt(Absolute(flows[k].rate))})
-        self.flows, self.events = tuple(flows), tuple(events)
+        coming = [event_after(event, source.calendar.elapsed) for event in events]
+        self.flows, self.events = tuple(flows), tuple(filter(None, coming))
+        self.spent_events = tuple(event for event, rest in zip(events, coming, strict=True) if rest is None)
+        self.names["t"] = TIME  # in all but the plant's own text
         self.delays = self._delays()
 
     def _in_stages(self, names: Sequence[str]) -> tuple[str, ...]:
         return tuple(each for name in names for each in self.stages.get(name, [name]))
 
     def _parse(self, text: str | float, where: str) -> sp.Expr:
-        return parse(self.source.calendar.with_times(text), self.names, where, noises=True, delays=True)
+        return parse(self.source.calendar.own.with_times(text), self.names, where, noises=True, delays=True)
 
     def _flow(self, source: str | None, target: str | None, rate: str, *, equation: bool = False) -> Flow:
         arrow = f"{source or ''} -> {target or ''}".strip()
@@ -82,7 +87,7 @@ class Structure:
     def _event(self, number: int, states: Sequence[str], flows: Sequence[Flow]) -> Event:
         """A move counts as cases if it brings people from an uninfected state, or takes a flow of new infections."""
         source, name = self.source, f"event {number + 1}"
-        event = parse_event(source.events[number], name, self._parse, source.calendar, states, source.params)
+        event = parse_event(source.events[number], name, self._parse, source.calendar.own, states, source.params)
         if any(is_noise(each.name) for each in symbols_in([*event.timing, *event.sizes])):
             raise InputError(f"A noise stands in {name}, but belongs only in flows and equations. Remove it there.")
         infections = {(flow.source, flow.target) for flow in flows if flow.new_infection}
@@ -205,7 +210,7 @@ def _order_states(mentioned: Sequence[str], wanted: Sequence[str]) -> tuple[str,
     return tuple(wanted)
 
 
-def _name_table(source: Source, states: Sequence[str]) -> dict[str, sp.Expr]:
+def _name_table(source: Source, states: Sequence[str], series: Sequence[Series]) -> dict[str, sp.Expr]:
     """Each name's expression: its symbol, or for a definition what it stands for."""
     kinds: dict[str, str] = {}
     declared = {
@@ -222,11 +227,11 @@ def _name_table(source: Source, states: Sequence[str]) -> dict[str, sp.Expr]:
             if check_name(name, kind) in kinds:
                 raise InputError(f"{name!r} is declared twice, as {kinds[name]} and as {kind}. Rename one of them.")
             kinds[name] = kind
-    names = {name: symbol(name) for name in kinds} | {"t": TIME}
-    names |= {each.name: Tabulated(TIME, each) for each in source.series}
+    names = {name: symbol(name) for name in kinds} | {"t": TIME + sp.Rational(repr(source.calendar.elapsed))}
+    names |= {each.name: Tabulated(TIME, each) for each in series}
     if regimes := source.regimes:
         names |= {name: by_regime(list(map(symbol, regimes.members(name)))) for name in regimes.params}
-    definitions = {name: source.calendar.with_times(text) for name, text in source.definitions}
+    definitions = {name: source.calendar.own.with_times(text) for name, text in source.definitions}
     names.update(resolve_definitions(definitions, names, noises=True))
     return names
 

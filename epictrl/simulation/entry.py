@@ -58,7 +58,8 @@ def simulate(
         keep: How many paths to keep whole; by default 100. Means, variances and metrics cover all paths.
         integrals: Expressions whose integrals become metrics, by name.
         uncertain: Parameters or starts to draw for each path: a `Fit`, or for each name a SciPy distribution, a
-            range (low, high) or an array with a value for each path. The controller keeps the nominal values.
+            range (low, high) or an array with a value for each path. The controller keeps the nominal values. With
+            a nowcast the run starts today, from its draws and their past.
         observation: What the controller sees.
         extinct_below: The total infected at which the outbreak counts as over; by default a millionth of its peak.
         threads: By default, all cores.

@@ -11,10 +11,12 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
+from epictrl.loop.law import Array
 from epictrl.model import TIME, symbol
 from epictrl.simulation.layout import Integers
 from epictrl.simulation.symbols import family
 
+_JUST_BEFORE = 1e-6
 _ADAPTIVE_WINDOWS = 4000
 _REPORTED_WINDOWS = 256
 """A report's delay needs no more windows than this, unless they would be over eight steps long."""
@@ -100,6 +102,17 @@ class History:
     def ring_rows(self) -> int:
         return self.slots * len(self.line.sources)
 
+    def before_start(self) -> tuple[Array, Integers]:
+        """The times up to 0 that will be loaded, beginning with the first window's, and their slots."""
+        points, windows = self.line.points, round(self.delay / self.width)
+        if points == 1:
+            numbers = np.arange(math.floor(self.delay / self.width) + 1)
+            return numbers * self.width - self.delay, numbers % self.slots
+        numbers = np.arange(-windows * self._slots_per_window, int(not self.of_plant))
+        window, place = np.divmod(numbers, self._slots_per_window)
+        closing = _JUST_BEFORE * (place == points - 1)
+        return (window + place / (points - 1) - closing) * self.width, numbers % self.slots
+
     def store_slots(self, points: Integers) -> Integers:
         """For the numbers of stored points. Here and below, -1 is none."""
         window, place = np.divmod(points, max(self.line.points - 1, 1))
@@ -110,6 +123,6 @@ class History:
         return np.where((windows < 0) | (not self.of_plant), -1, (windows * self.line.points - 1) % self.slots)
 
     def load_slots(self, windows: Integers) -> Integers:
-        """Slots for times before 0 have not been written to, so they still hold the start."""
+        """Slots for times before 0 have not been written to, so they still hold the start, or what came before it."""
         first = windows if self.line.points < 2 else (windows - round(self.delay / self.width)) * self._slots_per_window
         return np.where((windows < 0) | (self.delay >= self.t_final), -1, first % self.slots)

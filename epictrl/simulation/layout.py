@@ -35,6 +35,8 @@ LINE_FIELDS = 6
 BROWNIAN_STREAM, PARAMETER_STREAM, OBSERVATION_STREAM, EVENT_STREAM, FLOW_STREAM, ROUNDING_STREAM = (
     kind << 24 for kind in range(6)
 )
+OUTSET_STREAM = PARAMETER_STREAM + (1 << 24) - 1
+"""Picks each path's draw of an outset."""
 
 BLOW_UP = 1e150
 """A state this large has blown up. Its square still fits in a double."""

@@ -14,6 +14,8 @@ from epictrl.model.events import Move
 from epictrl.model.functions import Past
 from epictrl.model.names import is_noise
 from epictrl.model.regimes import REGIME
+from epictrl.simulation.outset import Outset
+from epictrl.simulation.randomness import OutsetDraws, Uncertain, uncertain_names
 
 METHODS = ("heun", "euler", "milstein", "adaptive", "exact")
 
@@ -23,12 +25,14 @@ _TIMES_EXAMINED = 101
 _HUGE_INPUT = 1e9
 
 
-def read_method(method: Any, plant: Plant, start: Array, t_final: float, drawn: Collection[str]) -> str:
-    """`drawn` are the parameters and starts that differ from path to path."""
+def read_method(method: Any, plant: Plant, start: Array, t_final: float, uncertain: Uncertain) -> str:
+    drawn = uncertain_names(uncertain, plant)
     diffuses = plant.diffuses_unless(drawn)
+    drawn_people = not {*plant.compartments, *plant.stages}.isdisjoint(drawn)
+    if isinstance(uncertain, OutsetDraws) and drawn_people:
+        start, drawn_people = _most_crowded(uncertain.outset, plant, start), not uncertain.outset.has_whole_people
     if method is None:
         whole = plant.demographic_noise and not _against_exact(plant, start, drawn)
-        drawn_people = not {*plant.compartments, *plant.stages}.isdisjoint(drawn)
         if whole and not drawn_people and _stays_small(plant, start, t_final):
             return "exact"
         return "heun" if diffuses else "adaptive"
@@ -39,6 +43,13 @@ def read_method(method: Any, plant: Plant, start: Array, t_final: float, drawn: 
     if method == "exact" and (obstacle := _against_exact(plant, start, drawn)):
         raise InputError(f"The method 'exact' moves whole people, one at a time. {obstacle}")
     return str(method)
+
+
+def _most_crowded(outset: Outset, plant: Plant, start: Array) -> Array:
+    """The draw with the most people, rounded as the exact method would. The draws' mean is not whole, if they are."""
+    draw = np.argmax(sum(outset.present[name] for name in outset.plant.compartments))
+    people = {name: np.round(outset.present[name][draw]) for name in outset.plant.compartments}
+    return np.array([people.get(name, value) for name, value in zip(plant.states, start, strict=True)])
 
 
 def _against_exact(plant: Plant, start: Array, drawn: Collection[str]) -> str | None:

@@ -16,12 +16,15 @@ from epictrl.simulation.blueprint import series_symbols, substituted
 from epictrl.simulation.events import events_of
 from epictrl.simulation.kernel.phases import kernel_address
 from epictrl.simulation.point import Point
+from epictrl.simulation.prelude import Prelude
 from epictrl.simulation.randomness import draw_uncertain, exponentials, normals, signed_seed
 from epictrl.simulation.reporting import Reader, Reporter
 from epictrl.simulation.setup import Setup
 from epictrl.simulation.switches import MIDDLE_OF_STEP
 from epictrl.simulation.symbols import EXTINCT_BELOW, EXTINCT_SHARE, FIRING_CREDIT, PATH
 from epictrl.simulation.workers import aligned_zeros
+
+_JUST_BEFORE = 1e-9
 
 
 def shared_values(setup: Setup, times: Array | float) -> dict[sp.Symbol, Array | float]:
@@ -70,16 +73,19 @@ class Paths:
     def _set_start(self) -> None:
         setup, loop = self.setup, self._loop
         plant = setup.plant
-        for name, value in (dict(zip(plant.states, setup.start, strict=True)) | plant.in_stages(self.draws)).items():
-            self[symbol(name)] = value
         if plant.regimes:
             self[symbol(REGIME)] = plant.regimes.start
+        for name, value in (dict(zip(plant.states, setup.start, strict=True)) | plant.in_stages(self.draws)).items():
+            self[symbol(name)] = value
         if PATH in loop.rows:
             self._set_start_of_events()
-        self._fill_rings(of_plant=False)
         self._draw_errors(0)
-        for reporter in self.reporters:
-            self[reporter.form.row] = reporter.begin(self._reader(0.0))
+        if setup.prelude:
+            self._set_past(setup.prelude, setup.prelude.draws.chosen(setup.seed, self.paths))
+        else:
+            self._fill_rings(of_plant=False)
+            for reporter in self.reporters:
+                self[reporter.form.row] = reporter.begin(self._reader(0.0))
         starts = {**setup.law.held, **{name: start for name, (start, _) in setup.law.integrators.items()}}
         with np.errstate(all="ignore"):
             point = self.point(0.0)
@@ -93,10 +99,36 @@ class Paths:
             self[layout.PEAK] = point.plant(loop.infected)
             if loop.noted:
                 self._note_start()
+            if plant.calendar.elapsed:
+                self._note_conditions()
         self[layout.FAILED_AT] = self[layout.MIN_GAP] = math.inf
         self[layout.LAST_UPDATE] = -math.inf
         self[layout.NEXT_STEP] = setup.dt * 1e-3
         self[layout.STEP_CREDIT] = self[layout.EVENT_CREDIT] = layout.CREDIT
+
+    def _set_past(self, prelude: Prelude, chosen: layout.Integers) -> None:
+        """Fill the rings, the streams' tallies and their first reports from each path's `chosen` draw."""
+        rows, noted = self._loop.rows, dict(self._loop.blueprint.noted)
+        series = {name: node for node, name in series_symbols(self.setup.plant).items()}
+        for history, ring_row in zip(self.setup.histories, self._ring_rows(), strict=True):
+            line, (times, slots) = history.line, history.before_start()
+            for k, source in enumerate(line.sources):
+                (values,) = prelude.at([substituted(noted.get(source, source), series)], times)
+                places = [*(ring_row + slots * len(line.sources) + k), *(rows[point[k]] for point in line.seen)]
+                for place, column in zip(places, [*values.T, *values.T[: line.points]], strict=True):
+                    self[int(place)] = column[chosen]
+        for reporter in self.reporters:
+            name, stream = reporter.form.name, reporter.stream
+            for tally, values in prelude.carried(name, stream).items():
+                self[self._loop.total(tally.name)] = values[chosen]
+            self[reporter.form.row] = reporter.begin(self._reader(0.0), prelude.early_reports(name, stream), chosen)
+
+    def _note_conditions(self) -> None:
+        """In a plant that has been running, a condition that turns true just as the run begins is yet to fire."""
+        before = self.point(-_JUST_BEFORE * self.setup.t_final)
+        for event, form in zip(self.setup.plant.events, self._loop.events, strict=False):
+            if isinstance(event.trigger, When) and event.actions:
+                self[form.memory] = before.plant(form.trigger)
 
     def _set_start_of_events(self) -> None:
         setup, loop = self.setup, self._loop
@@ -110,14 +142,15 @@ class Paths:
             self[clock] = exponentials(setup.seed, self.paths, layout.FLOW_STREAM + number)
 
     def _note_start(self) -> None:
-        """Before t = 0 all was as at the start, with the inputs that the law's first update gives."""
+        """Without a prelude, all before t = 0 was as at the start, with the inputs of the law's first update."""
         loop, before = self._loop, self.point(0.0)
         updated = {name: before.law(value) for name, value in loop.update.items()}
         after = Point(loop, NumpyOps(), lambda row: updated.get(row, self[row]), shared_values(self.setup, 0.0))
         updated |= {row: after.law(loop.applied[name]) for name, row in loop.held_inputs.items()}
         for row, value in loop.noted.items():
             self[row] = after.plant(value)
-        self._fill_rings(of_plant=True)
+        if not self.setup.prelude:
+            self._fill_rings(of_plant=True)
 
     def _fill_rings(self, *, of_plant: bool) -> None:
         """With the present values of their sources."""

@@ -9,8 +9,10 @@ import numpy as np
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.loop.law import Array
 from epictrl.model import Plant, checks
+from epictrl.model.plant import Start, check_plant
 from epictrl.native import run_driver
 from epictrl.simulation import layout
+from epictrl.simulation.outset import Outset
 
 
 @runtime_checkable
@@ -54,11 +56,49 @@ class FitDraws:
         return ({"held": list(self.held)} if self.held else {}) | self.fit.to_dict()
 
 
+@dataclass(frozen=True)
+class OutsetDraws:
+    """An outset's draws, less those of the `held` names. Each path takes one whole draw, with its past."""
+
+    outset: Outset
+    held: tuple[str, ...] = ()
+
+    @property
+    def uncertain_names(self) -> list[str]:
+        return [name for name in self.outset.present if name not in self.held]
+
+    def chosen(self, seed: int, paths: int) -> layout.Integers:
+        """The number of each path's draw."""
+        from scipy.special import ndtr
+
+        shares = ndtr(normals(seed, paths, 0, layout.OUTSET_STREAM))
+        return np.minimum(shares * self.outset.size, self.outset.size - 1).astype(np.int64)
+
+    def to_dict(self) -> dict[str, Any]:
+        described = {"today": self.outset.date, "draws": self.outset.size, "digest": self.outset.digest}
+        return described | ({"held": list(self.held)} if self.held else {})
+
+
 class FitRanges(dict[str, tuple[float, float]]):
     """A fit's intervals as uniform ranges. The user did not name them, so they give way with no warning."""
 
 
-Uncertain = Mapping[str, Any] | JointDistribution | FitDraws | None
+Uncertain = Mapping[str, Any] | JointDistribution | FitDraws | Outset | OutsetDraws | None
+
+
+def from_today(plant: Plant, x0: Start | None, uncertain: Uncertain) -> tuple[Plant, Uncertain]:
+    """For an outset, the plant that begins today at `x0` or the draws' mean, and the draws that are left to make.
+
+    Any other `uncertain` changes nothing, and neither does a second call.
+    """
+    if isinstance(uncertain, Outset):
+        outset, usual = uncertain.plain, uncertain.nominal(check_plant(plant))
+        held = outset.stated_on(plant)
+        plant = usual if x0 is None else usual.with_start(x0)
+        if plant.x0 != usual.x0 or not set(held).isdisjoint(outset.plant.states):
+            held += plant.states  # the entries of a start must add up
+        return plant, holding(OutsetDraws(outset), held)
+    return plant, uncertain
 
 
 def settled(uncertain: Uncertain, plant: Plant) -> Uncertain:
@@ -70,6 +110,10 @@ def settled(uncertain: Uncertain, plant: Plant) -> Uncertain:
 
 def holding(uncertain: Uncertain, names: Collection[str]) -> Uncertain:
     """A settled `uncertain` that does not draw these names."""
+    if isinstance(uncertain, OutsetDraws):
+        return OutsetDraws(
+            uncertain.outset, tuple(x for x in uncertain.outset.present if x in {*names, *uncertain.held})
+        )
     if isinstance(uncertain, Mapping) and not set(names).isdisjoint(uncertain):
         kept = {name: source for name, source in uncertain.items() if name not in names}
         return (FitRanges(kept) if isinstance(uncertain, FitRanges) else kept) or None
@@ -105,6 +149,8 @@ def uncertain_names(uncertain: Uncertain, plant: Plant) -> list[str]:
     """The parameters and starting states that differ from path to path."""
     if uncertain is None:
         return []
+    if isinstance(uncertain, OutsetDraws):
+        return uncertain.uncertain_names
     if isinstance(uncertain, JointDistribution | FitDraws):
         names = list(uncertain.uncertain_names)
     else:
@@ -120,6 +166,9 @@ def draw_unchecked(uncertain: Uncertain, plant: Plant, seed: int, paths: int) ->
     """Each path's values. A name has a stream of its own, so its draws do not depend on what else is uncertain."""
     if uncertain is None:
         return {}
+    if isinstance(uncertain, OutsetDraws):
+        chosen = uncertain.chosen(seed, paths)
+        return {name: uncertain.outset.present[name][chosen] for name in uncertain.uncertain_names}
     if isinstance(uncertain, FitDraws):
         whole = draw_unchecked(uncertain.fit, plant, seed, paths)
         return {name: whole[name] for name in uncertain.uncertain_names}

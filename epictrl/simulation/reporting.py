@@ -39,9 +39,12 @@ class Reporter:
             low, high = stream.fraction
             self.fraction = self._generator(0, _FRACTION).uniform(low, high, self._paths)
 
-    def begin(self, read: Reader) -> Array:
-        """Note what the reports of times before 0 describe. Gives a report to stand until the first is published."""
-        self._before_start = read(self.form.expression, {})
+    def begin(self, read: Reader, early: Array | None = None, chosen: Integers | None = None) -> Array:
+        """Note what the reports of times before 0 describe. Gives a report to stand until the first is published.
+
+        They describe the start, unless `early` has them by draw and report, and `chosen` each path's draw.
+        """
+        self._at_start, self._early, self._chosen = read(self.form.expression, {}), early, chosen
         return self.publish(0, 0.0)
 
     def measure(self, report: int, read: Reader) -> None:
@@ -49,7 +52,9 @@ class Reporter:
         self._counted = {tally: read(tally, {}) for tally in self.form.restarted}
 
     def publish(self, report: int, time: float) -> Array:
-        true = self._on_the_way.pop(report, self._before_start)
+        true = self._on_the_way.pop(report, self._at_start)
+        if self._early is not None and report < self._early.shape[1]:
+            true = self._early[self._chosen, report]
         if not np.isfinite(true).all():
             raise SimulationError(
                 f"The stream {self.form.name} is infinite or NaN in its report of t = {time:g}. Guard the divisions in "

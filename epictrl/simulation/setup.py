@@ -23,7 +23,16 @@ from epictrl.simulation import layout
 from epictrl.simulation.blueprint import draw_up, series_symbols
 from epictrl.simulation.history import History, window_width
 from epictrl.simulation.methods import read_method
-from epictrl.simulation.randomness import Uncertain, check_uncertain, overridden, settled, uncertain_names
+from epictrl.simulation.prelude import Prelude
+from epictrl.simulation.randomness import (
+    OutsetDraws,
+    Uncertain,
+    check_uncertain,
+    from_today,
+    overridden,
+    settled,
+    uncertain_names,
+)
 from epictrl.simulation.storage import Loop, loop_of
 from epictrl.simulation.symbols import (
     DWELL,
@@ -102,6 +111,11 @@ class Setup:
         drawn = uncertain_names(self.uncertain, self.plant)
         return loop_of(draw_up(self.closed, self.method, drawn, self.integrals, self.tallies))
 
+    @functools.cached_property
+    def prelude(self) -> Prelude | None:
+        """What happened before t = 0. None where the plant stood still."""
+        return _prelude(self.plant, self.uncertain)
+
     @property
     def adaptive(self) -> bool:
         return self.method == "adaptive"
@@ -148,7 +162,9 @@ class Setup:
                 else float(evaluate([line.delay], self.plant.param_values)[0])
             )
             width = window_width(line, delay, self.dt, self.t_final) if line.points > 1 else self.law.period
-            found.append(History(line, delay, width or self.t_final, self.t_final))
+            # A real past needs room for a whole delay, however soon the run ends.
+            span = max(self.t_final, 2 * delay) if self.prelude else self.t_final
+            found.append(History(line, delay, width or self.t_final, span))
         return found
 
     @property
@@ -252,7 +268,9 @@ def read_setup(
     threads: Any = None,
 ) -> Setup:
     """Check `simulate`'s arguments. Without `dt`, the setup holds the longest step that could be chosen."""
-    closed = ClosedLoop.of(plant, controller, observation, None if x0 is None else check_plant(plant).start(x0))
+    plant, uncertain = from_today(plant, x0, uncertain)
+    known = _prelude(plant, uncertain) or (None if x0 is None else check_plant(plant).start(x0))
+    closed = ClosedLoop.of(plant, controller, observation, known)
     start, asked_times = plant.start(x0), _read_times(times, plant)
     if t_final is None and asked_times is None:
         raise InputError("t_final is missing. Say how long the run is, as in t_final=100.")
@@ -279,7 +297,7 @@ def read_setup(
         paths=paths,
         seed=checks.whole(seed, "seed", 0, 2**64 - 1),
         dt=t_final / FEWEST_STEPS if dt is None else checks.positive(dt, "dt"),
-        method=read_method(method, plant, start, t_final, drawn),
+        method=read_method(method, plant, start, t_final, uncertain),
         asked_times=asked_times,
         keep=min(paths, _DEFAULT_KEEP if keep is None else checks.whole(keep, "keep", 0)),
         integrals=_read_integrals(integrals, plant, closed.law),
@@ -289,6 +307,10 @@ def read_setup(
     )
     setup.check_size()
     return setup
+
+
+def _prelude(plant: Plant, uncertain: Uncertain) -> Prelude | None:
+    return Prelude(uncertain, plant) if isinstance(uncertain, OutsetDraws) else None
 
 
 def _read_times(times: Any, plant: Plant) -> Array | None:

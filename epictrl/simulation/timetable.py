@@ -155,7 +155,7 @@ class Timetable:
             marks["forcing"] = multiples(setup.forcing_step)
         for k, history in enumerate(setup.histories):
             # A line of one point stores each state just when it is one delay from being reported.
-            lead = min(history.delay, setup.t_final) if history.line.points == 1 else 0.0
+            lead = min(history.delay, history.t_final) if history.line.points == 1 else 0.0
             marks[f"loads {k}"], marks[f"stores {k}"] = multiples(history.width), multiples(history.spacing, lead)
 
         nodes = np.sort(np.concatenate([base, [end], *(times for times, _ in marks.values())]))

@@ -56,7 +56,7 @@ class Tiers(Controller):
     input: str | None = None
     guarantee: "Assurance | Certificate | None" = field(default=None, init=False, compare=False)
 
-    inherits: ClassVar[tuple[str, ...]] = ("x0", "t_final", "observation", "uncertain", "dt")
+    inherits: ClassVar[tuple[str, ...]] = ("x0", "t_final", "observation", "uncertain", "dt", "method")
     """What its design takes from a study's simulation."""
 
     def __post_init__(self) -> None:
@@ -98,6 +98,7 @@ class Tiers(Controller):
         paths: int | None = None,
         seed: int = 0,
         dt: float | None = None,
+        method: str | None = None,
     ) -> Callable[[], "Tiers"]:
         """The cheapest thresholds that a search finds to keep a capacity. The rule's `guarantee` says that they do.
 
@@ -107,7 +108,7 @@ class Tiers(Controller):
             risk: The chance that is allowed of passing one by `t_final`.
             cost: The mean of its integral is minimised. By default the input that the rule sets.
             guarantee: "assured" by simulation, or "proved", which needs lower thresholds.
-            observation, uncertain, x0, dt: As for `simulate`. A proof takes ranges in `uncertain`.
+            observation, uncertain, x0, dt, method: As for `simulate`. A proof takes ranges in `uncertain`.
             confidence, paths, seed: As for `assure`.
 
         Raises:
@@ -121,7 +122,7 @@ class Tiers(Controller):
         rule = cls(watch, [0.0] * (len(levels) - 1), levels, period, release, hold, input)
         lever = rule.lever_of(check_plant(plant))
         simulation: dict[str, object] = {"observation": observation, "uncertain": uncertain, "x0": x0}
-        simulation |= {"paths": paths, "seed": seed, "dt": dt}
+        simulation |= {"paths": paths, "seed": seed, "dt": dt, "method": method}
         designer = Designer(
             plant, rule, lever, levels, capacity, risk, t_final, cost, guarantee, confidence, simulation
         )

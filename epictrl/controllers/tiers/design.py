@@ -17,6 +17,7 @@ from epictrl.controllers.tiers.search import COST, Search, Thresholds, edge, sca
 from epictrl.errors import DesignError, InputError, unknown_name
 from epictrl.loop.observation import Observation
 from epictrl.model import Plant, checks
+from epictrl.simulation.randomness import from_today
 
 GUARANTEES = ("assured", "proved")
 
@@ -50,6 +51,8 @@ class Designer:
     def __post_init__(self) -> None:
         if self.guarantee not in GUARANTEES:
             raise unknown_name(self.guarantee, GUARANTEES, "guarantee")
+        given = self.simulation
+        self.plant, given["uncertain"] = from_today(self.plant, given["x0"], given["uncertain"])
         if not read_capacity(self.plant, self.capacity):
             raise InputError("capacity is empty. Give a number, or a limit such as {'H': 200}.")
         self.risk, self.confidence = checks.chance(self.risk, "risk"), read_confidence(self.confidence)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
+from epictrl.errors import InputError
 from epictrl.model import Plant
 from epictrl.model.counting import Tally
 from epictrl.model.effects import effect_of
@@ -33,7 +34,11 @@ def passage_of(tally: Tally, plant: Plant) -> Passage:
 
 def _rate_texts(plant: Plant) -> list[str]:
     """Each flow's rate. Where the flow is as it was typed, so is the text, which its definitions keep short."""
-    typed = [] if plant.stages else [split_flow(text)[2] for text in plant.to_dict().get("flows", ())]
+    typed = (
+        []
+        if plant.stages or plant.calendar.elapsed
+        else [split_flow(text)[2] for text in plant.to_dict().get("flows", ())]
+    )
     return typed + [as_text(flow.rate) for flow in plant.flows[len(typed) :]]
 
 
@@ -41,6 +46,8 @@ def with_counters(plant: Plant, passages: Mapping[str, Passage]) -> Plant:
     """The plant with a further state for each of these names, which adds up what the events move."""
     if not passages:
         return plant
+    if plant.calendar.elapsed:
+        raise InputError("fit cannot count what events move in a plant with elapsed time. Fit it from its beginning.")
     arguments = plant.to_dict()
     for name, passage in passages.items():
         for index, amount in passage.amounts.items():

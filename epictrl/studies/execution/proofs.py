@@ -12,7 +12,7 @@ from epictrl.certificates.wording import flaws
 from epictrl.controllers.base import Controller
 from epictrl.model import Plant
 from epictrl.model.features import UnhandledFeatureError
-from epictrl.simulation.randomness import uncertain_names
+from epictrl.simulation.randomness import OutsetDraws, uncertain_names
 from epictrl.studies.spec.dates import end_of
 from epictrl.studies.spec.scenario import Scenario
 from epictrl.studies.spec.scoring import Scoring
@@ -20,6 +20,7 @@ from epictrl.studies.spec.scoring import Scoring
 EMPTYING = "emptying"
 """In `certificate_of`: all that is known against the loop is that it may empty a compartment."""
 
+_NOWCAST = "the nowcast's draws of today's state, or the past that they bring"
 _CENTRAL_SHARE = 0.95
 _FIGURES = ("tau_star", "delay_star", "decay_rate", "exit_risk", "entry_time")
 
@@ -42,6 +43,8 @@ def conditions(scenario: Scenario, scoring: Scoring) -> dict[str, Any]:
         "t_final": end_of(settings, plant),
     }
     asked |= {"region": scoring.region, "risk": scoring.risk}
+    if isinstance(settings.get("uncertain"), OutsetDraws):
+        gaps, premises = [_NOWCAST], []
     return {"asked": asked, "gaps": gaps, "premises": premises}
 
 
@@ -53,6 +56,8 @@ def prove(
     premises: list[str],
 ) -> Certificate:
     """The controller's certificate; inconclusive, with what does hold as the reason, where it leaves something out."""
+    if _NOWCAST in gaps:
+        return Certificate.inconclusive(plant, controller, f"No proof covers {_NOWCAST}.")
     try:
         certificate = certify(plant, controller, **asked)
     except UnhandledFeatureError as refusal:  # the study asked, and not the user
@@ -101,7 +106,7 @@ def columns_of(certificate: Certificate) -> dict[str, Any]:
 
 def _ranges(plant: Plant, uncertain: Any) -> tuple[dict[str, tuple[float, float]], list[str]]:
     """Each uncertain parameter's range, and the names of those whose draws can leave it."""
-    if uncertain is None:
+    if uncertain is None or isinstance(uncertain, OutsetDraws):
         return {}, []
     if not isinstance(uncertain, Mapping):
         return dict(uncertain.box), list(uncertain.box)

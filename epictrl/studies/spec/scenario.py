@@ -14,12 +14,13 @@ from epictrl.loop.law import Law
 from epictrl.loop.observation import Observation
 from epictrl.model import Plant, checks
 from epictrl.model.plant import check_plant
-from epictrl.simulation.randomness import FitDraws, holding, settled, uncertain_names
+from epictrl.simulation.randomness import FitDraws, OutsetDraws, from_today, holding, settled, uncertain_names
 from epictrl.studies.spec.arguments import check_keys, located, parameters
 from epictrl.studies.spec.dates import dates_as_text
 from epictrl.studies.spec.design import Design, Strategy
 
 MAX_STRATEGIES = 200
+_JOINT = FitDraws | OutsetDraws
 _PARTS_OF_A_PLANT = (
     *("params", "inputs", "definitions", "equations", "flows", "demographic_noise"),
     *("events", "regimes", "stages", "series"),
@@ -42,6 +43,9 @@ class Scenario:
     @classmethod
     def checked(cls, plant: Plant, strategies: object, simulation: Mapping[str, Any]) -> "Scenario":
         check_plant(plant)
+        with located("[simulation]"):
+            plant, uncertain = from_today(plant, simulation.get("x0"), simulation.get("uncertain"))
+        simulation = {**simulation, "uncertain": uncertain}
         named = checks.mapping(strategies, "The controllers", '{"none": None, "daily": controller}')
         checks.whole(len(named), "The number of controllers", 0, MAX_STRATEGIES)
         for name, strategy in named.items():
@@ -70,7 +74,7 @@ class Scenario:
     def with_simulation(self, changes: Mapping[str, Any]) -> "Scenario":
         """The scenario with other settings of the simulation."""
         settings = {key: value for key, value in self.simulation.items() if key != "x0"}  # the plant has it
-        if changes.get("x0") is not None and isinstance(settings.get("uncertain"), FitDraws):
+        if changes.get("x0") is not None and isinstance(settings.get("uncertain"), _JOINT):
             settings["uncertain"] = holding(settings["uncertain"], self.plant.states)
         return Scenario.checked(self.plant, self.strategies, {**settings, **changes})
 
@@ -145,7 +149,7 @@ class Scenario:
             else:
                 plant = plant.with_bounds(changed["inputs"]) if path[0] == "inputs" else Plant(**changed)
         uncertain = settled(simulation.get("uncertain"), self.plant)
-        if isinstance(uncertain, FitDraws) and not stated.isdisjoint(plant.states):
+        if isinstance(uncertain, _JOINT) and not stated.isdisjoint(plant.states):
             stated.update(plant.states)  # the entries of a fitted start must add up
         simulation["uncertain"] = holding(uncertain, stated)
         return Scenario._started(plant, strategies, simulation)
@@ -156,7 +160,7 @@ class Scenario:
         path = key[len(owner) + 1 :].split(".") if owner is not None else key.split(".")[1:]
         if owner is None and key.startswith("simulation."):
             check_keys(path[:1], simulation_keys(), "key of the simulation")
-            if path[0] == "uncertain" and path[1:] and isinstance(self.simulation.get("uncertain"), FitDraws):
+            if path[0] == "uncertain" and path[1:] and isinstance(self.simulation.get("uncertain"), _JOINT):
                 raise InputError(f'A fit\'s draws have no entries to set. Sweep the value, as "plant.{path[1]}" does.')
             if path[0] == "x0" and path[1:] and self.plant.x0 and _is_stage(path[1], self.plant):
                 return {**self.simulation, "x0": self.plant.in_stages(self.simulation["x0"])}, path
