@@ -14,6 +14,8 @@ from epictrl.native import run_driver
 from epictrl.simulation import layout
 from epictrl.simulation.outset import Outset
 
+_EXAMPLE = "{'beta': scipy.stats.uniform(0.2, 0.2)}"
+
 
 @runtime_checkable
 class JointDistribution(Protocol):
@@ -154,7 +156,7 @@ def uncertain_names(uncertain: Uncertain, plant: Plant) -> list[str]:
     if isinstance(uncertain, JointDistribution | FitDraws):
         names = list(uncertain.uncertain_names)
     else:
-        names = list(checks.mapping(uncertain, "uncertain", "{'beta': scipy.stats.uniform(0.2, 0.2)}"))
+        names = list(checks.mapping(uncertain, "uncertain", _EXAMPLE))
     known = [*plant.params, *plant.states, *plant.stages]
     for name in names:
         if name not in known:
@@ -178,7 +180,8 @@ def draw_unchecked(uncertain: Uncertain, plant: Plant, seed: int, paths: int) ->
     if isinstance(uncertain, JointDistribution):
         draws = uncertain.from_normals(np.column_stack(list(z.values())))
     else:
-        draws = {name: _draw(name, source, z[name]) for name, source in uncertain.items()}
+        sources = checks.mapping(uncertain, "uncertain", _EXAMPLE)
+        draws = {name: _draw(name, source, z[name]) for name, source in sources.items()}
     return {name: np.asarray(values, float) for name, values in draws.items()}
 
 

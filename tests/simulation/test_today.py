@@ -9,6 +9,8 @@ import pytest
 
 import epictrl as ec
 from epictrl.simulation.outset import Outset
+from epictrl.simulation.randomness import from_today
+from epictrl.studies.spec.fingerprints import Fingerprints
 
 SEIR = ["S -> E: (1 - u)*beta*S*I/N", "E -> I: E/3", "I -> R: 0.2*I"]
 START = {"S": 99_700, "E": 100, "I": 200, "R": 0}
@@ -256,7 +258,7 @@ def test_no_proof_covers_the_draws(today):
         ec.Tiers.design(today.plant, "I", [0, 0.8], 7, 1e5, t_final=20, uncertain=today, guarantee="proved")
 
 
-def test_studies_start_from_today(today, tmp_path):
+def test_studies_start_from_today(today):
     options = {"t_final": "2021-03-22", "uncertain": today, "observation": LATE, "paths": 100, "risk": 0.2}
     capacity = {"I": 1.3 * today.present["I"].max()}
     results = ec.compare(today.plant, {"rule": RULE}, capacity=capacity, **options)
@@ -266,15 +268,16 @@ def test_studies_start_from_today(today, tmp_path):
     assert (row["certificate"], row["guarantee"]) == ("inconclusive", "assured")
     assert "nowcast" in row["certificate_note"]
 
-    def swept(today):
-        over = {"plant.beta": [0, 0.4]}
-        return ec.sweep(
-            today.plant, {"rule": RULE}, over, certify=False, out=tmp_path, **options | {"uncertain": today}
-        )
+    swept = ec.sweep(today.plant, {"rule": RULE}, {"plant.beta": [0, 0.4]}, certify=False, **options).table
+    assert swept["cases"].iloc[0] == 0 < swept["cases"].iloc[1]
 
-    assert swept(today).table["cases"].iloc[0] == 0
-    assert swept(dataclasses.replace(today)).computed == 0
-    assert swept(dataclasses.replace(today, paths={k: x[::-1] for k, x in today.paths.items()})).reused == 0
+
+def test_stored_results_are_keyed_by_the_draws(today):
+    def key(outset):
+        return Fingerprints()(from_today(outset.plant, None, outset)[1])
+
+    shuffled = dataclasses.replace(today, paths={name: values[::-1] for name, values in today.paths.items()})
+    assert key(today) == key(dataclasses.replace(today)) != key(shuffled)
 
 
 def test_tiers_are_designed_from_today(today):
