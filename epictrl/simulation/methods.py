@@ -15,7 +15,6 @@ from epictrl.model.functions import Past
 from epictrl.model.names import is_noise
 from epictrl.model.regimes import REGIME
 from epictrl.simulation.outset import Outset
-from epictrl.simulation.randomness import OutsetDraws, Uncertain, uncertain_names
 
 METHODS = ("heun", "euler", "milstein", "adaptive", "exact")
 
@@ -25,12 +24,14 @@ _TIMES_EXAMINED = 101
 _HUGE_INPUT = 1e9
 
 
-def read_method(method: Any, plant: Plant, start: Array, t_final: float, uncertain: Uncertain) -> str:
-    drawn = uncertain_names(uncertain, plant)
+def read_method(
+    method: Any, plant: Plant, start: Array, t_final: float, drawn: Collection[str], outset: Outset | None = None
+) -> str:
+    """`drawn` are the parameters and starts that differ from path to path, perhaps as the draws of an `outset`."""
     diffuses = plant.diffuses_unless(drawn)
     drawn_people = not {*plant.compartments, *plant.stages}.isdisjoint(drawn)
-    if isinstance(uncertain, OutsetDraws) and drawn_people:
-        start, drawn_people = _most_crowded(uncertain.outset, plant, start), not uncertain.outset.has_whole_people
+    if outset and drawn_people:
+        start, drawn_people = _most_crowded(outset, plant, start), not outset.has_whole_people
     if method is None:
         whole = plant.demographic_noise and not _against_exact(plant, start, drawn)
         if whole and not drawn_people and _stays_small(plant, start, t_final):

@@ -51,6 +51,10 @@ class Outset:
         """Whether today is a date, and the plant's unit of time a day."""
         return is_date(self.date)
 
+    @property
+    def date_as_data(self) -> str | float:
+        return date_text(read_date(self.date, "Today")) if is_date(self.date) else float(self.date)
+
     @functools.cached_property
     def present(self) -> dict[str, Array]:
         """Each draw's parameters, and its states and regime today."""
@@ -135,14 +139,8 @@ class Outset:
         first = max(int(np.searchsorted(self.times, time, side="right")) - 1, 0)
         names = [name for name in (*self.plant.readable, *self.plant.inputs) if name in self.paths]
         paths = {name: np.ascontiguousarray(self.paths[name][:, first:], float) for name in names}
-        date: str | float = self.time if is_date(self.date) else float(self.date)
-        date = date_text(read_date(self.date, "Today")) if self.counts_days else date
+        date = self.date_as_data if self.counts_days or not is_date(self.date) else self.time
         return Outset(self.plant, np.asarray(self.times[first:], float), paths, dict(self.params), date)
-
-    @functools.cached_property
-    def plain(self) -> "Outset":
-        """Without what a subclass adds, which a worker need not be sent."""
-        return self.since(-np.inf)
 
     @functools.cached_property
     def digest(self) -> str:

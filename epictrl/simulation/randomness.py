@@ -77,7 +77,7 @@ class OutsetDraws:
         return np.minimum(shares * self.outset.size, self.outset.size - 1).astype(np.int64)
 
     def to_dict(self) -> dict[str, Any]:
-        described = {"today": self.outset.date, "draws": self.outset.size, "digest": self.outset.digest}
+        described = {"today": self.outset.date_as_data, "draws": self.outset.size, "digest": self.outset.digest}
         return described | ({"held": list(self.held)} if self.held else {})
 
 
@@ -94,12 +94,12 @@ def from_today(plant: Plant, x0: Start | None, uncertain: Uncertain) -> tuple[Pl
     Any other `uncertain` changes nothing, and neither does a second call.
     """
     if isinstance(uncertain, Outset):
-        outset, usual = uncertain.plain, uncertain.nominal(check_plant(plant))
-        held = outset.stated_on(plant)
+        usual = uncertain.nominal(check_plant(plant))
+        held = uncertain.stated_on(plant)
         plant = usual if x0 is None else usual.with_start(x0)
-        if plant.x0 != usual.x0 or not set(held).isdisjoint(outset.plant.states):
+        if plant.x0 != usual.x0 or not set(held).isdisjoint(uncertain.plant.states):
             held += plant.states  # the entries of a start must add up
-        return plant, holding(OutsetDraws(outset), held)
+        return plant, holding(OutsetDraws(uncertain), held)
     return plant, uncertain
 
 

@@ -269,7 +269,8 @@ def read_setup(
 ) -> Setup:
     """Check `simulate`'s arguments. Without `dt`, the setup holds the longest step that could be chosen."""
     plant, uncertain = from_today(plant, x0, uncertain)
-    known = _prelude(plant, uncertain) or (None if x0 is None else check_plant(plant).start(x0))
+    prelude = _prelude(plant, uncertain)
+    known = prelude or (None if x0 is None else check_plant(plant).start(x0))
     closed = ClosedLoop.of(plant, controller, observation, known)
     start, asked_times = plant.start(x0), _read_times(times, plant)
     if t_final is None and asked_times is None:
@@ -297,7 +298,7 @@ def read_setup(
         paths=paths,
         seed=checks.whole(seed, "seed", 0, 2**64 - 1),
         dt=t_final / FEWEST_STEPS if dt is None else checks.positive(dt, "dt"),
-        method=read_method(method, plant, start, t_final, uncertain),
+        method=read_method(method, plant, start, t_final, drawn, prelude.outset if prelude else None),
         asked_times=asked_times,
         keep=min(paths, _DEFAULT_KEEP if keep is None else checks.whole(keep, "keep", 0)),
         integrals=_read_integrals(integrals, plant, closed.law),
