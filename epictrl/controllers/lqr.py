@@ -1,7 +1,8 @@
 """The linear-quadratic regulator about a set point: u = u* + K (X - X*), continuous or sampled.
 
 K minimises the integral of xᵀQx + uᵀRu, in deviations from the set point, on the exact linearisation of the drift.
-With a period it minimises the same integral, between the samples too, over inputs that are held.
+With a period it minimises the same integral, between the samples too, over inputs that are held. With `noise` it
+minimises the integral's mean, with the noise linearised too.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -15,11 +16,13 @@ from numpy.typing import ArrayLike
 from epictrl.analysis import linearize
 from epictrl.controllers.base import Controller
 from epictrl.controllers.gains import check_gain, linear_output
+from epictrl.controllers.riccati import optimal_gain, symmetric
 from epictrl.controllers.set_point import SetPoint, chosen_states, find_set_point, in_stages, movable_states
 from epictrl.controllers.steps import in_two_steps
-from epictrl.errors import DesignError, InputError, shorten, unknown_name
+from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.loop.law import Array, Law, law_symbol
 from epictrl.model import Plant, checks, symbol
+from epictrl.model.names import is_noise
 from epictrl.model.plant import Start
 from epictrl.model.totals import eliminate, exact_totals
 
@@ -65,6 +68,7 @@ class LQR(Controller):
         set_point: SetPoint = None,
         states: Sequence[str] | None = None,
         x0: Start | None = None,
+        noise: bool = False,
     ) -> Callable[[], Self]:
         """The optimal gain, from python-control.
 
@@ -76,7 +80,11 @@ class LQR(Controller):
             set_point: "endemic" (the default), "disease_free", or values such as {"I": 0.1}.
             states: The states to regulate. By default all that can be, or the infected for "disease_free".
             x0: A start, which fixes conserved totals.
+            noise: Allow for white noise that grows with the state or the input. The gain then makes the
+                linearisation stable in mean square, or `DesignError` says that none does.
         """
+        if not isinstance(noise, bool | np.bool_):
+            raise InputError(f"noise must be true or false, not {shorten(noise)}. Its size is the plant's.")
         point, steady = find_set_point(plant, set_point, x0)
         state_weights = _state_weights(Q, plant)
         input_weights = _weights(R, plant.inputs, "R", "input", definite=True)
@@ -88,11 +96,14 @@ class LQR(Controller):
         full = sp.Matrix([formulas.get(name, symbol(name)) for name in plant.states])
         basis = np.array(full.jacobian([symbol(name) for name in kept]), dtype=float)
         linear = linearize(plant, point, steady)
+        # The variance of demographic noise is linear in the state, and so has no part in the gain.
+        white = [k for k, name in enumerate(plant.noises) if noise and is_noise(name)]
+        noises = [np.hstack([linear.noise_A[k, rows] @ basis, linear.noise_B[k, rows]]) for k in white]
 
         def full_gain() -> Array:
             gain = np.zeros((len(plant.inputs), len(plant.states)))
-            gain[:, rows] = _optimal_gain(
-                linear.A[rows] @ basis, linear.B[rows], basis.T @ state_weights @ basis, input_weights, period
+            gain[:, rows] = optimal_gain(
+                linear.A[rows] @ basis, linear.B[rows], basis.T @ state_weights @ basis, input_weights, period, noises
             )
             return gain
 
@@ -114,49 +125,6 @@ class LQR(Controller):
         return Law(
             output=output, params=params, held=dict.fromkeys(update, sp.S.Zero), update=update, period=self.period
         )
-
-
-def _optimal_gain(A: Array, B: Array, Q: Array, R: Array, period: float | None) -> Array:
-    import control
-
-    try:
-        if period is None:
-            gain, _, poles = control.lqr(A, B, _symmetric(Q), R, method="scipy")
-            stable = poles.real.max() < 0
-        else:
-            gain, _, poles = control.dlqr(*_held(A, B, Q, R, period), method="scipy")
-            stable = np.abs(poles).max() < 1
-    except (np.linalg.LinAlgError, ValueError, control.ControlArgument):
-        stable = False
-    if not stable:
-        raise DesignError(
-            "No optimal gain stabilises the linearisation at this set point: a mode that does not decay is out of the "
-            "inputs' reach, or has no weight in Q. Weight every state, regulate fewer with states=, move the set point"
-            f"{'' if period is None else ', or shorten the period'}."
-        )
-    return -np.asarray(gain)  # python-control's gain is for u = -K x
-
-
-def _held(A: Array, B: Array, Q: Array, R: Array, period: float) -> tuple[Array, ...]:
-    """The step over one period with u held, and the exact cost of that period (Van Loan, 1978): A, B, Q, R, N."""
-    from scipy.linalg import block_diag, expm
-
-    n, size = len(A), len(A) + len(R)
-    flow = np.vstack([np.hstack([A, B]), np.zeros((len(R), size))])
-    # The block exponential holds exp(-A h), so take a short step and double it.
-    doublings = int(np.log2(max(np.abs(np.linalg.eigvals(A)).max() * period, 1.0)))
-    block = expm(np.block([[-flow.T, block_diag(Q, R)], [np.zeros_like(flow), flow]]) * (period / 2**doublings))
-    step = block[size:, size:]
-    cost = step.T @ block[:size, size:]
-    with np.errstate(all="ignore"):
-        for _ in range(doublings):
-            cost, step = cost + step.T @ cost @ step, step @ step
-    cost = _symmetric(cost)
-    return step[:n, :n], step[:n, n:], cost[:n, :n], cost[n:, n:], cost[:n, n:]
-
-
-def _symmetric(matrix: Array) -> Array:
-    return (matrix + matrix.T) / 2
 
 
 def _state_weights(value: Weights, plant: Plant) -> Array:
@@ -183,4 +151,4 @@ def _weights(value: Any, names: Sequence[str], what: str, kind: str, *, definite
     if spectrum[0] <= 0 if definite else spectrum[0] < -1e-12 * spectrum[-1]:
         wanted = f"positive definite: give every {kind} a positive weight" if definite else "positive semidefinite"
         raise InputError(f"{what} must be {wanted}, not {shorten(value)}.")
-    return _symmetric(matrix)
+    return symmetric(matrix)

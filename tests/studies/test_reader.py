@@ -205,7 +205,7 @@ def test_a_mistake_in_a_design_does_not_wait_for_an_earlier_design(write_study, 
 @pytest.mark.parametrize(
     ("kind", "arguments", "work"),
     [
-        (ec.LQR, {}, "lqr._optimal_gain"),
+        (ec.LQR, {}, "lqr.optimal_gain"),
         (ec.SampledFeedback, {"period": 0.1}, "sampled.design.least_law"),
         (ec.RelativeTrigger, {"gain": 1}, "triggers.design.loosest_threshold"),
         (ec.FuzzySlidingMode, {"sector": {"S": 0.1, "I": 0.1}}, "fuzzy.synthesis.synthesise"),
