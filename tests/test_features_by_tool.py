@@ -78,6 +78,9 @@ TOOLS = {
     "LQR.design": lambda p: np.abs(ec.LQR.design(p).gain).sum(),
     "PontryaginSweep": planned(ec.PontryaginSweep),
     "DirectOptimal": planned(ec.DirectOptimal),
+    "PlanFeedback": lambda p: (
+        ec.PlanFeedback.design(p, "10*I + u^2", t_final=3, uncertain={"I": (0, 0.5)}, paths=32).cost
+    ),
     "MPC": lambda p: ec.simulate(p, ec.MPC("10*I + u^2", horizon=4, period=1), t_final=1).inputs["u"][0, 0],
     "Estimated": lambda p: ec.simulate(p, ec.Estimated(LAW), t_final=3, observation=REPORTS).mean["I_estimate"][-1],
     "fit": fitted,

@@ -30,6 +30,7 @@ BUILT_IN = {
     "LQR": "epictrl.controllers.lqr",
     "LinearSystem": "epictrl.controllers.linear_system",
     "MPC": "epictrl.controllers.optimal.mpc.controller",
+    "PlanFeedback": "epictrl.controllers.optimal.feedback.controller",
     "PontryaginSweep": "epictrl.controllers.optimal.sweep.controller",
     "PythonFeedback": "epictrl.controllers.function",
     "QuadraticTrigger": "epictrl.controllers.triggers.controller",

@@ -33,6 +33,9 @@ EXAMPLES = {
     "LQR": lambda: ec.LQR.design(PLANT, period=0.25, set_point={"I": 0.3}),
     "LinearSystem": lambda: ec.LinearSystem({"num": [2, 0.1], "den": [1, 0]}),
     "MPC": lambda: ec.MPC(cost="I + u^2", horizon=2, period=1),
+    "PlanFeedback": lambda: ec.PlanFeedback.design(
+        PLANT, "I + 5*u^2", **HORIZON, period=0.25, uncertain={"I": (0, 1)}, paths=64
+    ),
     "PontryaginSweep": lambda: ec.PontryaginSweep.design(PLANT, cost="I + 5*u^2", **HORIZON),
     "PythonFeedback": lambda: ec.PythonFeedback(remove_a_share, period=0.25),
     "QuadraticTrigger": lambda: ec.QuadraticTrigger(gain=0.5, threshold=0.5, dwell=0.05),

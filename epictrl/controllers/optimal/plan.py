@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epictrl.controllers.base import Controller, FrozenDict, frozen, plain
+from epictrl.controllers.base import Controller, FrozenDict, Ranges, frozen, plain
+from epictrl.controllers.optimal.feedback.controller import PlanFeedback
 from epictrl.controllers.optimal.grid import first_cells, grid_through, switch_times, with_slivers
 from epictrl.controllers.optimal.problem import Problem, read_statement
 from epictrl.controllers.optimal.system import System, Trajectory
@@ -186,6 +187,21 @@ class _Plan(Controller):
             output={name: law_symbol(name) for name in self.inputs},
             tables=tables,
             period=self.settings.get("period"),
+        )
+
+    def with_feedback(
+        self,
+        period: float | None = None,
+        *,
+        risk: float = 0.05,
+        uncertain: Ranges | None = None,
+        paths: int | None = None,
+        seed: int = 0,
+    ) -> PlanFeedback:
+        """This plan, corrected from the state each `period`: by default its own, or 1. See `PlanFeedback.design`."""
+        period = self.settings.get("period", 1.0) if period is None else period
+        return PlanFeedback.design(
+            self.plant, plan=self, period=period, risk=risk, uncertain=uncertain, paths=paths, seed=seed
         )
 
     def plot(self, ax: "Sequence[Axes] | None" = None, *, states: Sequence[str] | None = None) -> "list[Axes]":
