@@ -47,8 +47,13 @@ from .controllers.schedule import Schedule as Schedule
 from .controllers.tiers import Tiers as Tiers
 from .controllers.triggers import QuadraticTrigger as QuadraticTrigger
 from .controllers.triggers import RelativeTrigger as RelativeTrigger
+from .data import Backtest as Backtest
 from .data import Fit as Fit
+from .data import Forecast as Forecast
+from .data import Nowcast as Nowcast
+from .data import backtest as backtest
 from .data import fit as fit
+from .data import nowcast as nowcast
 from .data import read_cases as read_cases
 from .errors import DesignError as DesignError
 from .errors import EpictrlError as EpictrlError

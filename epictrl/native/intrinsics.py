@@ -58,6 +58,17 @@ def offset(_: Any, pointer: Any, count: Any) -> Any:
 
 
 @_typed_by
+def as_integers(_: Any, pointer: Any) -> Any:
+    """The same memory, to hold int64s."""
+    integers = numba.types.CPointer(numba.int64)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(values[0], context.get_value_type(integers))
+
+    return integers(pointer), emit
+
+
+@_typed_by
 def atomic_add(_: Any, pointer: Any, amount: Any) -> Any:
     """Add to an int64 that threads share, and return what it was."""
 

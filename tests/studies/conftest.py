@@ -79,7 +79,7 @@ def simulated(monkeypatch):
     """The controllers that are simulated from now on, in order."""
     for module in (
         "certificates.stress",
-        "data.fitting.prediction",
+        "data.fitting.drift.prediction",
     ):  # if imported meanwhile, they would keep the stand-in
         importlib.import_module(f"epictrl.{module}")
     calls, simulate = [], ec.simulate

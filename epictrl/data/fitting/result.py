@@ -2,82 +2,113 @@
 
 from __future__ import annotations
 
+import abc
+import dataclasses
 import functools
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from epictrl.data.fitting import sampling
-from epictrl.data.fitting.exploration import Summit
-from epictrl.data.fitting.likelihoods import LIKELIHOODS, SMALLEST_MEAN
-from epictrl.data.fitting.maximum import Optimum
-from epictrl.data.fitting.prediction import Predictor
+from epictrl.data.fitting.outlook.forecast import Forecast, forecast_of
+from epictrl.data.fitting.outlook.nowcast import Nowcast, nowcast_of
+from epictrl.data.fitting.posterior import Posterior
+from epictrl.data.fitting.problem import Problem
 from epictrl.data.fitting.series import Series
-from epictrl.data.fitting.timeline import Timeline
-from epictrl.data.fitting.unknowns import Unknowns
 from epictrl.data.tables.times import show_time
-from epictrl.errors import InputError, warn
+from epictrl.errors import InputError
 from epictrl.loop.law import Array
+from epictrl.loop.observation import Observation
+from epictrl.loop.streams import Stream
 from epictrl.model import Plant
-from epictrl.model.evaluation import symbols_in
+from epictrl.model.calendar import Moment
+from epictrl.model.rewriting import rename
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
     from matplotlib.axes import Axes
 
-_CURVE_POINTS = 200
-_FEWEST_EFFECTIVE = 30
+    from epictrl.plotting.fit_plots import Curve
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(abc.ABC):
     """What `fit` found. Pass it to `simulate` as `uncertain=` to draw the estimates jointly for each path.
 
     Attributes:
-        plant: The plant with the fitted parameters, its noise as it was, and the fitted start as its default.
-        likelihood: The likelihood's name.
+        likelihood: The name of the likelihood of the columns that state none of their own.
         level: The intervals' coverage.
         warnings: The doubts that `fit` warned of.
     """
 
-    plant: Plant
     likelihood: str
     level: float
     warnings: tuple[str, ...]
-    _predictor: Predictor = field(kw_only=True)
-    _optimum: Optimum = field(kw_only=True)
-    _spread: Summit = field(kw_only=True)
-    _timeline: Timeline = field(kw_only=True)
-    _given: Plant | None = field(default=None, kw_only=True)
+    _problem: Problem = field(kw_only=True)
+    _given: Plant = field(kw_only=True)
+    """The plant to fit, with its noise."""
 
     @property
-    def _unknowns(self) -> Unknowns:
-        return self._predictor.unknowns
-
-    @property
+    @abc.abstractmethod
     def params(self) -> dict[str, float]:
         """Every estimate by name: parameters, starting states and reporting fractions alike."""
-        unknowns = self._unknowns
-        return dict(zip(unknowns.names, unknowns.values(self._optimum.point).tolist(), strict=True))
 
     @property
+    @abc.abstractmethod
     def intervals(self) -> dict[str, tuple[float, float]]:
-        """Each estimate's confidence interval. One that the counts do not determine spans its bounds."""
-        low, high = self._unknowns.values(self._spread.ends)
-        return dict(zip(self.params, zip(low.tolist(), high.tolist(), strict=True), strict=True))
+        """Each estimate's interval, which holds the truth with the chance `level`."""
+
+    @property
+    @abc.abstractmethod
+    def correlation(self) -> pd.DataFrame:
+        """Between the estimates, on the logarithmic scale for positive ones."""
+
+    @property
+    @abc.abstractmethod
+    def dispersion(self) -> dict[Any, float]:
+        """By column: the negative binomial's k, or the variance for least squares. Poisson counts have k = inf."""
+
+    @property
+    @abc.abstractmethod
+    def log_likelihood(self) -> float:
+        """At the estimates."""
+
+    @property
+    @abc.abstractmethod
+    def predicted(self) -> pd.DataFrame:
+        """The fitted mean of each count in `observed`."""
+
+    @abc.abstractmethod
+    def _settings(self, normals: Array) -> dict[str, Array]:
+        """A joint draw of the estimates and the start, for each row of standard normals."""
+
+    @abc.abstractmethod
+    def _posterior(self) -> Posterior: ...
+
+    @abc.abstractmethod
+    def _curves(self) -> list[Curve]: ...
+
+    @abc.abstractmethod
+    def _lines(self) -> list[str]:
+        """What is printed, but for the warnings."""
 
     @property
     def profiled(self) -> tuple[str, ...]:
         """The estimates whose intervals follow the profile likelihood, since it is far from quadratic."""
-        return tuple(self._unknowns.names[k] for k in sorted(self._spread.profiled))
+        return ()
+
+    @functools.cached_property
+    def plant(self) -> Plant:
+        """The plant with the fitted parameters, and the fitted start as its default."""
+        params = {name: value for name, value in self.params.items() if name in self._given.params}
+        return self._given.with_estimates(params, self.x0)
 
     @property
     def box(self) -> dict[str, tuple[float, float]]:
         """The intervals of the plant's parameters alone, as `certify(uncertain=...)` takes them."""
-        return {name: ends for name, ends in self.intervals.items() if name in self.plant.params}
+        return {name: ends for name, ends in self.intervals.items() if name in self._given.params}
 
     @property
     def table(self) -> pd.DataFrame:
@@ -85,55 +116,62 @@ class Fit:
         return pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "low", "high"])
 
     @property
-    def correlation(self) -> pd.DataFrame:
-        """Between the estimates, on the logarithmic scale for positive ones."""
-        return pd.DataFrame(self._spread.normal.correlation, index=list(self.params), columns=list(self.params))
-
-    @property
     def x0(self) -> dict[str, float]:
-        return self._unknowns.start_at(self._optimum.point)
+        unknowns = self._problem.unknowns
+        return unknowns.start_at(unknowns.coordinates(np.array(list(self.params.values()))))
 
     @property
     def t0(self) -> Any:
         """The date or time, on the table's index, of the plant's t = 0."""
-        return self._timeline.origin
-
-    @property
-    def dispersion(self) -> dict[Any, float]:
-        """By column: the negative binomial's k, or the variance for least squares. Poisson counts have k = inf."""
-        columns = (series.quantity.column for series in self._predictor.series)
-        return dict(zip(columns, self._optimum.dispersions, strict=True))
-
-    @property
-    def log_likelihood(self) -> float:
-        return self._optimum.log_likelihood
+        return self._problem.timeline.origin
 
     @property
     def aic(self) -> float:
         """Akaike's criterion, for comparing plants on the same counts under the same likelihood: less is better."""
-        return 2 * (len(self.params) + int(np.isfinite(self._optimum.dispersions).sum()) - self.log_likelihood)
+        dispersions = sum(series.quantity.likelihood.fixed is None for series in self._problem.series)
+        return 2 * (len(self.params) + dispersions - self.log_likelihood)
 
     @property
     def observed(self) -> pd.DataFrame:
         """The counts that were fitted. A cumulative column appears as its increments."""
-        return self._by_time([series.counts for series in self._predictor.series])
+        return self._problem.by_time([series.counts for series in self._problem.series])
 
     @property
-    def predicted(self) -> pd.DataFrame:
-        """The fitted mean of each count in `observed`."""
-        return self._by_time(self._optimum.means)
+    def observation(self) -> Observation:
+        """The columns as streams, with their fitted errors, for a controller to read in a simulation."""
+        return Observation(streams={each.quantity.observed.name: self._stream(each) for each in self._problem.series})
 
-    def _by_time(self, values: Sequence[Array]) -> pd.DataFrame:
-        columns = {
-            series.quantity.column: pd.Series(each, index=self._timeline.labels(series.rows))
-            for series, each in zip(self._predictor.series, values, strict=True)
-        }
-        return pd.DataFrame(columns).sort_index()
+    def _stream(self, series: Series) -> Stream:
+        quantity, observed = series.quantity, series.quantity.observed
+        known = {*self.plant.params, *self.plant.states, *self.plant.stages}
+        numbers = {name: f"({value!r})" for name, value in self.params.items() if name not in known}
+
+        def with_numbers(text: Any) -> Any:
+            return rename(text, lambda name: numbers.get(name, name)) if isinstance(text, str) else text
+
+        # A running total's error is that of its increments.
+        counts = rename(observed.stream.counts, lambda name: numbers.get(name, name)).replace("cumulative(", "new(")
+        return dataclasses.replace(
+            observed.stream,
+            counts=counts,
+            period=series.interval,
+            fraction=with_numbers(observed.unknown_fraction or observed.stream.fraction),
+            weekdays=quantity.weekdays,
+            **quantity.likelihood.stream_arguments(self.dispersion[quantity.column]),
+        )
+
+    def nowcast(self) -> Nowcast:
+        """The joint law of today's state and the parameters. Today is when the last row was known."""
+        return nowcast_of(self._posterior(), self.plant, self.level)
+
+    def forecast(self, horizon: Moment = 28) -> Forecast:
+        """The coming reports, as far as `horizon` after today or up to that date. The fit's `controller` goes on."""
+        return forecast_of(self._posterior(), horizon)
 
     @property
     def uncertain_names(self) -> tuple[str, ...]:
         """The parameters and starting states that `from_normals` sets."""
-        return (*self.box, *self._unknowns.varying_states)
+        return (*self.box, *self._problem.unknowns.varying_states)
 
     def overruled_by(self, plant: Plant) -> list[str]:
         """The names not to draw on `plant`: those that were set, since the fit, to other values than the estimates.
@@ -146,64 +184,19 @@ class Fit:
 
     def from_normals(self, normals: Array) -> dict[str, Array]:
         """Joint draws, one for each row of independent standard normals (draws, len(uncertain_names))."""
-        unknowns, names = self._unknowns, self.uncertain_names
-        normals = np.asarray(normals, dtype=float)
+        normals, names = np.asarray(normals, dtype=float), self.uncertain_names
         if normals.ndim != 2 or normals.shape[1] != len(names):
             raise InputError(f"normals must have the shape (draws, {len(names)}), not {normals.shape}.")
-        # A reporting fraction is no part of the plant: it needs no draw.
-        needed = {*names, *(each.name for each in symbols_in(unknowns.start.values()))}
-        settings = unknowns.settings(self._draw(normals, np.isin(unknowns.names, list(needed))))
-        for state in set(unknowns.varying_states).intersection(self.plant.compartments):
-            settings[state] = np.maximum(settings[state], 0)
-        return {name: settings[name] for name in names}
-
-    def _draw(self, normals: Array, wanted: np.ndarray) -> Array:
-        unknowns, unlimited = self._unknowns, np.isinf(self._spread.ends).sum(axis=0) == 2
-        if (wanted & unlimited & np.isinf(unknowns.box).any(axis=0)).any():
-            raise InputError(
-                f"The counts do not determine {unknowns.listed(unlimited)}, so the fit cannot be drawn from. "
-                "Fix one, or bound each on both sides, and fit again."
-            )
-        if not wanted.any() or self._sample is None:
-            return self._spread.normal.draw(normals, wanted.tolist())
-        if self._sample.effective < _FEWEST_EFFECTIVE:
-            warn(
-                "The likelihood is so far from normal that draws from the fit, though each agrees with the counts, "
-                "may miss part of what is plausible. Fix or bound the values that are least determined."
-            )
-        return self._sample.draw(normals[:, 0])
-
-    @functools.cached_property
-    def _sample(self) -> sampling.Sample | None:
-        """None where the normal law serves."""
-        return None if sampling.is_normal(self._spread) else sampling.sample(self._spread)
+        settings = self._settings(normals)
+        return {
+            name: np.maximum(settings[name], 0) if name in self.plant.compartments else settings[name] for name in names
+        }
 
     def plot(self, ax: Axes | Sequence[Axes] | None = None, *, log: bool = False) -> list[Axes]:
         """A panel for each column: the counts, the fitted mean, and the band in which counts should fall."""
-        from epictrl.plotting.fit_plots import Curve, plot_fit
+        from epictrl.plotting.fit_plots import plot_fit
 
-        likelihood, curves = LIKELIHOODS[self.likelihood], []
-        dense = [_between_rows(series) for series in self._predictor.series]
-        means = replace(self._predictor, series=dense)(self._optimum.point[None])
-        for series, fine, [mean], dispersion in zip(
-            self._predictor.series, dense, means, self._optimum.dispersions, strict=True
-        ):
-            quantity, counts = series.quantity, series.counts
-            if quantity.kind == "cumulative":
-                counts = counts * series.interval / (series.ends - series.begins)
-            mean = np.maximum(mean, SMALLEST_MEAN) if likelihood.counts_only else mean
-            curves.append(
-                Curve(
-                    column=f"{quantity.column}{', increments' if quantity.kind == 'cumulative' else ''}",
-                    expression=quantity.text,
-                    counts=pd.Series(counts, index=self._timeline.labels(series.rows)),
-                    times=self._timeline.labels(fine.rows),
-                    mean=mean,
-                    low=likelihood.quantile((1 - self.level) / 2, mean, dispersion),
-                    high=likelihood.quantile((1 + self.level) / 2, mean, dispersion),
-                )
-            )
-        return plot_fit(curves, self.level, ax, log=log)
+        return plot_fit(self._curves(), self.level, ax, log=log)
 
     def to_dict(self) -> dict[str, Any]:
         """A summary in types that JSON holds; an infinite value is None."""
@@ -217,30 +210,18 @@ class Fit:
             "t0": show_time(self.t0),
             "params": self.params,
             "intervals": {name: list(map(number, ends)) for name, ends in self.intervals.items()},
-            "correlation": self._spread.normal.correlation.tolist(),
+            "correlation": self.correlation.to_numpy().tolist(),
             "x0": self.x0,
             "dispersion": {str(column): number(value) for column, value in self.dispersion.items()},
             "log_likelihood": self.log_likelihood,
             "warnings": list(self.warnings),
         }
 
+    def _headline(self, method: str) -> str:
+        count = sum(len(series.counts) for series in self._problem.series)
+        return (
+            f"Fit to {count} counts by {method}, with t = 0 at {show_time(self.t0)} and {self.level * 100:g}% intervals"
+        )
+
     def __repr__(self) -> str:
-        count = sum(len(series.counts) for series in self._predictor.series)
-        lines = [
-            f"Fit to {count} counts by {self.likelihood.replace('_', ' ')}, with t = 0 at {show_time(self.t0)} "
-            f"and {self.level * 100:g}% intervals",
-            self.table.to_string(float_format="{:.5g}".format),
-            f"log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}",
-        ]
-        lines += [f"Intervals by profile likelihood: {', '.join(self.profiled)}"] if self.profiled else []
-        return "\n".join([*lines, *(f"Warning: {note}" for note in self.warnings)])
-
-
-def _between_rows(series: Series) -> Series:
-    """The series at many more times, for a smooth curve. A running total's increments are over the usual interval."""
-    rows = np.union1d(np.linspace(series.rows[0], series.rows[-1], _CURVE_POINTS), series.rows)
-    begins, ends = (np.interp(rows, series.rows, times) for times in (series.begins, series.ends))
-    if series.quantity.kind == "cumulative":
-        ends = np.maximum(ends, series.interval)
-        begins = ends - series.interval
-    return replace(series, begins=begins, ends=ends, rows=rows)
+        return "\n".join([*self._lines(), *(f"Warning: {note}" for note in self.warnings)])

@@ -1,11 +1,11 @@
 """Which rows of a table are fitted, and the stretch of the plant's time that each one counts.
 
 A row that names a period, such as a week, counts that period's own days. A row that names an instant counts the
-interval that ends there.
+interval that ends there; or, for a stream, the one that ended its delay before.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,9 +25,10 @@ _ADJACENT = 1.2
 
 @dataclass(frozen=True)
 class _Rows:
-    """Each row's own time, the stretch that it counts, and whether it is to be fitted."""
+    """Each row's own time; that of its prevalence; the stretch that it counts; and whether it is to be fitted."""
 
     times: Array
+    instants: Array
     begins: Array
     ends: Array
     chosen: np.ndarray
@@ -42,19 +43,60 @@ def select_counts(
     end: Any,
     time_unit: str,
     interval: float | None,
-) -> tuple[Timeline, list[Series], list[str]]:
-    """The plant's time on the table, each quantity's counts, and what the user should hear of them."""
+) -> tuple[Timeline, list[Series], float, list[str]]:
+    """The plant's time on the table, each quantity's counts, the time by which the last row is known, and what the
+    user should hear of them."""
     chosen = _chosen_rows(table, origin, start, end)
     first_row = table.index[chosen][0]
-    timeline = Timeline(first_row if origin is None else origin, time_unit_of(table.index, time_unit))
+    timeline = Timeline(first_row if origin is None else origin, time_unit_of(table.index, time_unit), period_of(table))
     interval = None if interval is None else checks.positive(interval, "interval")
     rows = _place_rows(table, timeline, chosen, interval)
-    if origin is None and any(quantity.kind == "new" for quantity in quantities):
-        timeline = timeline.moved(rows.begins[chosen][0])
+    if origin is None:
+        timeline = timeline.moved(min(_first_time(each, _own_rows(each, table, rows, [])) for each in quantities))
         rows = _place_rows(table, timeline, chosen, interval)
     notes = _doubts_about_dates(quantities, table, rows) if interval is None else []
-    series = [_series(quantity, table, timeline, rows, notes) for quantity in quantities]
-    return timeline, series, notes
+    series = [_series(each, table, timeline, _own_rows(each, table, rows, notes), notes) for each in quantities]
+    # A row that names a period is known only when that is over, and its delay too.
+    lag = max(each.observed.stream.delay for each in quantities) if timeline.period else 0.0
+    return timeline, series, max(rows.times[chosen][-1], rows.ends[chosen][-1]) + lag, notes
+
+
+def _first_time(quantity: Quantity, rows: _Rows) -> float:
+    return float((rows.begins if quantity.kind == "new" else rows.instants)[rows.chosen][0])
+
+
+def _own_rows(quantity: Quantity, table: pd.DataFrame, rows: _Rows, notes: list[str]) -> _Rows:
+    """A stream's rows are dated when they were published. Rows that name periods say for themselves what they count."""
+    stream, column = quantity.observed.stream, quantity.column
+    if quantity.observed.is_plain:
+        return rows
+    if period_of(table) is not None:
+        if stream.period != 1 and not 1 / _ADJACENT < stream.period / rows.interval < _ADJACENT:
+            raise InputError(
+                f"Each row of the table is a {table.attrs['period']}, but the stream {column!r} has the period "
+                f"{stream.period:g}. Give it the period {rows.interval:g}."
+            )
+        return rows
+    counts = table[column].to_numpy(dtype=float, na_value=np.nan)
+    known = rows.chosen & ~np.isnan(counts)
+    gap, chosen = _usual_gap(rows.times[known]), rows.chosen
+    if known.sum() > 1 and gap < stream.period / _ADJACENT:
+        chosen = chosen & _is_publication(rows.times, rows.times[known], counts[known], stream.period)
+    elif known.sum() > 1 and gap > stream.period * _ADJACENT and quantity.kind == "new":
+        notes.append(
+            f"The counts of {column!r} are {gap:g} apart, but its stream has the period {stream.period:g}, so each is "
+            f"taken to count only that long. If it counts all since the row before, give period={gap:g}."
+        )
+    ends = rows.times - stream.delay
+    return replace(rows, begins=ends - stream.period, ends=ends, instants=ends, chosen=chosen, interval=stream.period)
+
+
+def _is_publication(times: Array, known_times: Array, counts: Array, period: float) -> np.ndarray:
+    """Rows that are closer than the period repeat a report until the next, or are rolling sums. One in each period is
+    kept: the one on which the count last changed."""
+    changes = known_times[1:][np.diff(counts) != 0]
+    turns = (times - (changes[-1] if len(changes) else known_times[0])) / period
+    return np.abs(turns - np.round(turns)) < 1e-6  # type: ignore[no-any-return]
 
 
 def _chosen_rows(table: pd.DataFrame, origin: Any, start: Any, end: Any) -> np.ndarray:
@@ -80,14 +122,14 @@ def _place_rows(table: pd.DataFrame, timeline: Timeline, chosen: np.ndarray, int
     times = timeline.times(table.index)
     if (period := period_of(table)) is not None:
         ends = timeline.times(table.index + period) if interval is None else times + interval
-        return _Rows(times, times, ends, chosen, float(np.median((ends - times)[chosen])))
+        return _Rows(times, times, times, ends, chosen, float(np.median((ends - times)[chosen])))
     usual, gaps = _usual_gap(times[chosen]), np.diff(times, prepend=-np.inf)
     interval = interval or usual
     adjacent = gaps < _ADJACENT * interval
     # A stated interval stands, unless it is the rough length of gaps that vary, as 30 days is of months.
     rough = interval < _ADJACENT * usual and not np.allclose(gaps[adjacent], usual)
     lengths = np.where(adjacent & (rough or interval == usual), gaps, interval)
-    return _Rows(times, times - lengths, times, chosen, interval)
+    return _Rows(times, times, times - lengths, times, chosen, interval)
 
 
 def _usual_gap(times: Array) -> float:
@@ -116,13 +158,15 @@ def _series(quantity: Quantity, table: pd.DataFrame, timeline: Timeline, rows: _
     if np.isinf(counts).any():
         raise InputError(f"The column {quantity.column!r} holds an infinite count. Correct it, or make it NaN.")
     times, known = rows.times, ~np.isnan(counts)
-    begins, ends = (times, times) if quantity.kind == "prevalence" else (rows.begins, rows.ends)
+    begins, ends = (rows.instants, rows.instants) if quantity.kind == "prevalence" else (rows.begins, rows.ends)
     if quantity.kind == "cumulative":
         # The row before the first gives the first increment.
         first, last = times[rows.chosen][[0, -1]]
         totals = np.flatnonzero(
             known & (ends >= _EARLY) & (times >= first - _ADJACENT * rows.interval) & (times <= last)
         )
+        if not quantity.observed.is_plain:  # but not one that only repeats a report
+            totals = totals[rows.chosen[totals] | (times[totals] <= first - rows.interval / _ADJACENT)]
         sound = _never_undercut(counts[totals])
         if not sound.all():
             fall = show_time(timeline.labels(times[totals[1:]][np.diff(counts[totals]) < 0])[0])

@@ -1,7 +1,7 @@
 """From a table's dates to the plant's time."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any
 
@@ -38,10 +38,11 @@ _WEEK, _MONTH = re.compile(r"(\d{4})[- ]?[Ww](\d\d?)"), re.compile(r"\d{4}[-/]\d
 
 @dataclass(frozen=True)
 class Timeline:
-    """The plant's t = 0 on the table's index, and one unit of its time there."""
+    """The plant's t = 0 on the table's index, one unit of its time there, and the period that each row names."""
 
     origin: Any
     unit: Any
+    period: pd.DateOffset | None = None
 
     def times(self, index: pd.Index) -> Array:
         return np.asarray((index - self.origin) / self.unit, dtype=float)
@@ -49,12 +50,24 @@ class Timeline:
     def moved(self, time: float) -> "Timeline":
         """The same timeline with its origin at this time."""
         shift = time * self.unit
-        return Timeline(self.origin + (shift.round("us") if isinstance(shift, pd.Timedelta) else shift), self.unit)
+        return replace(self, origin=self.origin + (shift.round("us") if isinstance(shift, pd.Timedelta) else shift))
 
     def labels(self, times: Array) -> pd.Index:
         if isinstance(self.unit, pd.Timedelta):
             return (self.origin + pd.to_timedelta(times * self.unit.total_seconds(), unit="s")).round("s")
         return pd.Index(self.origin + times)
+
+    def weekdays(self, times: Array, plant: Plant) -> np.ndarray:
+        """Monday is 0. On a table of numbers t = 0 is a Monday, unless the plant has a calendar."""
+        if isinstance(labels := self.labels(times), pd.DatetimeIndex):
+            return labels.day_of_week.to_numpy()  # type: ignore[no-any-return]
+        return (np.floor(times + 0.5).astype(int) + (plant.start_date.weekday() if plant.start_date else 0)) % 7
+
+    def following(self, time: float, interval: float, count: int) -> Array:
+        """The times of so many rows after the one at this time."""
+        if self.period is None:
+            return time + interval * np.arange(1.0, count + 1)
+        return self.times(pd.date_range(self.labels(np.array([time]))[0], periods=count + 1, freq=self.period)[1:])
 
 
 def origin_of(plant: Plant, table: pd.DataFrame, t0: Any, time_unit: str) -> Any:

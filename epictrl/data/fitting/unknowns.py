@@ -4,6 +4,7 @@ A positive value is handled by its logarithm, so that a rate of 1e-9 and a start
 interval crosses zero. Any other is divided by its scale.
 """
 
+import functools
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -61,7 +62,11 @@ class Unknowns:
         dependent = {state: self.start[state] for state in self.varying_states}
         return settings | dict(zip(dependent, evaluate(dependent.values(), known), strict=True))
 
-    @property
+    @functools.cached_property
+    def guessed_start(self) -> dict[str, float]:
+        return self.start_at(self.coordinates(self.guess))
+
+    @functools.cached_property
     def varying_states(self) -> tuple[str, ...]:
         return tuple(
             state for state, start in self.start.items() if any(s.name in self.names for s in symbols_in([start]))
@@ -79,7 +84,7 @@ class Unknowns:
 
 def read_unknowns(plant: Plant, estimate: Any, bounds: Any, x0: Any) -> Unknowns:
     given = _read_start(plant, x0)
-    guesses = _read_guesses(plant, estimate, given)
+    guesses = read_guesses(plant, estimate, x0)
     started = _started(plant, x0, guesses)
     ranges = checks.mapping(bounds, "bounds", "{'beta': (0.1, 5)}")
     for name in ranges:
@@ -109,7 +114,7 @@ def read_unknowns(plant: Plant, estimate: Any, bounds: Any, x0: Any) -> Unknowns
     names |= resolve_definitions(typed, names, noises=False)
     by_stage = plant.in_stages({state: names[state] for state in started})
     start = {state: sp.S(by_stage[state]) for state in plant.states}
-    lows, highs = np.array(ends).T
+    lows, highs = np.reshape(ends, (-1, 2)).T
     return Unknowns(tuple(guesses), np.array(list(guesses.values())), lows, highs, start, fixed)
 
 
@@ -153,19 +158,19 @@ def _started(plant: Plant, x0: Any, guesses: Collection[str]) -> list[str]:
     return started
 
 
-def _read_guesses(plant: Plant, estimate: Any, start: Mapping[str, Any]) -> dict[str, float]:
+def read_guesses(plant: Plant, estimate: Any, x0: Any) -> dict[str, float]:
     if isinstance(estimate, str | Sequence):
-        current = {**plant.params, **start}
+        current = {**plant.params, **_read_start(plant, x0)}
         for name in checks.texts(estimate, "estimate"):
             if name not in current:
                 raise unknown_name(name, current, "parameter or state with a value", "estimate")
         estimate = {name: current[name] for name in checks.texts(estimate, "estimate")}
     guesses = checks.mapping(estimate, "estimate", "{'beta': 1.0, 'gamma': 0.5}")
-    if not guesses:
-        raise InputError("estimate is empty. Give each value to estimate a first guess, as in {'beta': 1.0}.")
     for name in guesses:
         if isinstance(guesses[name], list | tuple):
             raise InputError(f"Give {name} one first guess in estimate, and its range in bounds=.")
+        if hasattr(guesses[name], "ppf") or hasattr(guesses[name], "icdf"):
+            raise InputError(f"A prior, such as that of {name}, needs method='filter'. Or give a first guess.")
         if name in (*plant.inputs, *plant.definitions, *plant.series, "t"):
             raise InputError(f"{name!r} is no parameter or state, so it cannot be estimated. Make it a parameter.")
     return {name: checks.finite(guess, f"The guess for {name}") for name, guess in guesses.items()}
@@ -173,7 +178,8 @@ def _read_guesses(plant: Plant, estimate: Any, start: Mapping[str, Any]) -> dict
 
 def check_all_used(unknowns: Unknowns, plant: Plant, observed: Collection[sp.Expr]) -> None:
     events = [part for event in plant.events for part in (*event.timing, *event.sizes)]
-    used = {each.name for each in symbols_in([*plant.drift, *events, *observed, *unknowns.start.values()])}
+    parts = [*plant.drift, *plant.diffusion, *events, *observed, *unknowns.start.values()]
+    used = {each.name for each in symbols_in(parts)}
     delays = {each.name for each in symbols_in(node.delay for node in plant.delays)}
     for name in unknowns.names:
         if name in delays:
@@ -182,7 +188,10 @@ def check_all_used(unknowns: Unknowns, plant: Plant, observed: Collection[sp.Exp
                 "aic; or write the wait as a compartment with stages, whose rate can be estimated."
             )
         if name in plant.params and name not in used:
-            raise InputError(f"{name} is not in the plant's drift, so counts cannot estimate it. Leave it out.")
+            raise InputError(
+                f"{name} is not in the plant's drift, so counts cannot estimate it. Leave it out; or, if it is the "
+                "size of a noise, use method='filter'."
+            )
         if name not in used:
             raise unknown_name(name, (*plant.params, *plant.states), "parameter or state", "estimate")
 

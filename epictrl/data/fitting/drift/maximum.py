@@ -3,12 +3,12 @@
 import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import optimize
 
-from epictrl.data.fitting.likelihoods import SMALLEST_MEAN, Likelihood, residuals
-from epictrl.data.fitting.prediction import Predictor
+from epictrl.data.fitting.drift.prediction import Predictor
 from epictrl.data.fitting.unknowns import first_points
 from epictrl.errors import InputError, SimulationError
 from epictrl.loop.law import Array
@@ -38,8 +38,8 @@ class Optimum:
 
 
 class Search:
-    def __init__(self, predictor: Predictor, likelihood: Likelihood) -> None:
-        self.predictor, self.likelihood = predictor, likelihood
+    def __init__(self, predictor: Predictor) -> None:
+        self.predictor, self.likelihoods = predictor, [series.quantity.likelihood for series in predictor.series]
         self.counts = [series.counts for series in predictor.series]
         low, high = predictor.unknowns.box
         reach = np.where(predictor.unknowns.logged, _REACH, np.inf)
@@ -102,18 +102,26 @@ class Search:
 
     def means(self, points: Array) -> list[Array]:
         """The predictor's, kept positive where the likelihood needs that."""
-        means = self.predictor(points)
-        return [np.maximum(mean, SMALLEST_MEAN) for mean in means] if self.likelihood.counts_only else means
+        return [each.possible_mean(mean) for each, mean in zip(self.likelihoods, self.predictor(points), strict=True)]
+
+    def residuals(self, means: Sequence[Array], dispersions: Sequence[float]) -> list[tuple[Array, Array]]:
+        """Each series' deviance residuals, and their slopes by its means."""
+        return self._for_each("residuals", means, dispersions)
+
+    def _for_each(self, method: str, *arguments: Sequence[Any]) -> list[Any]:
+        """A method of each series' likelihood, on its counts and its part of the arguments."""
+        parts = zip(self.likelihoods, self.counts, *arguments, strict=True)
+        return [getattr(likelihood, method)(*own) for likelihood, *own in parts]
 
     def _misfit(self, point: Array) -> float:
         try:
             means = [mean[0] for mean in self.means(point[None])]
         except SimulationError:
             return np.inf
-        return -self._log_likelihood(means, list(map(self.likelihood.first_dispersion, self.counts)))
+        return -self._log_likelihood(means, self._for_each("first_dispersion"))
 
     def _log_likelihood(self, means: Sequence[Array], dispersions: Sequence[float]) -> float:
-        return sum(map(self.likelihood.log_likelihood, self.counts, means, dispersions))
+        return float(sum(self._for_each("log_likelihood", means, dispersions)))
 
     def _means_and_slopes(self, point: Array) -> tuple[list[Array], list[Array]]:
         """Both from one run, since the optimiser asks for the derivatives at nearly every point that it tries."""
@@ -127,11 +135,11 @@ class Search:
 
     def _climb(self, point: Array, known: list[float] | None = None) -> list[Optimum]:
         """The maximum above `point`, or nothing if the climb joins an earlier one. Dispersions start at `known`."""
-        dispersions = known or list(map(self.likelihood.first_dispersion, self.counts))
+        dispersions = known or self._for_each("first_dispersion")
 
         def parts(trial: Array) -> list[tuple[Array, Array]]:
             means, slopes = self._means_and_slopes(trial)
-            found = (residuals(self.likelihood, *each) for each in zip(self.counts, means, dispersions, strict=True))
+            found = self.residuals(means, dispersions)
             return [(values, factor[:, None] * slope) for (values, factor), slope in zip(found, slopes, strict=True)]
 
         def values(trial: Array) -> Array:
@@ -165,7 +173,7 @@ class Search:
                 return []
             visited.append(point)
             means, slopes = self._means_and_slopes(point)
-            previous, dispersions = dispersions, list(map(self.likelihood.best_dispersion, self.counts, means))
+            previous, dispersions = dispersions, self._for_each("best_dispersion", means)
             reached = self._log_likelihood(means, dispersions)
             converged = reached - best < 1e-5 or (found.status > 0 and previous == dispersions)
             best = reached

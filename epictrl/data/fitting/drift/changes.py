@@ -8,7 +8,7 @@ must be scanned.
 import numpy as np
 import sympy as sp
 
-from epictrl.data.fitting.prediction import Predictor
+from epictrl.data.fitting.drift.prediction import Predictor
 from epictrl.loop.law import Array
 from epictrl.model import TIME, evaluate, symbol
 from epictrl.model.evaluation import subexpressions, symbols_in
@@ -24,7 +24,7 @@ class Changes:
         self._times = np.unique(np.concatenate([[0.0], *(series.ends for series in predictor.series)]))
         estimated = {symbol(name): k for k, name in enumerate(unknowns.names) if name not in predictor.plant.states}
         known = {TIME, *estimated, *predictor.plant.param_values}
-        expressions = [*predictor.plant.drift, *(series.quantity.expression for series in predictor.series)]
+        expressions = [*predictor.plant.drift, *(series.quantity.count.expression for series in predictor.series)]
         levels = []
         for event in predictor.plant.events:
             expressions += event.sizes + event.timing

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from epictrl.data.fitting.likelihoods import Likelihood
-from epictrl.data.fitting.maximum import Optimum
+from epictrl.data.fitting.drift.maximum import Optimum
 from epictrl.data.fitting.unknowns import Unknowns
+from epictrl.estimation.likelihoods import Likelihood
 from epictrl.loop.law import Array
 
 _FLAT = 2e-5  # a singular value this far below the largest is within the error of the slopes
@@ -75,12 +75,14 @@ class Spread:
         return points
 
 
-def spread_at(optimum: Optimum, unknowns: Unknowns, likelihood: Likelihood, level: float) -> Spread:
-    variances = map(likelihood.variance, optimum.means, optimum.dispersions)
+def spread_at(optimum: Optimum, unknowns: Unknowns, likelihoods: Sequence[Likelihood], level: float) -> Spread:
+    variances = [
+        each.variance(*own) for each, *own in zip(likelihoods, optimum.means, optimum.dispersions, strict=True)
+    ]
     weighted = np.vstack([slope / np.sqrt(v)[:, None] for slope, v in zip(optimum.slopes, variances, strict=True)])
     count, size = weighted.shape
     widening, quantile = 1.0, (1 + level) / 2
-    if np.isfinite(optimum.dispersions).any():
+    if any(each.fixed is None for each in likelihoods):
         widening = np.sqrt(count / (count - size)) * special.stdtrit(count - size, quantile) / special.ndtri(quantile)
     weighted /= widening
     lengths = np.maximum(np.linalg.norm(weighted, axis=0), 1e-6)

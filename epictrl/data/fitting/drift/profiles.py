@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epictrl.data.fitting.landscape import Landscape, Places
-from epictrl.data.fitting.uncertainty import Spread
+from epictrl.data.fitting.drift.landscape import Landscape, Places
+from epictrl.data.fitting.drift.uncertainty import Spread
 from epictrl.loop.law import Array
 
 BEYOND = 1.5  # a profile is followed this many deviations past its interval, for the draws

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from epictrl.data.fitting.changes import Changes
-from epictrl.data.fitting.landscape import Landscape
-from epictrl.data.fitting.maximum import Optimum, Search
-from epictrl.data.fitting.profiles import Profile, Tracer
-from epictrl.data.fitting.uncertainty import Spread, spread_at
+from epictrl.data.fitting.drift.changes import Changes
+from epictrl.data.fitting.drift.landscape import Landscape
+from epictrl.data.fitting.drift.maximum import Optimum, Search
+from epictrl.data.fitting.drift.profiles import Profile, Tracer
+from epictrl.data.fitting.drift.uncertainty import Spread, spread_at
 from epictrl.loop.law import Array
 
 _SUSPECT = 0.15
@@ -104,7 +104,7 @@ def explore(search: Search, starts: int, seed: int, level: float) -> Summit:
 def _survey(search: Search, optima: list[Optimum], changes: Changes, level: float) -> Summit:
     """The profiles about the first optimum, left unfinished if they show a better one."""
     best, *others = optima
-    spread, z = spread_at(best, search.predictor.unknowns, search.likelihood, level), special.ndtri((1 + level) / 2)
+    spread, z = spread_at(best, search.predictor.unknowns, search.likelihoods, level), special.ndtri((1 + level) / 2)
     tracer = Tracer(Landscape(search, best, spread.widening), spread, float(z), changes.scans(best.point))
     if _is_exact(spread):
         return Summit(best, others, tracer, [], [])

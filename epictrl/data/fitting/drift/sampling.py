@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from epictrl.data.fitting.exploration import Summit
-from epictrl.data.fitting.landscape import Places
-from epictrl.data.fitting.profiles import BEYOND
+from epictrl.data.fitting.drift.exploration import Summit
+from epictrl.data.fitting.drift.landscape import Places
+from epictrl.data.fitting.drift.profiles import BEYOND
 from epictrl.loop.law import Array
 
 SIZE = 1000

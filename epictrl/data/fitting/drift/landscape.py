@@ -8,8 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epictrl.data.fitting.likelihoods import residuals
-from epictrl.data.fitting.maximum import Optimum, Search
+from epictrl.data.fitting.drift.maximum import Optimum, Search
 from epictrl.errors import SimulationError
 from epictrl.loop.law import Array
 
@@ -123,5 +122,4 @@ class Landscape:
         return np.where(np.abs(found) < 1e50, found, np.nan)
 
     def _compared(self, means: list[Array]) -> Array:
-        series = zip(self.search.counts, means, self.optimum.dispersions, strict=True)
-        return np.hstack([residuals(self.search.likelihood, *each)[0] for each in series]) / self.widening
+        return np.hstack([found for found, _ in self.search.residuals(means, self.optimum.dispersions)]) / self.widening

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from epictrl.data.fitting.passages import Passage, with_counters
+from epictrl.data.fitting.drift.passages import Passage, passage_of, with_counters
+from epictrl.data.fitting.problem import Problem
 from epictrl.data.fitting.series import Series
 from epictrl.data.fitting.unknowns import Unknowns
 from epictrl.errors import EpictrlWarning, SimulationError
-from epictrl.loop.law import Array, HasLaw
+from epictrl.loop.law import Array
 from epictrl.model import TIME, Plant, evaluate, symbol
 from epictrl.simulation import Run, simulate
 
@@ -24,12 +25,21 @@ _INSTANT = 1e-8
 
 @dataclass(frozen=True)
 class Predictor:
-    """`plant` has no noise. `controller` supplies the inputs that were applied while the counts were made."""
+    """The problem's plant has no noise."""
 
-    plant: Plant
-    controller: HasLaw | None
-    unknowns: Unknowns
-    series: Sequence[Series]
+    problem: Problem
+
+    @property
+    def plant(self) -> Plant:
+        return self.problem.plant
+
+    @property
+    def unknowns(self) -> Unknowns:
+        return self.problem.unknowns
+
+    @property
+    def series(self) -> Sequence[Series]:
+        return self.problem.series
 
     def can_start(self, points: Array) -> np.ndarray:
         """Whether each point gives the plant a start that it can have."""
@@ -51,7 +61,7 @@ class Predictor:
             warnings.simplefilter("ignore", EpictrlWarning)
             return simulate(
                 plant,
-                self.controller,
+                self.problem.controller,
                 x0=self.unknowns.start_at(points[0]) | dict.fromkeys(self._counters, 0.0),
                 t_final=times[-1],
                 times=times,
@@ -62,9 +72,10 @@ class Predictor:
                 threads=1 if len(points) < _WORTH_THREADS else None,
             )
 
-    @property
+    @functools.cached_property
     def _tallies(self) -> dict[sp.Symbol, Passage]:
-        return {tally: passage for series in self.series for tally, passage in series.quantity.tallies.items()}
+        counts = [series.quantity.count for series in self.series]
+        return {name: passage_of(tally, self.plant) for count in counts for name, tally in count.tallies.items()}
 
     @property
     def _counters(self) -> dict[str, Passage]:
@@ -86,7 +97,7 @@ class Predictor:
         def values_at(moments: Array, series: Series) -> dict[sp.Symbol, Any]:
             records = np.searchsorted(times, moments)
             values = constants | {name: path[:, records] for name, path in paths.items()}
-            for tally in (tally for tally, passage in series.quantity.tallies.items() if passage.amounts):
+            for tally in (tally for tally in series.quantity.count.tallies if self._tallies[tally].amounts):
                 moved = run.states[_counter(tally)]
                 # A period's own events begin with those of its first instant, so the record before that is read.
                 earlier = np.where(records > 0, moved[:, records - 1], 0)
@@ -97,13 +108,13 @@ class Predictor:
             before, after = values_at(series.begins, series), values_at(series.ends, series)
             quantity = series.quantity
             if quantity.kind == "new":
-                after |= {tally: after[tally] - before[tally] for tally in quantity.tallies}
-            [mean] = evaluate([quantity.expression], after)
+                after |= {tally: after[tally] - before[tally] for tally in quantity.count.tallies}
+            [mean] = evaluate([quantity.count.expression], after)
             if quantity.kind == "cumulative":
-                mean = mean - evaluate([quantity.expression], before)[0]
+                mean = mean - evaluate([quantity.count.expression], before)[0]
             if not np.isfinite(mean).all():
                 raise SimulationError(f"{quantity.text!r} is not finite.")
-            return np.broadcast_to(mean, (len(points), len(series.ends)))
+            return np.broadcast_to(mean * self.problem.factors(series), (len(points), len(series.ends)))
 
         return [predict(series) for series in self.series]
 

@@ -1,0 +1,1 @@
+"""What a fit says of today, and of the reports to come."""
