@@ -100,12 +100,13 @@ def backtest(
     observed = read_observe(observe, check_plant(plant), table)
     totals = {each.column for each in observed if "cumulative" in each.stream.counts}
 
+    options.setdefault("method", "filter")
     fits, forecasts, parts = {}, {}, []
     with telling(progress, "back-testing") as tell, warnings.catch_warnings():
         warnings.simplefilter("ignore", EpictrlWarning)
         for number, origin in enumerate(ends):
-            arguments = {"method": "filter", "progress": lambda share, done=number: tell((done + share) / len(ends))}
-            fits[origin] = found = fit(plant, table, observe, estimate, end=origin, **arguments | options)
+            options["progress"] = lambda share, done=number: tell((done + share) / len(ends))
+            fits[origin] = found = fit(plant, table, observe, estimate, end=origin, **options)
             forecasts[origin] = found.forecast(horizon)
             for column in forecasts[origin].draws:
                 bands, past = forecasts[origin].interval(column, level), found.observed[column].dropna()

@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import linalg, optimize, special
 
 from epictrl.errors import InputError
 from epictrl.loop.law import Array
@@ -64,6 +64,12 @@ class Chains:
     noise: float
     power: float
 
+    @property
+    def pooled(self) -> Walkers:
+        """One chain after another."""
+        points, seeds, log_likelihoods = self.walkers
+        return Walkers(np.concatenate(points), seeds.ravel(), log_likelihoods.ravel())
+
 
 @dataclass
 class _Proposal:
@@ -77,7 +83,7 @@ class _Proposal:
         size = points.shape[1]
         covariance = np.cov(points, rowvar=False).reshape(size, size) if size else np.empty((0, 0))
         covariance += 1e-3 * np.diag(np.diag(covariance)) + 1e-2 * self.root @ self.root.T
-        self.centre, self.root = points.mean(axis=0), np.linalg.cholesky(covariance + 1e-24 * np.eye(size))
+        self.centre, self.root = points.mean(axis=0), linalg.cholesky(covariance + 1e-24 * np.eye(size), lower=True)
         self.carried, self.tried = self.carried / 2, self.tried / 2
 
     def distances(self, points: Array) -> Array:

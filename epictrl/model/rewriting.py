@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from typing import Any
 
 import sympy as sp
 from sympy.printing.str import StrPrinter
@@ -40,6 +41,11 @@ def rename(text: str, new_name: Callable[[str], str]) -> str:
 def names_used(text: str) -> list[str]:
     """The names in the expression's text, less those of functions."""
     return [name for name, bracket in _WORD.findall(text) if name and not bracket]
+
+
+def rebuilt(plant: Plant, **changes: Any) -> Plant:
+    """The plant with some of its arguments replaced."""
+    return Plant(**plant.to_dict() | changes)
 
 
 def without_noise(plant: Plant) -> Plant:

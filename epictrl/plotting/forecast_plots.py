@@ -62,7 +62,11 @@ def label_time(panel: Axes, times: pd.Index, *, is_last: bool) -> None:
     if isinstance(times, pd.DatetimeIndex):
         locator = dates.AutoDateLocator(minticks=3, maxticks=7)
         panel.xaxis.set_major_locator(locator)
-        panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=False))
+        formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"]
+        firsts = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
+        panel.xaxis.set_major_formatter(
+            dates.ConciseDateFormatter(locator, None, formats, zero_formats=firsts, show_offset=False)
+        )
     elif is_last:
         panel.set_xlabel("time")
 

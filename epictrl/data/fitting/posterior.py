@@ -12,8 +12,7 @@ from epictrl.data.fitting.series import Series
 from epictrl.errors import EpictrlWarning, InputError
 from epictrl.estimation.particles.filter import Gauge, ParticleFilter, Readings, Trials
 from epictrl.loop.law import Array
-from epictrl.model import Plant
-from epictrl.model.rewriting import without_noise
+from epictrl.model.rewriting import rebuilt, without_noise
 from epictrl.simulation.layout import Integers
 from epictrl.simulation.methods import read_method
 from epictrl.simulation.setup import Setup, read_setup
@@ -89,8 +88,7 @@ def with_estimated_names(problem: Problem) -> Problem:
     }
     if not new:
         return problem
-    arguments = plant.to_dict()
-    return replace(problem, plant=Plant(**arguments | {"params": arguments.get("params", {}) | new}))
+    return replace(problem, plant=rebuilt(plant, params=plant.to_dict().get("params", {}) | new))
 
 
 def trials_at(problem: Problem, values: Array, dispersions: Array, seeds: Integers) -> Trials:
@@ -121,7 +119,7 @@ def stepping_for(problem: Problem, values: Array, dt: float | None, threads: int
     if dt is not None:
         return stepping
     # Left to its noise for long, a pilot would go where the counts rule it out. So it has that only at the start.
-    drift = Plant(**without_noise(plant).to_dict() | {"demographic_noise": plant.demographic_noise})
+    drift = rebuilt(without_noise(plant), demographic_noise=plant.demographic_noise)
     pilots = ((drift, problem.today), (plant, stepping.dt))
     setups = (_setup(replace(problem, plant=each), stepping, np.array([end]), values) for each, end in pilots)
     longest = min(choose_step(setup, _COARSER) for setup in setups)

@@ -100,7 +100,7 @@ class Series:
 
 def read_observe(observe: Any, plant: Plant, table: pd.DataFrame) -> list[Observed]:
     """From {expression: column}, {column: Stream}, or an `Observation` whose streams are named as the columns are."""
-    given = observe.streams if isinstance(observe, Observation) else observe
+    given = observe.streams or {} if isinstance(observe, Observation) else observe
     if not hasattr(given, "items") or not all(isinstance(key, str | Stream) for key, _ in given.items()):
         raise InputError(
             "observe must map names to values, as in {'I': 'in_bed', 'new(S -> I)': 'cases'} or "

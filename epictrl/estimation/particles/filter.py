@@ -159,7 +159,8 @@ class ParticleFilter:
                 beginnings += [(stop, phase + 1, -1, number) for stop in self.stops_of(gauge.begins[gauge.begins >= 0])]
             first_place += len(gauge.counts)
         readings = [(stop, fields.READ, -1, 0) for stop in range(len(stop_rows))]
-        actions = np.array(sorted([*weighings, *readings, *beginnings], key=lambda action: action[0]), np.int64)
+        actions = np.array([*weighings, *readings, *beginnings], np.int64)
+        actions = actions[np.argsort(actions[:, 0], kind="stable")]
         edges = np.searchsorted(actions[:, 0], np.arange(len(stop_rows) + 1))
         weighs = np.isin(np.arange(len(stop_rows)), [stop for stop, *_ in weighings])
         return np.column_stack([stop_rows, edges[:-1], edges[1:], weighs]), np.ascontiguousarray(actions[:, 1:])

@@ -55,7 +55,7 @@ class Filtering(NamedTuple):
     keeps_ancestors: int
 
 
-_Both = namedtuple("_Both", layout.Job._fields + Filtering._fields)  # type: ignore[misc]
+_Both: Any = namedtuple("_Both", layout.Job._fields + Filtering._fields)  # type: ignore[misc]
 
 
 def joined(simulating: layout.Job, filtering: Filtering) -> Any:

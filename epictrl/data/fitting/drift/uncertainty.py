@@ -76,9 +76,8 @@ class Spread:
 
 
 def spread_at(optimum: Optimum, unknowns: Unknowns, likelihoods: Sequence[Likelihood], level: float) -> Spread:
-    variances = [
-        each.variance(*own) for each, *own in zip(likelihoods, optimum.means, optimum.dispersions, strict=True)
-    ]
+    series = zip(likelihoods, optimum.means, optimum.dispersions, strict=True)
+    variances = [likelihood.variance(mean, dispersion) for likelihood, mean, dispersion in series]
     weighted = np.vstack([slope / np.sqrt(v)[:, None] for slope, v in zip(optimum.slopes, variances, strict=True)])
     count, size = weighted.shape
     widening, quantile = 1.0, (1 + level) / 2

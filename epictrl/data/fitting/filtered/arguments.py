@@ -43,8 +43,8 @@ def in_plain_terms(plant: Plant, estimate: Any, bounds: Any, x0: Any, priors: An
         raise unknown_name(name, values, "parameter", "wander")
     starts = {name: values[name] for name in paces}
     # The range of a prior is that of the start alone.
-    ranges = {name: (0, None) if name in stated else bounds.get(name, (0, None)) for name in paces}
-    ranges = {name: checks.interval(ends, f"the bounds of {name}") for name, ends in ranges.items()}
+    limits = {name: (0, None) if name in stated else bounds.get(name, (0, None)) for name in paces}
+    ranges = {name: checks.interval(ends, f"the bounds of {name}") for name, ends in limits.items()}
     bounds = {name: ends for name, ends in (ranges | bounds).items() if name in guesses or name not in paces}
     if x0 is not None and not hasattr(x0, "items"):
         x0 = dict(zip(plant.states, plant.start(x0).tolist(), strict=True))

@@ -100,7 +100,7 @@ def fit_by_filter(
     target = _Likelihood(problem, priors, suited if suited.method == stepping.method else stepping)
     chains = sampler.sample(target, _BUDGET / target.filter.work, population, effort.draws)
 
-    walkers = Walkers(*map(np.concatenate, chains.walkers))
+    walkers = chains.pooled
     predictions, dispersions = target.predictions(walkers, chains.particles)
     notes = [
         *problem.notes,

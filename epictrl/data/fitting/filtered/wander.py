@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 from epictrl.errors import InputError, unknown_name
 from epictrl.model import Plant
+from epictrl.model.rewriting import rebuilt
 
 FIRST_GUESS = 0.05
 """Of a relative standard deviation per root of time."""
@@ -42,5 +43,5 @@ def with_wandering(plant: Plant, starts: Mapping[str, float], bounds: Mapping[st
             slope, bend = f"{slope}*({high!r} - {name})/{high - low!r}", f"({low + high!r} - 2*{name})/{high - low!r}"
         params.pop(name, None)
         params[size], equations[name] = FIRST_GUESS, f"{size}*{slope}*({noise} + {size}*{bend}/2)"
-    arguments |= {"params": params, "equations": equations, "states": [*plant.typed_states, *starts]}
-    return Plant(**arguments | {"x0": plant.x0 and plant.x0 | starts})
+    x0 = plant.x0 and {**plant.x0, **starts}
+    return rebuilt(plant, params=params, equations=equations, states=[*plant.typed_states, *starts], x0=x0)

@@ -38,8 +38,12 @@ class Nowcast(Outset):
     labels: pd.Index
 
     @property
+    def counts_days(self) -> bool:
+        return super().counts_days and abs((self.labels[-1] - self.labels[0]) / pd.Timedelta(days=1) - self.time) < 1e-3
+
+    @property
     def _courses(self) -> dict[str, Array]:
-        totals = {name: sum(self.paths[each] for each in stages) for name, stages in self.plant.stages.items()}
+        totals = {name: np.sum([self.paths[each] for each in stages], 0) for name, stages in self.plant.stages.items()}
         return {name: self.paths[name] for name in self.plant.readable} | totals
 
     @property
