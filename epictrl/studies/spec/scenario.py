@@ -136,7 +136,7 @@ class Scenario:
         for key, value in values.items():
             point = Scenario(plant, strategies, simulation)
             (table, path), owner = point._address(key), point.owner(key)
-            changed = _with(table, path, value)
+            changed = with_entry(table, path, value)
             stated.update(point.names_set(key, value))
             if owner is not None:
                 strategies[owner] = strategies[owner].replace(**{path[0]: changed[path[0]]})  # type: ignore[union-attr]
@@ -252,12 +252,12 @@ def _child(value: Any, step: str) -> Any:
     return container.get(index) if isinstance(container, dict) else container[index]
 
 
-def _with(value: Any, path: Sequence[str], new: Any) -> Any:
+def with_entry(value: Any, path: Sequence[str], new: Any) -> Any:
     """A copy of `value` with the entry at `path` replaced."""
     if not path:
         return new
     if len(path) > 8:
         raise InputError("The key has more parts than any value has levels. Shorten it.")
     container = _opened(value)
-    container[_index(container, path[0])] = _with(_child(value, path[0]), path[1:], new)
+    container[_index(container, path[0])] = with_entry(_child(value, path[0]), path[1:], new)
     return container
