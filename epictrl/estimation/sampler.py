@@ -171,7 +171,7 @@ class Sampler:
         """The chains' starts, and the work that they took. A population can lag behind a posterior that narrows fast,
         so they move until their likelihood has stopped rising."""
         self._proposal.refit(population.points)
-        noise = self._choose_particles(estimator, population, max(self._most_particles(budget) // 2, LANES))
+        noise = self._choose_particles(estimator, population, self._most_particles(budget / 2))
         power = min(1.0, _MOST_NOISE / noise) if noise else 1.0
         walkers = population.part(
             self._random.permutation(len(population.seeds))[np.arange(CHAINS) % len(population.seeds)]

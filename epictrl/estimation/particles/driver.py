@@ -49,7 +49,9 @@ Job = Any
 
 def _emit_weights(emitter: Emitter, misfits: Value, count: Value, least: Value) -> None:
     with emitter.loop(count, emitter.width) as (lane, _):
-        excess = emitter.minimum(emitter.load(misfits, lane) - least, 690)
+        excess = emitter.load(misfits, lane) - least
+        # A NaN gets no weight either. It would spoil the indices of the resampling.
+        excess = emitter.select((excess >= 0) & (excess < 690), excess, 690)
         emitter.store(misfits, lane, exponential(emitter, -excess))
 
 
@@ -217,7 +219,7 @@ def _run_filter(job: Job, run: int) -> None:
         if not copied:
             continue
         place, least = run * job.stop_count + stop, _least(_weights(job), job.particles)
-        if least == math.inf:
+        if not abs(least) < math.inf:
             job.misfits[place], job.effective[place] = math.inf, 0
             return
         _to_weights((_weights(job), job.particles, least))

@@ -177,6 +177,8 @@ class ParticleFilter:
     def _run(
         self, trials: Trials, particles: int, watched: Integers | None = None, ancestors: Integers | None = None
     ) -> fields.Filtering:
+        if particles <= 0 or particles % layout.LANES:
+            raise ValueError(f"particles come in whole blocks of {layout.LANES}")
         loop, filters, stops = self.setup.loop, len(trials.seeds), len(self.times)
         reading_count, watched_count = len(self._names) + len(self.gauges), 0 if watched is None else watched.shape[-1]
         inherited = self._inherited_rows()

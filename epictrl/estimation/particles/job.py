@@ -60,4 +60,4 @@ _Both: Any = namedtuple("_Both", layout.Job._fields + Filtering._fields)  # type
 
 def joined(simulating: layout.Job, filtering: Filtering) -> Any:
     """One job with the fields of both, which the simulator's routines take as their own."""
-    return _Both(*simulating, *filtering)
+    return _Both._make((*simulating, *filtering))
