@@ -103,7 +103,7 @@ class Expressions:
         self.terminal_cost = parse(texts.terminal_cost, "the terminal cost")
         self.peak = None if texts.peak is None else parse(texts.peak, "the peak")
         self.constraints, self.terminal_constraints = (
-            [limit for text in group for limit in _limits(text, parse(text, "a constraint"))]
+            [limit for text in group for limit in limits_of(text, parse(text, "a constraint"))]
             for group in (texts.constraints, texts.terminal_constraints)
         )
         self.watched = [limit.excess for limit in self.constraints] + ([] if self.peak is None else [self.peak])
@@ -205,9 +205,10 @@ def _terms(expression: sp.Expr, inputs: Collection[sp.Symbol]) -> list[sp.Expr]:
     return [sp.Mul(*factors) for factors in itertools.product(*parts)]
 
 
-def _limits(text: str, condition: sp.Expr) -> list[Limit]:
+def limits_of(text: str, condition: sp.Expr) -> list[Limit]:
+    """The inequalities that a parsed constraint holds."""
     if isinstance(condition, Minimum):
-        return [limit for part in condition.args for limit in _limits(text, part)]
+        return [limit for part in condition.args for limit in limits_of(text, part)]
     if not isinstance(condition, Above | AtLeast):
         raise InputError(f"The constraint {shorten(text)} must be an inequality in the states, such as 'I <= 0.1'.")
     return [Limit(text, -condition.level)]
