@@ -66,7 +66,8 @@ class Law:
         averages: Values whose means over time become metrics.
         commands: Held variables that `callback` sets.
         callback: Called once for each run, it returns the function that is called at each tick. If that function has
-            a list `warnings` when the run ends, the run reports them.
+            a list `warnings` when the run ends, the run reports them. If `callback` has a method `for_run`, that is
+            given the run's setup and returns the callback to use.
         reads: What the callback is given, in place of the observed states.
         jumps: Changes on clocks of their own, such as a filter's. They are made in order, after the reports of that
             time are published and before any update, and they do not count as updates.

@@ -4,7 +4,7 @@ import functools
 import math
 import os
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -307,6 +307,8 @@ def read_setup(
         threads=default_threads() if threads is None else checks.whole(threads, "threads", 1, 1024),
     )
     setup.check_size()
+    if for_run := getattr(closed.law.callback, "for_run", None):
+        return replace(setup, closed=replace(closed, law=replace(closed.law, callback=for_run(setup))))
     return setup
 
 

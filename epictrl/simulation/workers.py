@@ -1,9 +1,10 @@
 """Run a driver on several threads, and stop it at once on Ctrl-C."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from epictrl.loop.law import Array
 from epictrl.native.cache import POLL_SECONDS
@@ -22,19 +23,30 @@ def aligned_zeros(*shape: int) -> Array:
 
 
 def run_on_threads(module: str, job: Job, threads: int, report: Callable[[float], None]) -> None:
-    """Threads are started for each call: a pool would not survive a fork, and the drivers change the floating-point
-    mode of the thread that runs them."""
     jobs = [job._replace(scratch=aligned_zeros(job.scratch.size)) for _ in range(min(threads, job.groups))]
-    workers = [threading.Thread(target=bind_driver(module, "advance", each), daemon=True) for each in jobs]
+    calls = [bind_driver(module, "advance", each) for each in jobs]
+    run_together(calls, job.control, lambda done: report(min(done / job.groups, 1.0)))
+
+
+def run_together(
+    calls: Sequence[Callable[[], int]], control: NDArray[np.int64], report: Callable[[int], None] | None = None
+) -> None:
+    """Each call counts the tasks that it takes in `control[0]`, and stops when `control[1]` is set.
+
+    Threads are started for each call: a pool would not survive a fork, and the drivers change the floating-point
+    mode of the thread that runs them.
+    """
+    workers = [threading.Thread(target=call, daemon=True) for call in calls]
     try:
         for worker in workers:
             worker.start()
         for worker in workers:
             while worker.is_alive():
                 worker.join(POLL_SECONDS)
-                report(min(max(int(job.control[0]) - len(workers), 0) / job.groups, 1.0))
+                if report:
+                    report(max(int(control[0]) - len(workers), 0))
     finally:
-        job.control[1] = 1
+        control[1] = 1
         for worker in workers:
             if worker.is_alive():
                 worker.join()
