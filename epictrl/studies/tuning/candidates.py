@@ -1,7 +1,6 @@
 """The candidates of `tune`: from a point of the unit cube to a controller, its figures and its merit."""
 
 import functools
-import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -19,15 +18,16 @@ from epictrl.simulation import check_simulation
 from epictrl.studies.execution import tasks
 from epictrl.studies.execution.proofs import conditions, prove, proves_stability
 from epictrl.studies.listening import listening
-from epictrl.studies.spec.arguments import located
 from epictrl.studies.spec.design import Design
 from epictrl.studies.spec.presentation import metric_names
 from epictrl.studies.spec.scenario import Scenario
 from epictrl.studies.spec.scoring import Scoring
-from epictrl.studies.tuning.constraints import Constraint, as_values, sides
+from epictrl.studies.statistics import Metrics
+from epictrl.studies.tuning.box import NAME, Box
+from epictrl.studies.tuning.chances import SHARES, Chance
+from epictrl.studies.tuning.constraints import Constraint, Figures, as_values, sides
 
 CERTIFIED = "certified"
-_NAME = "tuned"
 # Merits in ascending bands: feasible points (the objective, squashed below 750), infeasible ones, and failures.
 _INFEASIBLE, _FAILED = 1e3, 1e4
 
@@ -40,6 +40,8 @@ class Candidate:
     objective: float = math.nan
     violation: float = 0.0
     broken: list[Constraint] = field(default_factory=list)
+    excesses: list[float] = field(default_factory=list)
+    """For each inequality, a measure that is negative where it holds, and varies smoothly."""
     unproved: bool = False
     warnings: Sequence[str] = ()
     design_warnings: Sequence[str] = ()
@@ -49,6 +51,16 @@ class Candidate:
     @property
     def feasible(self) -> bool:
         return not self.broken and not self.unproved
+
+    @property
+    def is_scored(self) -> bool:
+        return not self.error and math.isfinite(self.objective + self.violation)
+
+    def merit(self) -> float:
+        """A feasible candidate beats any other, and among the rest the lesser violation wins."""
+        if not self.is_scored:
+            return _FAILED
+        return math.asinh(self.objective) if self.feasible else _INFEASIBLE + math.asinh(self.violation)
 
     @property
     def figures(self) -> dict[str, float]:
@@ -77,9 +89,9 @@ class Search:
         scoring: Scoring,
         margin: float,
     ) -> None:
-        self._scenario = Scenario.checked(plant, {_NAME: controller}, settings)
+        self._scenario = Scenario.checked(plant, {NAME: controller}, settings)
         self._scoring = scoring.checked(self._scenario)
-        self._ranges = _read_ranges(over)
+        self.box = Box(self._scenario, over)
         wanted = checks.texts(constraints, "constraints")
         self._objective, self._needs_proof = objective, CERTIFIED in wanted
         self._inequalities = [text for text in dict.fromkeys(wanted) if text != CERTIFIED]
@@ -93,22 +105,46 @@ class Search:
         self.tried: dict[tuple[float, ...], Candidate] = {}
         self.best: Candidate | None = None
         self._check()
+        self.chances = list(filter(None, map(self._as_chance, self._inequalities)))
+        self.paths = checks.whole(self._scenario.simulation.get("paths", 1), "paths")
+        self._margins = dict.fromkeys(self._inequalities, self.margin)
+        self._allowed: dict[str, int] = {}
+
+    @property
+    def has_fresh_paths(self) -> bool:
+        """Whether any number of paths can be drawn: something is random, and no values were given path by path."""
+        try:
+            check_simulation(self._scenario.plant, None, **{**self._scenario.simulation, "paths": self.paths + 1})
+        except InputError:
+            return False
+        return self.is_random
+
+    @property
+    def is_random(self) -> bool:
+        return self._scenario.is_random
+
+    def restart(self, paths: int, margin: float) -> None:
+        """Forget the candidates. The next ones have this many paths, and at least this margin on each chance."""
+        self.paths, self.tried, self.best, self._allowed = paths, {}, None, {}
+        self._margins |= {chance.constraint.text: max(margin, self.margin) for chance in self.chances}
+
+    def _as_chance(self, text: str) -> Chance | None:
+        names = {name + end: symbol(name + end) for name in SHARES for end in ("", "_low", "_high")}
+        try:
+            return Chance.of(Constraint.read(text, names, self._scenario.plant.calendar))
+        except InputError:  # it speaks of other figures
+            return None
 
     def _check(self) -> None:
         """Refuse a wrong range, argument or name before anything is designed or run."""
         check_simulation(self._scenario.plant, None, **self._scenario.simulation)
-        with located("over"):
-            places = {name: self._scenario.place(f"{_NAME}.{name}") for name in self._ranges}
-            for one, other in itertools.permutations(places, 2):
-                if places[one][: len(places[other])] == places[other]:
-                    raise InputError(f"{one!r} and {other!r} set the same value. Keep one of the two.")
-        for point in map(self._at, self._corners()):
-            if isinstance(strategy := point.strategies[_NAME], Design):
+        for point in map(self.box.at, self.box.corners()):
+            if isinstance(strategy := point.strategies[NAME], Design):
                 strategy.check(point.plant, point.simulation)
-        if not isinstance(self._scenario.strategies[_NAME], Design):  # which may bring metrics of its own
+        if not isinstance(self._scenario.strategies[NAME], Design):  # which may bring metrics of its own
             metrics = [name for name in metric_names(self._scenario, self._scoring) if not name.endswith("_diff")]
             self._parsed(
-                [*self._ranges, *metrics, "dt", *(name + end for name in metrics for end in ("_low", "_high"))]
+                [*self.box.ranges, *metrics, "dt", *(name + end for name in metrics for end in ("_low", "_high"))]
             )
 
     def _parsed(self, names: Iterable[str]) -> tuple[sp.Expr, list[Constraint]]:
@@ -116,48 +152,72 @@ class Search:
         objective = parse(calendar.with_times(self._objective), symbols, "the objective")
         return objective, [Constraint.read(text, symbols, calendar) for text in self._inequalities]
 
-    def merit(self, point: np.ndarray) -> float:
-        """What the optimiser minimises."""
-        values = self._values(point)
+    def candidate(self, point: np.ndarray) -> Candidate:
+        values = self.box.values(point)
         key = tuple(values.values())
         if key not in self.tried:
             with heeding_interrupts():
                 self.tried[key] = self._try(values)
-        candidate = self.tried[key]
-        if candidate.error or not math.isfinite(candidate.objective + candidate.violation):
-            return _FAILED
-        return math.asinh(candidate.objective) if candidate.feasible else _INFEASIBLE + math.asinh(candidate.violation)
+        return self.tried[key]
 
-    def score(self, values: dict[str, float], controller: Controller, seed: int, margin: float = 0.0) -> Candidate:
-        """The candidate's figures. It breaks each constraint that does not hold by `margin` standard errors."""
-        settings = {**self._scoring.measuring(self._scenario.simulation), "dt": self._dt, "seed": seed}
-        case = tasks.Case("", self._scenario.plant, controller, settings)
-        outcome = tasks.score_case(case, None, self._scoring, random=self._scenario.is_random)
+    def run(self, controller: Controller, seed: int, paths: int) -> dict[str, Any]:
+        """What `tasks.score_case` gives."""
+        settings = self._scoring.measuring(self._scenario.simulation)
+        case = tasks.Case(
+            "", self._scenario.plant, controller, settings | {"dt": self._dt, "seed": seed, "paths": paths, "keep": 0}
+        )
+        return tasks.score_case(case, None, self._scoring, random=self.is_random, keep_run=True)
+
+    def score(self, values: dict[str, float], controller: Controller, *, fresh: bool = False) -> Candidate:
+        """The candidate's figures. In the search, it breaks each constraint that does not hold by its margin."""
+        outcome = self.run(controller, self.seed + fresh, self.paths)
         candidate = Candidate(values, controller, outcome["columns"], warnings=outcome["warnings"])
         figures = candidate.figures
         objective, constraints = self._formulas = self._formulas or self._parsed(figures)
         candidate.objective = float(evaluate([objective], as_values(figures))[0])
         for constraint in constraints:
+            margin = 0.0 if fresh else self._margins[constraint.text]
             room = margin and margin * constraint.standard_error(figures, self._scoring.confidence)
             if (violation := constraint.violation(figures, room)) is not None:
                 candidate.broken.append(constraint)
                 candidate.violation += violation
+            candidate.excesses.append(self._excess(constraint, figures, room, outcome["run"].metrics))
         return candidate
 
-    def why_none(self) -> str:
+    def _excess(self, constraint: Constraint, figures: Figures, room: float, metrics: Metrics) -> float:
+        text = constraint.text
+        chance = next((each for each in self.chances if each.constraint.text == text), None)
+        if chance is None:
+            return constraint.excess(figures, room)
+        if text not in self._allowed:
+            self._allowed[text] = chance.most_broken(self.paths, self._margins[text], self._scoring.confidence)
+        return chance.excess(figures, metrics, self._scoring.capacity, self._allowed[text])
+
+    @property
+    def needs_more_paths(self) -> bool:
+        """Whether only sampling error keeps the nearest candidate from being feasible."""
+        nearest = self._nearest()
+        return bool(
+            nearest and nearest.broken and all(each.holds_in_the_mean(nearest.figures) for each in nearest.broken)
+        )
+
+    def _nearest(self) -> Candidate | None:
         scored = [each for each in self.tried.values() if not each.feasible]
-        if not scored:
+        return min(scored, key=lambda each: np.nan_to_num(each.violation, nan=math.inf), default=None)
+
+    def why_none(self) -> str:
+        if (nearest := self._nearest()) is None:
             cause = next((each.error for each in self.tried.values() if each.error), "The objective is undefined.")
             return f"None of {len(self.tried)} candidates could be scored. {cause}"
-        nearest = min(scored, key=lambda each: np.nan_to_num(each.violation, nan=math.inf))
         values = ", ".join(f"{name} = {value:.4g}" for name, value in nearest.values.items())
-        room = f" with a margin of {self.margin:g} standard errors" if self.margin else ""
+        margin = max(self._margins.values(), default=self.margin)
+        room = f" with a margin of {margin:g} standard errors" if margin else ""
         opening = f"None of {len(self.tried)} candidates meets the constraints{room}. The nearest, {values}, breaks"
         mend = "Widen the ranges or loosen the constraints."
         if nearest.certificate:
             reason = nearest.certificate.reason or "Its certificate is not one of stability from this start."
             return f"{opening} {CERTIFIED!r}. {reason} {mend}"
-        if all(each.holds_in_the_mean(nearest.figures) for each in nearest.broken):
+        if self.needs_more_paths:
             mend = f"Only sampling error stands in the way, so use more paths than {nearest.columns['paths']:,}."
         return f"{opening} {nearest.breaches()}. {mend}"
 
@@ -165,7 +225,7 @@ class Search:
         try:
             with listening() as of_design:
                 controller = self._controller(values)
-            candidate = self.score(values, controller, self.seed, self.margin)
+            candidate = self.score(values, controller)
         except (SimulationError, DesignError) as error:
             return Candidate(values, error=str(error))
         candidate.design_warnings = of_design
@@ -185,26 +245,9 @@ class Search:
         self.best = candidate
         return candidate
 
-    def _values(self, point: Sequence[float] | np.ndarray) -> dict[str, float]:
-        values = {}
-        for (name, (low, high)), share in zip(self._ranges.items(), point, strict=True):
-            value = low * (high / low) ** share if 0 < 10 * low <= high else low + (high - low) * share
-            values[name] = float(min(max(value, low), high))
-        return values
-
-    def _corners(self) -> list[dict[str, float]]:
-        """The centre of the box and its corners; of very many, two."""
-        size = len(self._ranges)
-        corners = itertools.product((0, 1), repeat=size) if size <= 4 else [[0] * size, [1] * size]
-        return [self._values(point) for point in ([0.5] * size, *corners)]
-
-    def _at(self, values: Mapping[str, float]) -> Scenario:
-        with located("over"):
-            return self._scenario.at({f"{_NAME}.{name}": value for name, value in values.items()})
-
     def _controller(self, values: Mapping[str, float]) -> Any:
-        point = self._at(values)
-        strategy = point.strategies[_NAME]
+        point = self.box.at(values)
+        strategy = point.strategies[NAME]
         return strategy.build(point.plant, point.simulation) if isinstance(strategy, Design) else strategy
 
     @functools.cached_property
@@ -213,20 +256,10 @@ class Search:
         steps, scenario = [], self._scenario
         if not scenario.has_noise or "dt" in scenario.simulation:
             return scenario.simulation.get("dt")
-        for values in self._corners():
+        for values in self.box.corners():
             try:
                 controller = self._controller(values)
             except DesignError:
                 continue
             steps.append(tasks.choose_step(scenario.plant, controller, scenario.simulation))
         return tasks.common_step(steps, periods_vary=len({each["period"] for each in steps}) > 1) if steps else None
-
-
-def _read_ranges(over: object) -> dict[str, tuple[float, float]]:
-    given = checks.mapping(over, "over", '{"gain": (1, 4)}')
-    if not given:
-        raise InputError('over is empty. Name an argument to tune and its range, as in {"gain": (1, 4)}.')
-    ranges = {name: checks.interval(ends, f"the range of {name}") for name, ends in given.items()}
-    for name, (low, high) in ranges.items():
-        checks.positive(high - low, f"The width of the range of {name}")
-    return ranges

@@ -38,6 +38,12 @@ class Constraint:
             return None
         return (less - more) / (min(abs(less), abs(more)) or 1.0)
 
+    def excess(self, figures: Figures, room: float) -> float:
+        """Like `violation`, but signed and smooth: relative to the side that is a number, if one is."""
+        less, more = self._values(figures)
+        size = abs(more) if self.greater.is_number else abs(less) if self.lesser.is_number else abs(less) + abs(more)
+        return (less + room - more) / (size or 1.0)
+
     def standard_error(self, figures: Figures, confidence: float) -> float:
         """That of the gap between the sides. Each metric's share is added in full, as their correlation is unknown."""
         total = 0.0
