@@ -83,7 +83,7 @@ class PlanFeedback(Controller):
         if self.shape not in SHAPES:
             raise unknown_name(self.shape, SHAPES, "shape")
         samples, inputs = count_samples(plan.t_final, period), len(plan.plant.inputs)
-        size = len(states) + len(plan.multipliers)
+        size = len(states) + len(plan.statement.get("budgets", ()))
         sizes = {"shifts": (size,), "offsets": (samples, inputs), "gains": (samples, inputs, size)}
         self._set(**{name: _read_table(getattr(self, name), name, shape) for name, shape in sizes.items()})
         self._set(plan=plan, period=period, states=states, settings=self.settings, flags=tuple(self.flags))
