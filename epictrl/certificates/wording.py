@@ -86,13 +86,22 @@ def headline(claim: Claim) -> str:
         verdict += ", letting a removal empty a compartment"
     if entry := claim.figure("entry_time"):
         return f"{verdict}, but only from t = {number(entry)} on"
-    if isinstance(claim.statement, Decays) and claim.statement.waits:
+    if _may_first_grow(claim):
         verdict += ", though cases may first grow"
     if claim.kind == "convergence" and (overshoot := claim.figure("overshoot") or 0) > _WORTH_A_WARNING:
         verdict += f", with an overshoot of up to {float(Context(2, ROUND_CEILING).create_decimal(str(overshoot))):.2g}"
     if (risk := claim.figure("exit_risk") or claim.figure("risk") or 0) > USUAL_RISK and claim.covers_start:
         verdict += f", with a risk of {number(risk)}"
     return verdict + (f", up to t = {number(claim.coverage.t_final)}" if claim.coverage.t_final else "")
+
+
+def _may_first_grow(claim: Claim) -> bool:
+    """Several states have some overshoot just from cases that pass between them, so for those the bar is higher."""
+    decays = claim.statement
+    if not (isinstance(decays, Decays) and decays.infected):
+        return False
+    slight = min(2 * len(decays.states), 10)
+    return decays.waits or "rare paths" in claim.premises or (claim.figure("overshoot") or 1) > slight
 
 
 def statement(claim: Claim) -> str:

@@ -98,6 +98,14 @@ def assert_sharp(found, truth, share=0.99):
     assert share * truth <= found <= truth
 
 
+def test_the_first_line_says_where_cases_may_first_grow():
+    plant = pulsed(20)
+    assert ec.simulate(plant, t_final=60).metrics["peak"][0] > 10 * plant.x0["I"]
+    assert ec.certify(plant).headline.startswith("certified (global), though cases may first grow")
+    assert "may first grow" in ec.certify(switching(), law("0.05*I")).headline
+    assert ec.certify(pulsed(2, incidence="0.1*S*I")).headline == "certified (global)"
+
+
 class TestRegimes:
     def test_the_mean_square_is_certified_from_the_least_gain_on_and_not_below(self):
         assert brentq(lambda k: moment_rate(BETAS - 0.2 - k), 0, 1) == pytest.approx(0.173205, abs=1e-6)
