@@ -3,7 +3,9 @@
     python benchmarks/random_designs.py 2000 --workers 2 --log designs.jsonl
 
 That is 2,000 questions of convergence and, one for each five, 400 of capacity. `--family` runs that many of one kind
-alone. A run with the same log goes on where the last one stopped. `--show INDEX` prints one design and its certificate.
+alone, and `--lever` keeps those of them that have one of some levers. "no true claim" counts the working designs that
+no proof could cover as they are asked; "%" is of all that work, those included. A run with the same log goes on
+where the last one stopped. `--show INDEX` prints one design and its certificate.
 """
 
 import argparse
@@ -22,8 +24,10 @@ import pandas as pd
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "certificates"))
 
+from oracle.answerable import has_no_true_claim
 from oracle.capacity_designs import random_capacity_design
 from oracle.designs import random_design
+from oracle.models import LEVERS
 from oracle.trial import ask, trial
 
 FAMILIES = {"convergence": random_design, "capacity": random_capacity_design}
@@ -60,6 +64,7 @@ def timed_trial(seed, limit, family, index):
     began, design = time.process_time(), FAMILIES[family](seed, index)
     record = trial(design, answer_within(limit, design), reopen=index % 4 == 0)
     record["covered if limited"] = record["covered"]
+    record["no true claim"] = record["works"] and family == "convergence" and has_no_true_claim(design)
     if record["works"] and not record["covered"] and (family, record["lever"]) == ("convergence", "removal"):
         again = trial(design, answer_within(limit, design, unaided=False), reopen=index % 4 == 0)
         record["covered if limited"] = again["covered"]
@@ -109,6 +114,7 @@ def counts(table):
             "start covered": covered.sum(),
             "faults": table.faults.map(bool).sum(),
             "working": len(working),
+            "no true claim": working["no true claim"].sum(),
             "of those certified": (working.status == "certified").sum(),
             "covered if limited": working["covered if limited"].sum(),
             "of those covered": working.covered.sum(),
@@ -155,6 +161,7 @@ if __name__ == "__main__":
     parser.add_argument("count", type=int, nargs="?", default=150)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--family", choices=FAMILIES, help="only designs of this kind")
+    parser.add_argument("--lever", nargs="+", choices=LEVERS, help="leave out the designs with any other lever")
     parser.add_argument("--workers", type=int, default=1, help="processes that share the designs")
     parser.add_argument("--limit", type=float, default=6, help="seconds of CPU for one certificate; 0 for no limit")
     parser.add_argument("--log", type=Path, help="a file that keeps each design's record")
@@ -164,6 +171,8 @@ if __name__ == "__main__":
         show(FAMILIES[arguments.family or "convergence"](arguments.seed, arguments.show))
     else:
         tasks = list(schedule(arguments.count, arguments.family))
+        if arguments.lever:
+            tasks = [(kind, i) for kind, i in tasks if FAMILIES[kind](arguments.seed, i).model.lever in arguments.lever]
         table = pd.DataFrame(records(tasks, arguments.seed, arguments.limit, arguments.log, arguments.workers))
         for family, rows in table.groupby("family", sort=False):
             report(family, rows)

@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pytest
 
+from .oracle.answerable import has_no_true_claim
 from .oracle.designs import Design, Law, random_design
 from .oracle.judge import judge
 from .oracle.linear import late_factor
@@ -70,6 +71,14 @@ def test_a_start_that_is_falsely_covered_is_caught(design, check):
     assert honest["status"] == "certified" and not honest["covers_start"]
     forged = honest | {"covers_start": True, "values": honest["values"] | {"exit_risk": 0.05}}
     assert check in judge(design, forged, confirm=False).faults
+
+
+def test_a_question_with_no_true_answer_is_told_from_the_design_alone():
+    """S rises from 0.999 as the cases fall by exp(-0.1 t), so it passes 0.9995 at t = 6.9."""
+    narrow = {"S": (0.9, 0.9995)}
+    hopeless = [sis(0.3, region=narrow), sis(0.3, sigma=0.1, region=narrow), sis(0.3, uncertain={"beta": (0.2, 0.25)})]
+    others = [sis(0.3, region=narrow, t_final=5), sis(0.3, sigma=0.1, region={"I": (0, 0.002)}), sis(0.3, most=0.0001)]
+    assert all(map(has_no_true_claim, hopeless)) and not any(map(has_no_true_claim, others))
 
 
 @pytest.mark.parametrize(("figure", "factor"), [("decay_rate", 1.1), ("tau_star", 1.1), ("tau_fail", 0.99)])
