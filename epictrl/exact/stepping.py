@@ -64,7 +64,31 @@ def end_below(steps: Iterable[Step], start: Exact) -> Exact:
         return _below([x if x < _VAST else arb(_VAST) for x in v])
 
 
+def time_non_negative(own: Exact, fed: Exact, known: Fraction) -> Fraction:
+    """A time up to which Φ' = A Φ + F with Φ(0) = I keeps Φ >= 0, given that it does up to the time `known`."""
+    with flint.ctx.workprec(_PRECISION):
+        starts = [[arb(int(i == j)) for i in range(len(own))] for j in range(len(own))]
+
+        def moved(flow: _Flow, columns: list[list[arb]]) -> list[list[arb]]:
+            ends = (flow.moved(v, flow.slope(v, held)) for v, held in zip(columns, starts, strict=True))
+            return [[x.lower() if x > 0 else arb(0) for x in end] for end in ends]
+
+        def keeps_sign(flow: _Flow, columns: list[list[arb]]) -> bool:
+            falls = ([min(d.lower(), arb(0)) for d in flow.slope(*pair)] for pair in zip(columns, starts, strict=True))
+            return all(x >= 0 for v, fall in zip(columns, falls, strict=True) for x in flow.moved(v, fall))
+
+        time, columns = known, moved(_Flow(Step(own, fed, Interval.of(known), False)), starts)
+        for length in (known / parts for parts in _EVER_SHORTER):
+            flow = _Flow(Step(own, fed, Interval.of(length), False))
+            for _ in range(_MOST_STEPS):
+                if not keeps_sign(flow, columns):
+                    break
+                time, columns = time + length, moved(flow, columns)
+        return time
+
+
 _VAST = 2**900
+_EVER_SHORTER, _MOST_STEPS = (8, 64, 512, 4096), 64
 
 
 class _Flow:

@@ -172,7 +172,7 @@ class TestRegimes:
         truth = -growth(block_diag(*drifts) + np.kron(CHAIN.T, np.eye(2)))
         cert = proved(switching_seir(), law("0.05*I"), "in the mean")
         assert_sharp(cert.values["decay_rate"], truth)
-        assert cert.headline.endswith("in the mean")
+        assert cert.headline.startswith("certified (global), in the mean")
 
 
 class TestJumps:

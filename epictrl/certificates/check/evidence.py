@@ -23,6 +23,7 @@ from epictrl.certificates.check.theorems.quadratic import Quadratic
 from epictrl.certificates.check.theorems.seasonal.theorem import Seasonal, SeasonalGrowth
 from epictrl.certificates.check.theorems.set_point.theorem import SetPointBound
 from epictrl.certificates.check.theorems.settling import Settling
+from epictrl.certificates.check.theorems.spending import Spending
 from epictrl.certificates.check.witness import Linearised, Witness
 from epictrl.certificates.claims import FRACTION, Claim, Decays, Figures, Reachable, Record, Unsettled
 from epictrl.exact.intervals import EVERYTHING, NON_NEGATIVE
@@ -32,7 +33,7 @@ from epictrl.loop.commands import Commands
 from epictrl.loop.late_reports import require_plain
 from epictrl.loop.timing import Clock, Pipeline, Timing, Trigger, timing_of
 
-DecayProof = Comparison | Quadratic | Cycle | Logarithm | Majorant | Seasonal | Settling
+DecayProof = Comparison | Quadratic | Cycle | Logarithm | Majorant | Seasonal | Settling | Spending
 JumpProof = Moments | Coupled | Averages
 Proof = DecayProof | Volterra | LocalExponent | SetPointBound | JumpProof
 Refutation = Growth | MeanGrowth | Instability | SeasonalGrowth

@@ -11,6 +11,7 @@ from fractions import Fraction
 
 import sympy as sp
 
+from epictrl.certificates.check.domain import Domain
 from epictrl.certificates.check.enclosure import Enclosure
 from epictrl.certificates.check.setting import start_total
 from epictrl.certificates.claims import Decays
@@ -40,6 +41,7 @@ class Decay:
             sqrt(E max(g·x(t), 0)²) <= e exp(-r t).
         held_extent: Likewise for g·h, where the second bound needs the further factor `lag`.
         order: The state ever leaves that level set, enlarged a-fold, with a chance of at most a^-order.
+        integral: From x(0) to a bound on the integral of each entry of x over all time, if the theorem has its own.
     """
 
     statement: Decays
@@ -49,6 +51,7 @@ class Decay:
     held_extent: Callable[[Exact, Exact], End]
     order: End
     lag: End = math.inf
+    integral: Callable[[Exact], Exact] | None = None
 
 
 @dataclass(frozen=True)
@@ -170,10 +173,21 @@ def _open_edges(enclosure: Enclosure) -> Iterator[tuple[str, int, Fraction]]:
     domain, start = enclosure.domain, _start_by_name(enclosure)
     for name, interval in domain.region.items():
         possible = domain.flows.box.enclose(symbol(name))
-        if interval.low > possible.low:
+        if interval.low > max(possible.low, _floor(domain, name, start)):
             yield name, -1, rational(interval.low)
         if interval.high < (domain.flows.ceiling(name, start) if domain.in_orthant else math.inf):
             yield name, 1, rational(interval.high)
+
+
+def _floor(domain: Domain, name: str, start: dict[str, Fraction]) -> End:
+    """A level that the state stays above while the others of a total are under their ceilings in the region."""
+    floors: list[End] = [-math.inf]
+    for states in domain.flows.sets_around(name) if domain.in_orthant and domain.setting.sharper_exits else ():
+        others = [domain.region.get(other, NON_NEGATIVE).high for other in states if other != name]
+        if others and math.inf not in others:
+            least = min(domain.flows.balance(states).floor, sum(start[each] for each in states))
+            floors.append(least - sum(others))
+    return max(floors)
 
 
 def _drift_risk(enclosure: Enclosure, decay: Decay, name: str, side: int, edge: Fraction, horizon: End) -> Fraction:
@@ -203,6 +217,8 @@ class _Excursion:
         self.factoring = Factoring([symbol(name) for name in self.names], box)
         self.horizon = Interval(Fraction(0), horizon)
         self.lifetime = Interval.of(decay.rate).reciprocal() & NON_NEGATIVE
+        own = decay.integral(own_start(enclosure)) if decay.integral else ()
+        self.integrals = dict(zip(enclosure.block, own, strict=False))
 
     def of(self, name: str, side: int) -> tuple[End, End]:
         """Bounds on the root mean squares of its whole drift towards the side, and of its noise's integral."""
@@ -233,8 +249,11 @@ class _Excursion:
         for name, entry in zip(self.names, row, strict=True):
             signs = (box.enclose(symbol(name)) * NON_NEGATIVE) & SIGNS
             if entry:
-                total += _positive_part(value_range(entry, box) * signs) * self._size(name) * self.lifetime
+                total += _positive_part(value_range(entry, box) * signs) * self._integral(name)
         return total
+
+    def _integral(self, name: str) -> Interval:
+        return (self._size(name) * self.lifetime) & Interval(Fraction(0), self.integrals.get(name, math.inf))
 
     def _noise(self, intensity: Polynomial) -> Interval:
         row, rest = self.factoring.split(intensity)

@@ -44,6 +44,7 @@ class Setting(Record, frozen=True):
     joint: The vertices use that factors such as S/N and V/N cannot all be at their largest.
     monotone: An empty compartment does not end the claim where taking cases away can only help.
     from_start: For a start outside the totals, count the time until it has entered them.
+    sharper_exits: The chance of an end uses the totals' least values, and the theorem's own integral of the cases.
     """
 
     region: Region = msgspec.field(default_factory=dict)
@@ -56,6 +57,7 @@ class Setting(Record, frozen=True):
     from_start: bool = True
     fractions: tuple[Finite, Finite] | None = None
     monotone: bool = True
+    sharper_exits: bool = False
 
     def states(self, plant: Plant) -> dict[str, Interval]:
         """The region, in the plant's order."""

@@ -17,7 +17,7 @@ from epictrl.certificates.check.enclosure import Enclosure
 from epictrl.certificates.check.evidence import Evidence, Limit, Proof, Reach, Refutation
 from epictrl.certificates.check.setting import Finite, Ratio, Setting, TotalRange
 from epictrl.certificates.check.theorem import Matrix, Numbers, Positive
-from epictrl.certificates.check.theorems.comparison import Bounds, Comparison
+from epictrl.certificates.check.theorems.comparison import Bounds, Comparison, gap_in_closed_form
 from epictrl.certificates.check.theorems.growth import Growth
 from epictrl.certificates.check.theorems.logarithm import Logarithm
 from epictrl.certificates.check.theorems.logistic import LocalExponent, Volterra
@@ -131,7 +131,8 @@ class _Evidence(Record, frozen=True):
             return None
         if self.longest.method != "comparison":
             return Reach(self.longest.horizon or 0.0, self.longest.today(loop, setting))
-        gap = Bounds(Enclosure.of(loop, setting, unaided=True)).longest_gap()
+        bounds = Bounds(Enclosure.of(loop, setting, unaided=True))
+        gap = gap_in_closed_form(bounds.a_low, bounds.f_low, bounds.names)
         return Reach(round_down(gap, 9), Comparison(self.longest.weights, 0.0))
 
 

@@ -1,16 +1,18 @@
 """Which provers there are for a loop, and in which settings. The choice follows the loop's form and nothing else."""
 
+import bisect
 import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
+from msgspec.structs import replace
 
 from epictrl.certificates.check.domain import Domain
 from epictrl.certificates.check.enclosure import Enclosure
 from epictrl.certificates.check.lyapunov import check_size
-from epictrl.certificates.check.setting import Setting
+from epictrl.certificates.check.setting import Region, Setting
 from epictrl.certificates.check.theorems.logistic import LocalExponent, Volterra
 from epictrl.certificates.search.prover import DecayProver, Prover
 from epictrl.certificates.search.provers.comparison import ComparisonProver, MajorantProver
@@ -20,6 +22,7 @@ from epictrl.certificates.search.provers.logistic import LogisticProver
 from epictrl.certificates.search.provers.quadratic import QuadraticProver
 from epictrl.certificates.search.provers.seasonal import SeasonalProver, with_seasons
 from epictrl.certificates.search.provers.settling import SettlingProver
+from epictrl.certificates.search.provers.spending import SpendingProver
 from epictrl.certificates.search.settings import Settings
 from epictrl.exact.intervals import ZERO
 from epictrl.exact.obstacles import NotProved
@@ -31,6 +34,9 @@ from epictrl.model import symbol
 Kind = Callable[[Enclosure, str | None], DecayProver]
 Family = list[Prover]
 """Provers in one setting. The first has the strongest claim, and the last reaches furthest."""
+
+# The lowest floor that has a proof is the last to be crossed. A few higher ones may allow a higher ceiling or rate.
+_FLOORS_HIGHER, _MOST_CEILINGS = (0, 2, 7, 15), 3
 
 
 class Portfolio:
@@ -62,9 +68,7 @@ class Portfolio:
         if domain.moving_inputs and not isinstance(domain.timing, Continuous) and _is_quiet_epidemic(domain):
             domain = domain if domain.plant.compartmental else Domain(self.loop, self.asked, unaided=True)
         yield (widest := LastResort(self, domain, limits=limits, near=False))
-        near = [LastResort(self, each, limits=limits, near=True) for each in widest.settings.near_start()]
-        if near and near[-1].has_hope():
-            yield from near
+        yield from widest.near_start()
 
     def design_settings(self) -> Iterator[Enclosure]:
         """A design is not fitted to the last digit of the start."""
@@ -151,10 +155,13 @@ class LastResort(Portfolio):
 
     def _kinds(self, enclosure: Enclosure) -> list[Kind]:
         usual = super()._kinds(enclosure)
-        # A region helps the usual provers only through what the law makes of the cases.
-        again = usual if self.near and self._narrows() else []
+        # A region helps a solver's proof only through what the law makes of the cases.
+        needs_no_solver = not enclosure.noisy and usual[:1] in ([ComparisonProver], [LogarithmProver])
+        again = usual if self.near and self._narrows() else usual[:1] if self.near and needs_no_solver else []
         if not enclosure.holds:
-            return [*again, SettlingProver]
+            return [*again, SettlingProver, *([] if self.near else [SpendingProver])]
+        if enclosure.noisy and self.limits and isinstance(enclosure.timing, Clock) and enclosure.size == 1:
+            return [*again, LogarithmProver]
         if enclosure.noisy or (enclosure.pushes and not self.limits):
             return again
         if self.by_comparison:
@@ -162,13 +169,35 @@ class LastResort(Portfolio):
         by_solver = enclosure.plant.compartmental and enclosure.size > 1 and isinstance(enclosure.timing, Pipeline)
         return again if by_solver else [MajorantProver]
 
-    def has_hope(self) -> bool:
-        """Whether any prover has a rate in reach, at the worst time of a season or over its cycle."""
-        families = list(self.families())
-        if any(map(is_strong_enough, families)):
-            return True
-        seasonal = (prover for prover, *_ in map(with_seasons, families) if isinstance(prover, SeasonalProver))
-        return any(prover.fastest(self.domain.timing) for prover in seasonal)
+    def near_start(self) -> Iterator["LastResort"]:
+        """In ever smaller regions. A proof holds in all that are smaller, so those with none are found by bisection."""
+        rows = self.settings.near_start()
+        if not rows or not self._has_proof_in(rows[-1][-1]):
+            return
+        first = 0
+        if len(rows) > 1 and not self._has_proof_in(rows[0][-1]):
+            first = bisect.bisect_left(rows, True, 1, len(rows) - 1, key=lambda row: self._has_proof_in(row[-1]))
+        for row in (rows[first + k] for k in _FLOORS_HIGHER if first + k < len(rows)):
+            regions = row[bisect.bisect_left(row, True, hi=len(row) - 1, key=self._has_proof_in) :]
+            yield from map(self._in, regions[:: 1 if row is rows[0] else math.ceil(len(regions) / _MOST_CEILINGS)])
+
+    def _in(self, region: Region) -> "LastResort":
+        domain = self.domain.within(replace(self.asked, region=region, sharper_exits=True))
+        return LastResort(self, domain, limits=self.limits, near=True)
+
+    def _has_proof_in(self, region: Region) -> bool:
+        with contextlib.suppress(NotProved):
+            return self._in(region).has_proof()
+        return False
+
+    def has_proof(self) -> bool:
+        """Whether any prover shows decay here, whatever becomes of the plant's own start."""
+        for family in self.families():
+            for prover in reversed(with_seasons(family)):
+                with contextlib.suppress(NotProved):
+                    if isinstance(prover, DecayProver) and prover.reaches(0):
+                        return True
+        return False
 
     def _narrows(self) -> bool:
         """Whether a direct input is anything but an unbounded linear form of the cases, taken over all states."""

@@ -1,7 +1,6 @@
 """Which settings to try for a proof, the one with the widest claim first."""
 
 import contextlib
-import itertools
 from collections.abc import Iterator
 from fractions import Fraction
 from typing import Literal
@@ -9,6 +8,7 @@ from typing import Literal
 import sympy as sp
 from msgspec.structs import replace
 
+from epictrl.certificates.check.balance import net_change
 from epictrl.certificates.check.coverage import attracts
 from epictrl.certificates.check.domain import Domain, share_of
 from epictrl.certificates.check.enclosure import Enclosure
@@ -32,7 +32,7 @@ _JUST_ABOVE = Fraction(1001, 1000)
 _NEARLY_NONE = Fraction(1, 100)
 _TIMES_THE_CASES = (30, 18, 10, 6, 2, 1)
 _TIMES_THE_WATCHED = (3, 2, Fraction(3, 2), 1)
-_FLOORS = (Fraction(7, 10), Fraction(9, 10), Fraction(97, 100))
+_FLOORS = [1 - Fraction(7, 10) * Fraction(7, 8) ** k for k in range(50)]  # from 0.3 to 0.999 of the start
 _SHARES_PASSED = (0.85, 0.7, 0.55, 0.4, 0.25, 0.1)
 
 
@@ -90,17 +90,20 @@ class Settings:
             if least < share <= own and share < 1:
                 yield Enclosure(domain.within(replace(domain.setting, passed=share)))
 
-    def near_start(self) -> Iterator[Domain]:
-        """Ever smaller regions around the start, within the one that was asked for."""
-        bare = self.bare
+    def near_start(self) -> list[list[Region]]:
+        """Regions around the start, within the one that was asked for. Each row has ever lower ceilings, and the rows
+        have ever higher floors."""
+        bare, asked = self.bare, self.bare.setting.region
         if not (start_total(bare.plant, bare.block) and bare.plant.infected and bare.non_negative):
-            return
-        regions = [bare.setting.region]
-        for floors, ceilings in itertools.product([{}, *self._floors()], self._ceilings()):
-            if (region := _within(regions[0], floors | ceilings)) not in regions:
-                regions.append(region)
-                with contextlib.suppress(NotProved):
-                    yield bare.within(replace(bare.setting, region=region))
+            return []
+        seen, rows, all_ceilings = [asked], [], [{}, *self._ceilings()]
+        for floors in [{}, *self._floors()]:
+            count = len(seen)
+            for ceilings in all_ceilings:
+                if (region := _within(asked, floors | ceilings)) not in seen:
+                    seen.append(region)
+            rows.append(seen[count:])
+        return [row for row in rows if row]
 
     def _read(self, states: tuple[str, ...]) -> tuple[str, ...]:
         """Those of the states that a direct input answers to."""
@@ -117,14 +120,16 @@ class Settings:
         return [dict.fromkeys(watched, (0.0, level)) for level in sorted(levels, reverse=True)]
 
     def _floors(self) -> list[Region]:
-        """On other states, where few of them weaken the law, as in k S I, or let it take equations below 0."""
+        """On other states, where few of them weaken the law, as in k S I, or let a held removal empty a compartment."""
         bare = self.bare
         if bare.is_random or not bare.moving_inputs:
             return []
-        unlimited = not bare.plant.compartmental and isinstance(bare.timing, Clock)
-        names = [name for name in self._needed() if name in bare.outside] if unlimited else self._read(bare.outside)
+        # A state that only divides a rate, as R does in S I/N, may well fall to 0.
+        drifts = [net_change(bare.plant, name, bare.box) for name in bare.block] * isinstance(bare.timing, Clock)
+        factors = {base for drift in drifts for term in drift for base, power in term if power > 0}
+        names = [name for name in bare.outside if symbol(name) in factors or self._read((name,))]
         starts = {name: start for name in names if (start := start_total(bare.plant, (name,)))}
-        return [{name: (round_down(share * x, 3), None) for name, x in starts.items()} for share in _FLOORS if starts]
+        return [{name: (round_down(share * x, 4), None) for name, x in starts.items()} for share in _FLOORS if starts]
 
     def _enclose(self, totals: tuple[TotalRange, ...]) -> Enclosure | None:
         try:

@@ -1,16 +1,20 @@
 """Extinction without noise, with cases that stay non-negative unaided, by comparison with linear systems.
 
-Let A and F = B C lie between bounds, entry by entry. Between samples x_j stays above φ_j(s) x_j(t_k), where
-φ' = A_jj φ + F_jj at the lower bounds. If also A_ij φ_j + F_ij >= 0, no compartment is drawn below zero. Then
-(A + F) w <= -r w at the upper bounds keeps x below a multiple of exp(-r t) w.
+Let A and F = B C lie between bounds, entry by entry. Between samples x stays above Φ(s) x(t_k), where
+Φ' = A Φ + F at the lower bounds. So while Φ >= 0, no compartment is drawn below zero. Then (A + F) w <= -r w at the
+upper bounds keeps x below a multiple of exp(-r t) w.
 
 Proof: docs/proofs.md, "Without noise".
 """
 
+import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from fractions import Fraction
 from typing import ClassVar
+
+import numpy as np
 
 from epictrl.certificates.check.decay import DecayTheorem
 from epictrl.certificates.check.enclosure import Enclosure
@@ -19,9 +23,15 @@ from epictrl.certificates.check.theorem import NonNegative, Positive
 from epictrl.certificates.claims import Decays
 from epictrl.exact.intervals import End, Interval
 from epictrl.exact.obstacles import NotProved
-from epictrl.exact.rationals import Exact, rational, rationals, round_up
+from epictrl.exact.rationals import Exact, identity, rational, rationals, round_up, zeros
+from epictrl.exact.stepping import Step, course_above, time_non_negative
 from epictrl.exact.tables import hull
 from epictrl.loop.timing import Clock, Timing
+
+Rows = tuple[tuple[Fraction, ...], ...]
+
+_MOST_FOLLOWED = 16
+_PERIODS_INTEGRATED = 40
 
 
 class Bounds:
@@ -46,9 +56,32 @@ class Bounds:
     def longest_gap(self) -> End:
         return unaided_gap(self.a_low, self.f_low, self.names)
 
+    def allows(self, gap: float) -> bool:
+        return keeps_non_negative(self.a_low, self.f_low, self.names, gap)
+
+
+def keeps_non_negative(a_low: Exact, f_low: Exact, names: Sequence[str], gap: float) -> bool:
+    """Whether no compartment is drawn below zero within the gap. The closed form is quick, so it is asked first."""
+    exact = gap if gap == math.inf else rational(gap)
+    return any(exact <= longest(a_low, f_low, names) for longest in (gap_in_closed_form, unaided_gap))
+
 
 def unaided_gap(a_low: Exact, f_low: Exact, names: Sequence[str]) -> End:
     """A lower bound on the gap up to which no compartment is drawn below zero."""
+    first = gap_in_closed_form(a_low, f_low, names)
+    if not (1 < len(names) <= _MOST_FOLLOWED and 0 < first < math.inf):
+        return first
+    return _followed(tuple(map(tuple, a_low)), tuple(map(tuple, f_low)), rational(first))
+
+
+@functools.lru_cache(maxsize=8)
+def _followed(a_low: Rows, f_low: Rows, known: Fraction) -> Fraction:
+    """Each candidate for a proof asks again."""
+    return time_non_negative(np.array(a_low), np.array(f_low), known)
+
+
+def gap_in_closed_form(a_low: Exact, f_low: Exact, names: Sequence[str]) -> End:
+    """A shorter one, which leaves out the cases that come back through other compartments."""
     return min(_unaided_gap_for(j, a_low, f_low, names) for j in range(len(names)))
 
 
@@ -105,7 +138,7 @@ class Comparison(DecayTheorem, frozen=True, tag="comparison"):
     def under(self, bounds: Bounds, enclosure: Enclosure, timing: Timing) -> Decay:
         weights, rate = rationals(self.weights, (enclosure.size,)), rational(self.rate)
         gap = timing.period if isinstance(timing, Clock) and enclosure.holds else 0.0
-        if (gap if gap == math.inf else rational(gap)) > bounds.longest_gap():
+        if not bounds.allows(gap):
             raise NotProved("The period is too long for cases to stay non-negative unaided.")
         # By the end of a gap, what is held is this much more than the envelope then.
         stale = (Interval.of(rate) * Interval.of((0, gap))).exp().high
@@ -115,4 +148,18 @@ class Comparison(DecayTheorem, frozen=True, tag="comparison"):
             raise NotProved("The weights do not decay at the stated rate.")
         infected = bool(enclosure.plant.infected)
         statement = Decays(enclosure.block, infected, "surely", gaps=gap or None, unaided=bool(gap))
-        return decay_under(weights, rate, enclosure, statement, lag=stale)
+        decay = decay_under(weights, rate, enclosure, statement, lag=stale)
+        sharper = enclosure.domain.setting.sharper_exits
+        if not (rate and 0 < gap < math.inf and enclosure.size <= _MOST_FOLLOWED and sharper):
+            return decay
+        return dataclasses.replace(decay, integral=functools.partial(_integral, bounds, rational(gap), weights, rate))
+
+
+def _integral(bounds: Bounds, period: Fraction, weights: Exact, rate: Fraction, start: Exact) -> Exact:
+    """Of x over all time. For some periods it is a further state of the upper system, and then the envelope is used."""
+    n = len(start)
+    own, fed = zeros(2 * n, 2 * n), zeros(2 * n, 2 * n)
+    own[:n, :n], own[n:, :n], fed[:n, :n] = bounds.a_high, identity(n), bounds.f_high
+    steps = [Step(own, fed, Interval.of(period), update=True)] * _PERIODS_INTEGRATED
+    end = course_above(steps, np.append(start, zeros(n)), Fraction(0)).end
+    return end[n:] + max(end[:n] / weights) * weights / rate

@@ -2,6 +2,7 @@
 
 The drift of I^p / p, relative to I^p, is a + (p - 1) |g|²/2, and for p = 0 it is that of ln I. If it is at most -r,
 then limsup ln I(t) / t <= -r almost surely. Where p < 1 it is concave in g, and lies below its tangent at some η.
+A sampled removal that may empty I does no worse, for p = 0, than its weakest gain applied continuously.
 
 Proof: docs/proofs.md, "One infected state".
 """
@@ -22,13 +23,12 @@ from epictrl.certificates.claims import Decays
 from epictrl.exact.intervals import End
 from epictrl.exact.obstacles import NotProved
 from epictrl.exact.rationals import Exact, rational, rationals, round_down
-from epictrl.loop.timing import Timing, Trigger
+from epictrl.exact.tables import hull
+from epictrl.loop.timing import Clock, Timing, Trigger
 
 
 def held_ratios(enclosure: Enclosure, timing: Timing) -> tuple[Fraction, Fraction]:
     """The range of I(t_k)/I."""
-    if enclosure.size > 1 or not enclosure.plant.infected or not enclosure.domain.non_negative:
-        raise NotProved("This proof is for one infected state.")
     if not enclosure.holds:
         return Fraction(1), Fraction(1)
     if not isinstance(timing, Trigger) or timing.dwell:
@@ -39,12 +39,28 @@ def held_ratios(enclosure: Enclosure, timing: Timing) -> tuple[Fraction, Fractio
 
 def corners(enclosure: Enclosure, timing: Timing) -> Exact:
     """A row (a, g_1, g_2, ...) for each vertex and each end of the range of I(t_k)/I."""
-    ratios, vertices = held_ratios(enclosure, timing), [np.vstack(matrices) for matrices in enclosure.vertices]
+    if enclosure.size > 1 or not enclosure.plant.infected or not enclosure.domain.non_negative:
+        raise NotProved("This proof is for one infected state.")
+    vertices = [np.vstack(matrices) for matrices in enclosure.vertices]
+    rows = np.array([m[:, 0] for m in vertices])
     if not enclosure.holds:
-        return np.array([m[:, 0] for m in vertices])
-    return np.array(
-        [m[:, 0] + ratio * (m[:, 1:] @ enclosure.feedback.measure[:, 0]) for m in vertices for ratio in ratios]
-    )
+        return rows
+    if isinstance(timing, Clock):
+        rows[:, 0] += _weakest_removal(enclosure, timing)
+        return rows
+    ratios, measure = held_ratios(enclosure, timing), enclosure.feedback.measure[:, 0]
+    return np.array([m[:, 0] + ratio * (m[:, 1:] @ measure) for m in vertices for ratio in ratios])
+
+
+def _weakest_removal(enclosure: Enclosure, timing: Clock) -> Fraction:
+    """-k."""
+    most = hull(enclosure.fed_back, enclosure.box)[1].item()
+    held_noise = any(any(table[:, 1:].flat) for table in enclosure.tables[1:])
+    if most > 0 or held_noise or timing.period == math.inf or not enclosure.plant.compartmental:
+        raise NotProved(
+            "For a sampled law, this proof needs a flow that only removes cases, and whose input has no noise."
+        )
+    return most
 
 
 class Logarithm(DecayTheorem, frozen=True, tag="logarithm"):
@@ -57,6 +73,9 @@ class Logarithm(DecayTheorem, frozen=True, tag="logarithm"):
     def decay(self, enclosure: Enclosure, timing: Timing) -> Decay:
         rows, power = corners(enclosure, timing), rational(self.power)
         tangent = rationals(self.tangent, (rows.shape[1] - 1,))
+        gaps = timing.period if isinstance(timing, Clock) and enclosure.holds else None
+        if gaps and (power or not enclosure.noisy):
+            raise NotProved("For a sampled law, this proof is about the logarithm, and is for a plant with noise.")
 
         def drift(a: Fraction, g: Exact) -> Fraction:
             half_square = sum(g * g) / Fraction(2) if power >= 1 else sum(tangent * (g - tangent / 2))
@@ -70,11 +89,11 @@ class Logarithm(DecayTheorem, frozen=True, tag="logarithm"):
             return max(rational(row[0] * start[0]), Fraction(0))
 
         return Decay(
-            Decays(enclosure.block, True, "almost surely" if enclosure.noisy else "surely"),
+            Decays(enclosure.block, True, "almost surely" if enclosure.noisy else "surely", gaps, limited=bool(gaps)),
             rational(rate),
             overshoot=None if enclosure.noisy else 1.0,
             extent=extent,
             held_extent=lambda row, start: extent(row @ enclosure.feedback.measure, start),
             order=power if enclosure.noisy else math.inf,
-            lag=held_ratios(enclosure, timing)[1],
+            lag=math.inf if gaps else held_ratios(enclosure, timing)[1],
         )

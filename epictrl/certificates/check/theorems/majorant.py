@@ -18,13 +18,15 @@ from epictrl.certificates.check.enclosure import Enclosure
 from epictrl.certificates.check.exits import Decay
 from epictrl.certificates.check.lyapunov import relative_threshold
 from epictrl.certificates.check.theorem import NonNegative, Positive
-from epictrl.certificates.check.theorems.comparison import decay_under, unaided_gap
+from epictrl.certificates.check.theorems.comparison import decay_under, keeps_non_negative
 from epictrl.certificates.claims import Decays
 from epictrl.exact.intervals import ONE, End, Interval
 from epictrl.exact.obstacles import NotProved
 from epictrl.exact.rationals import Exact, rational, rationals, round_up
 from epictrl.exact.tables import hull
 from epictrl.loop.timing import Clock, Pipeline, Timing, Trigger
+
+_SEVERAL = "With several infected states, this proof is for a period or a trigger on one sum."
 
 
 def cooperative(matrix: Exact) -> Exact:
@@ -59,33 +61,39 @@ class WeakerLaw:
         if not (enclosure.plant.infected and domain.non_negative):
             raise NotProved("This proof is for cases that cannot be negative.")
         self.a_low, a_high = hull(enclosure.tables[0][:, : enclosure.size], enclosure.box)
-        self.f_low, self.fed = hull(enclosure.fed_back, enclosure.box)
-        self.own = cooperative(a_high)
+        self.f_low, self.f_high = hull(enclosure.fed_back, enclosure.box)
+        self.a_high = cooperative(a_high)
 
     def matrix(self, timing: Timing, rate: Fraction) -> Exact:
         """K."""
-        if not self.enclosure.plant.compartmental:
-            self._require_non_negative(timing)
-        if self.enclosure.size == 1 and self.fed.item() <= 0:
-            return self.own + self.fed
+        self.require_non_negative(timing)
+        if self.enclosure.size == 1 and self.f_high.item() <= 0:
+            return self.a_high + self.f_high
         if isinstance(timing, Clock):
             return self._sampled(timing.period, rate)
-        measure = self.enclosure.feedback.measure
-        if not isinstance(timing, Trigger) or len(measure) > 1 or (measure < 0).any():
-            raise NotProved("With several infected states, this proof is for a period or a trigger on one sum.")
-        spread = relative_threshold(self.enclosure, timing.power, timing.threshold)
-        held = np.maximum(self.fed * max(1 - spread, Fraction(0)), self.fed * (1 + spread))
-        triggered = cooperative(self.own + held)
+        if not isinstance(timing, Trigger):
+            raise NotProved(_SEVERAL)
+        triggered = self.triggered(self.a_high, self.f_high, timing)
         return np.maximum(triggered, self._sampled(timing.dwell, rate)) if timing.dwell else triggered
 
+    def triggered(self, own: Exact, fed: Exact, timing: Trigger) -> Exact:
+        """K once the dwell time has passed, where A and F are at most these."""
+        measure = self.enclosure.feedback.measure
+        if len(measure) > 1 or (measure < 0).any():
+            raise NotProved(_SEVERAL)
+        spread = relative_threshold(self.enclosure, timing.power, timing.threshold)
+        return cooperative(own + np.maximum(fed * max(1 - spread, Fraction(0)), fed * (1 + spread)))
+
     def _sampled(self, gap: float, rate: Fraction) -> Exact:
-        fed, stale = weakened(self.own, self.fed, gap), _growth(rate, gap)
+        fed, stale = weakened(self.a_high, self.f_high, gap), _growth(rate, gap)
         if stale == math.inf:
             raise NotProved("The proof is for a shorter time between updates.")
-        return self.own + np.maximum(fed, fed * stale)
+        return self.a_high + np.maximum(fed, fed * stale)
 
-    def _require_non_negative(self, timing: Timing) -> None:
+    def require_non_negative(self, timing: Timing) -> None:
         """Equations have no limits."""
+        if self.enclosure.plant.compartmental:
+            return
         if not isinstance(timing, Clock | Trigger):
             raise NotProved("On late reports a removal may take cases below 0. Write the plant with flows.")
         if isinstance(timing, Trigger) and (
@@ -93,7 +101,7 @@ class WeakerLaw:
         ):
             raise NotProved("The trigger may let a removal take cases below 0. Write the plant with flows.")
         gap = timing.period if isinstance(timing, Clock) else timing.dwell
-        if gap == math.inf or rational(gap) > unaided_gap(self.a_low, self.f_low, self.enclosure.block):
+        if gap == math.inf or not keeps_non_negative(self.a_low, self.f_low, self.enclosure.block, gap):
             raise NotProved("A held removal may take cases below 0. Write the plant with flows.")
 
     def lag(self, timing: Timing, rate: Fraction) -> End:

@@ -9,6 +9,7 @@ Proof: docs/proofs.md, "Totals that settle".
 import functools
 import itertools
 import math
+from collections.abc import Callable
 from fractions import Fraction
 from typing import Annotated
 
@@ -49,20 +50,29 @@ class Approach(Record, frozen=True):
     times: Annotated[tuple[Positive, ...], msgspec.Meta(min_length=1, max_length=200)]
 
 
+class QuietTotal:
+    """A total Y that no noise moves, with its `range`. Y' is `change`, plus something in `limited`."""
+
+    def __init__(self, domain: Domain, states: tuple[str, ...]) -> None:
+        named = states and len(set(states).intersection(domain.plant.states)) == len(states)
+        if not (named and domain.in_orthant) or (crossing := domain.flows.crossing(states)) is None:
+            raise NotProved("A total must name distinct states that cannot be negative, and no noise may move it.")
+        flows, self.limited = crossing
+        self.change = combine((effect, expand(flow.rate, domain.box)) for effect, flow in flows)
+        self.range = domain.box.enclose(sp.Add(*map(symbol, states)))
+        if not self.range.is_bounded:
+            raise NotProved(f"{' + '.join(states)} has no bound.")
+
+
 class Narrowing:
     """The range of one total: at first, and in the `end`."""
 
     def __init__(self, domain: Domain, pull: Pull) -> None:
         self.states, self.loss = pull.states, Interval.of(pull.loss)
-        named = self.states and len(set(self.states).intersection(domain.plant.states)) == len(self.states)
-        if not (named and domain.in_orthant) or (crossing := domain.flows.crossing(self.states)) is None:
-            raise NotProved("A total must name distinct states that cannot be negative, and no noise may move it.")
-        (flows, limited), box, total = crossing, domain.box, sp.Add(*map(symbol, self.states))
-        terms = [(effect, expand(flow.rate, box)) for effect, flow in flows]
-        gain = value_range(combine([*terms, (rational(pull.loss), expand(total, box))]), box) + limited
-        self.first = box.enclose(total)
-        if not self.first.is_bounded:
-            raise NotProved(f"{' + '.join(self.states)} has no bound.")
+        total, box = QuietTotal(domain, pull.states), domain.box
+        level = expand(sp.Add(*map(symbol, self.states)), box)
+        gain = value_range(combine([(1, total.change), (rational(pull.loss), level)]), box) + total.limited
+        self.first = total.range
         self.end = (gain * self.loss.reciprocal()).clipped(self.first)
 
     def after(self, time: Fraction) -> Total:
@@ -75,7 +85,11 @@ class Narrowing:
 
 def bound_from(enclosure: Enclosure, totals: list[Total], power: Fraction) -> Exact:
     """A⁺, where the totals are in these ranges too."""
-    box = Box(enclosure.box.ranges, (*enclosure.box.totals, *totals))
+    return bound_over(enclosure, Box(enclosure.box.ranges, (*enclosure.box.totals, *totals)), power)
+
+
+def bound_over(enclosure: Enclosure, box: Box, power: Fraction) -> Exact:
+    """A⁺ or, with noise, a bound on a + (power - 1) |g|²/2."""
     if enclosure.noisy:
         return moment_above(enclosure, box, power)
     return cooperative(hull(enclosure.tables[0][:, : enclosure.size], box)[1])
@@ -122,19 +136,25 @@ class Settling(DecayTheorem, frozen=True, tag="settling"):
             course = course_above(steps, start, rate)
             return np.maximum(course.highest, max(course.end / weights) * weights)
 
-        def extent(row: Exact, start: Exact) -> End:
-            return sum(x * p for x, p in zip(row, highest(start), strict=True) if x > 0)
+        return after_growth(enclosure, highest, rate, power)
 
-        sense: Sense = "surely" if not enclosure.noisy else "in mean square" if power >= 2 else "almost surely"
-        peak = highest(rationals([1] * enclosure.size))
-        overshoot = round_up(Interval.of(peak @ peak).sqrt().high, 4)
-        if overshoot == math.inf:
-            raise NotProved("On the way the cases may grow by a factor that is too large to state.")
-        return Decay(
-            Decays(enclosure.block, True, sense, waits=True),
-            rate,
-            overshoot=None if sense == "almost surely" else overshoot,
-            extent=extent,
-            held_extent=lambda row, start: math.inf,
-            order=power if enclosure.noisy else math.inf,
-        )
+
+def after_growth(enclosure: Enclosure, highest: Callable[[Exact], Exact], rate: Fraction, power: Fraction) -> Decay:
+    """What follows where `highest` takes x(0) to a bound on exp(r t) v(t) for all time."""
+
+    def extent(row: Exact, start: Exact) -> End:
+        return sum(x * p for x, p in zip(row, highest(start), strict=True) if x > 0)
+
+    sense: Sense = "surely" if not enclosure.noisy else "in mean square" if power >= 2 else "almost surely"
+    peak = highest(rationals([1] * enclosure.size))
+    overshoot = round_up(Interval.of(peak @ peak).sqrt().high, 4)
+    if overshoot == math.inf:
+        raise NotProved("On the way the cases may grow by a factor that is too large to state.")
+    return Decay(
+        Decays(enclosure.block, True, sense, waits=True),
+        rate,
+        overshoot=None if sense == "almost surely" else overshoot,
+        extent=extent,
+        held_extent=lambda row, start: math.inf,
+        order=power if enclosure.noisy else math.inf,
+    )

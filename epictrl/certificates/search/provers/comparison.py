@@ -99,7 +99,7 @@ class ComparisonProver(WeightsProver):
         return round_down(self.bounds.longest_gap(), 9)
 
     def fastest(self, timing: Timing) -> DecayProof | None:
-        return None if self._gap(timing) > self.bounds.longest_gap() else super().fastest(timing)
+        return super().fastest(timing) if self.bounds.allows(self._gap(timing)) else None
 
     def furthest(self) -> Reach | None:
         gap = self.longest_gap()

@@ -10,6 +10,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from epictrl.certificates.check.evidence import DecayProof, Reach
+from epictrl.certificates.check.theorems.comparison import Bounds
 from epictrl.certificates.check.theorems.seasonal.phases import Cuts, Phases, Season, timed_expressions
 from epictrl.certificates.check.theorems.seasonal.theorem import Seasonal, SeasonalGrowth
 from epictrl.certificates.check.witness import Linearised
@@ -17,7 +18,7 @@ from epictrl.certificates.search.cutting import Estimate, sharpest
 from epictrl.certificates.search.prover import DecayProver, Prover
 from epictrl.exact.obstacles import NotProved
 from epictrl.exact.rationals import round_down
-from epictrl.loop.timing import Timing
+from epictrl.loop.timing import Timing, Trigger
 
 # A proof for the worst day has the smaller overshoot and covers other periods, so it gives way only to a clear gain.
 _CLEARLY_BETTER = 1.5
@@ -66,7 +67,7 @@ class SeasonalProver(DecayProver):
         return None
 
     def _worst_day_rate(self, season: Season, found: Estimate, power: int) -> float:
-        if season.bounds is not None:
+        if isinstance(season.bounds, Bounds):
             worst = season.bounds.a_high + season.bounds.f_high
         else:
             worst = Phases(season, Cuts(found.cuts.times[-1:], found.cuts.in_pi)).above(Fraction(power))[0].own
@@ -103,6 +104,8 @@ def _weighted(found: Estimate, power: int) -> Seasonal:
 
 def seasonal_growth(linearised: Linearised) -> SeasonalGrowth:
     """The fastest-growing mode of the map over one cycle, at the lower bounds."""
+    if isinstance(linearised.frozen.timing, Trigger):
+        raise NotProved("A trigger is not refuted over a cycle.")
     found = sharpest(Season(linearised.frozen), Phases.below, sign=1)
     values, vectors = np.linalg.eig(found.map)
     mode = np.abs(vectors[:, values.real.argmax()])

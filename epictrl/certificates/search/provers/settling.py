@@ -4,6 +4,7 @@ import contextlib
 import math
 from collections.abc import Iterator
 from fractions import Fraction
+from typing import TypeVar
 
 from msgspec.structs import replace
 
@@ -11,6 +12,7 @@ from epictrl.certificates.check.domain import Domain
 from epictrl.certificates.check.enclosure import Enclosure
 from epictrl.certificates.check.evidence import DecayProof
 from epictrl.certificates.check.theorems.settling import Approach, Narrowing, Pull, Settling, bound_from, require_form
+from epictrl.certificates.check.theorems.spending import Spending
 from epictrl.certificates.search.lmi import Matrix
 from epictrl.certificates.search.provers.comparison import WeightsProver, slowest_decay
 from epictrl.exact.obstacles import NotProved
@@ -25,7 +27,9 @@ _TIMES = [0.1 * k * (1 + k / 12) for k in range(1, 23)]
 _SHARES_OF_BEST_RATE = (0.99, 0.7, 0.4, 0.15)
 _BARRIER_POWERS = (8.0, 32.0, 4.0, 2.0, 1.0, 0.5)
 # Proofs are compared by the time within which they promise a fall by this factor.
-_FALL = 100
+FALL = 100
+
+Waiting = TypeVar("Waiting", Settling, Spending)
 
 
 class SettlingProver(WeightsProver):
@@ -56,22 +60,31 @@ class SettlingProver(WeightsProver):
         for share in _SHARES_OF_BEST_RATE if best > 0 else ():
             if (proof := self.with_rate(timing, round_down(best * share, 4))) is not None:
                 with contextlib.suppress(NotProved):
-                    found[math.log(_FALL * (self.overshoot(proof, timing) or 1)) / share] = proof
+                    found[math.log(FALL * (self.overshoot(proof, timing) or 1)) / share] = proof
         return found[min(found)] if found else None
 
     def barriers(self, proof: DecayProof) -> Iterator[Settling]:
         assert isinstance(proof, Settling)
-        yield replace(proof, rate=0.0)
-        for power in _BARRIER_POWERS if self.enclosure.noisy else ():
-            yield replace(proof, rate=0.0, power=power)
+        return without_rate(proof, self.enclosure)
+
+
+def without_rate(proof: Waiting, enclosure: Enclosure) -> Iterator[Waiting]:
+    """The same evidence as a barrier, and with noise for other powers too."""
+    yield replace(proof, rate=0.0)
+    for power in _BARRIER_POWERS if enclosure.noisy else ():
+        yield replace(proof, rate=0.0, power=power)
+
+
+def states_in_coefficients(enclosure: Enclosure) -> list[str]:
+    """Other than the cases."""
+    factors = [base for table in enclosure.tables for entry in table.flat for term in entry for base, _ in term]
+    read = symbols_in([*factors, *enclosure.feedback.factoring.hidden])
+    return [name for name in enclosure.domain.outside if symbol(name) in read]
 
 
 def _narrowing_totals(enclosure: Enclosure) -> Iterator[tuple[Pull, Narrowing]]:
     """Each state in the coefficients, alone and with the cases; and each total with a floor."""
-    domain = enclosure.domain
-    factors = [base for table in enclosure.tables for entry in table.flat for term in entry for base, _ in term]
-    read = symbols_in([*factors, *enclosure.feedback.factoring.hidden])
-    singles = [(name,) for name in domain.outside if symbol(name) in read]
+    domain, singles = enclosure.domain, [(name,) for name in states_in_coefficients(enclosure)]
     candidates = [*singles, *((*each, *domain.block) for each in singles)]
     candidates += [total.states for total in domain.totals if total.range.low > 0]
     for states in dict.fromkeys(candidates):

@@ -19,6 +19,7 @@ from epictrl.certificates.check.domain import Domain
 from epictrl.certificates.check.enclosure import Enclosure
 from epictrl.certificates.check.setting import Ratio
 from epictrl.certificates.check.theorems.comparison import Bounds
+from epictrl.certificates.check.theorems.majorant import WeakerLaw
 from epictrl.certificates.claims import Record
 from epictrl.exact.box import Box
 from epictrl.exact.intervals import NON_NEGATIVE, ZERO, Interval
@@ -28,7 +29,7 @@ from epictrl.exact.polynomials import CONSTANT, Polynomial, combine, multiply
 from epictrl.exact.rationals import Exact, rational, rationals, zeros
 from epictrl.exact.stepping import Step
 from epictrl.exact.tables import Table, hull, table_of
-from epictrl.loop.timing import Clock, Continuous, Pipeline
+from epictrl.loop.timing import Clock, Continuous, Pipeline, Trigger
 from epictrl.model import TIME, symbol
 from epictrl.model.evaluation import symbols_in
 
@@ -73,12 +74,7 @@ class Season:
         self.periods, self.period = _periods(domain, expressions)
         self.steps = steps_in(expressions)
         self.gap = rational(timing.period) if isinstance(timing, Clock | Pipeline) else None
-        self.bounds = None if enclosure.noisy else Bounds(enclosure)
-        if self.bounds is None:
-            if enclosure.size > 1 or enclosure.holds or enclosure.pushes or not domain.non_negative:
-                raise NotProved("With noise, a proof over the cycle needs one infected state and no sampled removal.")
-        elif (self.gap if enclosure.holds and self.gap else 0) > self.bounds.longest_gap():
-            raise NotProved("The period is too long for cases to stay non-negative unaided.")
+        self.bounds = _bounds(enclosure)
 
     def is_in_step(self, period: Period) -> bool:
         """Whether the law updates at the same times in each cycle."""
@@ -88,6 +84,8 @@ class Season:
         """The enclosure's box while t mod the period lies strictly between these cuts."""
         enclosure, domain = self.enclosure, self.enclosure.domain
         first, last = rational(start * period.unit.low), rational(end * period.unit.high)
+        if not (self._law_reads_time or self._sees_outside):
+            return during(enclosure.box, self.steps, first, last)
         seen = domain.flows.box if self._sees_outside else enclosure.box
         if domain.commands.holds:
             seen = seen.changed({TIME: self._updated(period, first, last)})
@@ -99,6 +97,10 @@ class Season:
         elif not domain.commands.holds:
             return commanded
         return during(enclosure.feedback.with_gains(commanded), self.steps, first, last)
+
+    @functools.cached_property
+    def _law_reads_time(self) -> bool:
+        return TIME in symbols_in(each.value for each in self.enclosure.domain.commands.by_input.values())
 
     @functools.cached_property
     def _sees_outside(self) -> bool:
@@ -113,6 +115,24 @@ class Season:
         if not self.is_in_step(period):
             return Interval(first - self.gap, last)
         return Interval(math.floor(first / self.gap) * self.gap, (math.ceil(last / self.gap) - 1) * self.gap)
+
+
+def _bounds(enclosure: Enclosure) -> Bounds | WeakerLaw | None:
+    timing = enclosure.timing
+    if enclosure.noisy:
+        if enclosure.size > 1 or enclosure.holds or enclosure.pushes or not enclosure.domain.non_negative:
+            raise NotProved("With noise, a proof over the cycle needs one infected state and no sampled removal.")
+        return None
+    if enclosure.holds and isinstance(timing, Trigger):
+        if timing.dwell or enclosure.pushes:
+            raise NotProved("Over a cycle, a trigger must watch the compartment that it drains, with no dwell time.")
+        law = WeakerLaw(enclosure)
+        law.require_non_negative(timing)
+        return law
+    bounds = Bounds(enclosure)
+    if not bounds.allows(timing.period if enclosure.holds and isinstance(timing, Clock) else 0.0):
+        raise NotProved("The period is too long for cases to stay non-negative unaided.")
+    return bounds
 
 
 def _periods(domain: Domain, expressions: list[sp.Expr]) -> tuple[dict[sp.Expr, Period], Period]:
@@ -144,7 +164,7 @@ class Phases:
         self.period = Period(times[-1], cuts.in_pi)
         if not season.period.divides(self.period):
             raise NotProved("The loop is not shown to repeat after the last cut.")
-        if self.enclosure.holds and not (season.gap and season.is_in_step(self.period)):
+        if self.enclosure.holds and season.gap and not season.is_in_step(self.period):
             raise NotProved(
                 f"The rates repeat every {float(season.period):.9g}, and no short multiple of that is a whole number "
                 "of the law's periods. Write a wave as cos(2*pi*t/365), and take a period that divides a few cycles."
@@ -161,7 +181,11 @@ class Phases:
     def _steps_above(self, power: Fraction) -> list[Step]:
         if self.enclosure.noisy:
             return self._steps([(moment_above(self.enclosure, box, power), zeros(1, 1)) for box in self.boxes])
-        return self._steps([(own[1], fed[1]) for own, fed in self._hulls])
+        highs = [(own[1], fed[1]) for own, fed in self._hulls]
+        law, timing = self.season.bounds, self.enclosure.timing
+        if isinstance(law, WeakerLaw) and isinstance(timing, Trigger):
+            highs = [(law.triggered(own, fed, timing), 0 * fed) for own, fed in highs]
+        return self._steps(highs)
 
     def below(self) -> list[Step]:
         """The steps of one cycle at the lower bounds. With noise, A is a - |g|²/2."""

@@ -19,6 +19,7 @@ from epictrl.certificates.check.enclosure import Enclosure
 from epictrl.certificates.check.exits import Decay
 from epictrl.certificates.check.setting import Setting
 from epictrl.certificates.check.theorem import NonNegative, Positive, Theorem
+from epictrl.certificates.check.theorems.majorant import WeakerLaw
 from epictrl.certificates.check.theorems.seasonal.phases import Cuts, phases_of
 from epictrl.certificates.check.witness import Linearised, Witness
 from epictrl.certificates.claims import Claim, Decays, Grows, Sense
@@ -45,7 +46,8 @@ class Seasonal(DecayTheorem, frozen=True, tag="seasonal"):
         if timing != enclosure.timing:
             raise NotProved("A proof over the cycle is for the law's own timing alone.")
         weights, rate, power = rationals(self.weights, (enclosure.size,)), rational(self.rate), rational(self.power)
-        course = course_above(phases_of(enclosure, self.cuts).above(power), weights, rate)
+        phases = phases_of(enclosure, self.cuts)
+        course, law = course_above(phases.above(power), weights, rate), phases.season.bounds
         if not (course.end < weights).all():
             raise NotProved("The weights do not decay at the stated rate over a cycle.")
 
@@ -54,14 +56,16 @@ class Seasonal(DecayTheorem, frozen=True, tag="seasonal"):
 
         sense: Sense = "surely" if not enclosure.noisy else "in mean square" if power >= 2 else "almost surely"
         period = timing.period if isinstance(timing, Clock | Pipeline) else None
+        unaided = enclosure.holds and period is not None
+        stale = (Interval.of(rate) * Interval.of(period or 0)).exp().high
         return Decay(
-            Decays(enclosure.block, bool(enclosure.plant.infected), sense, period=period, unaided=enclosure.holds),
+            Decays(enclosure.block, bool(enclosure.plant.infected), sense, period=period, unaided=unaided),
             rate,
             overshoot=None if sense == "almost surely" else _overshoot(enclosure, weights, course),
             extent=extent,
             held_extent=lambda row, start: extent(row @ enclosure.feedback.measure, start),
             order=power if enclosure.noisy else math.inf,
-            lag=(Interval.of(rate) * Interval.of(period or 0)).exp().high,
+            lag=law.lag(timing, rate) if isinstance(law, WeakerLaw) else stale,
         )
 
 
