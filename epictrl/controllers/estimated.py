@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 from epictrl.controllers.base import Controller, controller_from_dict
 from epictrl.errors import InputError, shorten, unknown_name
@@ -20,6 +20,14 @@ _PARAMETER_SPREAD = 0.3
 _DOUBT_WITHOUT_NOISE = 0.2
 
 
+@runtime_checkable
+class _Predictive(Protocol):
+    """A controller that predicts with the model, and so has a use for all that the filter knows."""
+
+    def law_on_estimates(self, model: Plant, tracked: Sequence[str]) -> Law:
+        """Its callback is given the states and the tracked parameters, and then the standard deviation of each."""
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimated(Controller):
     """A controller that is given an estimate of today's state, in place of the reports.
@@ -33,7 +41,7 @@ class Estimated(Controller):
         model: The plant that the filter and the controller believe in. By default the plant itself, at its nominal
             parameters and start.
         track: Parameters to estimate too; or for each, how fast it wanders, as a relative standard deviation per
-            root of time (by default 0.02). A law that reads one is given the estimate.
+            root of time (by default 0.02). A law that reads one is given the estimate, and MPC plans with it.
         spread: Standard deviations at the start. By default each infected state has that of the total infected, a
             tracked parameter 30% of its value, and the others none. From a nowcast, they are those of its draws.
         doubt: A relative white noise that the filter adds to each flow of new infections, for what the model gets
@@ -69,18 +77,22 @@ class Estimated(Controller):
         """The law, and the observation as the streams that it reads. `start` is the run's nominal one, or its draws."""
         prior, start = (start, None) if isinstance(start, Prior) else (None, start)
         model = self._model_of(plant, start)
-        inner = self.controller.law(model)
+        wander = dict(self.track or {})  # type: ignore[arg-type]
+        spread = self._spread(model, wander)
+        predictive = self.controller if isinstance(self.controller, _Predictive) else None
+        inner = predictive.law_on_estimates(model, [*wander]) if predictive else self.controller.law(model)
         if not observation.streams:
             observation = _as_streams(observation, plant, model, inner.period)
-        wander = dict(self.track or {})  # type: ignore[arg-type]
         doubt = _DOUBT_WITHOUT_NOISE * (not model.is_noisy) if self.doubt is None else self.doubt
-        spread = self._spread(model, wander)
         stated = model.in_stages(self.spread or {})
         kalman = KalmanFilter(model, observation.streams or {}, plant.calendar, wander, spread, doubt, prior, stated)
 
         if inner.callback and inner.reads is None:
             inner = dataclasses.replace(inner, reads=tuple(map(symbol, model.states)))
         inner = inner.substituted(kalman.meanings)
+        if predictive:
+            known = [*map(symbol, (*model.states, *wander))]
+            inner = dataclasses.replace(inner, reads=(*map(kalman.estimate, known), *map(kalman.deviation, known)))
         logged = {name: model.parse(name) for name in (*model.typed_states, *wander)}
         law = dataclasses.replace(
             inner,

@@ -43,9 +43,9 @@ def test_collocation_stops(sir, ctrl_c_inside_ipopt):
         ec.DirectOptimal.design(sir(), "u", t_final=100, constraints=["I <= 0.1"], period=10)
 
 
-def test_mpc_stops(sir, ctrl_c_inside_ipopt):
+def test_mpc_stops_inside_its_fallback(sir, ctrl_c_inside_ipopt):
     with pytest.raises(KeyboardInterrupt):
-        ec.simulate(sir(), ec.MPC("incidence", budgets={"u": 10}, horizon=100, period=10), t_final=20)
+        ec.simulate(sir(), ec.MPC("incidence", budgets={"u": 10}, horizon=100, period=0.5), t_final=2)
 
 
 def test_a_descent_that_pauses_for_python_goes_on_as_if_it_had_not(sir, lockdown, monkeypatch):

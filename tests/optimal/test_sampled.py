@@ -1,4 +1,4 @@
-"""MPC and a Python function: the two controllers that run Python at each sample."""
+"""MPC and a Python function: the two controllers that are called at each sample."""
 
 import numpy as np
 import pytest

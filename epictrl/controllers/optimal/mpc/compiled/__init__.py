@@ -1,0 +1,1 @@
+"""The solver of an MPC, in numba. It is compiled once for all problems."""
