@@ -145,3 +145,34 @@ def test_casadi_computes_every_function_as_numpy_does():
     np.testing.assert_allclose(result.full().ravel(), evaluate(expressions, {symbol("x"): 0.7, symbol("u"): 0.4}))
     assert np.isfinite(slopes.full()).all()
     np.testing.assert_allclose(PLACES[1:], ca.collocation_points(3, "radau"), atol=2e-8)
+
+
+def test_a_long_horizon_from_a_tiny_start_converges_under_a_capacity(replay):
+    seir = ec.Plant(
+        ["S -> E: (1 - u)*2.4/3.3*S*I", "E -> I: E/5.1", "I ->: I/3.3"],
+        inputs={"u": (0, 0.8)},
+        infected=["E", "I"],
+        x0={"S": 1 - 1e-5, "E": 1e-5, "I": 0},
+    )
+    plan = ec.DirectOptimal.design(seir, cost="u", t_final=200, constraints=["I <= 0.02"])
+    assert plan.converged
+    assert plan.cost == pytest.approx(27.669, rel=2e-3)  # by multiple shooting
+
+    def rates(t, x, u):
+        new = (1 - u) * 2.4 / 3.3 * x[0] * x[2]
+        return [-new, new - x[1] / 5.1, x[1] / 5.1 - x[2] / 3.3]
+
+    assert replay(plan, rates, [1 - 1e-5, 1e-5, 0])[2].max() == pytest.approx(0.02, rel=1e-4)
+
+
+def test_weekly_measures_keep_hospitals_within_their_beds_for_a_year():
+    seihr = ec.Plant(
+        ["S -> E: (1 - u)*0.6*S*I/6e7", "E -> I: E/4", "I ->: 0.97*I/5", "I -> H: 0.03*I/5", "H ->: H/12"],
+        inputs={"u": (0, 0.8)},
+        infected=["E", "I"],
+        x0={"S": 6e7, "E": 100, "I": 0, "H": 0},
+    )
+    plan = ec.DirectOptimal.design(seihr, "u^2", t_final=364, constraints=["H <= 60000"], period=7, guess={"u": 0})
+    run = ec.simulate(seihr, plan, t_final=364, times=np.linspace(0, 364, 3641))
+    assert plan.converged
+    assert run.states["H"].max() == pytest.approx(60000, rel=2e-5)

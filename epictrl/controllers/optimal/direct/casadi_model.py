@@ -13,6 +13,7 @@ from epictrl.controllers.optimal.expressions import Expressions
 from epictrl.controllers.optimal.jumps import Jump
 from epictrl.controllers.optimal.kinks import Kink, lifted
 from epictrl.errors import import_extra
+from epictrl.loop.law import Array
 from epictrl.model.evaluation import SMOOTH, NumpyOps, evaluate
 from epictrl.model.names import TIME
 
@@ -20,6 +21,9 @@ from epictrl.model.names import TIME
 _INSIDE = 1e-8
 PLACES = np.array([_INSIDE, (4 - math.sqrt(6)) / 10, (4 + math.sqrt(6)) / 10, 1 - _INSIDE])
 """A cell's start and its three Radau points, as shares of its length."""
+# With these, each gap is about a twelfth of the cell. A peak that slips through is 30 times lower than with PLACES.
+_BETWEEN = np.interp([1 / 2, *(1 + np.arange(1, 6) / 6), *(2 + np.arange(1, 4) / 4)], range(4), PLACES).tolist()
+_MOST_WATCHED_CLOSELY = 4
 
 
 def casadi() -> ModuleType:
@@ -50,7 +54,7 @@ class CellModel:
 
     Attributes:
         rows: For each value that `cell` watches, its index in `Expressions.watched`. They are, in order, the values at
-            each collocation point, at the cell's start, and at its firing.
+            each collocation point, at the cell's start, if it watches `closely` at times in between, and at its firing.
         cell: (start time, length, states at PLACES, inputs at both ends, parameters, data at PLACES, flags, the
             positive part of each of the `kinks` at each collocation point) to the collocation defects, the cell's
             share of the cost and of each budget, the watched values, and the kinks' levels. A jump comes first.
@@ -62,7 +66,9 @@ class CellModel:
         start_weights: How the cell's first state enters the slope at each collocation point.
     """
 
-    def __init__(self, model: Expressions, kinks: tuple[Kink, ...], jumps: tuple[Jump, ...]) -> None:
+    def __init__(
+        self, model: Expressions, kinks: tuple[Kink, ...], jumps: tuple[Jump, ...], closely: bool = False
+    ) -> None:
         ca, n, m = casadi(), len(model.states), len(model.inputs)
         t, x, u, p = ca.SX.sym("t"), ca.SX.sym("x", n), ca.SX.sym("u", m), ca.SX.sym("p", len(model.params))
         d, flags = ca.SX.sym("data", len(model.series)), ca.SX.sym("flags", len(jumps))
@@ -78,7 +84,10 @@ class CellModel:
         # An input can jump at a cell's start, so what depends on one is watched there too.
         self._mixed = [k for k in self._along if model.inputs_in([model.watched[k]])]
         self.at_firings = [k for k in range(len(model.watched)) if any(j.watched[k] is not None for j in jumps)]
-        self.rows = np.array(self._along * 3 + self._mixed + self.at_firings, dtype=int)
+        on_states = [k for k in self._along if k not in self._mixed]
+        inner = _BETWEEN if closely and len(on_states) <= _MOST_WATCHED_CLOSELY else []
+        self._between = on_states * len(inner)
+        self.rows = np.array(self._along * 3 + self._mixed + self._between + self.at_firings, dtype=int)
 
         smooth = {kink: lifted(kink, part) for kink, part in zip(kinks, parts, strict=True)}
         rates = column([*model.drift, *(each.xreplace(smooth) for each in model.rates[n:])])
@@ -116,6 +125,10 @@ class CellModel:
         ]
         drift, running = (ca.horzcat(*(each[part] for each in at[1:])) for part in (0, 1))
         watched = [each[2][k] for each in at[1:] for k in self._along] + [at[0][2][k] for k in self._mixed]
+        for place in inner:
+            cubic = _cubic_weights(place)
+            seen_there = point(t + place * step, states @ cubic, inputs[:, 0], p, data @ cubic, positive[:, 0])[2]
+            watched += [seen_there[k] for k in on_states]
         watched += ca.vertsplit(fired)[n + totals :]
         results = [ca.vec(states @ slopes - step * drift), step * running @ weights + charges]
         results += [ca.vertcat(ca.SX(0, 1), *watched), ca.vertcat(*(each[3] for each in at[1:]))]
@@ -130,8 +143,13 @@ class CellModel:
         if jump is None:
             return [True] * (len(self.rows) - len(self.at_firings)) + [False] * len(self.at_firings)
         afterwards = [k not in self._mixed for k in self._along]
-        unused = [False] * (2 * len(self._along) + len(self._mixed))
+        unused = [False] * (2 * len(self._along) + len(self._mixed) + len(self._between))
         return afterwards + unused + [jump.watched[k] is not None for k in self.at_firings]
+
+
+def _cubic_weights(place: float) -> Array:
+    """What the values at PLACES each add to the value of their cubic at this place."""
+    return np.linalg.solve(np.vander(PLACES).T, np.vander([place], len(PLACES))[0])
 
 
 cell_model = functools.lru_cache(maxsize=32)(CellModel)

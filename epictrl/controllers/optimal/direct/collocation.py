@@ -48,19 +48,36 @@ _WARM = {
     "min_refinement_steps": 0,
     **dict.fromkeys(("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"), 1e-4),
 }
+# From the solution on a coarser mesh, the barrier can start smaller still.
+_REFINING = {**_WARM, "mu_init": 1e-4, "bound_mult_init_method": "mu-based"}
 # Doses that do not exist cannot be spent to keep a constraint, so a budget's slack costs more.
 _BUDGET_FIRMNESS = 100.0
 _LARGEST_EXPANDED = 200_000
 
 
 class Program:
-    """For all meshes with the `ends` and the kinds of jump of this one. It is not safe to share between threads."""
+    """For all meshes with the `ends` and the kinds of jump of this one. It is not safe to share between threads.
+
+    Args:
+        reused: It will be solved many times, each from nearly its solution.
+        refining: It starts from the solution on a coarser mesh, and keeps limits between the collocation points too.
+        tether: The weight, in units of the cost, of half the mean square by which the inputs leave their first values.
+    """
 
     @heeding_interrupts()
-    def __init__(self, system: System, mesh: Mesh, max_iterations: int, *, reused: bool = False) -> None:
+    def __init__(
+        self,
+        system: System,
+        mesh: Mesh,
+        max_iterations: int,
+        *,
+        reused: bool = False,
+        refining: bool = False,
+        tether: float = 0.0,
+    ) -> None:
         ca, self.system, model = casadi(), system, system.problem.expressions
         self.kinks, ends, jumps = removable(system.problem), mesh.ends, distinct_jumps(mesh.firings)
-        self.model = cells = cell_model(model, self.kinks, jumps)
+        self.model = cells = cell_model(model, self.kinks, jumps, refining)
         n, m, count, limits = len(model.states), len(model.inputs), len(ends), len(model.constraints)
         finals = len(model.budgets) + len(model.terminal_constraints)
         has_peak = int(model.peak is not None)
@@ -113,11 +130,20 @@ class Program:
         merit = prices[0] * (totals[0] + at_end) + prices[1] * (
             ca.sum1(ca.vec(slack)) + count * ca.dot(ca.DM(firmness), final_slack)
         )
-        w, p = ca.veccat(*unknowns), ca.veccat(*given, state_scale, data, final_data, flags)
+        first_knots = ca.MX.sym("first", *U.shape)
+        if tether:
+            durations = ca.diff(time) / (time[-1] - time[0])
+            merit += tether * count / 2 * ca.sum1((U - first_knots)[:, ends[:, 0].tolist()] ** 2 @ durations)
+        w, p = ca.veccat(*unknowns), ca.veccat(*given, first_knots, state_scale, data, final_data, flags)
         program = {"x": w, "p": p, "f": merit, "g": ca.vertcat(ca.vec(defects) / ca.vec(state_scale), *excess)}
         ordering = _QAMD if n <= _MOST_STATES_FOR_QAMD else _METIS
         options = {
-            "ipopt": {**_IPOPT, **(_WARM if reused else {}), "max_iter": max_iterations, "mumps_pivot_order": ordering},
+            "ipopt": {
+                **_IPOPT,
+                **(_WARM if reused else _REFINING if refining else {}),
+                "max_iter": max_iterations,
+                "mumps_pivot_order": ordering,
+            },
             "expand": reused and count * cells.cell.n_instructions() < _LARGEST_EXPANDED,
             "error_on_fail": False,
             "print_time": False,
@@ -160,7 +186,8 @@ class Program:
         levels = [kink.level for kink in self.kinks]
         kink_scale = problem.term_sizes(levels, places, states, np.maximum(np.abs(inputs), input_scale))
         positive = (problem.along(levels, places, states, inputs)[inner] / kink_scale).clip(0).reshape(count, -1)
-        scales = [input_scale, watch_scale, final_scale, np.array(prices), np.tile(kink_scale, 3), state_scale.ravel()]
+        scales = [input_scale, watch_scale, final_scale, np.array(prices), np.tile(kink_scale, 3)]
+        scales += [(knots / input_scale).ravel(), state_scale.ravel()]
         data = [problem.series_at(times).T.ravel() for times in (places, mesh.time[-1])]
         p = np.concatenate([mesh.time, x0, problem.params, caps, *scales, *data, _by_cell(mesh, self.model.flags)])
 

@@ -27,7 +27,12 @@ _FIRST_CELLS, _FIRST_CELLS_IF_LARGE = 60, 20
 # An iteration costs the cube of the number of states, so a larger plant gets one start, on fewer cells.
 _LARGE = 24
 MOST_STATES_TO_COLLOCATE = 40
-_MOST_MESHES = 7
+_MOST_MESHES, _MOST_MESHES_IF_PULSING = 7, 12
+_ITERATIONS_OF_A_LATER_START = 100
+_SETTLED = 1e-2
+"""Until the cost changes by less than this, a plan that pulses is free to find another pattern on each mesh."""
+_TETHER = 1.0
+"""Then it is tied to the last plan. What it still gains is half the mean square of the cost's relative slope."""
 _MOST_UNKNOWNS = 150_000
 _PLAIN_BREACH = 1e-3
 """A least breach below this may be the solver's own, so collocation gets its turn."""
@@ -102,6 +107,7 @@ class Refinement:
         switches = len(self.jumps) and not model.time_dependence.only_interpolates
         rough = period or model.constraints or model.peak is not None or switches or _has_linear_input(model)
         self.linear = not (rough or model.events or removable(self.problem))
+        self._pulsing = not period and _has_linear_input(model) and _has_lagging_limit(model)
         self.most_cells = _MOST_UNKNOWNS // (3 * len(model.states) + len(model.inputs))
         self.history: list[Array] = []
         # Limits along the path cost shooting many more iterations, so it pays only later.
@@ -119,7 +125,8 @@ class Refinement:
         """The audit of the last mesh that IPOPT solved. Its residual "mesh" is what the last refinement changed."""
         audit = self._audit(self._first(guess))
         audit.residuals["mesh"] = 0.0 if self.period else 1.0
-        for level in range(_MOST_MESHES):
+        settled, model = not self._pulsing, self.problem.expressions
+        for level in range(_MOST_MESHES_IF_PULSING if self._pulsing else _MOST_MESHES):
             old, pieces = audit.solution, self._pieces(audit, sharpen=level < 2)
             if (
                 max(audit.residuals.values()) <= self.tolerance and pieces.max() <= 2
@@ -131,10 +138,14 @@ class Refinement:
             time, values = subdivide(old.mesh.time, old.knots if self.linear else old.mesh.time[:, None], pieces)
             mesh = self._mesh(time)
             knots = values if self.linear else old.knots if self.period else np.repeat(old.knots, pieces, axis=0)
-            finer = self._audit(self._solve(mesh, [knots]))
+            near = self._solve_near(mesh, knots) if settled and model.watched and self._shooting is None else None
+            finer = self._audit(near or self._solve(mesh, [knots]))
             # The error of the cost falls at least fourfold with each halving, so under half of the change remains.
             change = abs(finer.solution.objective - old.objective) / finer.scale
-            finer.residuals["mesh"] = 0.0 if self.period else change / 2
+            # What the last plan gained by a breach may hide as much of the change.
+            hidden = audit.residuals.get("constraint", 0.0) if self._pulsing else 0.0
+            finer.residuals["mesh"] = 0.0 if self.period else max(change, hidden) / 2
+            settled = settled or change < _SETTLED
             if not finer.solution.solved:
                 break
             audit = finer
@@ -180,13 +191,28 @@ class Refinement:
     def _audit(self, solution: Solution) -> Audit:
         return Audit(self.system if self._shooting is None else self._shooting.marcher, solution, self.tolerance)
 
+    def _solve_near(self, mesh: Mesh, knots: Array) -> Solution | None:
+        """The solution that the last mesh's leads to, or None if IPOPT loses it."""
+        tether = _TETHER if self._pulsing else 0.0
+        program = Program(self.system, mesh, self.max_iterations, refining=True, tether=tether)
+        solution = program.solve(mesh, knots, self.problem.x0, self.problem.caps)
+        if not solution.solved:
+            return None
+        self.history.append(solution.history)
+        return dataclasses.replace(solution, adjoints=np.nan_to_num(solution.adjoints))
+
     def _solve(self, mesh: Mesh, guesses: list[Array]) -> Solution:
         """The best solution from these starts. If there is none, say why, or return the last iterate."""
         if solution := self._shoot(mesh, guesses[0]):
             self.history.append(solution.history)
             return solution
         problem, program = self.problem, Program(self.system, mesh, self.max_iterations)
-        tried = [program.solve(mesh, knots, problem.x0, problem.caps) for knots in guesses]
+        tried = [program.solve(mesh, guesses[0], problem.x0, problem.caps)]
+        # From a start that suppresses the outbreak for a year, IPOPT wanders for long, and to no better end.
+        patience = max(len(tried[0].history), _ITERATIONS_OF_A_LATER_START)
+        hurried = guesses[1:] and tried[0].solved and patience < self.max_iterations
+        later = Program(self.system, mesh, patience) if hurried else program
+        tried += [later.solve(mesh, knots, problem.x0, problem.caps) for knots in guesses[1:]]
         if not any(each.solved for each in tried):
             self._check_bounded(tried[0])
             nearest = [
@@ -258,6 +284,18 @@ class Refinement:
     def _spans(self, knots: Array) -> Array:
         spans = self.problem.upper - self.problem.lower
         return np.where(np.isfinite(spans), spans, largest(knots)) + TINY
+
+
+def _has_lagging_limit(model: Expressions) -> bool:
+    """Whether some limit feels the inputs only through another state, as hospital beds feel a lockdown.
+
+    Pulses of an input then barely move it. If their cost is linear they can pay, in many patterns of nearly equal cost.
+    """
+    drift = dict(zip(model.states, model.drift, strict=True))
+    return any(
+        not model.inputs_in([each, *(drift[name] for name in symbols_in([each]) if name in drift)])
+        for each in model.watched
+    )
 
 
 def _has_linear_input(model: Expressions) -> bool:
