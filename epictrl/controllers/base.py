@@ -32,6 +32,7 @@ BUILT_IN = {
     "MPC": "epictrl.controllers.optimal.mpc.controller",
     "PlanFeedback": "epictrl.controllers.optimal.feedback.controller",
     "PontryaginSweep": "epictrl.controllers.optimal.sweep.controller",
+    "Priority": "epictrl.controllers.priority",
     "PythonFeedback": "epictrl.controllers.function",
     "QuadraticTrigger": "epictrl.controllers.triggers.controller",
     "RelativeTrigger": "epictrl.controllers.triggers.controller",

@@ -107,6 +107,7 @@ class _Parser:
         self.nesting = 0
         # For each open sum(), the names in it that stand for a member of each group.
         self.summed: list[dict[str, sp.Symbol]] = []
+        self.index = ""
 
     def error(self, cause: str) -> InputError:
         return InputError(f"Cannot read {self.where}, {shorten(self.text)}: {cause}.")
@@ -216,6 +217,7 @@ class _Parser:
         """sum(u*S) is u[0]*S[0] + u[1]*S[1] + ... Without groups there is one term."""
         self.summed.append({})
         term = self.nested(self.choice)
+        self.index = self.index if len(self.summed) > 1 else ""
         if self.take(","):
             raise self.error("sum takes one expression and adds it up over the groups; add other terms with +")
         self.expect(")")
@@ -231,12 +233,21 @@ class _Parser:
         indexed = (f"{word}[{group}]" for group in itertools.count())
         return [self.names[name] for name in itertools.takewhile(self.names.__contains__, indexed)]
 
+    def skip_index(self) -> None:
+        """Within a sum, S[i] is S. A second letter or an inner sum would ask for a double sum, and is refused."""
+        if len(self.summed) == 1 and [word for _, word in self.tokens[-3:]] in (
+            ["]", letter, "["] for letter in self.index or "ijk"
+        ):
+            self.index = self.tokens[-2][1]
+            del self.tokens[-3:]
+
     def name(self, word: str) -> sp.Expr:
         if word in self.names:
             return self.names[word]
         if f"{word}[0]" in self.names and not is_noise(word) and word not in ("pi", "π"):
             if not self.summed:
                 raise self.error(f"{word} is split into groups; write sum({word}) for all, or {word}[0] for one")
+            self.skip_index()
             return self.summed[-1].setdefault(word, sp.Dummy(word, real=True))
         if is_noise(word):
             if not self.noises:

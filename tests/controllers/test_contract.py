@@ -37,6 +37,7 @@ EXAMPLES = {
         PLANT, "I + 5*u^2", **HORIZON, period=0.25, uncertain={"I": (0, 1)}, paths=64
     ),
     "PontryaginSweep": lambda: ec.PontryaginSweep.design(PLANT, cost="I + 5*u^2", **HORIZON),
+    "Priority": lambda: ec.Priority("u <= k*S", ["u"], params={"k": 0.2}),
     "PythonFeedback": lambda: ec.PythonFeedback(remove_a_share, period=0.25),
     "QuadraticTrigger": lambda: ec.QuadraticTrigger(gain=0.5, threshold=0.5, dwell=0.05),
     "RelativeTrigger": lambda: ec.RelativeTrigger(gain=2, threshold=0.3),
