@@ -3,6 +3,8 @@
 CasADi gets Radau collocation with a control at each point, in SX, on the coarsest mesh whose cost is as close to the
 true one as the sweep's tolerance demands. It is timed whole, as the sweep is, and with its solver already built.
 python-control runs its default method on 30 nodes, once. It is less accurate there, so its error is shown too.
+
+`optimal.py limits` gives the CPU time of plans under a daily supply, and under a capacity over a long horizon.
 """
 
 import functools
@@ -11,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -168,8 +171,54 @@ def report(name: str, case: Case) -> None:
     print(f"  first call: {cold:.1f} s with compilation, {cached:.2f} s in a later process")
 
 
+def age_groups(flow: str, most: float | None) -> Any:
+    """Sixteen groups of 60 million people in all, with made-up contacts. R0 is 1.5."""
+    ages, sizes = np.arange(16), np.linspace(4.5e6, 3e6, 16)
+    activity = 1 + 2 * np.exp(-(((ages - 4) / 4) ** 2))
+    contacts = np.outer(activity, activity) * (0.3 + np.exp(-np.abs(ages - ages[:, None]))) * sizes / 4e6
+    one = ec.Plant(
+        ["S -> E: beta*S*I/N", "E -> I: E/4", "I -> R: I/5", f"S -> V: {flow}"],
+        params={"beta": 0.3 / np.abs(np.linalg.eigvals(contacts)).max(), "N": 1, "fatality": 0},
+        inputs={"v": (0, most)},
+        infected=["E", "I"],
+        x0={"S": 0.999, "E": 0.0005, "I": 0.0005, "R": 0, "V": 0},
+    )
+    params = {"N": list(sizes), "fatality": list(1e-5 * 1.8**ages)}
+    return ec.stratify(one, 16, contacts, rows="participants", sizes=sizes, params=params)
+
+
+def report_limits() -> None:
+    def timed(title: str, design: Callable[[], Any]) -> None:
+        began = time.process_time()
+        plan = design()
+        verdict = "converged" if plan.converged else "NOT CONVERGED"
+        print(f"{title:<44}{time.process_time() - began:>6.1f} s  {verdict}, J = {plan.cost:.6g}", flush=True)
+
+    deaths = "sum(fatality*I)/5"
+    for flow, most in (("v*S", 0.05), ("v", None)):
+        plant, supply = age_groups(flow, most), f"sum({flow}) <= 300000"
+        design = functools.partial(ec.PontryaginSweep.design, plant, deaths, t_final=200, constraints=[supply])
+        with warnings.catch_warnings(action="ignore"):
+            design(max_iterations=1)  # compiles
+        timed(f"16 groups, {supply}", design)
+        run = ec.simulate(plant, ec.Priority(supply, "descending"), t_final=200, integrals={"J": deaths})
+        print(f"  oldest first: J = {run.metrics['J'][0]:.6g}")
+
+    seir = ec.Plant(
+        ["S -> E: (1 - u)*2.4/3.3*S*I", "E -> I: E/5.1", "I -> R: I/3.3"],
+        inputs={"u": (0, 0.8)},
+        infected=["E", "I"],
+        x0={"S": 1 - 1e-5, "E": 1e-5, "I": 0, "R": 0},
+    )
+    capped = functools.partial(ec.DirectOptimal.design, seir, "u", constraints=["I <= 0.02"])
+    timed("SEIR under a capacity, 200 days", lambda: capped(t_final=200))
+    timed("the same, weekly for two years", lambda: capped(t_final=728, period=7))
+
+
 if __name__ == "__main__":
-    if len(sys.argv) > 1:
+    if sys.argv[1:] == ["limits"]:
+        report_limits()
+    elif len(sys.argv) > 1:
         assert ec.PontryaginSweep  # imported before the clock starts
         began = time.perf_counter()
         sweep(CASES[sys.argv[1]])

@@ -16,8 +16,9 @@ from epictrl.cli import main
 STORED = Path(__file__).parent / "stored"
 FIRST = STORED / "format-1"
 SIGNATURES = json.loads((FIRST / "signatures.json").read_text())
-# Left out, this now asks for a useful rate. A call that gives it is unchanged.
-NEW_DEFAULTS = {("SampledFeedback.design", "decay_rate")}
+# Left out, the first now asks for a useful rate, and the second is as released unless there are supplies. A call that
+# gives them is unchanged.
+NEW_DEFAULTS = {("SampledFeedback.design", "decay_rate"), ("PontryaginSweep.design", "tolerance")}
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 

@@ -32,6 +32,7 @@ Premise = Literal[
     "stationary pulses",
     "inputs in turn",
     "scanned minimum",
+    "priced supply",
     "rounded set point",
     "any sign",
     "stays empty",
@@ -144,6 +145,7 @@ class MeetsConditions(Statement, frozen=True):
     start: dict[str, float]
     limits: tuple[Range, ...]
     scale: float
+    supplies: tuple[str, ...] = ()
 
 
 class Stays(Statement, frozen=True):

@@ -59,6 +59,10 @@ PREMISES: dict[Premise, str] = {
     ),
     "inputs in turn": "The Hamiltonian is minimised over each input in turn, with the others held.",
     "scanned minimum": "The Hamiltonian is not quadratic in the inputs, so its minimum is the least that a scan finds.",
+    "priced supply": (
+        "The Hamiltonian holds each supply's excess at the plan's price, which is never negative. The supply residual "
+        "is the share of a supply by which the inputs overdraw it between nodes, where the controller cuts them back."
+    ),
     **SET_POINT_PREMISES,
     **JUMP_PREMISES,
 }
@@ -289,6 +293,8 @@ def _problem(plan: MeetsConditions) -> Iterator[str]:
     start = ", ".join(f"{name} = {value:g}" for name, value in plan.start.items())
     yield f"The plant follows its drift, without noise, from {start}."
     yield f"The problem has {'; '.join(map(_range, plan.limits))}."
+    if plan.supplies:
+        yield f"At every time the inputs must keep {'; '.join(plan.supplies)}."
     yield f"The cost, minimum and slackness residuals are relative to the size of the cost, at most {plan.scale:g}."
 
 

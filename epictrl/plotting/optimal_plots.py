@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,7 @@ Array = NDArray[np.float64]
 Curves = Mapping[str, Array]
 
 MOST_LABELS = 8
+_LONGEST_LABEL, _MOST_COLOURS = 30, 6
 
 
 def plot_plan(
@@ -33,12 +35,16 @@ def plot_plan(
     naming: Naming,
     baseline: tuple[Array, Curves] | None = None,
     pulses: Mapping[str, Mapping[float, float]] | None = None,
+    sharing: tuple[Curves, Curves] | None = None,
 ) -> list[Axes]:
     """States, inputs (`stepped` or not) and adjoints against time. `baseline` has times and states with no control.
 
-    The inputs in `pulses` are drawn as their sizes at their times.
+    The inputs in `pulses` are drawn as their sizes at their times. `sharing` has what each input takes of its supply,
+    and each supply's price. They get a panel each, unless `ax` has only three.
     """
-    panels = top, middle, bottom = style.panels(3, ax)
+    sharing = None if ax is not None and len(ax) == 3 else sharing
+    panels = style.panels(3 if sharing is None else 5, ax)
+    top, middle, bottom = panels[:3]
     axis = TimeAxis(naming, time)
     places = axis.places(time)
     _draw(top, places, states, naming, linestyle="-")
@@ -57,12 +63,19 @@ def plot_plan(
         middle.vlines(times, 0, heights, color=style.colour(index), linewidth=1.2)
         middle.plot(times, heights, "o", color=style.colour(index), markersize=4, label=label)
     _draw(bottom, places, adjoints, naming)
-    for panel, label in zip(panels, ("states", "inputs", "adjoints"), strict=True):
+    if sharing is not None:
+        _stack(panels[3], places, sharing[0], naming)
+        prices = {
+            textwrap.shorten(text, _LONGEST_LABEL, placeholder=f" … ({k})"): each
+            for k, (text, each) in enumerate(sharing[1].items(), 1)
+        }
+        _draw(panels[4], places, prices, naming)
+    for panel, label in zip(panels, ("states", "inputs", "adjoints", "supply used", "its price"), strict=False):
         panel.set_ylabel(label)
         style.without_offset(panel.yaxis)
         style.legend(panel, loc="upper left", bbox_to_anchor=(1, 1))
     top.set_title(title, fontsize=10, loc="left")
-    axis.label(bottom)
+    axis.label(panels[-1])
     return panels
 
 
@@ -77,6 +90,18 @@ def plot_history(history: Curves, ax: Sequence[Axes] | None = None) -> list[Axes
             panel.axvline(change + 0.5, color=style.GREY, linewidth=0.8)
     bottom.set_xlabel("iteration")
     return panels
+
+
+def _stack(ax: Axes, time: NDArray[Any], curves: Curves, naming: Naming) -> None:
+    """Too many bands for distinct colours get a scale from first to last, and the legend names some along it."""
+    from matplotlib import colormaps
+
+    count = len(curves)
+    scale = colormaps["viridis"](np.linspace(0, 1, count))
+    colours = [style.colour(k) for k in range(count)] if count <= _MOST_COLOURS else list(scale)
+    bands = ax.stackplot(time, *curves.values(), colors=colours, edgecolor="white", linewidth=0.3)
+    for index in np.unique(np.linspace(0, count - 1, MOST_LABELS).round().astype(int)):
+        bands[index].set_label(style.literal(naming.name(list(curves)[index])))
 
 
 def _draw(ax: Axes, time: NDArray[Any], curves: Curves, naming: Naming, **options: Any) -> None:

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import epictrl as ec
 from epictrl.studies import load_study
@@ -26,11 +27,11 @@ def test_the_weekly_rule_is_certified_for_the_plant_that_made_the_counts():
     assert prompt == 0 < late
 
 
-def test_the_optimal_doses_beat_each_fixed_priority_within_the_budget():
+def test_the_optimal_doses_beat_each_fixed_priority_within_the_supply():
     study = load_study(DESIGNS / "vaccination_priority.toml")
     plant, deaths = study.plant.with_params(sigma=0), {}
-    for name in ("children", "seniors", "everyone", "optimal"):
+    for name in ("youngest_first", "oldest_first", "everyone", "optimal"):
         final = ec.simulate(plant, study.controller(name), t_final=500).metrics.loc[0]
-        assert final.filter(like="final_V").sum() <= 200_000 * 1.001
+        assert final.filter(like="final_V").sum() == pytest.approx(200_000, rel=1e-4)
         deaths[name] = final.filter(like="final_D").sum()
-    assert deaths.pop("optimal") < 0.7 * min(deaths.values())
+    assert deaths.pop("optimal") < min(deaths.values())

@@ -9,31 +9,27 @@ import functools
 import itertools
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import sympy as sp
 
+from epictrl.controllers.supply import Limit as Limit
+from epictrl.controllers.supply import Supply, read_supplies
+from epictrl.controllers.supply import limits_of as limits_of
 from epictrl.errors import InputError, shorten
 from epictrl.loop.law import Array, law_symbol
 from epictrl.model import Plant, symbol
 from epictrl.model.calculus import degree, gradient
 from epictrl.model.evaluation import subexpressions, symbols_in
 from epictrl.model.events import Event, Move
-from epictrl.model.functions import Above, AtLeast, Minimum
 from epictrl.model.tabulated import Tabulated
 from epictrl.simulation.switches import TimeDependence
 
 CASES = law_symbol("cases")
 """In a charge, the new infections that its event makes."""
 _INCIDENCE = law_symbol("incidence")
-
-
-class Limit(NamedTuple):
-    """`excess <= 0`, with the text that asked for it."""
-
-    text: str
-    excess: sp.Expr
+NO_SUPPLY = "The sweep takes no other constraint. Use DirectOptimal, which does."
 
 
 @dataclass(frozen=True)
@@ -49,6 +45,8 @@ class Texts:
     constraints: tuple[str, ...]
     terminal_constraints: tuple[str, ...]
     params: tuple[str, ...]
+    as_supplies: bool = False
+    """Whether the constraints are supplies, which stand in the Hamiltonian."""
 
 
 def structure_of(plant: Plant) -> tuple[Any, ...]:
@@ -66,6 +64,9 @@ class Expressions:
         pulses: The inputs that stand in no rate, but in an event.
         charges: For each event, what a firing adds to the cost and to each budget.
         watched: What is bounded along the path: each constraint's excess, then the quantity whose peak counts.
+        supplies: The constraints, if they are to be read so, and `prices` their multipliers.
+        emptied: The compartments that a supply's inputs can empty, and that nothing refills. Such a one is never
+            negative if no more leaves it than it starts with, so each is a further budget, after the user's.
     """
 
     def __init__(self, texts: Texts) -> None:
@@ -78,7 +79,6 @@ class Expressions:
         self.states, self.inputs = [symbol(name) for name in plant.states], [symbol(name) for name in plant.inputs]
         self.params = [symbol(name) for name in (*plant.params, *texts.params)]
         self.adjoints = [law_symbol(f"adjoint:{name}") for name in plant.states]
-        self.multipliers = [law_symbol(f"multiplier:{k}") for k in range(len(texts.budgets))]
         self.drift: list[sp.Expr] = list(plant.drift)
         self.events = plant.events
         self.event_inputs = [self.inputs_in(event.sizes) for event in self.events]
@@ -112,6 +112,33 @@ class Expressions:
             raise InputError(f"A terminal cost or constraint cannot use the input {used[0]}. Write it in the states.")
         if self.pulses:
             self._check_pulses([*self.watched, *(term for each in integrands for term in _terms(each, self.pulses))])
+
+        self.supplies = read_supplies(plant, texts.constraints, own, NO_SUPPLY) if texts.as_supplies else []
+        self._check_supplies()
+        self.prices = [law_symbol(f"price:{k}") for k in range(len(self.supplies))]
+        self.emptied = self._emptied(plant) if self.supplies and not self.events else []
+        self.budgets += [-self.drift[plant.states.index(name)] for name in self.emptied]
+        self.multipliers = [law_symbol(f"multiplier:{k}") for k in range(len(self.budgets))]
+
+    def _check_supplies(self) -> None:
+        owners: dict[sp.Symbol, Supply] = {}
+        for supply in self.supplies:
+            for each in supply.weights:
+                if each in self.pulses:
+                    raise InputError(f"{shorten(supply.text)} limits {each}, the size of an event. Use DirectOptimal.")
+                if each in owners:
+                    raise InputError(
+                        f"{each} is limited both by {shorten(owners[each].text)} and by {shorten(supply.text)}, but in "
+                        "the sweep an input has one supply, and its bounds. Use DirectOptimal."
+                    )
+                owners[each] = supply
+
+    def _emptied(self, plant: Plant) -> list[str]:
+        supplied = {each for supply in self.supplies for each in supply.weights}
+        when_empty = [(f.source, f.rate.xreplace({symbol(f.source): sp.S.Zero})) for f in plant.flows if f.source]
+        drawn_on = {source for source, rate in when_empty if supplied.intersection(symbols_in([rate]))}
+        refilled = {flow.target for flow in plant.flows}
+        return [name for name in plant.states if name in drawn_on - refilled]
 
     def inputs_in(self, expressions: Sequence[sp.Expr]) -> set[sp.Symbol]:
         return set(self.inputs).intersection(symbols_in(expressions))
@@ -203,12 +230,3 @@ def _terms(expression: sp.Expr, inputs: Collection[sp.Symbol]) -> list[sp.Expr]:
     if expression.is_Add:
         return list(itertools.chain(*parts))
     return [sp.Mul(*factors) for factors in itertools.product(*parts)]
-
-
-def limits_of(text: str, condition: sp.Expr) -> list[Limit]:
-    """The inequalities that a parsed constraint holds."""
-    if isinstance(condition, Minimum):
-        return [limit for part in condition.args for limit in limits_of(text, part)]
-    if not isinstance(condition, Above | AtLeast):
-        raise InputError(f"The constraint {shorten(text)} must be an inequality in the states, such as 'I <= 0.1'.")
-    return [Limit(text, -condition.level)]

@@ -85,10 +85,10 @@ def subdivide(time: Array, values: Array, pieces: int | NDArray[np.int64]) -> tu
     return start + share * (time[following] - start), first + share[:, None] * (last - first)
 
 
-def pieces_for(errors: Array, reduction: float, most: int = 8) -> NDArray[np.int64]:
-    """The fewest pieces of each cell that divide the sum of these local errors by `reduction`, at order four."""
-    roots, total = errors**0.2, errors.sum()
+def pieces_for(errors: Array, reduction: float, most: int = 8, order: int = 4) -> NDArray[np.int64]:
+    """The fewest pieces of each cell that divide the sum of these local errors by `reduction`, at this order."""
+    roots, total = errors ** (1 / (order + 1)), errors.sum()
     if not total > 0:
         return np.full(len(errors), 2)
-    pieces = roots * (reduction * roots.sum() / total) ** 0.25
+    pieces = roots * (reduction * roots.sum() / total) ** (1 / order)
     return np.ceil(np.minimum(np.maximum(pieces, 1), most)).astype(np.int64)

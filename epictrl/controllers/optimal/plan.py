@@ -205,7 +205,10 @@ class _Plan(Controller):
         )
 
     def plot(self, ax: "Sequence[Axes] | None" = None, *, states: Sequence[str] | None = None) -> "list[Axes]":
-        """Three panels: the states (dotted with no control), the inputs and the adjoints."""
+        """Three panels: the states (dotted with no control), the inputs and the adjoints.
+
+        With supplies, two more show what each input takes of them, and their prices.
+        """
         from epictrl.plotting.naming import Naming
         from epictrl.plotting.optimal_plots import MOST_LABELS, plot_plan
 
@@ -228,7 +231,12 @@ class _Plan(Controller):
             naming=Naming.of(plant.to_dict()),
             baseline=None if idle is None else (idle.time, _with_totals(plant, columns(plant.states, idle.states))),
             pulses={name: sizes for name, sizes in self.pulses.items() if symbol(name) in alone},
+            sharing=self._sharing(),
         )
+
+    def _sharing(self) -> tuple[Mapping[str, Array], Mapping[str, Array]] | None:
+        """What each input takes of its supply, and each supply's price."""
+        return None
 
     def _title(self) -> str:
         # With no control the constraints are usually broken, and the cost is then no fair measure.
@@ -263,11 +271,17 @@ class _Plan(Controller):
             listed = [f"{size:.4g} at t = {time:g}" for time, size in sizes.items()] or ["no firing"]
             more = f", and {len(listed) - _MOST_LISTED} more" if len(listed) > _MOST_LISTED else ""
             lines.append(f"  pulses of {name}: {', '.join(listed[:_MOST_LISTED])}{more}")
-        for text, used in self.used.items():
-            cap, price = self.statement["budgets"][text], self.multipliers[text]
+        problem = self._problem(self.plant)
+        for text, cap in zip(problem.budgets, problem.caps, strict=True):
+            used, price = self.used[text], self.multipliers[text]
             lines.append(f"  {added_up} of {text}: {used:.6g} of {cap:g}; one more unit would save {price:.4g}")
         residuals = ", ".join(f"{name} {value:.1e}" for name, value in self.residuals.items())
-        return "\n".join([*lines, f"  residuals (tolerance {self.settings['tolerance']:g}): {residuals}"])
+        return "\n".join(
+            [*lines, *self._more_lines(), f"  residuals (tolerance {self.settings['tolerance']:g}): {residuals}"]
+        )
+
+    def _more_lines(self) -> list[str]:
+        return []
 
 
 def _with_totals(plant: Plant, states: Mapping[str, Array]) -> dict[str, Array]:

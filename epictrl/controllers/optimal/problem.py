@@ -73,7 +73,8 @@ def _text(value: object, what: str) -> str | None:
 class Problem:
     """A statement (see `read_statement`) on a plant, from a start, over a horizon.
 
-    Only a `rolling` horizon may outlast a series, which then keeps its last value.
+    Only a `rolling` horizon may outlast a series, which then keeps its last value. With `as_supplies`, each constraint
+    must be a supply that inputs share.
     """
 
     def __init__(
@@ -84,6 +85,7 @@ class Problem:
         t_final: Moment | None,
         *,
         rolling: bool = False,
+        as_supplies: bool = False,
     ) -> None:
         check_plant(plant).check_features("Optimal control", *_HANDLED)
         if not plant.inputs:
@@ -106,10 +108,12 @@ class Problem:
                 tuple(statement.get("constraints", ())),
                 tuple(statement.get("terminal_constraints", ())),
                 tuple(params),
+                as_supplies and "constraints" in statement,
             )
         )
-        self.budgets: tuple[str, ...] = tuple(budgets)
-        self.caps = np.array(list(budgets.values()), dtype=float)
+        held = {f"what leaves {name}": self.x0[plant.states.index(name)] for name in self.expressions.emptied}
+        self.budgets: tuple[str, ...] = (*budgets, *held)
+        self.caps = np.array([*budgets.values(), *held.values()], dtype=float)
         self.params = np.array([*plant.params.values(), *params.values()], dtype=float)
         self.lower, self.upper = _read_bounds(plant, statement.get("bounds", {}))
 

@@ -1,7 +1,7 @@
 """How far a plan is from meeting Pontryagin's conditions. The sweep stops on this, and `verify` recomputes it.
 
-With H = L + nu . g + lambda . f, the state and adjoint equations are integrated afresh under the plan's inputs, at a
-third of its steps. Costs are measured in the scale: the integral of |L|, plus |phi|.
+With H = L + nu . g + mu . c + lambda . f, the state and adjoint equations are integrated afresh under the plan's inputs
+and prices mu, at a third of its steps. Costs are measured in the scale: the integral of |L|, plus |phi|.
 
     state           the largest difference from the plan's states, each over its largest magnitude
     adjoint         the same for the adjoints
@@ -10,7 +10,8 @@ third of its steps. Costs are measured in the scale: the integral of |L|, plus |
     minimum         the integral of H(u) - min H over each input's range, summed over the inputs
     pulses          over all firings, what moving each pulse would gain by the slope and curvature of its jump
     budget          the largest overrun of a budget, over its cap
-    slackness       the sum of nu_k |cap_k - integral of g_k|
+    supply          the integral of a supply's excess c where that is positive, over the integral of the supply
+    slackness       the sum of nu_k |cap_k - integral of g_k|, and the integral of mu . |c|
 """
 
 import math
@@ -18,13 +19,11 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from epictrl.controllers.optimal.compiled.job import ADJOINTS, MINIMISERS
+from epictrl.controllers.optimal.compiled.job import ADJOINTS, EXCESS, MINIMISERS, ROOM
 from epictrl.controllers.optimal.grid import pieces_for
 from epictrl.controllers.optimal.problem import SLIVER
 from epictrl.controllers.optimal.system import TINY, System, Trajectory, largest
 from epictrl.loop.law import Array
-
-_THREE_EIGHTHS = np.array([1, 3, 3, 1]) / 8
 
 
 def budget_sizes(system: System, path: Trajectory) -> Array:
@@ -83,7 +82,22 @@ class Assessment:
             self.overruns = (fine.totals[1:] - system.problem.caps) / self.total_sizes[1:]
             self.residuals["budget"] = float(np.maximum(self.overruns, 0).max())
             self.residuals["slackness"] = float(self.multipliers @ np.abs(self.overruns * self.total_sizes[1:]) / scale)
+        if system.problem.expressions.supplies:
+            self._assess_supplies()
         self.residuals = {name: math.inf if math.isnan(value) else value for name, value in self.residuals.items()}
+
+    def _assess_supplies(self) -> None:
+        fine, excess = self.fine, self.fine.sharing(EXCESS)
+        sizes = self._by_cell(np.abs(fine.sharing(ROOM))).sum(axis=0) + TINY
+        self.overdrawn = self._by_cell(np.maximum(excess, 0)) / sizes
+        self.wasted = self._by_cell(fine.prices * np.abs(excess)).sum(axis=1) / self.scale
+        self.residuals["supply"] = _worst(self.overdrawn.sum(axis=0))
+        self.residuals["slackness"] = self.residuals.get("slackness", 0.0) + float(self.wasted.sum())
+
+    def _by_cell(self, values: Array) -> Array:
+        """Each cell's integral of these columns on the finer grid."""
+        weighted = values[:-1:3] + 3 * (values[1::3] + values[2::3]) + values[3::3]
+        return weighted * (np.diff(self.path.time) / 8)[:, None]
 
     @property
     def worst(self) -> str:
@@ -101,12 +115,18 @@ class Assessment:
 
     def pieces(self, step_target: float, gap_target: float) -> NDArray[np.int64]:
         """Into how many pieces to split each cell, so that the step's error and the gap fall to these targets."""
-        time = self.path.time
+        time, supplied = self.path.time, bool(self.system.problem.expressions.supplies)
         steps = time[1:] - time[:-1]
         pieces = np.ones(len(steps), dtype=np.int64)
         if self.residuals["minimum"] > gap_target and math.isfinite(self.residuals["minimum"]):
-            gaps = np.convolve(self.fine.falls, _THREE_EIGHTHS, "valid")[::3] * steps / self.scale
-            pieces = pieces_for(gaps, self.residuals["minimum"] / gap_target, most=32)
+            gaps = self._by_cell(self.fine.falls[:, None])[:, 0] / self.scale
+            pieces = pieces_for(
+                gaps, self.residuals["minimum"] / gap_target, most=8 if supplied else 32, order=2 if supplied else 4
+            )
+        if supplied:
+            for errors in (self.overdrawn.max(axis=1), self.wasted):
+                if step_target < errors.sum() < math.inf:
+                    pieces = np.maximum(pieces, pieces_for(errors, errors.sum() / step_target, order=2))
         if self.step_error > step_target:
             for errors, names in zip(self._local_errors(), (("state", "cost"), ("adjoint",)), strict=True):
                 reduction = max(self.residuals[name] for name in names) / step_target
@@ -120,7 +140,7 @@ class Assessment:
     def _local_errors(self) -> tuple[Array, Array]:
         """What each cell adds to the errors of the states and the cost, and to those of the adjoints."""
         fine, states, adjoints = self.fine, self.fine.states[::3], self.fine.adjoints[::3]
-        local = self.system.integrate(self.path.time, self.path.inputs, ADJOINTS, anchors=fine)
+        local = self.system.integrate(self.path.time, self.path.inputs, ADJOINTS, anchors=fine, prices=self.path.prices)
         # An outbreak that starts from one case in millions carries its early relative errors along.
         tenth = 0.1 * fine.sizes
         floor = np.where(states[0], np.minimum(np.abs(states[0]), tenth), tenth)

@@ -14,13 +14,20 @@ from numpy.typing import NDArray
 
 from epictrl.controllers.optimal.compiled.job import (
     DESCENT,
+    EXCESS,
     EXHAUSTED,
     FIRING,
     HISTORY,
     MEMORY,
+    PACE,
+    SETTLE,
+    SHARING,
     START,
     STATES,
     STOP,
+    SUPPLY_OF,
+    WISH,
+    WORTH,
     Job,
 )
 from epictrl.controllers.optimal.expressions import Expressions
@@ -45,14 +52,20 @@ _PLAIN_SWEEPS, _SINGULAR_SWEEPS, _REACH = 50, 400, 1 / 30
 
 @functools.lru_cache(maxsize=32)
 def _compile(model: Expressions) -> NDArray[np.int64]:
-    """The addresses of the functions RATES, SLOPES and END."""
-    hamiltonian = _weighted(model, model.rates)
+    """The addresses of the functions RATES, SLOPES and END; and with supplies, of SHARES and PRICED_SLOPES."""
+    priced = sp.Add(*(price * supply.excess for price, supply in zip(model.prices, model.supplies, strict=True)))
+    hamiltonian = _weighted(model, model.rates) + priced
     slopes = _slopes(model, hamiltonian, (model.degrees > 1).tolist())
-    outputs = (
+    outputs = [
         model.rates,
         [*slopes, hamiltonian if model.degrees.max() > 2 else sp.S.Zero],
         [model.terminal_cost, *gradient(model.terminal_cost, model.states)],
-    )
+    ]
+    if model.supplies:
+        weights = {each: weight for supply in model.supplies for each, weight in supply.weights.items()}
+        shares = [supply.excess for supply in model.supplies]
+        shares += [supply.room(dict.fromkeys(model.inputs, sp.S.Zero)) for supply in model.supplies]
+        outputs += [shares + [weights.get(each, sp.S.Zero) for each in model.inputs], gradient(priced, model.states)]
     return np.array([_native(model, each) for each in outputs], dtype=np.int64)
 
 
@@ -78,7 +91,7 @@ def _slopes(model: Expressions, hamiltonian: sp.Expr, curved: Sequence[bool]) ->
 
 
 def _native(model: Expressions, outputs: Sequence[sp.Expr]) -> int:
-    point = [TIME, *model.states, *model.inputs, *model.adjoints, *model.multipliers]
+    point = [TIME, *model.states, *model.inputs, *model.prices, *model.adjoints, *model.multipliers]
     return compile_expressions(outputs, point, model.params).address
 
 
@@ -94,11 +107,21 @@ class Trajectory:
     """The columns of a filled table, which `Job` describes. Those past the depth of the integration hold nothing."""
 
     def __init__(self, nodes: int, columns: list[int], firings: Firings) -> None:
-        self._m, _, self._inputs, self._adjoints, self._parts, self._slopes, self._best, *_, width = columns[1:]
+        _, self._m, _, self._q, self._inputs, self._adjoints, self._parts, self._slopes, self._best = columns[:9]
+        self._sharing, _, width = columns[-3:]
         self.firings = firings
         self.table = table = np.empty((nodes + 2, width))
         self.address = _address(table)
-        self.time, self.inputs = table[:-2, 0], table[:-2, self._inputs : self._adjoints]
+        self.time, self.inputs = table[:-2, 0], table[:-2, self._inputs : self._inputs + self._m]
+
+    @property
+    def prices(self) -> Array:
+        return self.table[:-2, self._inputs + self._m : self._adjoints]
+
+    def sharing(self, which: int) -> Array:
+        """One of the SHARING vectors."""
+        first = self._sharing + which * self._m
+        return self.table[:-2, first : first + (self._m if which < EXCESS else self._q)]
 
     @property
     def states(self) -> Array:
@@ -169,19 +192,22 @@ class System:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, model = problem, problem.expressions
-        n, m, k = len(model.states), len(model.inputs), len(model.budgets)
-        columns = list(itertools.accumulate([1 + n, m, n, 1 + k, 2 * m, m + 1, 4 * n]))
+        n, m, k, q = len(model.states), len(model.inputs), len(model.budgets), len(model.supplies)
+        columns = list(itertools.accumulate([1 + n, m + q, n, 1 + k, 2 * m, m + 1, 4 * n]))
+        columns.append(columns[-1] + (len(SHARING) * m if q else 0))
         columns.append(columns[-1] + (len(FIRING) if model.events else 0))
-        out, box, budgets, params = itertools.accumulate([1 + 2 * n + m + k, 2 * (n + 2 * m + 1) + k, 5 * m, 4 * k])
-        self._columns = [n, m, k, *columns]
+        out, box, budgets, params = itertools.accumulate([1 + 2 * n + m + q + k, 2 * (n + 2 * m + 1) + k, 6 * m, 4 * k])
+        self._columns = [n, m, k, q, *columns]
         self._numbers = numbers = np.concatenate([np.zeros(params), problem.params])
         self._code, self._driver = _compile(model), _driver()
         arrays = [_address(numbers) + 8 * start for start in (0, out, box, budgets, params)]
         self._job = np.array([*[0] * 7, *self._columns, _address(self._code), *arrays], dtype=np.int64)
         self._request, self._job_address = self._job.data, _address(self._job)
         self.multipliers = numbers[out - k : out]
-        self.box, self.budgets = numbers[box:budgets].reshape(5, m), numbers[budgets:params].reshape(4, k)
+        self.box, self.budgets = numbers[box:budgets].reshape(6, m), numbers[budgets:params].reshape(4, k)
         self.box[:3] = problem.lower, problem.upper, model.degrees
+        owners = {each: number for number, supply in enumerate(model.supplies) for each in supply.weights}
+        self.box[SUPPLY_OF] = [owners.get(each, -1) for each in model.inputs]
         self.has_linear_input = min(model.degrees.tolist()) <= 1
         self.most_nodes, self.width = most_nodes(n + m), columns[-1]
 
@@ -213,6 +239,8 @@ class System:
                 marks[cell] = firing.time, *_compile_jump(model, firing.jump)
         start = self.problem.x0 if start is None else start
         path.time[...], path.inputs[...], path.table[0, 1 : 1 + len(start)] = time, inputs, start
+        if model.supplies:
+            path.prices[...] = 0
         return path
 
     def _run(self, task: int, path: Trajectory, anchors: Trajectory, extra: int = 0) -> int:
@@ -230,12 +258,15 @@ class System:
         start: Array | None = None,
         anchors: Trajectory | None = None,
         firings: Firings | None = None,
+        prices: Array | None = None,
     ) -> Trajectory:
         """Integrate from `start` (x0) at the present multipliers. Each cell starts anew from finer `anchors`.
 
-        The `firings` are by default the problem's, on a grid with a sliver around each.
+        The `firings` are by default the problem's, on a grid with a sliver around each. The supplies' `prices` are 0.
         """
         path = self._blank(time, inputs, start, firings)
+        if prices is not None and prices.size:
+            path.prices[...] = prices
         self._run(task, path, anchors or path)
         return path
 
@@ -250,6 +281,9 @@ class System:
         """Run `descent.descend` with the present `budgets`. Returns its outcome, the trajectory and the history."""
         path, histories, outcome = self._blank(time, inputs, None, None), [], EXHAUSTED
         reach, phase = 0.0, _PLAIN_SWEEPS if self.has_linear_input else sweeps
+        shares = bool(self.problem.expressions.supplies)
+        if shares:
+            self._begin_sharing(path)
         while outcome == EXHAUSTED and sweeps:
             count, done = min(sweeps, phase), 0
             space = np.zeros(HISTORY + 3 * count + (7 + 2 * MEMORY) * path.inputs.size + 2 * MEMORY)
@@ -262,7 +296,20 @@ class System:
             histories.append(history[: np.count_nonzero(history[:, 2])])
             sweeps -= count
             reach, phase = (0.0, _PLAIN_SWEEPS) if reach else (_REACH * time[-1], _SINGULAR_SWEEPS)
+        if shares:
+            self._run(SETTLE, path, path)
+            # A node's multiplier is the price over the time that the node stands for.
+            steps = np.diff(time, prepend=0, append=time[-1])
+            path.prices[...] = path.sharing(WORTH) / ((steps[:-1] + steps[1:]) / 2)[:, None]
         return outcome, path, np.concatenate(histories)
+
+    def _begin_sharing(self, path: Trajectory) -> None:
+        """Cut the inputs back to the supplies. Until there are slopes, each gives up the same share."""
+        for which in SHARING:
+            path.sharing(which)[...] = 0
+        path.sharing(PACE)[...] = path.inputs - self.box[0]
+        path.sharing(WISH)[...] = path.inputs
+        self._run(SETTLE, path, path)
 
     def follow(
         self, time: Array, inputs: Array, tolerance: float, start: Array | None = None, firings: Firings | None = None

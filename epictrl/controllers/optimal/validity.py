@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import sympy as sp
 
-from epictrl.controllers.optimal.compiled.job import ADJOINTS
+from epictrl.controllers.optimal.compiled.job import ADJOINTS, WEIGHT
 from epictrl.controllers.optimal.expressions import Expressions
 from epictrl.controllers.optimal.grid import subdivide
 from epictrl.controllers.optimal.problem import Problem
@@ -46,6 +46,21 @@ def why_jumps(problem: Problem, time: Array, states: Array, inputs: Array) -> st
     return None
 
 
+def why_no_supply(result: Assessment) -> str | None:
+    """Whether more of an input eases its supply. Another could then take more than all of it, which is not tried."""
+    problem = result.system.problem
+    if not problem.expressions.supplies:
+        return None
+    weights = result.fine.sharing(WEIGHT)
+    if not len(easing := np.argwhere(weights < -1e-9 * largest(weights))):
+        return None
+    node, index = easing[0]
+    return (
+        f"At t = {result.fine.time[node]:.4g} more of {problem.plant.inputs[index]} eases its constraint, which so is "
+        "no supply. Use DirectOptimal."
+    )
+
+
 def why_unresolved(result: Assessment, tolerance: float) -> str | None:
     """Whether a smooth function of time, such as a narrow pulse, acts between the steps of both integrations."""
     system, path, fine = result.system, result.path, result.fine
@@ -55,7 +70,8 @@ def why_unresolved(result: Assessment, tolerance: float) -> str | None:
         return None
     if wanted.sum() <= 3 * system.most_nodes:
         pieces = np.maximum(wanted, 3).astype(np.int64)
-        dense = system.integrate(*subdivide(path.time, path.inputs, pieces), ADJOINTS)
+        prices = subdivide(path.time, path.prices, pieces)[1]
+        dense = system.integrate(*subdivide(path.time, path.inputs, pieces), ADJOINTS, prices=prices)
         nodes = np.append(0, pieces.cumsum())
         changes = [
             largest(dense.states[nodes] - fine.states[::3]) / fine.sizes,
@@ -88,7 +104,7 @@ def drainable(problem: Problem) -> list[bool]:
 @functools.lru_cache(maxsize=32)
 def _state_jumps(model: Expressions) -> list[NonSmooth]:
     """The conditions on the state across which a rate or a cost may be discontinuous."""
-    used = [*model.rates, model.terminal_cost]
+    used = [*model.rates, model.terminal_cost, *(supply.excess for supply in model.supplies)]
     steps = (node for node in subexpressions(used) if isinstance(node, Above | AtLeast | IsZero | Sign | Floor))
     on_states = (step for step in steps if set(symbols_in([step.level])).intersection(model.states))
     return [step for step in on_states if not _joins(step, used, model.states)]

@@ -27,9 +27,11 @@ from epictrl.controllers.optimal.compiled.job import (
     HISTORY,
     LEAST_SCALE,
     MEMORY,
+    METRIC,
     MULTIPLIER,
     PAIRS,
     PENALTY,
+    PUSH,
     REACH,
     RUNAWAY,
     STALLED,
@@ -39,9 +41,11 @@ from epictrl.controllers.optimal.compiled.job import (
     TARGET,
     UNDEFINED,
     USED,
+    WISH,
     Job,
 )
 from epictrl.controllers.optimal.compiled.passes import backward, forward, parabola_minimum
+from epictrl.controllers.optimal.compiled.sharing import column, highest, supply_of
 from epictrl.native.intrinsics import offset, reordering_routine, routine
 
 _SUFFICIENT_DECREASE = 1e-4
@@ -192,6 +196,10 @@ def _precondition(job: Job, work: _Work, reach: float) -> float:
             low, high = max(job.box[i] - now, -span), min(job.box[m + i] - now, span)
             if curvature:
                 low, high = job.box[i] - now, job.box[m + i] - now
+            if supply_of(job, i) >= 0:
+                work.metric[j * m + i] = column(job, row, METRIC)[i]
+                work.coupling[j * m + i] = 0.0
+                low, high = job.box[i] - now, highest(job, row, i) - now
             fall = parabola_minimum(row[job.slopes + i], curvature, low, high)[1]
             gap += fall * _CURVED_WEIGHT if curvature else fall
     return gap
@@ -274,6 +282,9 @@ def _move(job: Job, work: _Work, length: float) -> float:
         for i in range(job.m):
             at = j * job.m + i
             u = work.u[at] + length * work.direction[at] if length else work.u[at]
+            if supply_of(job, i) >= 0:
+                row = offset(job.table, j * job.width)
+                column(job, row, WISH)[i] = u + column(job, row, PUSH)[i]
             u = min(max(u, job.box[i]), job.box[job.m + i])
             job.table[j * job.width + job.inputs + i] = u
             predicted += work.slope[at] * (u - work.u[at])

@@ -7,12 +7,15 @@ trust them on however coarse a grid.
 
 A cell may start with a jump x+ = J(x-, u), at the charges l. With K = l_0 + nu . l + lambda+ . J, the adjoint jumps to
 lambda- = K_x, and the inputs of the cell's first node gain the slope K_u.
+
+Within a descent both passes also keep the supplies, as `sharing` describes.
 """
 
 import math
 from typing import Any
 
-from epictrl.controllers.optimal.compiled.job import END, JUMP, JUMP_SLOPES, RATES, SLOPES, WHEN, Job
+from epictrl.controllers.optimal.compiled.job import DESCENT, END, JUMP, JUMP_SLOPES, RATES, SLOPES, WHEN, Job
+from epictrl.controllers.optimal.compiled.sharing import highest, look_ahead, measure, price, priced_slopes, share_out
 from epictrl.native.intrinsics import call, offset, routine
 
 _SCAN, _HALVINGS = 16, 26
@@ -27,7 +30,9 @@ def _tableau(stage: int) -> tuple[float, float]:
 @routine
 def forward(job: Job) -> None:
     """The states, stages and parts, and the final adjoints, from the times, the inputs and the first state."""
-    n, point, out = job.n, job.point, job.out
+    n, point, out, shares = job.n, job.point, job.out, job.q > 0 and job.task >= DESCENT
+    if shares:
+        share_out(job, job.table, job.table)
     for j in range(job.nodes - 1):
         row, following = offset(job.table, j * job.width), offset(job.table, (j + 1) * job.width)
         start, step = offset(job.anchors, j * job.stride * job.width), following[0] - row[0]
@@ -50,6 +55,8 @@ def forward(job: Job) -> None:
                 following[1 + i] += step * weight * out[i]
             for k in range(1 + job.k):
                 row[job.parts + k] += step * weight * out[n + k]
+            if shares and stage == 0:
+                _share_next(job, row, following)
     last = offset(job.table, (job.nodes - 1) * job.width)
     call(job.code[END], (last, job.params, out))
     for k in range(1 + job.k):
@@ -59,9 +66,20 @@ def forward(job: Job) -> None:
 
 
 @routine
+def _share_next(job: Job, row: Any, following: Any) -> None:
+    """Choose the next node's inputs, while `job.point` holds the second stage."""
+    for i in range(job.n):
+        row[job.stages + job.n + i] = job.point[1 + i]
+    look_ahead(job, row, following)
+    share_out(job, following, job.point)
+    for i in range(job.n):
+        job.point[1 + i] = row[job.stages + job.n + i]
+
+
+@routine
 def backward(job: Job) -> None:
     """The adjoints and the slopes, from the stages and the final adjoints that `forward` left."""
-    n, m, point, out = job.n, job.m, job.point, job.out
+    n, m, point, out, shares = job.n, job.m, job.point, job.out, job.q > 0 and job.task >= DESCENT
     for i in range(2 * m):
         job.table[(job.nodes - 1) * job.width + job.slopes + i] = 0.0
     for j in range(job.nodes - 2, -1, -1):
@@ -73,6 +91,13 @@ def backward(job: Job) -> None:
             row[job.slopes + i] = 0.0
         for stage in range(3, -1, -1):
             place, weight = _tableau(stage)
+            if shares and stage == 0:
+                # The next node's slopes are complete. Its supplies hang on this stage, through the Euler step.
+                price(job, following)
+                pull = priced_slopes(job, row, following)
+                for i in range(n):
+                    row[job.adjoints + i] += pull[i]
+                    point[job.adjoints + i] += pull[i] / weight
             point[0] = row[0] + place * step
             for i in range(n):
                 point[1 + i] = row[job.stages + stage * n + i]
@@ -88,6 +113,8 @@ def backward(job: Job) -> None:
                 following[job.slopes + i] += place * step * weight * out[n + i]
         if _fires(job, row):
             _jump_back(job, row, offset(job.anchors, j * job.stride * job.width))
+    if shares:
+        price(job, job.table)
 
 
 @routine
@@ -134,10 +161,12 @@ def minimise(job: Job) -> None:
         row = offset(job.table, j * job.width)
         for i in range(job.parts):
             job.point[i] = row[i]
+        if job.q:
+            measure(job, row, row)
         call(job.code[SLOPES], (job.point, job.params, out))
         row[job.best + m] = 0.0
         for i in range(m):
-            now, low, high = row[job.inputs + i], job.box[i], job.box[m + i]
+            now, low, high = row[job.inputs + i], job.box[i], highest(job, row, i)
             if job.box[2 * m + i] <= 2:
                 move, fall = parabola_minimum(out[n + i], out[n + m + i], low - now, high - now)
                 row[job.best + i] = now + move

@@ -1,8 +1,8 @@
 """The sweep's certificate: necessary conditions hold to stated residuals. It claims nothing more.
 
 The evidence is a bound on each residual and on the scale of the cost. `check` trusts none of the plan's own figures:
-from its inputs, multipliers and start it integrates both equations afresh, and holds the stored states, adjoints and
-cost against the result.
+from its inputs, multipliers, prices and start it integrates both equations afresh, and holds the stored states,
+adjoints and cost against the result.
 """
 
 import decimal
@@ -22,7 +22,7 @@ from epictrl.controllers.optimal.plan import _Plan, read_tolerance
 from epictrl.controllers.optimal.problem import SLIVER, Problem
 from epictrl.controllers.optimal.residuals import Assessment
 from epictrl.controllers.optimal.system import System
-from epictrl.controllers.optimal.validity import why_invalid, why_unresolved
+from epictrl.controllers.optimal.validity import why_invalid, why_no_supply, why_unresolved
 from epictrl.errors import InputError
 from epictrl.exact.obstacles import NotProved
 from epictrl.loop.law import Array
@@ -72,8 +72,12 @@ def _claim(plan: _Plan, problem: Problem, stated: Residuals) -> Claim:
     plant, statement = problem.plant, plan.statement
     ranges = zip(plant.inputs, problem.lower.tolist(), problem.upper.tolist(), strict=True)
     limits = [Range(name, *(end if math.isfinite(end) else None for end in ends)) for name, *ends in ranges]
-    limits += [Range(f"the integral of {text}", None, cap) for text, cap in statement.get("budgets", {}).items()]
+    limits += [
+        Range(f"the integral of {text}", None, cap)
+        for text, cap in zip(problem.budgets, problem.caps.tolist(), strict=True)
+    ]
     limits += [Range(name, value, value) for name, value in statement.get("params", {}).items()]
+    supplies = tuple(statement.get("constraints", ()))
     premises: dict[Premise, bool] = {
         "not sufficient": True,
         "floating point": True,
@@ -82,6 +86,7 @@ def _claim(plan: _Plan, problem: Problem, stated: Residuals) -> Claim:
         "stationary pulses": bool(problem.expressions.pulses),
         "inputs in turn": len(plant.inputs) > 1,
         "scanned minimum": problem.expressions.degrees.max() > 2,
+        "priced supply": bool(supplies),
     }
     cost, terminal_cost = (
         None if name not in statement else str(statement[name]) for name in ("cost", "terminal_cost")
@@ -90,7 +95,9 @@ def _claim(plan: _Plan, problem: Problem, stated: Residuals) -> Claim:
     return Claim(
         status="certified",
         kind="necessary conditions",
-        statement=MeetsConditions(cost, terminal_cost, plan.t_final, dict(plan.x0), tuple(limits), stated.scale),
+        statement=MeetsConditions(
+            cost, terminal_cost, plan.t_final, dict(plan.x0), tuple(limits), stated.scale, supplies
+        ),
         scope="local",
         values={"cost": plan.cost, "residual": max(stated.residuals.values()), "residuals": stated.residuals},
         coverage=Coverage(omissions=() if is_own_start else (Omission("outside"),)),
@@ -121,7 +128,7 @@ def _residuals(plan: _Plan, problem: Problem) -> tuple[dict[str, float], float]:
             _table(plan._stagewise(plan.states), plant.states),
             _table(plan._stagewise(plan.adjoints), plant.states),
         )
-        result = Assessment(system, system.integrate(time, inputs, ADJOINTS), claimed)
+        result = Assessment(system, system.integrate(time, inputs, ADJOINTS, prices=_prices(plan, problem)), claimed)
         totals = np.array([plan.cost, *(plan.used[text] for text in problem.budgets)])
         misstated = float((np.abs(totals - result.fine.totals) / result.total_sizes).max())
         result.residuals["cost"] = max(misstated, result.residuals["cost"])
@@ -132,10 +139,22 @@ def _residuals(plan: _Plan, problem: Problem) -> tuple[dict[str, float], float]:
         )
     if reason := why_invalid(problem, result.fine.time, result.fine.states, result.fine.inputs, tolerance):
         raise NotProved(reason)
+    if reason := why_no_supply(result):
+        raise NotProved(reason)
     with np.errstate(all="ignore"):
         if reason := why_unresolved(result, tolerance):
             raise NotProved(reason)
     return result.residuals, result.scale
+
+
+def _prices(plan: _Plan, problem: Problem) -> Array | None:
+    """A column for each supply of the problem, so that none is passed over."""
+    stated, texts = getattr(plan, "prices", None) or {}, [each.text for each in problem.expressions.supplies]
+    if stated.keys() != set(texts):
+        raise NotProved("The plan must have a price for each of its supplies, and for nothing else.")
+    if any((price < 0).any() for price in stated.values()):
+        raise NotProved("A supply's price is negative.")
+    return np.column_stack([stated[text] for text in texts]) if texts else None
 
 
 def _check_firings(problem: Problem, time: Array, inputs: Array) -> None:
@@ -149,7 +168,7 @@ def _check_firings(problem: Problem, time: Array, inputs: Array) -> None:
             raise NotProved("The plan does not hold each pulse from one firing of its event to the next.")
 
 
-_DIRECT_ONLY = {"constraints", "terminal_constraints", "peak"}
+_DIRECT_ONLY = {"terminal_constraints", "peak"}
 
 
 def _table(curves: Mapping[str, Array], names: tuple[str, ...]) -> Array:

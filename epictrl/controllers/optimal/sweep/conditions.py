@@ -1,6 +1,8 @@
 """Pontryagin's conditions for a problem, in symbols, to read or to paste into a paper.
 
-H = L + nu . g + lambda . f,    lambda' = -H_x,    lambda(T) = phi_x,    u minimises H within its bounds.
+H = L + nu . g + mu . c + lambda . f,    lambda' = -H_x,    lambda(T) = phi_x,    u minimises H within its bounds.
+
+A supply c <= 0 has the price mu(t) >= 0, which is 0 wherever some of the supply is left.
 
 At an event, x+ = J(x-, u) for a charge l. With K = l + nu . l_g + lambda+ . J, lambda- = K_x and K is stationary in u.
 """
@@ -39,6 +41,7 @@ class Conditions:
     Attributes:
         adjoints: Each state's adjoint symbol, such as lambda_S.
         multipliers: Each budget's multiplier symbol: nu_1, nu_2, ...
+        prices: Each supply's multiplier symbol, a function of time: mu_1, mu_2, ...
         hamiltonian: H.
         adjoint_equations: For each state, the rate of change of its adjoint.
         transversality: For each state, its adjoint's final value.
@@ -58,6 +61,8 @@ class Conditions:
         self.adjoints = {name: fresh(f"lambda_{name}") for name in plant.states}
         self.multipliers = {text: fresh(f"nu_{k + 1}") for k, text in enumerate(problem.budgets)}
         terms = list(zip([*self.adjoints.values(), sp.S.One, *self.multipliers.values()], model.rates, strict=True))
+        self.prices = {supply.text: fresh(f"mu_{k + 1}") for k, supply in enumerate(model.supplies)}
+        terms += [(self.prices[supply.text], supply.excess) for supply in model.supplies]
         self.hamiltonian = sp.Add(*(weight * rate for weight, rate in terms))
         uses = [rate.free_symbols for _, rate in terms]
 
@@ -109,13 +114,17 @@ class Conditions:
             rows += [forms["after"].format(show(symbol(name)), show(value)) for name, value in states.items()]
             rows += [forms["before"].format(show(self.adjoints[name]), show(value)) for name, value in adjoints.items()]
             rows += [forms["pulse"].format(show(symbol(u)), show(slope), *bounds[u]) for u, slope in slopes.items()]
-        for k, (nu, cap) in enumerate(zip(self.multipliers.values(), problem.caps, strict=True)):
+        caps = [show(_number(cap)) for cap in problem.statement.get("budgets", {}).values()]
+        caps += [f"{show(symbol(name))}(0)" for name in problem.expressions.emptied]
+        for k, (nu, cap) in enumerate(zip(self.multipliers.values(), caps, strict=True)):
             spent = problem.expressions.budgets[k]
             parts = [forms["integral"].format(show(spent))] if spent != 0 or not self.jumps else []
             for number, event in enumerate(self.jumps):
                 if (charge := problem.jumps.of(number).charges[1 + k]) != 0:
                     parts.append(forms["sum"].format(show(charge), event))
-            rows.append(forms["budget"].format(show(nu), " + ".join(parts) or "0", show(_number(cap))))
+            rows.append(forms["budget"].format(show(nu), " + ".join(parts) or "0", cap))
+        for supply in problem.expressions.supplies:
+            rows.append(forms["supply"].format(show(self.prices[supply.text]), show(supply.excess)))
         return rows
 
     def __str__(self) -> str:
@@ -138,6 +147,7 @@ _TEXT = {
     "switched": "{0} = {2} where H_{0} > 0, {3} where H_{0} < 0, singular while H_{0} = 0;  H_{0} = {1}",
     "implicit": "{0} minimises H over [{2}, {3}]; inside that range, {1} = 0",
     "budget": "{0} >= 0, and {0} = 0 unless {1} is {2}",
+    "supply": "{1} <= 0 and {0}(t) >= 0 at every time, and one of the two is 0",
     "integral": "the integral of {0}",
     "sum": "the sum of {0} over {1}",
     "event": "At {0}, from the states before it and the adjoints after it:",
@@ -155,6 +165,7 @@ _LATEX = {
     ),
     "implicit": r"{0} &= \arg\min_{{[{2}, {3}]}} H, \quad \text{{inside that range }} {1} = 0",
     "budget": r"{0} &\geq 0, \quad {0} \left({1} - {2}\right) = 0",
+    "supply": r"{0}(t) &\geq 0, \quad {1} \leq 0, \quad {0}(t) \left({1}\right) = 0",
     "integral": r"\int_0^T \left({0}\right) dt",
     "sum": r"\sum_{{\text{{{1}}}}} \left({0}\right)",
     "event": r"& \text{{At {0}, from the states before it and the adjoints after it:}}",

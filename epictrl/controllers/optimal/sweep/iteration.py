@@ -16,6 +16,7 @@ from epictrl.controllers.optimal.grid import (
     with_slivers,
 )
 from epictrl.controllers.optimal.residuals import Assessment, budget_sizes
+from epictrl.controllers.optimal.sweep import supplies
 from epictrl.controllers.optimal.system import System, Trajectory
 from epictrl.loop.law import Array
 
@@ -45,6 +46,8 @@ class Attempt:
     overrun: bool = False
     path: Trajectory | None = None
     """The last descent's table, if it ended with both passes done."""
+    prices: Array | None = None
+    """Of the supplies, as the last descent left them."""
 
     @property
     def sweeps(self) -> int:
@@ -66,15 +69,21 @@ class Iteration:
             # sqrt(u) and u log(u) have no slope at the bound itself.
             margin = np.where((degrees > 2) & (upper > lower), 1e-16 * np.minimum(upper - lower, 1), 0)
             self.box[0], self.box[1] = lower + margin, upper - margin
+        self.has_supplies, self._fewest_cells = bool(self.problem.expressions.supplies), _FIRST_CELLS
+        if self.has_supplies:
+            highest, cells = supplies.followed_rates(self.problem)
+            self.box[1], self._fewest_cells = np.minimum(self.box[1], highest), max(cells, _FIRST_CELLS)
 
     def run(self, guess: Array | None) -> tuple[Attempt, Assessment]:
         """The last plan that its grid resolves, whether or not it meets the tolerance."""
         attempt, assessment = self._first(guess)
         probe_nodes = max(2 * len(attempt.time), _PROBE_NODES)
-        gap_target = self.tolerance * (0.5 if self.system.has_linear_input else 0.01)
+        gap_target = self.tolerance * (0.5 if self.system.has_linear_input or self.has_supplies else 0.01)
         extra, stuck = 1, 0
         for level in range(_MOST_GRIDS):
             faults.check_attainable(assessment, attempt.overrun, self.tolerance)
+            if self.has_supplies:
+                supplies.check_plan(assessment)
             if (level and assessment.residual <= self.tolerance) or self._spent(attempt) or stuck > 2:
                 break
             # A gap that the descent itself left open is not the grid's fault.
@@ -102,7 +111,7 @@ class Iteration:
         """The best result from no control, half and full control, on the first even grid that resolves it."""
         problem, jumps = self.problem, switch_times(self.problem)
         guesses = [np.minimum(np.maximum(each, self.box[0]), self.box[1]) for each in problem.starts(guess)]
-        cells, patience, runaways = first_cells(problem, _FIRST_CELLS), 3, 0
+        cells, patience, runaways = first_cells(problem, self._fewest_cells), 3, 0
         while True:
             time = with_slivers(grid_through(jumps, problem.t_final, cells), jumps)
             attempts = [Attempt(time, each[None].repeat(len(time), 0), np.zeros(len(problem.caps))) for each in guesses]
@@ -142,7 +151,9 @@ class Iteration:
         problem, system = self.problem, self.system
         time = np.linspace(0, problem.t_final, nodes)
         inputs = np.column_stack([np.interp(time, attempt.time, values) for values in attempt.inputs.T])
-        inside = ((inputs > problem.lower) & (inputs < problem.upper) & (self.box[2] <= 1))[1:-1]
+        inside = (
+            (inputs > problem.lower) & (inputs < problem.upper) & (self.box[2] <= 1) & (self.box[job.SUPPLY_OF] < 0)
+        )[1:-1]
         system.multipliers[:] = attempt.multipliers
         slopes = system.integrate(time, inputs, job.ADJOINTS).slopes
         for index in np.flatnonzero(inside.any(axis=0)):
@@ -160,7 +171,11 @@ class Iteration:
 
     def _assess(self, attempt: Attempt) -> Assessment:
         self.system.multipliers[:] = attempt.multipliers
-        path = attempt.path or self.system.integrate(attempt.time, attempt.inputs, job.ADJOINTS)
+        if self.has_supplies:
+            attempt.prices = self.system.integrate(
+                attempt.time, attempt.inputs, job.PRICES, prices=attempt.prices
+            ).prices
+        path = attempt.path or self.system.integrate(attempt.time, attempt.inputs, job.ADJOINTS, prices=attempt.prices)
         return Assessment(self.system, path)
 
     def _spent(self, attempt: Attempt) -> bool:
@@ -171,6 +186,8 @@ class Iteration:
         sweeps = max(min(sweeps, self.max_sweeps - attempt.sweeps, self.work_left // entries + 1), 1)
         attempt.outcome, path, history = self.system.descend(attempt.time, attempt.inputs, target, sweeps)
         attempt.inputs, attempt.path = path.inputs, path if attempt.outcome == job.CONVERGED else None
+        if self.has_supplies:
+            attempt.prices, attempt.path = path.prices, None
         if self.problem.expressions.pulses:
             path.inputs[...] = with_held_pulses(self.problem, attempt.time, path.inputs)
         attempt.history.append(history)
@@ -185,6 +202,13 @@ class Iteration:
         path = self.system.integrate(attempt.time, attempt.inputs)
         sizes, scale = budget_sizes(self.system, path), path.cost_size or 1.0
         budgets[:3] = caps, attempt.multipliers, 10 * scale / sizes**2
+        if emptied := self.problem.expressions.emptied:
+            # Groups differ in worth by orders of magnitude, and each one's penalty must suit its own.
+            self.system.multipliers[:] = 0
+            worths = self.system.integrate(attempt.time, attempt.inputs, job.ADJOINTS).adjoint_sizes
+            worths = worths[[self.problem.plant.states.index(name) for name in emptied]]
+            own = slice(len(caps) - len(emptied), None)
+            budgets[job.PENALTY, own] = np.fmax(2 * worths / sizes[own], 1e-6 * budgets[job.PENALTY, own])
         misses, limit = np.full(len(caps), math.inf), attempt.sweeps + 2 * sweeps
         suspect = False
         for _ in range(_MULTIPLIER_ROUNDS):
