@@ -40,6 +40,7 @@ from .controllers.optimal import MPC as MPC
 from .controllers.optimal import DirectOptimal as DirectOptimal
 from .controllers.optimal import PontryaginSweep as PontryaginSweep
 from .controllers.optimal.feedback.controller import PlanFeedback as PlanFeedback
+from .controllers.optimal.policy.controller import OptimalFeedback as OptimalFeedback
 from .controllers.priority import Priority as Priority
 from .controllers.sampled import SampledFeedback as SampledFeedback
 from .controllers.sampled.delay_plane import DelayPeriodPlane as DelayPeriodPlane

@@ -31,6 +31,7 @@ BUILT_IN = {
     "LinearSystem": "epictrl.controllers.linear_system",
     "MPC": "epictrl.controllers.optimal.mpc.controller",
     "PlanFeedback": "epictrl.controllers.optimal.feedback.controller",
+    "OptimalFeedback": "epictrl.controllers.optimal.policy.controller",
     "PontryaginSweep": "epictrl.controllers.optimal.sweep.controller",
     "Priority": "epictrl.controllers.priority",
     "PythonFeedback": "epictrl.controllers.function",

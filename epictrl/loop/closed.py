@@ -106,7 +106,7 @@ def _check_law(plant: Plant, law: Law, streams: list[str]) -> None:
         *law.definitions,
         *law.held,
     }
-    known |= {*law.commands, *law.integrators, *law.tables}
+    known |= {*law.commands, *law.integrators, *law.tables, *law.columns}
     early = [*law.output.values(), *law.definitions.values(), *law.held.values()]
     late = [*law.update.values(), *law.signals.values(), *law.averages.values(), law.guard or sp.S.Zero]
     late += [part for pair in law.integrators.values() for part in pair]

@@ -20,7 +20,9 @@ _INSTEAD = "assure gives a statistical guarantee instead."
 
 
 def require_plain(loop: ClosedLoop) -> None:
-    """No theorem knows streams, or a law with jumps."""
+    """No theorem knows streams, or a law with jumps or columns."""
+    if loop.law.columns:
+        raise NotProved(f"The proofs do not cover a law that is a table of states. {_INSTEAD}")
     if loop.law.jumps:
         raise NotProved(f"The proofs do not cover a law with a filter, or with other jumps of its own. {_INSTEAD}")
     if loop.observation.streams:

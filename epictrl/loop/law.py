@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from epictrl.loop.translation import translate
 from epictrl.model import Plant, symbol
+from epictrl.model.tabulated import Column
 from epictrl.model.tabulated import Table as Table
 
 Array = NDArray[np.float64]
@@ -72,6 +73,9 @@ class Law:
         jumps: Changes on clocks of their own, such as a filter's. They are made in order, after the reports of that
             time are published and before any update, and they do not count as updates.
         estimates: What the law takes some of the plant's states and parameters to be. Runs log each, and its error.
+        columns: Numbers to look up, with `Entry` and `Place`.
+        review: Called when a run ends, with its length and each path's `averages` and final states, by name. It
+            returns what the run must warn of.
     """
 
     output: Mapping[str, sp.Expr] = field(default_factory=dict)
@@ -92,6 +96,8 @@ class Law:
     reads: Sequence[sp.Expr] | None = None
     jumps: Sequence[Jump] = ()
     estimates: Mapping[str, sp.Expr] = field(default_factory=dict)
+    columns: Mapping[sp.Symbol, Column] = field(default_factory=dict)
+    review: Callable[[float, Mapping[str, Array]], Sequence[str]] | None = None
 
     def __post_init__(self) -> None:
         for name, value in self._rewritten(translate).items():

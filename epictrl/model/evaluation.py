@@ -78,6 +78,12 @@ class NumpyOps:
     def lookup(self, table: Table, time: Any) -> Any:
         return table.at(time)
 
+    def entry(self, column: Any, index: Any) -> Any:
+        return column.values[np.nan_to_num(index).clip(0, len(column.values) - 1).astype(int)]
+
+    def place(self, column: Any, x: Any) -> Any:
+        return np.nan_to_num(np.interp(x, column.values, np.arange(len(column.values))))
+
 
 class Evaluator:
     """Computes each subexpression once. `resolve` gives the value of a symbol that `values` lacks."""

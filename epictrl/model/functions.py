@@ -129,6 +129,19 @@ class Where(NonSmooth):
         return Where(self.args[0], self.args[1].diff(variable), self.args[2].diff(variable))
 
 
+class Entry(NonSmooth):
+    """`Entry(column, i)` is a `Column`'s value number floor(i), or else its first or last."""
+
+    operation, text, tex = "entry", "{}[{}]", r"{}\left[{}\right]"
+
+
+class Place(NonSmooth):
+    """`Place(column, x)` is where x stands among a `Column`'s rising values: 2.5 is midway from number 2 to number 3.
+    It stops at the ends."""
+
+    operation, text, tex = "place", "place({}, {})", r"\mathrm{{place}}\left({}, {}\right)"
+
+
 class Past(sp.Function):
     """`Past(x, delay)` is the value that x had `delay` ago. Only the simulator keeps a history to evaluate it."""
 

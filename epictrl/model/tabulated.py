@@ -1,4 +1,4 @@
-"""Functions of time that are given by their values: a law's `Table`, and a plant's `Series` within expressions."""
+"""What is given by its values: a law's `Table` of time and its `Column`s, and a plant's `Series` within expressions."""
 
 import functools
 import hashlib
@@ -29,6 +29,25 @@ class Table:
         if self.linear:
             return np.interp(np.asarray(times, float), knots, values)
         return values[np.maximum(np.searchsorted(knots, np.asarray(times, float), side="right") - 1, 0)]
+
+
+class Column:
+    """Numbers that an expression looks up with `Entry` and `Place`. Compiled code reads them where they lie, so
+    other numbers, or more of them, need no new kernel."""
+
+    def __init__(self, values: ArrayLike) -> None:
+        if not np.size(values):
+            raise ValueError("a column needs at least one value")
+        self._stored = np.concatenate([[np.size(values)], np.ravel(values)], dtype=float)
+        self._stored.flags.writeable = False
+
+    @property
+    def values(self) -> Array:
+        return self._stored[1:]
+
+    def __float__(self) -> float:
+        """What compiled code is given: the address of the count, which the values follow."""
+        return float(self._stored.ctypes.data)
 
 
 class Series(sp.AtomicExpr):

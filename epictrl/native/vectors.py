@@ -171,6 +171,48 @@ class Emitter(NumpyOps):
         slope = self.load_uniform(self.constant_array(np.append(np.diff(values) / np.diff(times), 0)), index)
         return value + slope * self.maximum(time - self.load_uniform(knots, index), 0)
 
+    def entry(self, column: Value, index: Value) -> Value:
+        values, last = self._opened(column)
+        return self.gather(values, self.within(index, last))
+
+    def place(self, column: Value, x: Value) -> Value:
+        """By a bisection that takes as many rounds in every lane."""
+        knots, last = self._opened(column)
+        first, cells = self.variable(self.constant(0)), self.variable(last)
+        with self.loop(64) as (_, leave_if):
+            leave_if((self.load(cells, 0) <= 1).any())
+            half = self.floor(self.load(cells, 0) * 0.5)
+            middle = self.load(first, 0) + half
+            self.store(first, 0, self.select(self.gather(knots, middle) <= x, middle, self.load(first, 0)))
+            self.store(cells, 0, self.load(cells, 0) - half)
+        cell = self.load(first, 0)
+        left, right = self.gather(knots, cell), self.gather(knots, self.minimum(cell + 1, last))
+        return self.minimum(cell + self.within((x - left) / (right - left), 1), last)
+
+    def within(self, x: Value, high: Operand) -> Value:
+        """x, held between 0 and `high`. NaN becomes 0."""
+        return self.minimum(self.select(x > 0, x, 0), high)
+
+    def _opened(self, column: Value) -> tuple[Value, Value]:
+        """A pointer to the values of a `Column`, and the number of its last."""
+        count = Value(self, self.builder.inttoptr(self.whole(column).code, DOUBLE.as_pointer()))
+        return self.offset(count, 1), self.load_uniform(count, 0) - 1
+
+    def whole(self, x: Value) -> Value:
+        """A uniform double as an integer."""
+        return Value(self, self.builder.fptosi(x.code, INTEGER))
+
+    def gather(self, pointer: Value, index: Value) -> Value:
+        """Each lane's own item. The index is a double, which must lie within the array and below 2^31."""
+        if index.uniform:
+            return self.load_uniform(pointer, self.whole(index))
+        indices = self.builder.fptosi(index.code, ir.VectorType(_LANE_INDEX, self.width))
+        result = ir.Constant(self._lanes_type(), None)
+        for lane in map(_LANE_INDEX, range(self.width)):
+            own = Value(self, self.builder.zext(self.builder.extract_element(indices, lane), INTEGER))
+            result = self.builder.insert_element(result, self.load_uniform(pointer, own).code, lane)
+        return Value(self, result)
+
     def constant_array(self, items: NDArray[np.generic], element: ir.Type = DOUBLE) -> Value:
         builder, kind = self.builder, ir.ArrayType(ir.IntType(8), items.nbytes)
         array = ir.GlobalVariable(builder.module, kind, builder.module.get_unique_name("table"))

@@ -180,7 +180,7 @@ def draw_up(
         series=tuple(series_symbols(plant).values()),
         tallies=(("cases", new_infections(plant)), *(item for item in tallies.items() if item[0] not in integrated)),
         integrals=(*integrals.items(), *integrated.items()),
-        law_params=tuple(law.params),
+        law_params=(*law.params, *law.columns),
         output=tuple(law.output.get(name, sp.S.Zero) for name in plant.inputs),
         definitions=tuple(law.definitions.items()),
         held=tuple(dict.fromkeys([*law.held, *law.commands])),

@@ -1,5 +1,7 @@
 """What a finished run must warn of."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from epictrl.simulation import layout
@@ -23,7 +25,16 @@ def diagnose(engine: Engine) -> list[str]:
         _wrong_sign,
     )
     found = [check(engine) for check in checks]
-    return [message for message in found if message] + list(getattr(engine.callback, "warnings", ()))
+    return [*filter(None, found), *getattr(engine.callback, "warnings", ()), *_own_review(engine)]
+
+
+def _own_review(engine: Engine) -> Sequence[str]:
+    setup, loop = engine.setup, engine.setup.loop
+    if setup.law.review is None:
+        return ()
+    finals = {state.name: engine[state] for state in loop.blueprint.states[: loop.blueprint.shown]}
+    averages = {name: engine[loop.total(name)] / setup.t_final for name in loop.averages}
+    return setup.law.review(setup.t_final, finals | averages)
 
 
 def _long_step(engine: Engine) -> str | None:

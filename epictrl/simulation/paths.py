@@ -196,7 +196,7 @@ class Paths:
             rows=setup.rows,
             lanes=self._lanes,
             paths=self.paths,
-            constants=np.array([setup.numbers[name] for name in loop.constants]),
+            constants=np.array([float(setup.numbers[name]) for name in loop.constants]),
             columns=columns,
             control=np.zeros(3, np.int64),
             scratch=np.empty(scratch),

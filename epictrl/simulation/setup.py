@@ -203,6 +203,7 @@ class Setup:
         return {
             **self.plant.param_values,
             **{name: checks.real(value, f"The law's {name}") for name, value in self.law.params.items()},
+            **self.law.columns,  # type: ignore[dict-item]
             **{name: low for name, (low, _) in zip(self.loop.lows, bounds, strict=True)},
             **{name: high for name, (_, high) in zip(self.loop.highs, bounds, strict=True)},
             EXTINCT_BELOW: self.extinct_below or 0.0,

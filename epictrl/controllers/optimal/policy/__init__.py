@@ -1,0 +1,6 @@
+"""The best feedback under noise, by dynamic programming.
+
+`question` reads what is asked, and `reduction` finds the states that matter. `backward` carries the value back in time
+through a Markov chain: that of a `grid`, or the exact one of a `lattice` of whole people. Its choices among a `menu` of
+inputs make a `table`, which `trials` simulates. `design` refines all of these until the cost settles.
+"""
