@@ -17,6 +17,9 @@ _BINS = 8192
 _GROWTH = 0.4
 """A cell is at most this much wider than its neighbour."""
 
+_ROOM = 6
+"""A signed state's span reaches this many times as far as its paths."""
+
 _EVERYWHERE = 0.3
 """The share of the nodes that goes where no path has been."""
 
@@ -40,15 +43,20 @@ class Span:
         return np.linspace(self.measure(self.low), self.measure(self.high), _BINS)
 
     def holding(self, visited: Array) -> "Span":
-        """The same span, wider where the paths have come near an open end."""
-        least, most = float(visited.min()), float(visited.max())
-        near_low = not self.closed[0] and least < self.low + (self.start - self.low) / 2 * (self.low < 0)
-        near_high = not self.closed[1] and most > self.high - (self.high - self.start) / 2
-        return replace(
-            self,
-            low=min(self.low, self.start - 3 * (self.start - least)) if near_low else self.low,
-            high=max(self.high, self.start + 3 * (most - self.start)) if near_high else self.high,
-        )
+        """A span for these paths: wider where they have come near an open end. That of a signed state is also
+        narrowed to them, as an unstable plant's value is vast where no input was tried that could bring it back."""
+        least, most, low, high, unit = float(visited.min()), float(visited.max()), self.low, self.high, self.unit
+        if low < 0 and (size := max(-least, most)):
+            low, high, unit = max(low, -_ROOM * size), min(high, _ROOM * size), min(unit, size / 2)
+        if not self.closed[0] and least < (low + self.start) / 2 * (low < 0):
+            low = min(low, self.start - 3 * (self.start - least))
+        if not self.closed[1] and most > (high + self.start) / 2:
+            high = max(high, self.start + 3 * (most - self.start))
+        return replace(self, low=low, high=high, unit=unit)
+
+    def is_far_too_wide_for(self, visited: Array) -> bool:
+        suited = self.holding(visited)
+        return self.high - self.low > _ROOM * (suited.high - suited.low)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,11 +108,11 @@ class Axis:
         """The density of nodes, in the bins of `span`, for paths that visit these values and meet these bends there.
 
         Cells of width w lose about visits × bend × w² in all. For a given number of cells, that is least if their
-        density is the cube root of visits × bend. Where the value has a kink, it is the square root.
+        density is the cube root of visits × bend; where the value has a kink, the square root. This lies between.
         """
         y = span.measure(self.nodes)
         loss = np.histogram(span.measure(visited), y, weights=bends)[0] / np.diff(y)
-        return np.interp(span.bins, (y[1:] + y[:-1]) / 2, loss**0.4, left=None, right=None)
+        return np.interp(span.bins, (y[1:] + y[:-1]) / 2, loss**0.4)
 
 
 def _gradual(y: Array, widths: Array) -> Array:

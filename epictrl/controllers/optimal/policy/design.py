@@ -1,221 +1,157 @@
-"""Solve on finer and finer grids, each placed by the policy before it, until the simulated cost settles."""
+"""Climb the ladder of grids until the simulated cost settles, and then measure that cost afresh."""
 
 import math
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from epictrl.controllers.optimal.policy import lattice
-from epictrl.controllers.optimal.policy.axes import Axis, Span
-from epictrl.controllers.optimal.policy.backward import MOST_ENTRIES, Penalty, Timeline, solve
-from epictrl.controllers.optimal.policy.grid import Grid
-from epictrl.controllers.optimal.policy.lattice import Lattice
-from epictrl.controllers.optimal.policy.menu import Menu
-from epictrl.controllers.optimal.policy.pricing import Draft, cheapest_within, overshoot
+from epictrl.controllers.optimal.policy.backward import Penalty, solve
+from epictrl.controllers.optimal.policy.levels import FINER, Ladder, Level
+from epictrl.controllers.optimal.policy.pricing import Draft, Pricing
 from epictrl.controllers.optimal.policy.question import Question
 from epictrl.controllers.optimal.policy.reduction import Reduced, too_large
 from epictrl.controllers.optimal.policy.survey import Survey
 from epictrl.controllers.optimal.policy.table import PolicyTable
 from epictrl.controllers.optimal.policy.trials import MANY_PATHS, Trial, Trials, standard_error
 from epictrl.errors import DesignError
-from epictrl.loop.law import Array
 
-_FINER = 1.4
 _MOST_LEVELS, _MOST_FITTINGS = 9, 6
-_MOST_BYTES = 2**30
-# At the first level, by the number of coordinates: the nodes of an axis, and a continuous law's step times the rate.
-_NODES = {1: 64, 2: 32, 3: 18, 4: 10}
-_CONTINUOUS_STEP = {1: 0.15, 2: 0.4, 3: 0.8, 4: 1.0}
-# By the number of inputs that have a range: how many values of each are tried.
-_VALUES_TRIED = {0: 0, 1: 7, 2: 5, 3: 4, 4: 4}
-_SAMPLED_STEP, _STEP_WITHOUT_CHANCE, _INNER_STEP = 1.5, 16.0, 0.5
-_SOLVES_FOR_A_PRICE = 4
+_SOLVES_FOR_A_CAPACITY, _ROUGH_SEARCH = 3, 0.015
 _PREDICTION_SLACK = 15
 """The recursion's own value is of a lower order of accuracy than its policy. It may be so many tolerances off."""
+
+_PRICE_WITH_NOISE, _PRICE_WITHOUT_NOISE = 40, 8
+"""Of an excess as large as the capacity, in costs of the dearest constant input."""
 
 _PATH_STEPS_TO_COMPARE, _PATH_STEPS_TO_REPORT = 1.5e7, 2e8
 _SLOWER_IF_CONTINUOUS = 4
 
 
-@dataclass(frozen=True, eq=False)
-class Level:
-    """A chain and its steps."""
-
-    number: int
-    chain: Grid | Lattice
-    timeline: Timeline
-
-    @property
-    def work(self) -> float:
-        return self.chain.work(self.timeline.steps)
-
-    @property
-    def fits_in_memory(self) -> bool:
-        nodes = self.chain.model.regimes * math.prod(len(axis.nodes) for axis in self.chain.axes)
-        return self.chain.memory <= _MOST_BYTES and nodes * len(self.timeline.slices(nodes)) <= MOST_ENTRIES
-
-
 class Designer:
-    """The constructor declines what is too large, and `design` does the work."""
+    """The constructor declines a plant with too many states, and `design` does the work."""
 
     def __init__(self, question: Question, tolerance: float, max_work: float, paths: int | None, seed: int) -> None:
-        self.question, self.tolerance, self.work_left, self.paths = question, tolerance, max_work, paths
+        self.question, self.objective = question, question.objective
+        self.tolerance, self.work_left, self.paths = tolerance, max_work, paths
         self.model, self.trials = Reduced(question), Trials(question, seed)
+        self.pricing = Pricing(self.objective.risk)
         self.history: list[dict[str, float]] = []
 
     def design(self) -> dict[str, Any]:
         """The policy's table and its figures."""
         self.survey = Survey(self.question, self.model, self.trials)
+        self.ladder = Ladder(self.question, self.model, self.survey)
         level, draft = self._first_draft()
-        doubts = []
         while not self._is_exact(level):
             finer = self._after(level, draft, level.number + 1)
             if finer.number == _MOST_LEVELS or not self._affords(finer):
-                doubts.append(self._why_unsettled(finer))
-                break
-            coarse, level, draft = draft, finer, self._best_draft(finer, draft.penalty)
+                return self._report(level, draft, [self._why_unsettled(finer)])
+            better = self._best_draft(finer)
+            if not self._keeps_capacity(better) and (self._keeps_capacity(draft) or finer.number > 1):
+                return self._report(level, draft, [self._not_converged("a finer grid did not keep the capacity")])
+            coarse, level, draft = draft, finer, better
             if self._has_settled(level, coarse, draft):
                 break
-        return self._report(level, draft, doubts)
+        return self._report(level, draft, [])
 
     def _first_draft(self) -> tuple[Level, Draft]:
         """On the coarsest grid, which is moved and widened until it suits its own policy."""
         level = self._first_level()
-        draft = self._draft(level, self._first_penalty())
-        for fitting in range(_MOST_FITTINGS):
-            if (fitting or isinstance(level.chain, Lattice)) and not self._is_cramped(level, draft.trial):
+        draft = self._draft(level, self.pricing.penalty(self._price(level)))
+        fittings = 0 if level.is_lattice else 2 if self.objective.capacity else 1
+        for done in range(_MOST_FITTINGS):
+            if done >= fittings and not self._is_cramped(level, draft.trial) and not self._is_loose(level, draft.trial):
                 break
             if not self._affords(other := self._after(level, draft, 0)):
                 break
-            level, draft = other, self._draft(other, draft.penalty)
-        if self.question.objective.capacity:
-            draft = self._best_draft(level, draft.penalty)
+            level, draft = other, self._draft(other, self.pricing.penalty(self._price(other)))
+        if self.objective.capacity:
+            draft = self._best_draft(level)
         self._note(level, draft, math.nan)
         return level, draft
 
     def _first_level(self) -> Level:
-        model, survey = self.model, self.survey
-        is_whole = survey.method == "exact" and set(model.states) <= set(model.plant.compartments)
-        if is_whole and math.prod(span.high + 1 for span in survey.spans) <= lattice.MOST_NODES:
-            level = self._level(0, [Axis.of_whole_numbers(span) for span in survey.spans], survey.menu)
-            if isinstance(level.chain, Lattice) and level.chain.moves_whole_people and self._affords(level, self._lattice_solves()):
-                return level
-        count = _NODES[len(survey.spans)]
-        needs = [_visits(span, survey.visited(x)) for span, x in zip(survey.spans, model.coordinates, strict=True)]
-        level = self._level(0, [Axis.placed(x, count, need) for x, need in zip(survey.spans, needs, strict=True)], survey.menu)
-        if not self._affords(level, 2):
+        lattice = self.ladder.lattice()
+        if lattice and self._affords(lattice, 1 if self._is_exact(lattice) else 3):
+            return lattice
+        level = self.ladder.first_grid()
+        if not self._affords(level):
             raise too_large(
-                f"even the coarsest grid of its {len(model.coordinates)} states, over {len(level.timeline.steps):,} "
-                "steps, is past the limit of memory or of max_work"
+                f"even the coarsest grid of its {len(self.model.coordinates)} states, over "
+                f"{len(level.timeline.steps):,} steps, is past the limit of memory or of max_work"
             )
         return level
 
-    def _lattice_solves(self) -> int:
-        """A menu of levels is solved once, and one of ranges is refined."""
-        return 1 if self.survey.menu.is_discrete else 4
-
-    def _first_penalty(self) -> Penalty:
-        """A tenth too much throughout costs a few times as much as the dearest constant input."""
-        objective = self.question.objective
-        if not objective.capacity:
-            return Penalty()
-        costs = [objective.costs(self.model.plant, run.metrics, run.time[-1]).abs().mean() for run in self.survey.runs]
-        return Penalty(price=30 * (max(costs) or 1.0) / self.question.t_final)
-
-    def _level(self, number: int, axes: list[Axis], menu: Menu) -> Level:
-        question, model, rate, finer = self.question, self.model, self.survey.rate, _FINER**number
-        ranges = sum(not lever.levels for lever in menu.levers)
-        menu = menu.with_count(round(_VALUES_TRIED[ranges] * finer ** (0.75 / max(ranges, 1))))
-        discount, is_continuous = question.objective.discount, question.period is None
-        if is_continuous:
-            step = min(_CONTINUOUS_STEP[len(axes)] / rate, question.t_final / 20) / finer
-        else:
-            step = _SAMPLED_STEP / rate / finer if model.plant.is_noisy else _STEP_WITHOUT_CHANCE / rate
-        if axes[0].knots_in_a_cell > 1:
-            return Level(number, Grid(model, axes, menu, discount, _INNER_STEP / rate), Timeline(question, model, step))
-        if not is_continuous and not model.reads_time:
-            step = question.t_final
-        return Level(number, Lattice(model, axes, menu, discount, is_continuous), Timeline(question, model, step))
-
     def _after(self, level: Level, draft: Draft, number: int) -> Level:
-        """A level that suits the paths of a draft."""
-        run, old = draft.trial.run, level.chain.axes
-        visited = [run.states[name] for name in self.model.coordinates]
-        spans = [axis.span.holding(each) for axis, each in zip(old, visited, strict=True)]
-        menu = Menu([lever.suited_to(run.inputs[lever.name]) for lever in level.chain.menu.levers])
-        if isinstance(level.chain, Lattice):
-            return self._level(number, [Axis.of_whole_numbers(span) for span in spans], menu)
-        count = round(_NODES[len(old)] * _FINER**number)
-        bends = self._bends_met(old, draft)
-        needs = [axis.need(*parts) for axis, *parts in zip(old, spans, visited, bends, strict=True)]
-        return self._level(number, [Axis.placed(x, count, need) for x, need in zip(spans, needs, strict=True)], menu)
-
-    def _bends_met(self, axes: Any, draft: Draft) -> list[Array]:
-        """For each axis, how much the value bends along it, at each point of the kept paths."""
-        run, values = draft.trial.run, draft.solution.values
-        times, tables = np.array(list(values)), np.array(list(values.values()))
-        slices = np.abs(run.time[:, None] - times).argmin(axis=1)
-        regimes = run.states["regime"].round().astype(int) if self.model.regimes > 1 else 0
-        nodes = [axis.place(run.states[x]).round().astype(int) for axis, x in zip(axes, self.model.coordinates, strict=True)]
-        weights = np.exp(-self.question.objective.discount * run.time)
-        return [axis.bends(tables, 2 + k)[slices, regimes, *nodes] * weights for k, axis in enumerate(axes)]
+        return self.ladder.suited_to(draft.trial.run, draft.solution, level, number)
 
     def _affords(self, level: Level, solves: int = 1) -> bool:
-        solves *= _SOLVES_FOR_A_PRICE if self.question.objective.capacity else 1
+        solves *= _SOLVES_FOR_A_CAPACITY if self.objective.capacity else 1
         return level.fits_in_memory and solves * level.work <= self.work_left
 
-    def _best_draft(self, level: Level, penalty: Penalty) -> Draft:
-        objective = self.question.objective
-        if not objective.capacity:
-            return self._draft(level, penalty)
-        return cheapest_within(lambda each: self._draft(level, each), penalty, objective.risk, self.tolerance / 2)
+    def _price(self, level: Level) -> float:
+        """A steep penalty makes a steep value, which only a fine grid can follow."""
+        if not self.objective.capacity:
+            return 0.0
+        plant, runs = self.model.plant, self.survey.runs
+        dearest = max(np.abs(self.objective.costs(plant, run.metrics, run.time[-1])).mean() for run in runs) or 1.0
+        factor = _PRICE_WITH_NOISE if plant.is_noisy else _PRICE_WITHOUT_NOISE
+        return float(factor * FINER**level.number * dearest / self.question.t_final)
+
+    def _best_draft(self, level: Level) -> Draft:
+        if not self.objective.capacity:
+            return self._draft(level, Penalty())
+        # There is no use in a search that is much finer than the grid.
+        known = abs(self.history[-1]["change"]) / 8 if level.number > 1 else _ROUGH_SEARCH / (1 + 2 * level.number)
+        return self.pricing.cheapest(
+            draft_for=lambda penalty: self._draft(level, penalty),
+            price=self._price(level),
+            tolerance=max(self.tolerance / 2, known),
+            may_go_on=lambda: level.work <= self.work_left,
+        )
 
     def _draft(self, level: Level, penalty: Penalty) -> Draft:
         self.work_left -= level.work
         solution = solve(level.chain, level.timeline, penalty)
-        names, levers = self.model.coordinates, level.chain.menu.levers
+        question, levers = self.question, level.chain.menu.levers
+        # Without white noise, a continuous choice between levels would switch without end.
+        chatters = question.period is None and question.levels and not self.model.noises
         table = PolicyTable(
             times=solution.times,
-            period=self._period(level),
-            axes={name: axis.nodes for name, axis in zip(names, level.chain.axes, strict=True)},
+            period=level.longest_step if chatters else question.period,
+            axes={name: axis.nodes for name, axis in zip(self.model.coordinates, level.chain.axes, strict=True)},
             choices={lever.name: lever.choices for lever in levers},
             codes={lever.name: codes for lever, codes in zip(levers, solution.codes, strict=True)},
-            stepped=tuple(self.question.levels),
+            stepped=tuple(question.levels),
         )
-        dt = max(self.trials.default_step(table), self._shortest_step(level))
+        dt = self.trials.default_step(table)
+        if table.period is None and self.survey.method == "heun":
+            # The table's steep slopes would make the simulator's step far shorter than it need be.
+            dt = max(dt, min(level.longest_step / 2, self.survey.dt))
         trial = self.trials.judge(table, "refining", self._paths_to_compare(), dt)
         if __import__("os").environ.get("POLICY_DEBUG"):
-            print(level.number, table.shape, level.chain.menu.shape, len(level.timeline.steps), f"work {level.work:.2g} dt {dt:.3g} pred {solution.predicted:.5g} cost {trial.cost:.5g} +- {trial.error:.2g} risk {trial.risk:.4f} load {trial.peak_load:.4f} {penalty} off {trial.off_grid} n {len(trial.costs)} t {__import__('time').process_time():.1f}")
-        return Draft(penalty, solution, table, trial)
-
-    def _period(self, level: Level) -> float | None:
-        """Without noise, a continuous choice between levels would switch without end. It is made at each step."""
-        question = self.question
-        if question.period is None and question.levels and self.survey.method == "adaptive":
-            return max(step.length for step in level.timeline.steps)
-        return question.period
-
-    def _shortest_step(self, level: Level) -> float:
-        """A continuous policy's steep slopes would make the simulator's step far shorter than it need be."""
-        if self.question.period is not None or self.survey.method != "heun":
-            return 0.0
-        return min(max(step.length for step in level.timeline.steps) / 4, *(run.dt for run in self.survey.runs))
+            print(level.number, table.shape, level.chain.menu.shape, len(level.timeline.steps), f"work {level.work:.2g} dt {dt:.3g} pred {solution.predicted:.5g} cost {trial.cost:.5g} +- {trial.error:.2g}", f"risk {trial.risk:.4f} over {self.pricing.overshoot(trial):.4f} s {self.pricing.strictness:.4f}" if penalty.price else "", f"off {trial.off_grid} n {len(trial.costs)} t {__import__('time').process_time():.1f}")
+        return Draft(solution, table, trial)
 
     def _paths_within(self, path_steps: float) -> int:
-        steps = self.question.t_final / min(run.dt for run in self.survey.runs)
+        steps = self.question.t_final / self.survey.dt
         return round(path_steps / steps / (_SLOWER_IF_CONTINUOUS if self.question.period is None else 1))
 
     def _paths_to_compare(self) -> int:
-        objective = self.question.objective
-        for_risk = min(1000 / objective.risk, 500_000) if objective.capacity and objective.risk else 0
-        return round(max(np.clip(self._paths_within(_PATH_STEPS_TO_COMPARE), 2048, 16_384), for_risk))
+        usual = min(max(self._paths_within(_PATH_STEPS_TO_COMPARE), 2048), 16_384)
+        if not self.objective.capacity or not self.objective.risk:
+            return usual
+        # Enough for a thousand breaches, or for a hundred where those are rare.
+        return round(max(usual, min(1000 / self.objective.risk, 40_000), min(100 / self.objective.risk, 10**6)))
 
     def _is_exact(self, level: Level) -> bool:
         """Whether the chain is the plant itself, and the menu all that is allowed."""
-        is_whole = isinstance(level.chain, Lattice) and self.model.population is not None and not self.model.reads_time
-        is_plain = self.question.period is not None and not self.question.objective.capacity
+        is_whole = level.is_lattice and self.model.population is not None and not self.model.reads_time
+        is_plain = self.question.period is not None and not self.objective.capacity and not self.question.is_endless
         return is_whole and is_plain and level.chain.menu.is_discrete
+
+    def _keeps_capacity(self, draft: Draft) -> bool:
+        return not self.objective.capacity or self.pricing.overshoot(draft.trial) <= 0
 
     def _cramped_inputs(self, level: Level, trial: Trial) -> list[str]:
         levers = level.chain.menu.levers
@@ -224,17 +160,24 @@ class Designer:
     def _is_cramped(self, level: Level, trial: Trial) -> bool:
         return trial.off_grid > MANY_PATHS / 4 or bool(self._cramped_inputs(level, trial))
 
+    def _is_loose(self, level: Level, trial: Trial) -> bool:
+        named = zip(self.model.coordinates, level.chain.axes, strict=True)
+        return any(axis.span.is_far_too_wide_for(trial.run.states[name]) for name, axis in named)
+
     def _has_settled(self, level: Level, coarse: Draft, fine: Draft) -> bool:
         """The two policies cost the same on common noise, and about what the recursion predicts."""
-        trial, before, objective = fine.trial, coarse.trial, self.question.objective
+        trial, before = fine.trial, coarse.trial
         if before.run.dt != trial.run.dt:
             before = self.trials.judge(coarse.table, "refining", len(trial.costs), trial.run.dt)
         changes, allowed = trial.costs - before.costs, self.tolerance * trial.scale
+        if self.objective.capacity:
+            changes += self.pricing.to_gain(coarse.trial) - self.pricing.to_gain(trial)
         self._note(level, fine, float(changes.mean()) / trial.scale if trial.scale else 0.0)
         if self._is_cramped(level, trial) or abs(changes.mean()) > max(allowed, standard_error(changes)):
             return False
-        if objective.capacity:
-            return max(overshoot(each.trial, objective.risk) for each in (coarse, fine)) <= 0
+        if self.objective.capacity:
+            is_tight = self.pricing.to_gain(trial) <= 2 * allowed
+            return self._keeps_capacity(coarse) and is_tight and level.number > 1
         return abs(fine.solution.predicted - trial.cost) <= _PREDICTION_SLACK * allowed + 3 * trial.error + 1e-12
 
     def _note(self, level: Level, draft: Draft, change: float) -> None:
@@ -246,22 +189,27 @@ class Designer:
         last = self.history[-1]
         if math.isnan(last["change"]):
             found = "only the coarsest grid was solved"
-        elif abs(last["change"]) > self.tolerance or self.question.objective.capacity:
+        elif abs(last["change"]) > self.tolerance or self.objective.capacity:
             found = f"the last refinement changed its cost by {abs(last['change']):.2%}"
         else:
             found = f"its grid predicts a cost of {last['predicted']:.4g}, where simulation gives {last['cost']:.4g}"
         can_go_on = finer.fits_in_memory and finer.number < _MOST_LEVELS
-        mend = "Raise max_work, or loosen tolerance." if can_go_on else "No finer grid is allowed; loosen tolerance."
+        return self._not_converged(found, "Raise max_work, or loosen tolerance." if can_go_on else None)
+
+    def _not_converged(self, found: str, mend: str | None = None) -> str:
+        mend = mend or "Loosen tolerance, or compare it with plan.with_feedback()."
         return f"The policy has NOT CONVERGED, so a better one may exist: {found}. {mend}"
 
     def _report(self, level: Level, draft: Draft, doubts: list[str]) -> dict[str, Any]:
         """The figures of a fresh simulation, on noise that had no part in choosing the policy."""
-        objective, refined = self.question.objective, draft.trial
+        objective, refined, is_exact = self.objective, draft.trial, self._is_exact(level)
         if objective.capacity and refined.risk > objective.risk:
             raise DesignError(self._why_not_within(refined))
-        wanted = len(refined.costs) * (3 * refined.error / (self.tolerance * refined.scale or 1)) ** 2
-        paths = self.paths or round(max(min(wanted, self._paths_within(_PATH_STEPS_TO_REPORT)), len(refined.costs)))
+        aimed_error = math.inf if is_exact or self.paths else self.tolerance * (refined.scale or 1) / 3
+        wanted = min(len(refined.costs) * (refined.error / aimed_error) ** 2, self._paths_within(_PATH_STEPS_TO_REPORT))
+        paths = self.paths or max(round(wanted), len(refined.costs))
         trial = self.trials.judge(draft.table, "reporting", paths, refined.run.dt)
+        cost, error = self.trials.sharpened(draft.table, "reporting", trial, aimed_error)
 
         if trial.off_grid > MANY_PATHS:
             doubts.append(f"The policy leaves its grid on {trial.off_grid:.0%} of the paths, where it is not the best.")
@@ -270,11 +218,10 @@ class Designer:
         risk_error = math.sqrt(objective.risk * (1 - objective.risk) / paths)
         if objective.capacity and trial.risk > objective.risk + 2 * risk_error:
             doubts.append(f"On fresh paths the risk is {trial.risk:.2%}, above the {objective.risk:.2%} allowed.")
-        is_exact = self._is_exact(level)
         return {
             "table": draft.table,
-            "cost": draft.solution.predicted if is_exact else trial.cost,
-            "cost_error": 0.0 if is_exact else trial.error,
+            "cost": draft.solution.predicted if is_exact else cost,
+            "cost_error": 0.0 if is_exact else error,
             "exact": is_exact,
             "paths": len(trial.costs),
             "risk": trial.risk if objective.capacity else None,
@@ -284,17 +231,10 @@ class Designer:
 
     def _why_not_within(self, trial: Trial) -> str:
         if len(trial.costs) == 1:
-            found = f"reaches {trial.peak_load:.3g} times the capacity"
+            found = f"reaches {trial.peak_loads[0]:.3g} times the capacity"
         else:
-            found = f"passes it on {trial.risk:.1%} of the paths, where {self.question.objective.risk:.1%} are allowed"
+            found = f"passes it on {trial.risk:.1%} of the paths, where {self.objective.risk:.1%} are allowed"
         return (
             f"No policy was found that keeps the capacity: the safest {found}. Raise the capacity or the risk, widen "
             "the inputs' bounds, or shorten the period."
         )
-
-
-def _visits(span: Span, visited: Array) -> Array:
-    """A first density of nodes: where the survey's paths go, and most of all near the start."""
-    y = span.bins
-    counts, edges = np.histogram(span.measure(visited), 24, (y[0], y[-1]))
-    return np.interp(y, (edges[1:] + edges[:-1]) / 2, counts**0.25) / (3 + np.abs(y - span.measure(span.start)))

@@ -19,7 +19,6 @@ from epictrl.loop.law import Array
 from epictrl.model import evaluate, symbol
 from epictrl.model.events import Move
 
-MOST_NODES = 300_000
 _LEFT_OUT = 1e-13
 _JUMPS_IN_A_LOOKUP = 8
 """A jump of the chain is this many times as quick to follow as a value on a grid is to look up."""

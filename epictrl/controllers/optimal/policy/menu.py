@@ -67,7 +67,8 @@ class Lever:
 
     def _towards(self, end: float) -> Array:
         farthest = math.asinh((end - self.rest) / self.unit)
-        values = self.rest + self.unit * np.sinh(np.linspace(0, farthest, math.ceil(self.count * max(abs(farthest) / 4, 1))))
+        count = math.ceil(self.count * min(max(abs(farthest) / 4, 1), 4))
+        values = self.rest + self.unit * np.sinh(np.linspace(0, farthest, count))
         return np.append(values[:-1], end)
 
     @functools.cached_property
@@ -88,13 +89,13 @@ class Lever:
     def suited_to(self, used: Array) -> "Lever":
         """For the sizes that a policy used, by path and time."""
         sizes = np.abs(used - self.rest)
-        if self.levels or math.isinf(self.unit):
+        suits_its_range = math.isinf(self.unit) and not 0 < sizes.max() < (self.high - self.low) / 4
+        if self.levels or suits_its_range:
             return self
         if not sizes.any():
             return replace(self, unit=self.unit / 4)
         typical = float((sizes**2).sum() / sizes.sum())
-        reach = 4 * float(sizes.max())
-        return replace(self, unit=typical / 8, reach=max(reach, self.reach / 2))
+        return replace(self, unit=typical / 8, reach=max(4 * float(sizes.max()), self.reach / 2))
 
 
 @dataclass(frozen=True, eq=False)

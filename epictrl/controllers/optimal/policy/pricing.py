@@ -1,73 +1,108 @@
-"""A capacity as a price: the lowest one on the excess at which the simulated paths keep the capacity often enough."""
+"""A capacity as a penalty on the excess, made just strict enough that the simulated paths keep it as often as asked.
+
+One number, the strictness s, sets the penalty. It begins a share s below the capacity, so that a little more s lowers
+the paths' peaks by about as much. Far from 0, s moves the price too.
+"""
 
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 from scipy.special import ndtri
 
 from epictrl.controllers.optimal.policy.backward import Penalty, Solution
 from epictrl.controllers.optimal.policy.table import PolicyTable
 from epictrl.controllers.optimal.policy.trials import Trial
 
-MOST_TRIES = 12
-_WIDEST_LEAP = 2.5
-_AIMED_LOAD = 0.9995
+_MOST_TRIES = 10
+_MILDEST, _STRICTEST, _MARGIN_ALONE = -0.8, 0.9, 0.04
+_PRICE_BY_STRICTNESS = 12
+_AIMED_LOAD = 0.9998
 
 
 class Draft(NamedTuple):
     """A policy for one grid and one penalty, and how it did."""
 
-    penalty: Penalty
     solution: Solution
     table: PolicyTable
     trial: Trial
 
 
-def aimed_risk(risk: float, paths: int) -> float:
-    """Two standard errors under the risk, so that the risk holds on other paths too."""
-    return max(risk - 2 * math.sqrt(risk * (1 - risk) / paths), risk / 2)
+class _Try(NamedTuple):
+    strictness: float
+    overshoot: float
+    draft: Draft
+
+    @property
+    def cost(self) -> float:
+        return self.draft.trial.cost
 
 
-def overshoot(trial: Trial, risk: float) -> float:
-    """Positive if the capacity is passed too often, and nearly linear in the logarithm of the price."""
-    paths = len(trial.costs)
-    if paths == 1:
-        return 30 * math.log(max(trial.peak_load, 1 + 1e-9 if trial.risk else 1e-9) / _AIMED_LOAD)
-    share = min(max(trial.risk, 0.25 / paths), 1 - 0.25 / paths)
-    return float(ndtri(share) - ndtri(aimed_risk(risk, paths)))
+class Pricing:
+    """What the search learns on one grid starts it off on the next."""
 
+    def __init__(self, risk: float) -> None:
+        self._risk = risk
+        self.strictness = 0.0
+        self._cost_of_overshoot: float | None = None
 
-def cheapest_within(draft_for: Callable[[Penalty], Draft], first: Penalty, risk: float, tolerance: float) -> Draft:
-    """The cheapest draft found that keeps the capacity, or else the one that comes nearest.
+    def penalty(self, price: float) -> Penalty:
+        beyond = self.strictness - float(np.clip(self.strictness, -_MARGIN_ALONE, _MARGIN_ALONE))
+        return Penalty(price * math.exp(_PRICE_BY_STRICTNESS * beyond), max(self.strictness, -_MARGIN_ALONE))
 
-    The search leaps until it has prices on both sides, and then closes in, until their costs are within the tolerance.
-    """
-    safe: tuple[float, float, Draft] | None = None
-    unsafe: tuple[float, float, Draft] | None = None
-    level, leap = math.log(first.price), 0.25
-    for _ in range(MOST_TRIES):
-        draft = draft_for(first._replace(price=math.exp(level)))
-        over = overshoot(draft.trial, risk)
-        previous = unsafe if over > 0 else safe
-        if over > 0:
-            unsafe = level, over, draft
-        elif safe is None or unsafe is None or draft.trial.cost <= safe[2].trial.cost:
-            safe = level, over, draft
-        else:
-            safe = level, *safe[1:]
-        if safe and unsafe:
-            share = unsafe[1] / (unsafe[1] - safe[1])
-            to_gain = (1 - share) * (safe[2].trial.cost - unsafe[2].trial.cost)
-            if to_gain <= tolerance * safe[2].trial.scale:
-                break
-            level = unsafe[0] + min(max(share + 0.05, 0.2), 0.9) * (safe[0] - unsafe[0])
-            continue
-        if safe and previous and leap == _WIDEST_LEAP:
-            if abs(previous[2].trial.cost - draft.trial.cost) <= tolerance * draft.trial.scale / 10:
-                break  # the capacity does not bind
-        leap = min(max(2 * leap, 2 * abs(over)), _WIDEST_LEAP)
-        level += math.copysign(leap, over) if over else -leap
-    found = safe or unsafe
-    assert found is not None
-    return found[2]
+    def overshoot(self, trial: Trial) -> float:
+        """About how far the peaks must come down, as a share of the capacity. It is positive if they must."""
+        paths, peaks = len(trial.costs), np.log(np.maximum(trial.peak_loads, 1e-9))
+        if paths == 1:
+            return max(float(peaks[0]), 0.0 if trial.risk else -math.inf) - math.log(_AIMED_LOAD)
+        # Two standard errors under the risk, so that it holds on other paths too.
+        aim = max(self._risk - 2 * math.sqrt(self._risk * (1 - self._risk) / paths), self._risk / 2)
+        share = min(max(trial.risk, 0.25 / paths), 1 - 0.25 / paths)
+        # Were the highest peaks normal, this would be their standard deviation.
+        spread = max(float(np.diff(np.quantile(peaks, [0.75, 0.95]))[0]), 1e-3)
+        by_share = spread * float(ndtri(share) - ndtri(aim))
+        by_peaks = float(np.quantile(peaks, 1 - aim))
+        return min(by_share, by_peaks) if trial.risk == 0 else max(by_share, by_peaks) if trial.risk == 1 else by_share
+
+    def to_gain(self, trial: Trial) -> float:
+        """About how much less a policy would cost that used up all the room that this one leaves."""
+        return -self.overshoot(trial) * (self._cost_of_overshoot or 0.0)
+
+    def cheapest(self, draft_for: Callable[[Penalty], Draft], price: float, tolerance: float, may_go_on: Callable[[], bool]) -> Draft:
+        """The cheapest draft found that keeps the capacity, or else the one that comes nearest."""
+        tries: list[_Try] = []
+        while True:
+            draft = draft_for(self.penalty(price))
+            tries.append(_Try(self.strictness, self.overshoot(draft.trial), draft))
+            self._learn_from(tries)
+            best = min(tries, key=lambda each: (max(each.overshoot, 0), each.cost))
+            allowed = tolerance * best.draft.trial.scale
+            is_close = self._cost_of_overshoot is not None and self.to_gain(best.draft.trial) <= allowed
+            is_done = best.overshoot <= 0 and (is_close or not may_go_on())
+            following = self._following(tries, allowed)
+            if is_done or len(tries) == _MOST_TRIES or any(abs(following - x.strictness) < 1e-4 for x in tries):
+                self.strictness = best.strictness
+                return best.draft
+            self.strictness = following
+
+    def _learn_from(self, tries: list[_Try]) -> None:
+        """How the cost falls as the peaks rise, from the two tries that are nearest the aim and clearly differ."""
+        nearest, *others = sorted(tries, key=lambda each: abs(each.overshoot))
+        for other in others:
+            if abs(rise := other.overshoot - nearest.overshoot) > 1e-3:
+                self._cost_of_overshoot = max((nearest.cost - other.cost) / rise, 0.0) or self._cost_of_overshoot
+                return
+
+    def _following(self, tries: list[_Try], allowed: float) -> float:
+        """By the secant between tries on both sides of the aim, or else by ever longer leaps."""
+        room = min(allowed / 2 / (self._cost_of_overshoot or math.inf), 0.01) or 5e-4
+        mild = max((each for each in tries if each.overshoot > 0), key=lambda x: x.strictness, default=None)
+        safe = [each for each in tries if each.overshoot <= 0 and (not mild or each.strictness > mild.strictness)]
+        strict = min(safe, key=lambda each: each.strictness, default=None)
+        if mild and strict:
+            share = (mild.overshoot + room) / (mild.overshoot - strict.overshoot)
+            return mild.strictness + min(max(share, 0.15), 0.85) * (strict.strictness - mild.strictness)
+        last = mild or strict or tries[-1]
+        leap = (last.overshoot + room) * 1.1 * 2 ** (len(tries) - 1)
+        return float(np.clip(last.strictness + leap, _MILDEST, _STRICTEST))

@@ -32,9 +32,10 @@ _FARTHEST = 30
 
 class Survey:
     """Attributes:
-    method: How the plant is simulated.
+    method, dt: How the plant is simulated.
     runs: With the inputs at rest, and then part of the way and all the way to their ends.
     rate: How fast the plant usually moves at its fastest, per unit of time.
+    jump_rate: The same of its switches of regime and its random events alone.
     spans, menu: The first ranges of the coordinates and of the inputs.
     """
 
@@ -45,10 +46,13 @@ class Survey:
         self.method = trials.method(self._constant(rest))
         self.runs = [self._run(rest)]
         self.rate = self._rate(self.runs[0])
+        self._size = self._size_of_plant()
         sizes = [self._size_of(name) for name in bounds]
         self.menu = Menu([Lever.of(x, bounds[x], levels.get(x), size) for x, size in zip(bounds, sizes, strict=True)])
         self.runs += [self._run(inputs) for inputs in _other_inputs(self.menu, sizes)]
         self.rate = max(map(self._rate, self.runs))
+        self.dt = min(run.dt for run in self.runs)
+        self.jump_rate = max(map(self._jump_rate, self.runs))
         self.spans = [self._span(name) for name in model.coordinates]
 
     def visited(self, name: str) -> Array:
@@ -93,29 +97,38 @@ class Survey:
         # The noise of whole people is a root, whose slope at 0 says nothing.
         for column in (column for name, column in model.noises.items() if not name.startswith("dB:")):
             rates += np.abs(np.linalg.eigvals(self._slopes(column, model.states, points))).max(axis=1) ** 2
-        for event in model.random_events:
-            rates += np.nan_to_num(evaluate(event.timing, points)[0])
         params = model.plant.param_values
         forcing = TimeDependence(model.expressions, set(params)).fastest_forcing(params, t_final)
-        others = [forcing, -model.switching.min(), self._question.objective.discount, 1 / t_final]
+        others = [forcing, self._jump_rate(run), self._question.objective.discount, 1 / t_final]
         return float(max(np.quantile(rates, 0.95), rates[0], *others))
+
+    def _jump_rate(self, run: Run) -> float:
+        rates = evaluate([rate for event in self._model.random_events for rate in event.timing], self._points(run))
+        return float(np.quantile(np.nan_to_num(sum(rates)), 0.95) - self._model.switching.min())
+
+    def _early(self, name: str, run: Run) -> float:
+        """How large a state gets before the plant has had time to run away."""
+        return float(np.abs(run.states[name][:, run.time <= max(1 / self.rate, run.time[1])]).max())
+
+    def _size_of_plant(self) -> float:
+        return max(self._early(name, self.runs[0]) for name in self._model.states) or 1.0
 
     def _size_of(self, name: str) -> float:
         """How much of an input moves some state as fast as the plant moves by itself."""
         model, points = self._model, self._points(self.runs[0])
-        sizes = np.array([np.abs(points[symbol(each)]) for each in model.states]).T
+        sizes = np.array([np.abs(points[symbol(each)]) for each in model.states]).T.clip(max=self._size)
         floors = np.where(sizes[0] > 0, sizes[0], sizes.max(axis=0) / 10)
-        sizes = np.maximum(sizes, np.where(floors > 0, floors, floors.max() or 1))
+        sizes = np.maximum(sizes, np.where(floors > 0, floors, self._size))
         effects = (np.abs(self._slopes(model.drift, [name], points)[..., 0]) / sizes).max(axis=1)
         return self.rate / float(np.quantile(effects[effects > 0], 0.75)) if effects.any() else 1.0
 
     def _span(self, name: str) -> Span:
         model, visited, start = self._model, self.visited(name), self._model.start[name]
         starts = np.abs([model.start[each] for each in model.states])
-        early = [np.abs(run.states[name][:, run.time <= 3 / self.rate]).max() for run in self.runs]
-        size = max(starts.max(), np.median(early)) or np.abs(visited).max() or 1.0
+        early = float(np.median([self._early(name, run) for run in self.runs]))
+        size = max(self._size, early)
         is_people = name in model.plant.compartments
-        high = min(2 * max(visited.max(), size / _FARTHEST * (visited.max() <= 0)), _FARTHEST * size)
+        high = min(2 * visited.max(), _FARTHEST * size) if visited.max() > 0 else size / _FARTHEST
         if is_people and model.population:
             high = model.population
         elif is_people and model.plant.demographic_noise:
@@ -129,7 +142,7 @@ class Survey:
         alone = self.runs[0].states[name]
         crosses = alone.min() <= 0 <= alone.max()
         low = max(2 * visited.min(), -_FARTHEST * size)
-        unit = max(abs(start), np.median(early)) or high - low
+        unit = max(abs(start), early) or high - low
         return Span(low, max(high, -low / 10), unit / (2 if crosses else 30), start, (False, False))
 
 

@@ -1,6 +1,7 @@
 """A table is judged by simulating it, never by the value that the recursion predicts."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epictrl.assurance.draws import own_seed
+from epictrl.controllers.optimal.policy.objective import RUNNING
 from epictrl.controllers.optimal.policy.question import Question
 from epictrl.controllers.optimal.policy.table import OFF_GRID, PolicyTable
 from epictrl.errors import DesignError
@@ -26,19 +28,20 @@ MANY_PATHS = 0.01
 
 KEPT_PATHS = 256
 _TIMES_OF_ONE_PATH = 2001
+_LITTLE_LEFT, _MOST_PATHS = 0.01, 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
     """Attributes:
     costs, breaches: Of each path.
-    peak_load: The highest share of a capacity that the kept paths reach.
+    peak_loads: Of each kept path, the highest share of a capacity that it reaches.
     """
 
     run: Run
     costs: Array
     breaches: NDArray[np.bool_]
-    peak_load: float
+    peak_loads: Array
 
     @property
     def cost(self) -> float:
@@ -104,8 +107,30 @@ class Trials:
             raise DesignError("The cost is NaN or infinite on some paths. Check where it is defined.")
         along = {symbol(name): values for name, values in (run.states | run.inputs).items()}
         loads = evaluate(objective.loads(plant), {**plant.param_values, **along, TIME: run.time})
-        return Trial(run, costs, objective.breaches(metrics), max(map(np.max, loads), default=0.0))
+        highest = functools.reduce(np.maximum, loads, np.zeros_like(run.integrals[RUNNING]))
+        return Trial(run, costs, objective.breaches(metrics), highest.max(axis=1))
+
+    def sharpened(self, table: PolicyTable, purpose: str, trial: Trial, error: float) -> tuple[float, float]:
+        """A trial's cost and its standard error. Where that is above `error` and nearly all the cost comes early, as
+        under a discount, the early part is measured on more paths, for about twice the trial's work."""
+        run, paths = trial.run, len(trial.costs)
+        left = np.abs(trial.costs[:KEPT_PATHS, None] - run.integrals[RUNNING]).mean(axis=0)
+        late = np.flatnonzero(left > _LITTLE_LEFT * trial.scale).max(initial=0) + 1
+        if trial.error <= error or late > len(run.time) / 2:
+            return trial.cost, trial.error
+        more = round(paths * min(2 * run.time[-1] / run.time[late], (trial.error / error) ** 2, _MOST_PATHS / paths))
+        early = self.simulate(table, purpose, max(more, paths), run.dt, run.time[late]).metrics[RUNNING].to_numpy()
+        # The first of these paths are the trial's own.
+        rest = trial.costs - early[:paths]
+        shared = 2 * np.cov(early[:paths], rest)[0, 1] / len(early)
+        variance = standard_error(early) ** 2 + standard_error(rest) ** 2 + shared
+        return float(early.mean() + rest.mean()), math.sqrt(max(variance, 0))
 
     def _setup(self, table: PolicyTable, t_final: float) -> Setup:
         plant = self._question.plant
-        return read_setup(plant, table.law(plant), None, t_final, integrals=self._question.objective.integrals())
+        law, integrals = table.law(plant), self._question.objective.integrals()
+        setup = read_setup(plant, law, None, t_final, integrals=integrals)
+        if setup.adaptive and plant.is_noisy:
+            # Regimes and random events need many paths, for which fixed steps are far quicker.
+            return read_setup(plant, law, None, t_final, integrals=integrals, method="heun")
+        return setup
