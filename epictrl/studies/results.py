@@ -23,6 +23,7 @@ from epictrl.studies.execution.dispatch import Failure
 from epictrl.studies.execution.runner import GUARANTEE, PROOF, TRACE, Entry, Runner
 from epictrl.studies.execution.store import Store
 from epictrl.studies.spec.grid import cell
+from epictrl.studies.statistics import EXCESS_NOTE, EXCESS_OVER
 from epictrl.studies.summary.finding import Finding
 from epictrl.studies.summary.scores import Scores
 
@@ -35,7 +36,7 @@ _PROOF_COLUMNS = ("certificate", *(f"certificate_{part}" for part in ("of", "sco
 _MESSAGE_COLUMNS = ("warnings", "error")
 _GUARANTEE_TEXTS = ("guarantee", "guarantee_of", "guarantee_note", "guarantee_file")
 _GUARANTEE_COLUMNS = (*_GUARANTEE_TEXTS, "guarantee_risk", "guarantee_paths")
-TEXT_COLUMNS = (*_PROOF_COLUMNS, *_GUARANTEE_TEXTS, *_MESSAGE_COLUMNS)
+TEXT_COLUMNS = (*_PROOF_COLUMNS, *_GUARANTEE_TEXTS, EXCESS_OVER, EXCESS_NOTE, *_MESSAGE_COLUMNS)
 _PROVED_COLUMNS = ("covers_start", "tau_star", "delay_star", "decay_rate", "exit_risk", "entry_time")
 _RUN_COLUMNS = ("step_dependent", "continuous", "paths", "seed", "dt", "method")
 _LAST_COLUMNS = (*_PROVED_COLUMNS, *_GUARANTEE_COLUMNS, *_RUN_COLUMNS)
@@ -50,7 +51,7 @@ class Results(Scores):
     Attributes:
         table: A row for each controller and point: each metric's mean with `_low` and `_high`, its paired difference
             from the baseline as `_diff`, the certificate, the guarantee and the step. A row that failed has its cause
-            in `error`.
+            in `error`. Beside an `OptimalFeedback`, each row has that policy's cost and its `excess_cost` over it.
         record: The study as it was run, with the seed and the versions of the libraries.
         featured: The swept values at which `certificates`, `controllers` and `plot` are taken: those written in the
             study where the sweep passes through them, and otherwise the first.

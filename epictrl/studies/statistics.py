@@ -25,6 +25,7 @@ Estimate = tuple[float, float, float]
 Capacity = float | Mapping[str, float]
 
 OVERFLOW, UNMET = "overflow", "unmet"
+POLICY_COST, EXCESS_COST, EXCESS_OVER, EXCESS_NOTE = "policy_cost", "excess_cost", "excess_over", "excess_note"
 UNDEFINED: Estimate = (math.nan, math.nan, math.nan)
 # These are averaged over the paths that have them, so they are not paired. Any other gap leaves the mean undefined.
 _PARTIAL = ("extinction_time", "min_gap")
@@ -99,6 +100,13 @@ def summarise(
                 raise InputError(f"Two columns of the table would be named {column!r}. Rename that integral or state.")
             row[column] = value if random else estimate[0]
     return row
+
+
+def excess(metrics: Metrics, best: Metrics, *, confidence: float, random: bool) -> dict[str, float]:
+    """How much more than the best feedback a strategy costs, path by path."""
+    mean, low, high = mean_interval(metrics[POLICY_COST] - best[POLICY_COST], confidence)
+    low, high = (low, high) if random or low < high else (mean, mean)
+    return {EXCESS_COST: mean, f"{EXCESS_COST}_low": low, f"{EXCESS_COST}_high": high}
 
 
 def step_dependent(

@@ -21,8 +21,9 @@ from epictrl.studies.spec.conflicts import check_not_swept
 from epictrl.studies.spec.design import Design
 from epictrl.studies.spec.grid import probes
 from epictrl.studies.spec.outline import Outline
-from epictrl.studies.spec.presentation import metric_names
+from epictrl.studies.spec.presentation import holds_a_policy, metric_names
 from epictrl.studies.spec.scenario import section
+from epictrl.studies.statistics import EXCESS_COST, POLICY_COST
 
 
 class Study(Outline):
@@ -76,6 +77,7 @@ class Study(Outline):
             with located("[simulation]"):
                 figures = metric_names(self.scenario, self.scoring)
                 derived = {name + end for name in figures for end in ("_low", "_high", "_diff")}
+                derived |= {POLICY_COST, EXCESS_COST} if holds_a_policy(self.scenario) else set()
                 for name in self.scenario.simulation.get("integrals", ()):
                     if name in RESERVED_COLUMNS or name in derived:
                         raise InputError(f"The table has a column {name!r} of its own. Rename that integral.")

@@ -15,6 +15,7 @@ from typing import Any
 
 from epictrl.controllers.base import Controller, controller_from_dict
 from epictrl.errors import InputError
+from epictrl.studies.excess import Yardstick
 from epictrl.studies.execution import tasks
 from epictrl.studies.execution.dispatch import Failure, Task, execute
 from epictrl.studies.execution.guarantees import guarantee, may_be_guaranteed, request_for
@@ -200,14 +201,18 @@ class Runner:
             own = min(each["own"] for each in chosen)
             dt = own if self._one_clock else tasks.common_step(chosen, self._periods_vary)
         settings = {**self.study.scoring.measuring(scenario.simulation), "dt": dt}
-        shared = self._key(scenario.plant, _affecting_numbers(settings))
+        yardstick = Yardstick.among({name: controllers[name] for name in steps}, scenario.plant)
+        if yardstick:
+            settings["integrals"] = {**settings.get("integrals", {}), **yardstick.integrals()}
+        shared = self._key(scenario.plant, _affecting_numbers(settings), yardstick)
         cases = {
-            name: tasks.Case(self._key(shared, controllers[name]), scenario.plant, controllers[name], settings)
-            for name in steps
+            name: tasks.Case(self._key(shared, each), scenario.plant, each, settings, yardstick)
+            for name, each in controllers.items()
+            if name in steps
         }
         scoring = self.study.scoring
-        baseline = cases.get(str(scoring.baseline))
-        for name in sorted(cases, key=lambda name: name != scoring.baseline):
+        baseline, best = cases.get(str(scoring.baseline)), cases[yardstick.name] if yardstick else None
+        for name in sorted(cases, key=lambda name: (name != scoring.baseline, cases[name] is not best)):
             options = (scoring.capacity, scoring.require, scoring.confidence, scoring.check_step)
             entries[name].row = key = self._key(ROW, cases[name].key, baseline and baseline.key, options)
             label = f"simulating {name}"
@@ -217,6 +222,7 @@ class Runner:
                 baseline,
                 scoring,
                 random=scenario.is_random,
+                best=best,
                 traced=featured,
                 keep_run=self.keep_runs,
                 progress=functools.partial(self._report, label) if self.progress and not self.executor else None,

@@ -14,6 +14,7 @@ from epictrl.errors import EpictrlError
 from epictrl.model import Plant
 from epictrl.simulation.run import trace_of
 from epictrl.studies import statistics
+from epictrl.studies.excess import Yardstick, for_the_table
 from epictrl.studies.execution.proofs import columns_of, prove
 from epictrl.studies.listening import listening
 from epictrl.studies.spec.design import Design
@@ -29,6 +30,7 @@ class Case:
     plant: Plant
     controller: Controller | None
     settings: Mapping[str, Any]
+    yardstick: Yardstick | None = None
 
     def simulate(self, **changes: Any) -> "simulator.Run":
         return simulator.simulate(self.plant, self.controller, **{**self.settings, **changes})
@@ -36,7 +38,11 @@ class Case:
     def metrics(self, **changes: Any) -> statistics.Metrics:
         """The figures of a run made only for comparison. The case's own row has its warnings."""
         with listening():
-            return _metrics(self.simulate(keep=0, **changes))
+            return self.metrics_of(self.simulate(keep=0, **changes))
+
+    def metrics_of(self, run: "simulator.Run") -> statistics.Metrics:
+        metrics = dict(zip(map(str, run.metrics.columns), run.metrics.to_numpy(float).T.copy(), strict=True))
+        return self.yardstick.charged(self.plant, self.settings, metrics, run.draws) if self.yardstick else metrics
 
 
 def design_controller(plant: Plant, design: Design) -> dict[str, Any]:
@@ -81,16 +87,21 @@ def score_case(
     scoring: Scoring,
     *,
     random: bool,
+    best: Case | None = None,
     traced: bool = False,
     keep_run: bool = False,
     progress: Callable[[float], None] | None = None,
 ) -> dict[str, Any]:
-    """The row's figures, with the run's `trace` and the `run` itself if they are asked for."""
+    """The row's figures, with the run's `trace` and the `run` itself if they are asked for.
+
+    It is paired with the `baseline`, and with the `best` feedback if the study has one.
+    """
     with listening() as heard:
         run = case.simulate(progress=progress, **({} if traced or keep_run else {"keep": 0}))
-    metrics, warnings = _metrics(run), list(dict.fromkeys([*heard, *run.warnings]))
-    if baseline is not None and baseline.key == case.key:
-        _BASELINES.remember(case.key, metrics)
+    measured, warnings = case.metrics_of(run), list(dict.fromkeys([*heard, *run.warnings]))
+    if case.key in (each.key for each in (baseline, best) if each):
+        _BASELINES.remember(case.key, measured)
+    metrics = for_the_table(measured)
     require = [read_requirement(text, case.plant, metrics) for text in scoring.require]
     columns: dict[str, Any] = statistics.summarise(
         metrics,
@@ -100,6 +111,9 @@ def score_case(
         random=random,
         require=require,
     )
+    if case.yardstick and best and (least := _BASELINES.metrics(best)):
+        columns |= statistics.excess(measured, least, confidence=scoring.confidence, random=random)
+        columns |= case.yardstick.notes(case.plant, case.controller, case.settings, measured, scoring.confidence)
     if scoring.check_step:
         try:
             halved = case.metrics(dt=run.dt / 2)
@@ -114,10 +128,6 @@ def score_case(
     columns |= {"paths": run.paths, "seed": run.seed, "dt": run.dt, "method": run.method}
     extras = {"trace": trace_of(run).to_dict() if traced else None, "run": run if keep_run else None}
     return {"columns": columns, "warnings": warnings, **extras}
-
-
-def _metrics(run: "simulator.Run") -> statistics.Metrics:
-    return dict(zip(map(str, run.metrics.columns), run.metrics.to_numpy(float).T.copy(), strict=True))
 
 
 class _Baselines:

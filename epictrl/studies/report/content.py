@@ -36,6 +36,8 @@ _GLOSSARY = {
     "effort": "The integral of |u|, as commanded and within its bounds. A pulse adds its |u| at once.",
     "energy": "The integral of u².",
     "updates": "How many times the controller changes its command or takes a sample.",
+    "policy_cost": "The cost that the best feedback minimises, with its terminal cost and its discount.",
+    "excess_cost": "How much more of that cost than the best feedback's, path by path, and as a share of the best's.",
     "averted_per_effort": "The cases fewer than under the baseline, divided by the effort more than the baseline's.",
 }
 
@@ -68,7 +70,7 @@ def report_page(study: Outline, results: Results, figures: Sequence[Mapping[str,
         labels=1 + len(finding.keys),
         table=finding.cells(shown),
         whole_table=finding.cells(distinct[:_MOST_ROWS]) if len(distinct) > _UNFOLDED_ROWS else None,
-        table_note=finding.footnote() + " results.csv has every row and column.",
+        table_note=" ".join([finding.footnote(), *finding.marked_notes(), "results.csv has every row and column."]),
         baseline=finding.baseline,
         differences=finding.cells(others, paired) if paired and len(others) else None,
         glossary=[(name, text) for name, text in (_GLOSSARY | integrals).items() if name in finding.metrics],

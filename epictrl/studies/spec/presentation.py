@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from epictrl.assurance.requirements import usual_metrics
-from epictrl.controllers.base import Controller
+from epictrl.controllers.base import Controller, type_name
 from epictrl.errors import InputError, shorten
 from epictrl.model import checks
 from epictrl.studies.spec.arguments import check_keys
 from epictrl.studies.spec.design import Design
 from epictrl.studies.spec.scenario import Scenario, law_in
 from epictrl.studies.spec.scoring import Scoring
-from epictrl.studies.statistics import UNMET
+from epictrl.studies.statistics import EXCESS_COST, POLICY_COST, UNMET
 
 _MORE_IS_BETTER = {"extinct": "burden", "averted_per_effort": "cases"}
 
@@ -56,10 +56,18 @@ def path_metrics(scenario: Scenario, scoring: Scoring) -> list[str]:
         if isinstance(each, Controller)
     ]
     integrals = scoring.measuring(scenario.simulation).get("integrals", ())
-    return [*usual_metrics(scenario.plant), *integrals, *(name for law in laws for name in law.averages)]
+    own = [name for law in laws for name in law.averages] + [POLICY_COST] * holds_a_policy(scenario)
+    return [*usual_metrics(scenario.plant), *integrals, *own]
+
+
+def holds_a_policy(scenario: Scenario) -> bool:
+    """Whether the best feedback is among the strategies."""
+    kinds = (each.kind if isinstance(each, Design) else type(each) for each in scenario.strategies.values())
+    return any(type_name(kind) == "OptimalFeedback" for kind in kinds)
 
 
 def metric_names(scenario: Scenario, scoring: Scoring) -> list[str]:
     names = path_metrics(scenario, scoring)
     shares = ["extinct", "exceedance", *[UNMET] * bool(scoring.require)]
-    return [*shares, "averted_per_effort", *names, *(f"{name}_diff" for name in names)]
+    paired = ["averted_per_effort", *[EXCESS_COST] * holds_a_policy(scenario)]
+    return [*shares, *paired, *names, *(f"{name}_diff" for name in names)]

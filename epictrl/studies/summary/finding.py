@@ -1,6 +1,7 @@
 """`Finding`: a study's results in words, and as a table for people. Each sentence is read off the table."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +12,8 @@ from epictrl.errors import unknown_name
 from epictrl.plotting.naming import Naming
 from epictrl.studies.execution.guarantees import ASSURED, CAPACITY, FAILED, PROVED, REQUIREMENT, UNDECIDED
 from epictrl.studies.execution.proofs import EMPTYING
-from epictrl.studies.statistics import UNMET
+from epictrl.studies.statistics import EXCESS_COST, POLICY_COST, UNMET
+from epictrl.studies.summary.excess import MARK, excess_cell, excess_headline, excess_notes, is_measured, is_the_best
 from epictrl.studies.summary.scores import Scores
 from epictrl.studies.summary.wording import (
     NECESSARY_CONDITIONS,
@@ -44,7 +46,7 @@ class Finding:
         report = self.record["report"]
         self.objective = (self._known([report["objective"]]) or ["burden" if self.epidemic else "effort"])[0]
         usual = ["extinct", "exceedance", "overflow", "peak", "burden", "cases"] if self.epidemic else []
-        usual = [UNMET] * bool(self.requirements) + usual
+        usual = [UNMET] * bool(self.requirements) + [POLICY_COST, EXCESS_COST] * (EXCESS_COST in self.table) + usual
         usual += [*self.record["simulation"].get("integrals", ()), "effort", "updates", "averted_per_effort"]
         present = [name for name in (self.objective, *usual) if name in self.table and self.table[name].notna().any()]
         self.metrics = self._known(report["metrics"]) or sorted(set(present), key=[*usual, self.objective].index)
@@ -90,6 +92,7 @@ class Finding:
             sentences.append(self._least(meeting or rows, self.objective, "Of those, " * bool(meeting)))
         if len(ending) > 1 and self.objective != "effort":
             sentences.append(self._least(ending, "effort", "Of those that end it, "))
+        sentences += excess_headline(rows, self.naming)
         proofs: dict[str, list[pd.Series]] = {}
         for row in sorted((row for row in rows if row["certificate"] in _VERDICTS), key=_strength):
             proofs.setdefault(_proved(row), []).append(row)
@@ -133,6 +136,8 @@ class Finding:
                 parts[0] += f", {percent(abs(change) / base[self.objective])} {side} “{self.baseline}”"
             else:
                 parts[0] += f", not told apart from “{self.baseline}”"
+        if is_measured(row) and not is_the_best(row):
+            parts.append(f"excess cost {excess_cell(row, self.naming).removesuffix(MARK)}")
         if self.seeks_an_end and row["extinct"] > 0:
             share = f" on {percent(row['extinct'])} of the paths," if row["extinct_low"] < row["extinct_high"] else ""
             date = self.naming.date(row["extinction_time"])
@@ -202,9 +207,17 @@ class Finding:
         for _, row in rows.iterrows():
             values = [number(row[key], 6) if isinstance(row[key], float) else str(row[key]) for key in self.keys]
             moved = row.get("step_dependent", "").split(", ")
-            figures = [estimate(row, name, self.naming) + "*" * (name in moved) for name in shown]
+            figures = [self._figure(row, name) + "*" * (name in moved) for name in shown]
             lines.append([row["controller"], *values, *figures, *(words(row) for words in claims.values())])
         return lines
+
+    def _figure(self, row: pd.Series, metric: str) -> str:
+        return excess_cell(row, self.naming) if metric == EXCESS_COST else estimate(row, metric, self.naming)
+
+    def marked_notes(self) -> list[str]:
+        """What the marks on the excess costs mean."""
+        rows = [row for _, row in self.table.iterrows()] if EXCESS_COST in self.metrics else []
+        return [f"{MARK} {note}" for note in excess_notes(rows)]
 
     def plain_table(self, width: int = 120, most_rows: int = 60) -> str:
         """The table as text, folded into blocks that fit `width`."""
@@ -218,7 +231,9 @@ class Finding:
                 blocks.append(list(labels))
             blocks[-1].append(column)
         text = "\n\n".join("\n".join("".join(line).rstrip() for line in zip(*block, strict=True)) for block in blocks)
-        return text + (f"\n... and {len(rows) - most_rows:,} more rows" if len(rows) > most_rows else "")
+        text += f"\n... and {len(rows) - most_rows:,} more rows" if len(rows) > most_rows else ""
+        notes = [textwrap.fill(printable(note), width, subsequent_indent="  ") for note in self.marked_notes()]
+        return "\n".join([text, "", *notes]) if notes else text
 
     def footnote(self) -> str:
         """How to read the table."""

@@ -20,7 +20,7 @@ MOST_ENTRIES = 20_000_000
 """Of a policy's table."""
 
 _USUAL_ENTRIES, _MOST_SLICES, _KEPT_VALUES = 8_000_000, 400, 48
-_SAME_TIME = 1e-9
+_SAME_TIME, _GLANCE = 1e-9, 0.25
 
 
 class Step(NamedTuple):
@@ -39,6 +39,10 @@ class Stage(NamedTuple):
     start: float
     before: list[Firing]
     course: list[Step | Firing]
+
+    @property
+    def steps(self) -> list[Step]:
+        return [each for each in self.course if isinstance(each, Step)]
 
 
 class Penalty(NamedTuple):
@@ -76,12 +80,15 @@ class Timeline:
 
     def __init__(self, question: Question, model: Reduced, longest_step: float) -> None:
         self.t_final = t_final = question.t_final
-        self.is_endless, self.is_sampled = question.is_endless, question.period is not None
+        self.is_endless, self.period = question.is_endless, question.period
+        if self.period is None and question.levels and not model.noises:
+            # Without noise a continuous choice between levels would switch without end, so it is made once a step.
+            self.period = longest_step
         params, near = model.plant.param_values, _SAME_TIME * t_final
         timed = [event for event in model.events if event.is_timed]
         firings = sorted((Firing(t, event) for event in timed for t in event.times(params, t_final)), key=lambda x: x.time)
         switches = TimeDependence(model.expressions, set(params)).switch_times(params, t_final)
-        ticks = np.arange(0, t_final - near, question.period or t_final)
+        ticks = np.arange(0, t_final - near, self.period or t_final)
         cuts = np.unique(np.concatenate([ticks, switches, [each.time for each in firings], [t_final]]))
         cuts = cuts[np.append(True, np.diff(cuts) > near)]
 
@@ -90,9 +97,9 @@ class Timeline:
         next_tick = next(due)
         for start, end in itertools.pairwise(cuts.tolist()):
             now = [waiting.pop() for _ in range(sum(each.time <= start + near for each in waiting))]
-            count = math.ceil((end - start) / longest_step - 1e-9)
+            count = math.ceil((end - start) / longest_step - 1e-6) or 1
             steps = [Step(start + k * (end - start) / count, (end - start) / count) for k in range(count)]
-            if not self.is_sampled:
+            if self.period is None:
                 self.stages += [Stage(step.start, now * (k == 0), [step]) for k, step in enumerate(steps)]
                 continue
             if start >= next_tick - near:
@@ -104,7 +111,7 @@ class Timeline:
 
     @property
     def steps(self) -> list[Step]:
-        return [each for stage in self.stages for each in stage.course if isinstance(each, Step)]
+        return [step for stage in self.stages for step in stage.steps]
 
     def slices(self, nodes: int) -> dict[int, float]:
         """The stages whose choices are kept, each with the time from which they apply. A continuous policy changes
@@ -112,7 +119,7 @@ class Timeline:
         if self.is_endless:
             return {0: 0.0}
         count = len(self.stages)
-        spacing = 1 if self.is_sampled else math.ceil(count / np.clip(_USUAL_ENTRIES // nodes, 1, _MOST_SLICES))
+        spacing = 1 if self.period else math.ceil(count / np.clip(_USUAL_ENTRIES // nodes, 1, _MOST_SLICES))
         edges = sorted({*range(0, count, spacing), *(k for k, each in enumerate(self.stages) if each.before), count})
         return {(first + end) // 2: self.stages[first].start for first, end in itertools.pairwise(edges)}
 
@@ -145,6 +152,9 @@ def solve(chain: Chain, timeline: Timeline, penalty: Penalty) -> Solution:
             costs = chain.back(costs, each, penalty) if isinstance(each, Step) else chain.fire(costs, each)
         value = costs.min(axis=1, keepdims=True)
         if number in slices:
+            if timeline.period is None:
+                # A continuous law need not hold its input for the whole step, so it is chosen for a glance ahead.
+                costs = chain.back(value, Step(stage.start, _GLANCE * stage.steps[0].length), penalty)
             choices.append([chain.on_axes(codes) for codes in chain.menu.choose(costs)])
         if number in watched:
             values[stage.start] = chain.on_axes(value[:, 0])

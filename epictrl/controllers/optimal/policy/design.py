@@ -16,6 +16,9 @@ from epictrl.controllers.optimal.policy.trials import MANY_PATHS, Trial, Trials,
 from epictrl.errors import DesignError
 
 _MOST_LEVELS, _MOST_FITTINGS = 9, 6
+_STILL_MOVING = 0.2
+"""The coarsest grid is placed anew for as long as that saves this share of the cost."""
+
 _SOLVES_FOR_A_CAPACITY, _ROUGH_SEARCH = 3, 0.015
 _PREDICTION_SLACK = 15
 """The recursion's own value is of a lower order of accuracy than its policy. It may be so many tolerances off."""
@@ -24,7 +27,7 @@ _PRICE_WITH_NOISE, _PRICE_WITHOUT_NOISE = 40, 8
 """Of an excess as large as the capacity, in costs of the dearest constant input."""
 
 _PATH_STEPS_TO_COMPARE, _PATH_STEPS_TO_REPORT = 1.5e7, 2e8
-_SLOWER_IF_CONTINUOUS = 4
+_SLOWER_IF_CONTINUOUS, _SLOWER_IF_COUNTED = 4, 3
 
 
 class Designer:
@@ -58,13 +61,14 @@ class Designer:
         """On the coarsest grid, which is moved and widened until it suits its own policy."""
         level = self._first_level()
         draft = self._draft(level, self.pricing.penalty(self._price(level)))
-        fittings = 0 if level.is_lattice else 2 if self.objective.capacity else 1
-        for done in range(_MOST_FITTINGS):
-            if done >= fittings and not self._is_cramped(level, draft.trial) and not self._is_loose(level, draft.trial):
+        is_moving = not level.is_lattice
+        for _ in range(_MOST_FITTINGS):
+            if not (is_moving or self._is_cramped(level, draft.trial) or self._is_loose(level, draft.trial)):
                 break
             if not self._affords(other := self._after(level, draft, 0)):
                 break
-            level, draft = other, self._draft(other, self.pricing.penalty(self._price(other)))
+            before, level, draft = draft.trial, other, self._draft(other, self.pricing.penalty(self._price(other)))
+            is_moving = is_moving and before.cost - draft.trial.cost > _STILL_MOVING * draft.trial.scale
         if self.objective.capacity:
             draft = self._best_draft(level)
         self._note(level, draft, math.nan)
@@ -114,11 +118,9 @@ class Designer:
         self.work_left -= level.work
         solution = solve(level.chain, level.timeline, penalty)
         question, levers = self.question, level.chain.menu.levers
-        # Without white noise, a continuous choice between levels would switch without end.
-        chatters = question.period is None and question.levels and not self.model.noises
         table = PolicyTable(
             times=solution.times,
-            period=level.longest_step if chatters else question.period,
+            period=level.timeline.period,
             axes={name: axis.nodes for name, axis in zip(self.model.coordinates, level.chain.axes, strict=True)},
             choices={lever.name: lever.choices for lever in levers},
             codes={lever.name: codes for lever, codes in zip(levers, solution.codes, strict=True)},
@@ -135,7 +137,9 @@ class Designer:
 
     def _paths_within(self, path_steps: float) -> int:
         steps = self.question.t_final / self.survey.dt
-        return round(path_steps / steps / (_SLOWER_IF_CONTINUOUS if self.question.period is None else 1))
+        steps *= _SLOWER_IF_CONTINUOUS if self.question.period is None else 1
+        steps *= _SLOWER_IF_COUNTED if self.model.plant.demographic_noise else 1
+        return round(path_steps / steps)
 
     def _paths_to_compare(self) -> int:
         usual = min(max(self._paths_within(_PATH_STEPS_TO_COMPARE), 2048), 16_384)

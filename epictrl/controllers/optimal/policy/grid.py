@@ -41,8 +41,7 @@ class Grid:
         self._count = -(-math.prod(self._shape) // kernels.WIDTH) * kernels.WIDTH
         self._blocks = (model.regimes, len(menu.inputs))
         self._weights = [weight for weight, _ in kernels.shocks(len(model.noises))]
-        self._moves_for: bytes | None = None
-        self._moves = np.empty(0)
+        self._kept_moves: dict[bytes, Array] = {}
         self._jumps: dict[Event, tuple[Array, Array]] = {}
 
     @functools.cached_property
@@ -54,7 +53,7 @@ class Grid:
     @property
     def memory(self) -> int:
         """The bytes that the moves take."""
-        return 8 * math.prod(self._blocks) * self._count * (4 + len(self._weights) * len(self.axes))
+        return 16 * math.prod(self._blocks) * self._count * (4 + len(self._weights) * len(self.axes))
 
     def work(self, steps: Sequence[Step]) -> float:
         moving = _WORK_OF_MOVING * (len(steps) if self.model.reads_time else len({round(x.length, 9) for x in steps}))
@@ -66,14 +65,14 @@ class Grid:
         return finite(np.broadcast_to(cost, (self.model.regimes, 1, self._count)))
 
     def back(self, ahead: Array, step: Step, penalty: Penalty) -> Array:
-        self._move(step, penalty.margin)
+        moves = self._moves(step, penalty.margin)
         fading = self._discount * step.length
         mean_weight = -math.expm1(-fading) / fading if fading else 1.0
         # A breach counts the same whenever it comes, so its price outgrows the discount.
         price = penalty.price and penalty.price * math.exp(self._discount * step.start)
         weights = [math.exp(-fading) * each for each in self._weights]
         ahead = self._between_steps(ahead, step)
-        return self._between_steps(self._average(self._moves, [mean_weight, price], weights, ahead), step)
+        return self._between_steps(self._average(moves, [mean_weight, price], weights, ahead), step)
 
     def fire(self, ahead: Array, firing: Firing) -> Array:
         setting = self.model.with_setting(self._states, self.menu.inputs[:1], firing.time)
@@ -118,8 +117,8 @@ class Grid:
         self._run(kernels.averaging_pass(len(self.axes), len(weights)), math.prod(blocks), moves, numbers, values, result)
         return result
 
-    def _move(self, step: Step, margin: float) -> None:
-        """Follow every node through the step, unless the last step was just like it."""
+    def _moves(self, step: Step, margin: float) -> Array:
+        """Follow every node through the step, unless one of the last two was just like it."""
         motion, forcings = self._motion
         halves = min(math.ceil(step.length / (2 * self._inner_step)), _MOST_INNER_STEPS)
         # Steps end where a rate jumps, so their ends are read from just inside.
@@ -129,13 +128,14 @@ class Grid:
         values = [margin if name == _MARGIN else params[name] for name in motion.params]
         length = float(f"{step.length:.12g}")
         numbers = np.array([self._count, length, halves, *map(float, self._knots), *values, *forced.flat], float)
-        if numbers.tobytes() == self._moves_for:
-            return
-        if not self._moves.size:
-            self._moves = np.empty((*self._blocks, 2 + len(self._weights) * len(self.axes), self._count))
-        self._run(self._moving_pass, math.prod(self._blocks), self._starts, numbers, self._held, self._moves)
-        self._moves[:, :, :2] = finite(self._moves[:, :, :2])
-        self._moves_for = numbers.tobytes()
+        key, kept = numbers.tobytes(), self._kept_moves
+        if (moves := kept.pop(key, None)) is None:
+            rows = 2 + len(self._weights) * len(self.axes)
+            moves = kept.pop(next(iter(kept))) if len(kept) == 2 else np.empty((*self._blocks, rows, self._count))
+            self._run(self._moving_pass, math.prod(self._blocks), self._starts, numbers, self._held, moves)
+            moves[:, :, :2] = finite(moves[:, :, :2])
+        kept[key] = moves
+        return moves
 
     def _run(self, one_pass: kernels.Pass, blocks: int, *arrays: Array) -> None:
         threads = min(default_threads(), blocks, blocks * self._count // _ROWS_FOR_A_THREAD)

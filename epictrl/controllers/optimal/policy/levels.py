@@ -44,7 +44,17 @@ class Level:
 
     @property
     def work(self) -> float:
-        return self.chain.work(self.timeline.steps)
+        """A continuous law's choices take a step of their own."""
+        steps = self.timeline.steps
+        return self.chain.work(steps if self.timeline.period else [*steps, *steps[: len(self._slices)]])
+
+    @property
+    def _nodes(self) -> int:
+        return self.chain.model.regimes * math.prod(len(axis.nodes) for axis in self.chain.axes)
+
+    @property
+    def _slices(self) -> dict[int, float]:
+        return self.timeline.slices(self._nodes)
 
     @property
     def longest_step(self) -> float:
@@ -52,8 +62,7 @@ class Level:
 
     @property
     def fits_in_memory(self) -> bool:
-        nodes = self.chain.model.regimes * math.prod(len(axis.nodes) for axis in self.chain.axes)
-        fits = self.chain.memory <= _MOST_BYTES and nodes * len(self.timeline.slices(nodes)) <= MOST_ENTRIES
+        fits = self.chain.memory <= _MOST_BYTES and self._nodes * len(self._slices) <= MOST_ENTRIES
         return fits and len(self.timeline.steps) <= _MOST_STEPS
 
 
