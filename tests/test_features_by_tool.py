@@ -82,6 +82,7 @@ TOOLS = {
         ec.PlanFeedback.design(p, "10*I + u^2", t_final=3, uncertain={"I": (0, 0.5)}, paths=32).cost
     ),
     "MPC": lambda p: ec.simulate(p, ec.MPC("10*I + u^2", horizon=4, period=1), t_final=1).inputs["u"][0, 0],
+    "OptimalFeedback": lambda p: ec.OptimalFeedback.design(p, "10*I + u^2", None, 5, 2.5, [0, 1], tolerance=0.1).cost,
     "Estimated": lambda p: ec.simulate(p, ec.Estimated(LAW), t_final=3, observation=REPORTS).mean["I_estimate"][-1],
     "fit": fitted,
     "stratify": lambda p: burden(ec.stratify(p, 1, [[1]], rows="participants", sizes=[1]), None),

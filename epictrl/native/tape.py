@@ -136,7 +136,7 @@ class Tape(Emitter):
     exp, log, sin, cos, tan = map(_method, (Emitter.exp, Emitter.log, Emitter.sin, Emitter.cos, Emitter.tan))
     atan, sinh, cosh, tanh = map(_method, (Emitter.atan, Emitter.sinh, Emitter.cosh, Emitter.tanh))
     power, sqrt, floor, absolute = map(_method, (Emitter.power, Emitter.sqrt, Emitter.floor, Emitter.absolute))
-    select, entry, place = map(_method, (Emitter.where, Emitter.entry, Emitter.place))
+    select, entry, place = _method(Emitter.where), _method(Emitter.entry), _method(Emitter.place)
 
     def note(self, operation: Operation, *operands: Operand) -> Noted:
         arguments = tuple([each if isinstance(each, Noted) else self.constant(cast(float, each)) for each in operands])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 from matplotlib.cm import ScalarMappable
@@ -68,7 +68,8 @@ def plot_maps(
 
 
 def _colours(maps: Sequence[Map]) -> ScalarMappable:
-    levels, low, high = maps[0].levels, min(x.values.min() for x in maps), max(x.values.max() for x in maps)
+    levels, drawn = maps[0].levels, np.concatenate([each.values[np.isfinite(each.values)] for each in maps])
+    low, high = (drawn.min(), drawn.max()) if drawn.size else (0, 0)
     if levels is not None and len(levels) > 1:
         gaps = np.diff(levels) / 2
         edges = [levels[0] - gaps[0], *(levels[:-1] + gaps), levels[-1] + gaps[-1]]
@@ -79,12 +80,15 @@ def _colours(maps: Sequence[Map]) -> ScalarMappable:
 
 
 def _draw(ax: Axes, drawn: Map, colours: ScalarMappable, naming: Naming) -> None:
-    across, up, (paths_across, paths_up) = drawn.across, drawn.up, drawn.paths
-    places = across.values
+    across, up, paths_up = drawn.across, drawn.up, drawn.paths[1]
+    paths_across: NDArray[Any] = drawn.paths[0]
+    places: NDArray[Any] = across.values
     if across.name == "t":
         axis = TimeAxis(naming, across.values)
         places, paths_across = axis.places(across.values), np.broadcast_to(axis.places(paths_across[0]), paths_up.shape)
-    ax.pcolormesh(places, up.values, drawn.values, norm=colours.norm, cmap=colours.cmap, rasterized=True)
+    ax.pcolormesh(
+        places, up.values, drawn.values, norm=cast(Normalize, colours.norm), cmap=colours.cmap, rasterized=True
+    )
     few = len(paths_up) < _PATHS_DRAWN
     lines = paths_across[:_PATHS_DRAWN].T, paths_up[:_PATHS_DRAWN].T
     ax.plot(*lines, color=style.BLUE, linewidth=1.4 if few else 0.6, alpha=1 if few else 0.45)

@@ -7,22 +7,24 @@ chance, or because the strategy may do something that the policy may not. The ro
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import sympy as sp
 
 from epictrl.controllers.base import Controller
-from epictrl.controllers.optimal.policy.controller import OptimalFeedback
-from epictrl.controllers.optimal.policy.objective import OVERRUN, RUNNING
 from epictrl.errors import InputError
 from epictrl.loop.law import Law
 from epictrl.model import TIME, Plant, symbol
 from epictrl.model.evaluation import symbols_in
 from epictrl.studies import statistics
 from epictrl.studies.spec.dates import end_of
+from epictrl.studies.spec.design import is_policy
 from epictrl.studies.spec.scenario import law_in
 from epictrl.studies.statistics import EXCESS_NOTE, EXCESS_OVER, POLICY_COST, Metrics
+
+if TYPE_CHECKING:
+    from epictrl.controllers.optimal.policy.controller import OptimalFeedback
 
 _BEYOND = "policy:beyond"
 """The integral of how far the inputs are from any that the policy may use."""
@@ -35,12 +37,12 @@ class Yardstick:
     """The policy that the others are measured against, and its name in the study."""
 
     name: str
-    policy: OptimalFeedback
+    policy: "OptimalFeedback"
 
     @classmethod
     def among(cls, controllers: Mapping[str, Controller | None], plant: Plant) -> "Yardstick | None":
         """The first policy sets the cost. Of those that share it, the cheapest is the best."""
-        found = [cls(name, each) for name, each in controllers.items() if isinstance(each, OptimalFeedback)]
+        found = [cls(name, cast("OptimalFeedback", x)) for name, x in controllers.items() if is_policy(x)]
         found = [each for each in found if each._is_measurable_on(plant)]
         alike = [each for each in found if each.policy.objective == found[0].policy.objective]
         return min(alike, key=lambda each: (each.policy.plant != plant, each.policy.cost), default=None)
@@ -69,8 +71,18 @@ class Yardstick:
         """A run's metrics, with each path's cost."""
         return {**metrics, POLICY_COST: self.policy.objective.costs(plant, metrics, _end(settings, plant), draws)}
 
+    def for_the_table(self, metrics: Metrics) -> Metrics:
+        """Without the integrals that were added."""
+        added = self.integrals()
+        return {name: values for name, values in metrics.items() if name not in added}
+
     def notes(
-        self, plant: Plant, controller: Controller | None, settings: Mapping[str, Any], metrics: Metrics, confidence: float
+        self,
+        plant: Plant,
+        controller: Controller | None,
+        settings: Mapping[str, Any],
+        metrics: Metrics,
+        confidence: float,
     ) -> dict[str, str]:
         """The columns that say what a row is measured against, and what makes that uneven."""
         if controller == self.policy:
@@ -115,7 +127,9 @@ class Yardstick:
     def _why_not_best(self, plant: Plant, settings: Mapping[str, Any]) -> list[str]:
         """How the study differs from the problem that the policy solved."""
         policy, seen, t_final = self.policy, settings.get("observation"), _end(settings, plant)
-        designed, run = ({key: x for key, x in each.to_dict().items() if key != "labels"} for each in (policy.plant, plant))
+        designed, run = (
+            {key: x for key, x in each.to_dict().items() if key != "labels"} for each in (policy.plant, plant)
+        )
         same_start = designed.pop("x0", None) == run.pop("x0", None)
         is_endless = math.isinf(policy.t_final) and policy.objective.discount * t_final >= math.log(100)
         reasons = {
@@ -127,11 +141,6 @@ class Yardstick:
             "it was designed for known parameters and a known start": bool(settings.get("uncertain")),
         }
         return [reason for reason, holds in reasons.items() if holds]
-
-
-def for_the_table(metrics: Metrics) -> Metrics:
-    """Without the integrals that only a yardstick reads."""
-    return {name: values for name, values in metrics.items() if name not in (RUNNING, OVERRUN, _BEYOND)}
 
 
 def _end(settings: Mapping[str, Any], plant: Plant) -> float:

@@ -36,6 +36,9 @@ EXAMPLES = {
     "PlanFeedback": lambda: ec.PlanFeedback.design(
         PLANT, "I + 5*u^2", **HORIZON, period=0.25, uncertain={"I": (0, 1)}, paths=64
     ),
+    "OptimalFeedback": lambda: ec.OptimalFeedback.design(
+        PLANT, "I + u^2", period=0.25, tolerance=0.05, paths=100, **HORIZON
+    ),
     "PontryaginSweep": lambda: ec.PontryaginSweep.design(PLANT, cost="I + 5*u^2", **HORIZON),
     "Priority": lambda: ec.Priority("u <= k*S", ["u"], params={"k": 0.2}),
     "PythonFeedback": lambda: ec.PythonFeedback(remove_a_share, period=0.25),

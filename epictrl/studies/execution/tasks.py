@@ -14,7 +14,7 @@ from epictrl.errors import EpictrlError
 from epictrl.model import Plant
 from epictrl.simulation.run import trace_of
 from epictrl.studies import statistics
-from epictrl.studies.excess import Yardstick, for_the_table
+from epictrl.studies.excess import Yardstick
 from epictrl.studies.execution.proofs import columns_of, prove
 from epictrl.studies.listening import listening
 from epictrl.studies.spec.design import Design
@@ -101,7 +101,7 @@ def score_case(
     measured, warnings = case.metrics_of(run), list(dict.fromkeys([*heard, *run.warnings]))
     if case.key in (each.key for each in (baseline, best) if each):
         _BASELINES.remember(case.key, measured)
-    metrics = for_the_table(measured)
+    metrics = case.yardstick.for_the_table(measured) if case.yardstick else measured
     require = [read_requirement(text, case.plant, metrics) for text in scoring.require]
     columns: dict[str, Any] = statistics.summarise(
         metrics,

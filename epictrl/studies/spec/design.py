@@ -68,6 +68,11 @@ class Design:
 Strategy = Controller | Design | None
 
 
+def is_policy(strategy: Strategy) -> bool:
+    """Whether it is the best feedback. That goes by name, so that a study without one need not load the solvers."""
+    return type_name(strategy.kind if isinstance(strategy, Design) else type(strategy)) == "OptimalFeedback"
+
+
 def make_strategy(typed: object, arguments: Mapping[str, Any]) -> Strategy:
     """What a study's controller table stands for: the class if the keys fit it, and otherwise its design."""
     if isinstance(typed, str) and typed.lower() == NO_CONTROL:

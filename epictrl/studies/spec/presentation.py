@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from epictrl.assurance.requirements import usual_metrics
-from epictrl.controllers.base import Controller, type_name
+from epictrl.controllers.base import Controller
 from epictrl.errors import InputError, shorten
 from epictrl.model import checks
 from epictrl.studies.spec.arguments import check_keys
-from epictrl.studies.spec.design import Design
+from epictrl.studies.spec.design import Design, is_policy
 from epictrl.studies.spec.scenario import Scenario, law_in
 from epictrl.studies.spec.scoring import Scoring
 from epictrl.studies.statistics import EXCESS_COST, POLICY_COST, UNMET
@@ -62,8 +62,7 @@ def path_metrics(scenario: Scenario, scoring: Scoring) -> list[str]:
 
 def holds_a_policy(scenario: Scenario) -> bool:
     """Whether the best feedback is among the strategies."""
-    kinds = (each.kind if isinstance(each, Design) else type(each) for each in scenario.strategies.values())
-    return any(type_name(kind) == "OptimalFeedback" for kind in kinds)
+    return any(map(is_policy, scenario.strategies.values()))
 
 
 def metric_names(scenario: Scenario, scoring: Scoring) -> list[str]:

@@ -93,7 +93,7 @@ class Axis:
     def nodes(self) -> Array:
         return self.knots[:: self.knots_in_a_cell]
 
-    def place(self, x: Array | float) -> Array:
+    def place(self, x: Array) -> Array:
         """The number of the node at x, with a fraction between nodes."""
         return np.interp(x, self.knots, np.arange(len(self.knots)) / self.knots_in_a_cell)
 

@@ -86,7 +86,9 @@ class Timeline:
             self.period = longest_step
         params, near = model.plant.param_values, _SAME_TIME * t_final
         timed = [event for event in model.events if event.is_timed]
-        firings = sorted((Firing(t, event) for event in timed for t in event.times(params, t_final)), key=lambda x: x.time)
+        firings = sorted(
+            (Firing(t, event) for event in timed for t in event.times(params, t_final)), key=lambda x: x.time
+        )
         switches = TimeDependence(model.expressions, set(params)).switch_times(params, t_final)
         ticks = np.arange(0, t_final - near, self.period or t_final)
         cuts = np.unique(np.concatenate([ticks, switches, [each.time for each in firings], [t_final]]))

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 
 from epictrl.controllers.base import Controller, controller_from_dict, plain
 from epictrl.controllers.optimal.policy.objective import Objective
-from epictrl.controllers.optimal.policy.table import OFF_GRID, PolicyTable
 from epictrl.controllers.optimal.policy.question import Question, read_question
 from epictrl.controllers.optimal.policy.reduction import Reduced
+from epictrl.controllers.optimal.policy.table import OFF_GRID, PolicyTable
 from epictrl.controllers.optimal.policy.trials import MANY_PATHS
 from epictrl.controllers.steps import in_two_steps
 from epictrl.errors import InputError, shorten, unknown_name, warn
@@ -226,7 +226,9 @@ class OptimalFeedback(Controller):
         try:
             *values, times = np.broadcast_arrays(*(np.asarray(x, float) for x in (*map(given.get, needed), time)))
         except (TypeError, ValueError):
-            raise InputError(f"The state and the time must be numbers, or arrays of one shape: {shorten(state)}.") from None
+            raise InputError(
+                f"The state and the time must be numbers, or arrays of one shape: {shorten(state)}."
+            ) from None
         if np.isnan([*values, times]).any():
             raise InputError("The state or the time is NaN. Give numbers.")
         return self.table.at(dict(zip(needed, values, strict=True)), times)
@@ -256,7 +258,7 @@ class OptimalFeedback(Controller):
         from epictrl.plotting.naming import Naming
         from epictrl.plotting.policy_plots import plot_maps
 
-        maps = maps_of(Question(self.plant, self.statement), self.table, times, states, at)
+        maps = maps_of(Question(self.plant, self.statement), self._model, self.table, times, states, at)
         title = f"{'' if self.converged else 'NOT CONVERGED. '}The best feedback, of cost {self._cost_text()}"
         return plot_maps(maps, ax, title=title, naming=Naming.of(self.plant.to_dict()))
 

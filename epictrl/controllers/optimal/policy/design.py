@@ -131,8 +131,6 @@ class Designer:
             # The table's steep slopes would make the simulator's step far shorter than it need be.
             dt = max(dt, min(level.longest_step / 2, self.survey.dt))
         trial = self.trials.judge(table, "refining", self._paths_to_compare(), dt)
-        if __import__("os").environ.get("POLICY_DEBUG"):
-            print(level.number, table.shape, level.chain.menu.shape, len(level.timeline.steps), f"work {level.work:.2g} dt {dt:.3g} pred {solution.predicted:.5g} cost {trial.cost:.5g} +- {trial.error:.2g}", f"risk {trial.risk:.4f} over {self.pricing.overshoot(trial):.4f} s {self.pricing.strictness:.4f}" if penalty.price else "", f"off {trial.off_grid} n {len(trial.costs)} t {__import__('time').process_time():.1f}")
         return Draft(solution, table, trial)
 
     def _paths_within(self, path_steps: float) -> int:
@@ -180,7 +178,7 @@ class Designer:
         if self._is_cramped(level, trial) or abs(changes.mean()) > max(allowed, standard_error(changes)):
             return False
         if self.objective.capacity:
-            is_tight = self.pricing.to_gain(trial) <= 2 * allowed
+            is_tight = level.is_lattice or self.pricing.to_gain(trial) <= 2 * allowed
             return self._keeps_capacity(coarse) and is_tight and level.number > 1
         return abs(fine.solution.predicted - trial.cost) <= _PREDICTION_SLACK * allowed + 3 * trial.error + 1e-12
 

@@ -2,6 +2,7 @@
 interpolated where it arrives. Regimes and random events act between the steps."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -112,9 +113,13 @@ class Grid:
     def _average(self, moves: Array, factors: Sequence[float], weights: Sequence[float], values: Array) -> Array:
         blocks, values = moves.shape[:2], np.ascontiguousarray(values, float)
         tables = np.arange(values.shape[0] * values.shape[1]).reshape(values.shape[:2]) * self._count
-        numbers = np.array([self._count, *factors, *self._shape, *weights, *np.broadcast_to(tables, blocks).flat], float)
+        numbers = np.array(
+            [self._count, *factors, *self._shape, *weights, *np.broadcast_to(tables, blocks).flat], float
+        )
         result = np.empty((*blocks, self._count))
-        self._run(kernels.averaging_pass(len(self.axes), len(weights)), math.prod(blocks), moves, numbers, values, result)
+        self._run(
+            kernels.averaging_pass(len(self.axes), len(weights)), math.prod(blocks), moves, numbers, values, result
+        )
         return result
 
     def _moves(self, step: Step, margin: float) -> Array:
@@ -156,7 +161,9 @@ class Grid:
 
     @functools.cached_property
     def _held(self) -> Array:
-        return np.array([[regime, *inputs] for regime in range(self.model.regimes) for inputs in self.menu.inputs], float)
+        return np.array(
+            [[regime, *inputs] for regime in range(self.model.regimes) for inputs in self.menu.inputs], float
+        )
 
     @functools.cached_property
     def _motion(self) -> tuple[kernels.Motion, list[sp.Expr]]:
@@ -184,7 +191,7 @@ def _motion_of(model: Reduced) -> tuple[kernels.Motion, list[sp.Expr]]:
     """The plant's form, and what its forcings stand for."""
     plant, index = model.plant, {name: k for k, name in enumerate(model.states)}
     charges = [model.running, excess(model, _MARGIN)]
-    everything = [*(flow.rate for flow in model.flows), *sum(model.noises.values(), []), *charges]
+    everything = [*(flow.rate for flow in model.flows), *itertools.chain(*model.noises.values()), *charges]
     timed = [
         node
         for node in subexpressions(everything)
@@ -197,7 +204,9 @@ def _motion_of(model: Reduced) -> tuple[kernels.Motion, list[sp.Expr]]:
         states=tuple(map(symbol, model.states)),
         coordinates=tuple(index[name] for name in model.coordinates),
         compartments=tuple(k for name, k in index.items() if name in plant.compartments),
-        flows=tuple((index.get(x.source or ""), index.get(x.target or ""), x.rate.xreplace(names)) for x in model.flows),
+        flows=tuple(
+            (index.get(x.source or ""), index.get(x.target or ""), x.rate.xreplace(names)) for x in model.flows
+        ),
         noises=tuple(tuple(each.xreplace(names) for each in column) for column in model.noises.values()),
         charges=tuple(each.xreplace(names) for each in charges),
         params=tuple(name for name in (*plant.param_values, _MARGIN) if name in used),

@@ -98,7 +98,9 @@ def _emit_moves(
         own = {name: emitter.load_uniform(held, block * len(motion.held) + k) for k, name in enumerate(motion.held)}
         mover = _Mover(motion, emitter, params | own, forcings, length, steps)
         with emitter.loop(count, WIDTH) as (node, _):
-            middle, charges = mover.drift([emitter.load(starts, count * k + node) for k in range(len(motion.states))], 0)
+            middle, charges = mover.drift(
+                [emitter.load(starts, count * k + node) for k in range(len(motion.states))], 0
+            )
             places = []
             for (weight, _), shaken in zip(points, mover.shake(middle, [point for _, point in points]), strict=True):
                 reached, more = mover.drift(shaken, 1)
@@ -155,7 +157,9 @@ class _Mover:
 
     def through(self, amounts: Sequence[Value], state: int, end: int) -> Value:
         """The total of the flows that have this state as their source (`end` 0) or as their target (1)."""
-        return self.emitter.sum([each for flow, each in zip(self.motion.flows, amounts, strict=False) if flow[end] == state])
+        return self.emitter.sum(
+            [each for flow, each in zip(self.motion.flows, amounts, strict=False) if flow[end] == state]
+        )
 
     def moved(self, x: Sequence[Value], amounts: Sequence[Value]) -> list[Value]:
         return [each + self.through(amounts, k, 1) - self.through(amounts, k, 0) for k, each in enumerate(x)]
@@ -166,7 +170,9 @@ class _Mover:
         for k in self.motion.compartments:
             there, leaving = self.emitter.maximum(x[k] + self.through(limited, k, 1), 0), self.through(limited, k, 0)
             share = self.emitter.select(leaving > there, there / leaving, 1)
-            limited = [each * share if flow[0] == k else each for flow, each in zip(self.motion.flows, limited, strict=True)]
+            limited = [
+                each * share if flow[0] == k else each for flow, each in zip(self.motion.flows, limited, strict=True)
+            ]
         return limited
 
     def shake(self, x: Sequence[Value], points: Sequence[Sequence[float]]) -> list[list[Value]]:

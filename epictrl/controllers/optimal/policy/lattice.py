@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.stats import poisson
+from scipy.special import gammaln, pdtrc
 
 from epictrl.controllers.optimal.policy.axes import Axis
 from epictrl.controllers.optimal.policy.backward import Firing, Penalty, Step
@@ -74,11 +74,9 @@ class Lattice:
             return self._choosing_all_along(ahead, step.length, cost)
 
         # Uniformisation: a clock ticks at one pace in all states, and at each tick the chain jumps or stays.
-        ticks = self._pace * step.length
-        counts = np.arange(poisson.isf(_LEFT_OUT, ticks) + 1)
         value, total = np.broadcast_to(ahead, self._rows).ravel(), np.zeros(len(cost))
         cost_of_a_tick = cost / self._pace
-        for chance in poisson.pmf(counts, ticks):
+        for chance in _poisson_chances(self._pace * step.length):
             total += chance * value
             value = self._tick @ value + cost_of_a_tick
         return total.reshape(self._rows)
@@ -118,7 +116,9 @@ class Lattice:
         return float(value[regimes.start if regimes else 0, 0, node])
 
     def _nodes_at(self, coordinates: Sequence[Array]) -> NDArray[np.intp]:
-        places = [np.clip(np.rint(each), 0, size - 1).astype(int) for each, size in zip(coordinates, self._shape, strict=True)]
+        places = [
+            np.clip(np.rint(each), 0, size - 1).astype(int) for each, size in zip(coordinates, self._shape, strict=True)
+        ]
         return self._node_of[tuple(places)]
 
     def _build(self, time: float, margin: float) -> None:
@@ -149,7 +149,7 @@ class Lattice:
         self._built = time, margin
 
     def _jumps(self, setting: dict[sp.Symbol, Array]) -> list[tuple[Array, list[Array]]]:
-        """Each way to jump: its rate, and the coordinates that it leads to. A flow runs backwards at a negative rate."""
+        """Each way to jump: its rate, and where it leads. A flow runs backwards at a negative rate."""
         model, found = self.model, []
         for flow, rate in zip(model.flows, evaluate([flow.rate for flow in model.flows], setting), strict=True):
             for sign, source in ((1, flow.source), (-1, flow.target)):
@@ -157,5 +157,14 @@ class Lattice:
                 if one_way.any():
                     found.append((one_way, model.after([Move(flow.source, flow.target, sp.Integer(sign))], setting)))
         for event in model.random_events:
-            found.append((np.nan_to_num(evaluate(event.timing, setting)[0]).clip(0), model.after(event.actions, setting)))
+            found.append(
+                (np.nan_to_num(evaluate(event.timing, setting)[0]).clip(0), model.after(event.actions, setting))
+            )
         return found
+
+
+def _poisson_chances(mean: float) -> Array:
+    """Of 0, 1, 2, ..., until next to nothing is left."""
+    counts = np.arange(mean + 10 * math.sqrt(mean) + 30)
+    counts = counts[: np.count_nonzero(pdtrc(counts, mean) > _LEFT_OUT) + 1]
+    return np.exp(counts * math.log(mean) - mean - gammaln(counts + 1))

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from epictrl.controllers.optimal.policy.question import Question
+from epictrl.controllers.optimal.policy.reduction import Reduced
 from epictrl.controllers.optimal.policy.table import PolicyTable
 from epictrl.controllers.optimal.policy.trials import Trials
 from epictrl.errors import InputError, shorten, unknown_name
@@ -21,6 +22,7 @@ _DECADES = 4
 
 def maps_of(
     question: Question,
+    model: Reduced,
     table: PolicyTable,
     times: Sequence[Moment] | None,
     states: Sequence[str] | None,
@@ -38,7 +40,7 @@ def maps_of(
         moments = [None] if len(table.times) == 1 else _busy_times(table, run)
     regimes = range(table.shape[1]) if table.shape[1] > 1 else [None]
     return [
-        [_map(table, run, name, regime, time, scales, held) for time in moments]
+        [_map(model, table, run, name, regime, time, scales, held) for time in moments]
         for name in table.codes
         for regime in regimes
     ]
@@ -83,6 +85,7 @@ def _scale(name: str, visited: Array, nodes: Array) -> Scale:
 
 
 def _map(
+    model: Reduced,
     table: PolicyTable,
     run: Run,
     name: str,
@@ -103,4 +106,8 @@ def _map(
     paths = curves[across.name], curves[up.name]
     dots = None if time is None else (paths[0][present, now], paths[1][present, now])
     levels = table.choices[name] if name in table.stepped else None
-    return Map(name, table.at(state, state["t"])[name], levels, across, up, time, regime, still, paths, dots)
+    people = sum(state[x] for x in table.axes if x in model.plant.compartments) + np.zeros((_PIXELS, _PIXELS))
+    # Where the axes add up to more people than there are, the map is blank.
+    most = (model.population or np.inf) * (1 + 1e-9)
+    values = np.where(people > most, np.nan, table.at(state, state["t"])[name])
+    return Map(name, values, levels, across, up, time, regime, still, paths, dots)

@@ -53,7 +53,9 @@ class Objective:
         """Each limited quantity, as a share of its limit."""
         return [plant.parse(f"({text})/{limit!r}", "capacity") for text, limit in self.capacity.items()]
 
-    def costs(self, plant: Plant, metrics: Mapping[str, Array], t_final: float, draws: Mapping[str, Array] | None = None) -> Array:
+    def costs(
+        self, plant: Plant, metrics: Mapping[str, Array], t_final: float, draws: Mapping[str, Array] | None = None
+    ) -> Array:
         """Each path's cost. `draws` has any parameters that differ from path to path."""
         drawn = {symbol(name): values for name, values in (draws or {}).items() if name in plant.params}
         finals = {symbol(name): metrics[f"final_{name}"] for name in plant.readable}

@@ -69,7 +69,9 @@ class Pricing:
         """About how much less a policy would cost that used up all the room that this one leaves."""
         return -self.overshoot(trial) * (self._cost_of_overshoot or 0.0)
 
-    def cheapest(self, draft_for: Callable[[Penalty], Draft], price: float, tolerance: float, may_go_on: Callable[[], bool]) -> Draft:
+    def cheapest(
+        self, draft_for: Callable[[Penalty], Draft], price: float, tolerance: float, may_go_on: Callable[[], bool]
+    ) -> Draft:
         """The cheapest draft found that keeps the capacity, or else the one that comes nearest."""
         tries: list[_Try] = []
         while True:

@@ -72,7 +72,7 @@ class Reduced:
         self.fixed: dict[str, sp.Expr] = {}
         if len(self.states) <= _MOST_BEFORE_TOTALS:
             # The infected can be tiny, so they are never left to a difference of large numbers.
-            spare = sorted(reversed(self.states), key=lambda name: name in plant.infected)[:-1]
+            spare = sorted(self.states, key=lambda name: name not in plant.infected)[:0:-1]
             start = {name: self.start[name] for name in self.states}
             self.fixed = eliminate(_totals_among(plant, self.states), start, spare, digits=None)
         self.coordinates = [name for name in self.states if name not in self.fixed]
@@ -206,6 +206,11 @@ def _totals_among(plant: Plant, names: list[str]) -> list[Total]:
     untouched = [{name: 1} for name in plant.states if name not in names]
     for action in (action for event in plant.events for action in event.actions):
         untouched.append({action.source: -1, action.target: 1} if isinstance(action, Move) else {action.state: 1})  # type: ignore[dict-item]
-    changes = [[sum(total.get(name, 0) * step for name, step in each.items()) for total in totals] for each in untouched]
+    changes = [
+        [sum(total.get(name, 0) * step for name, step in each.items()) for total in totals] for each in untouched
+    ]
     mixes = sp.Matrix([[0] * len(totals), *changes]).nullspace()
-    return [{name: sum(w * total.get(name, 0) for w, total in zip(mix, totals, strict=True)) for name in names} for mix in mixes]
+    return [
+        {name: sum(w * total.get(name, 0) for w, total in zip(mix, totals, strict=True)) for name in names}
+        for mix in mixes
+    ]

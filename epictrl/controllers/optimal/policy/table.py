@@ -101,7 +101,9 @@ class PolicyTable:
         """What the law commands."""
         values = {symbol(name): value for name, value in state.items()} | {_SLICE: self._slices.at(time * (1 + 1e-12))}
         commands = self.commands()
-        return dict(zip(commands, evaluate(commands.values(), {**self.columns, **self._strides, **values}), strict=True))
+        return dict(
+            zip(commands, evaluate(commands.values(), {**self.columns, **self._strides, **values}), strict=True)
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         # Compressed, it is a small share of the arrays.
