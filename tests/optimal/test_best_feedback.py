@@ -33,7 +33,7 @@ def best():
     return design(sir(), HINGE, t_final=60, period=3)
 
 
-def test_a_capacity_problem_costs_no_more_than_a_finer_grid_of_its_own_reaches(best):
+def test_a_capacity_problem_costs_less_than_a_plain_grid_of_161_by_201_nodes_reaches(best):
     assert best.converged
     assert list(best.axes) == ["S", "I"]
     assert best.cost < 3.113
@@ -59,9 +59,11 @@ def test_the_kernel_commands_what_inputs_at_says(best):
     assert not run.warnings
 
 
-def test_head_counts_give_the_policy_of_shares(best):
-    counted = design(sir(1e6), "u + 200*max(I/N - 0.1, 0)", t_final=60, period=3)
-    assert counted.cost == pytest.approx(best.cost, rel=2e-3)
+def test_head_counts_give_the_policy_of_shares():
+    shares, counts = (
+        design(sir(people).with_params(sigma=0), "u^2 + 5*I/N", t_final=30, period=3) for people in (1, 1e6)
+    )
+    assert counts.cost == pytest.approx(shares.cost, rel=1e-5)
 
 
 def test_strong_noise_on_an_endemic_disease():
@@ -177,6 +179,12 @@ def test_without_noise_a_capacity_costs_what_the_closed_form_says():
     policy = design(plant, "u", t_final=40, capacity=0.1, tolerance=0.01)
     assert ec.simulate(plant, policy, t_final=40).metrics.peak[0] <= 0.1
     assert least <= policy.cost < 1.015 * least
+
+
+def test_risk_that_levels_leave_unused_is_flagged():
+    with pytest.warns(ec.EpictrlWarning, match="Drawing lots"):
+        policy = design(household(20), "u", None, 10, 1, [0, 0.4, 0.8], capacity={"I": 4}, risk=0.1)
+    assert policy.risk < 0.05
 
 
 def test_a_capacity_that_no_policy_keeps_is_an_error():

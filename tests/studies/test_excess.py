@@ -84,7 +84,7 @@ def test_without_a_policy_there_are_no_such_columns():
 
 
 def test_a_sweep_designs_the_best_at_each_point_and_reports_it(tmp_path, monkeypatch):
-    monkeypatch.setattr("epictrl.studies.report.publish.plots", lambda *_: iter(()))  # they take most of the time
+    monkeypatch.setattr("epictrl.studies.report.figures.plots", lambda *_: iter(()))  # they take most of the time
     strategies = {"daily": RULES["daily"], "best": ec.Design(ec.OptimalFeedback, **PROBLEM)}
     options = {"over": {"plant.beta": [0.4, 0.6]}, "certify": False, "out": tmp_path, **RUN}
     with ThreadPoolExecutor(2) as executor:

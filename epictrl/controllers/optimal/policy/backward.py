@@ -84,6 +84,9 @@ class Timeline:
         if self.period is None and question.levels and not model.noises:
             # Without noise a continuous choice between levels would switch without end, so it is made once a step.
             self.period = longest_step
+        # A continuous law need not hold its input for a whole step, so it is chosen for a glance ahead. On a coarse
+        # grid with no noise to smooth the value, a glance would see mostly the error of the interpolation.
+        self.glances = self.period is None and (bool(model.noises) or len(model.coordinates) < 3)
         params, near = model.plant.param_values, _SAME_TIME * t_final
         timed = [event for event in model.events if event.is_timed]
         firings = sorted(
@@ -154,8 +157,7 @@ def solve(chain: Chain, timeline: Timeline, penalty: Penalty) -> Solution:
             costs = chain.back(costs, each, penalty) if isinstance(each, Step) else chain.fire(costs, each)
         value = costs.min(axis=1, keepdims=True)
         if number in slices:
-            if timeline.period is None:
-                # A continuous law need not hold its input for the whole step, so it is chosen for a glance ahead.
+            if timeline.glances:
                 costs = chain.back(value, Step(stage.start, _GLANCE * stage.steps[0].length), penalty)
             choices.append([chain.on_axes(codes) for codes in chain.menu.choose(costs)])
         if number in watched:

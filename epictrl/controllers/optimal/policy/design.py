@@ -23,6 +23,9 @@ _SOLVES_FOR_A_CAPACITY, _ROUGH_SEARCH = 3, 0.015
 _PREDICTION_SLACK = 15
 """The recursion's own value is of a lower order of accuracy than its policy. It may be so many tolerances off."""
 
+_UNUSED_RISK = 4
+"""A risk that is left unused is worth a word once it costs so many tolerances."""
+
 _PRICE_WITH_NOISE, _PRICE_WITHOUT_NOISE = 40, 8
 """Of an excess as large as the capacity, in costs of the dearest constant input."""
 
@@ -44,18 +47,29 @@ class Designer:
         """The policy's table and its figures."""
         self.survey = Survey(self.question, self.model, self.trials)
         self.ladder = Ladder(self.question, self.model, self.survey)
-        level, draft = self._first_draft()
-        while not self._is_exact(level):
+        climbed = [self._first_draft()]
+        doubts = self._climb(climbed)
+        level, draft = climbed[-1]
+        if not self.model.plant.is_noisy:
+            # Without noise the costs are certain, and a coarser policy is at times the cheaper.
+            level, draft = min(climbed, key=lambda each: (each[1].trial.risk, each[1].trial.cost, -each[0].number))
+        return self._report(level, draft, doubts)
+
+    def _climb(self, climbed: list[tuple[Level, Draft]]) -> list[str]:
+        """Add finer levels until the cost settles. Returns why it did not."""
+        level, draft = climbed[-1]
+        while not self._is_finest(level):
             finer = self._after(level, draft, level.number + 1)
             if finer.number == _MOST_LEVELS or not self._affords(finer):
-                return self._report(level, draft, [self._why_unsettled(finer)])
+                return [self._why_unsettled(finer)]
             better = self._best_draft(finer)
             if not self._keeps_capacity(better) and (self._keeps_capacity(draft) or finer.number > 1):
-                return self._report(level, draft, [self._not_converged("a finer grid did not keep the capacity")])
-            coarse, level, draft = draft, finer, better
-            if self._has_settled(level, coarse, draft):
+                return [self._not_converged("a finer grid did not keep the capacity")]
+            climbed.append((finer, better))
+            if self._has_settled(finer, draft, better):
                 break
-        return self._report(level, draft, [])
+            level, draft = finer, better
+        return []
 
     def _first_draft(self) -> tuple[Level, Draft]:
         """On the coarsest grid, which is moved and widened until it suits its own policy."""
@@ -76,7 +90,7 @@ class Designer:
 
     def _first_level(self) -> Level:
         lattice = self.ladder.lattice()
-        if lattice and self._affords(lattice, 1 if self._is_exact(lattice) else 3):
+        if lattice and self._affords(lattice, 1 if self._is_finest(lattice) else 3):
             return lattice
         level = self.ladder.first_grid()
         if not self._affords(level):
@@ -146,11 +160,13 @@ class Designer:
         # Enough for a thousand breaches, or for a hundred where those are rare.
         return round(max(usual, min(1000 / self.objective.risk, 40_000), min(100 / self.objective.risk, 10**6)))
 
-    def _is_exact(self, level: Level) -> bool:
+    def _is_finest(self, level: Level) -> bool:
         """Whether the chain is the plant itself, and the menu all that is allowed."""
         is_whole = level.is_lattice and self.model.population is not None and not self.model.reads_time
-        is_plain = self.question.period is not None and not self.objective.capacity and not self.question.is_endless
-        return is_whole and is_plain and level.chain.menu.is_discrete
+        return is_whole and self.question.period is not None and level.chain.menu.is_discrete
+
+    def _is_exact(self, level: Level) -> bool:
+        return self._is_finest(level) and not self.objective.capacity and not self.question.is_endless
 
     def _keeps_capacity(self, draft: Draft) -> bool:
         return not self.objective.capacity or self.pricing.overshoot(draft.trial) <= 0
@@ -220,6 +236,11 @@ class Designer:
         risk_error = math.sqrt(objective.risk * (1 - objective.risk) / paths)
         if objective.capacity and trial.risk > objective.risk + 2 * risk_error:
             doubts.append(f"On fresh paths the risk is {trial.risk:.2%}, above the {objective.risk:.2%} allowed.")
+        if self.pricing.saved_by_lots > _UNUSED_RISK * self.tolerance * trial.scale:
+            doubts.append(
+                f"The policy takes a risk of only {trial.risk:.1%}, as the next cheaper one found takes too much. "
+                f"Drawing lots between the two would cost {self.pricing.saved_by_lots / trial.scale:.1%} less."
+            )
         return {
             "table": draft.table,
             "cost": draft.solution.predicted if is_exact else cost,

@@ -33,7 +33,7 @@ class Lattice:
         self._shape = tuple(len(axis.nodes) for axis in axes)
         mesh = [each.ravel() for each in np.meshgrid(*(axis.nodes for axis in axes), indexing="ij")]
         states = model.at_nodes(mesh)
-        possible = sum(states.values()) <= (math.inf if model.population is None else model.population)
+        possible = np.sum(list(states.values()), axis=0) <= (math.inf if model.population is None else model.population)
         self._states = {name: values[possible] for name, values in states.items()}
         # A state that cannot be is given the node of the last one before it that can.
         self._node_of = np.maximum(np.cumsum(possible) - 1, 0).reshape(self._shape)

@@ -44,9 +44,9 @@ class Level:
 
     @property
     def work(self) -> float:
-        """A continuous law's choices take a step of their own."""
+        """A glance ahead counts as a step."""
         steps = self.timeline.steps
-        return self.chain.work(steps if self.timeline.period else [*steps, *steps[: len(self._slices)]])
+        return self.chain.work([*steps, *steps[: len(self._slices) * self.timeline.glances]])
 
     @property
     def _nodes(self) -> int:
@@ -95,7 +95,7 @@ class Ladder:
         if level.is_lattice:
             return self._on_lattice(number, spans, menu)
         bends = self._bends_met(axes, run, solution)
-        needs = [axis.need(*parts) for axis, *parts in zip(axes, spans, visited, bends, strict=True)]
+        needs = list(map(Axis.need, axes, spans, visited, bends))
         return self._on_grid(number, spans, needs, menu)
 
     def _bends_met(self, axes: Sequence[Axis], run: Run, solution: Solution) -> list[Array]:

@@ -45,6 +45,8 @@ class Pricing:
     def __init__(self, risk: float) -> None:
         self._risk = risk
         self.strictness = 0.0
+        self.saved_by_lots = 0.0
+        """What drawing lots between the last search's answer and a riskier draft would save, within the risk."""
         self._cost_of_overshoot: float | None = None
 
     def penalty(self, price: float) -> Penalty:
@@ -56,14 +58,23 @@ class Pricing:
         paths, peaks = len(trial.costs), np.log(np.maximum(trial.peak_loads, 1e-9))
         if paths == 1:
             return max(float(peaks[0]), 0.0 if trial.risk else -math.inf) - math.log(_AIMED_LOAD)
-        # Two standard errors under the risk, so that it holds on other paths too.
-        aim = max(self._risk - 2 * math.sqrt(self._risk * (1 - self._risk) / paths), self._risk / 2)
+        aim = self._aim(paths)
         share = min(max(trial.risk, 0.25 / paths), 1 - 0.25 / paths)
         # Were the highest peaks normal, this would be their standard deviation.
         spread = max(float(np.diff(np.quantile(peaks, [0.75, 0.95]))[0]), 1e-3)
         by_share = spread * float(ndtri(share) - ndtri(aim))
         by_peaks = float(np.quantile(peaks, 1 - aim))
         return min(by_share, by_peaks) if trial.risk == 0 else max(by_share, by_peaks) if trial.risk == 1 else by_share
+
+    def _aim(self, paths: int) -> float:
+        """Two standard errors under the risk, so that it holds on other paths too."""
+        return max(self._risk - 2 * math.sqrt(self._risk * (1 - self._risk) / paths), self._risk / 2)
+
+    def _by_lots(self, safe: Trial, other: Trial) -> float:
+        aim = self._aim(len(safe.costs))
+        if len(safe.costs) == 1 or not safe.risk <= aim < other.risk:
+            return 0.0
+        return (safe.cost - other.cost) * (aim - safe.risk) / (other.risk - safe.risk)
 
     def to_gain(self, trial: Trial) -> float:
         """About how much less a policy would cost that used up all the room that this one leaves."""
@@ -85,6 +96,7 @@ class Pricing:
             following = self._following(tries, allowed)
             if is_done or len(tries) == _MOST_TRIES or any(abs(following - x.strictness) < 1e-4 for x in tries):
                 self.strictness = best.strictness
+                self.saved_by_lots = max(self._by_lots(best.draft.trial, each.draft.trial) for each in tries)
                 return best.draft
             self.strictness = following
 

@@ -103,14 +103,16 @@ def read_question(
     return question
 
 
-def _read_levels(levels: object, plant: Plant) -> dict[str, list[float]]:
+def _read_levels(levels: Any, plant: Plant) -> dict[str, list[float]]:
     """A plain list is for every input."""
     named = levels if isinstance(levels, Mapping) else dict.fromkeys(plant.inputs, levels)
     found = {}
     for name, values in named.items():
         if name not in plant.inputs:
             raise unknown_name(name, plant.inputs, "input", "levels")
-        is_list = hasattr(values, "__len__") and not isinstance(values, str | Mapping) and getattr(values, "ndim", 1)
+        is_list = (
+            hasattr(values, "__len__") and not isinstance(values, str | Mapping) and getattr(values, "shape", 1) != ()
+        )
         if not is_list or not 1 <= len(values) <= MOST_LEVELS:
             raise InputError(
                 f"levels must list 1 to {MOST_LEVELS} values of {name}, as [0, 0.3, 0.6] does, not {shorten(values)}."

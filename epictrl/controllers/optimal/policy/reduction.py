@@ -200,7 +200,8 @@ def _can_be_limited(flow: Flow) -> bool:
 def _totals_among(plant: Plant, names: list[str]) -> list[Total]:
     """A basis of the weighted sums of these states that no flow or event changes."""
     # With none marked as infected, tallies count towards the totals too.
-    totals = exact_totals(Plant(**{**plant.to_dict(), "infected": None, "new_infections": None}))
+    unmarked: dict[str, Any] = plant.to_dict() | {"infected": None, "new_infections": None}
+    totals = exact_totals(Plant(**unmarked))
     if not totals:
         return []
     untouched = [{name: 1} for name in plant.states if name not in names]
