@@ -24,6 +24,9 @@ from epictrl.model import NumpyOps
 
 SMALLEST_MEAN = 1e-12
 LARGEST_K = 1e8
+_LEAST_ERROR = 0.03
+"""Relative, in the default priors. No plant matches real reports more closely, and one that is let try bends its
+noise to follow a single column."""
 _TINY = 1e-100
 _MISS = 40.0
 """What an exact count costs for each person that a path is off. Unlike infinity, it tells near from far."""
@@ -136,7 +139,7 @@ class NegativeBinomial(Poisson):
         return float(np.exp(found.x))
 
     def prior(self, counts: Array) -> Any:
-        return stats.lognorm(2, scale=50)
+        return stats.loguniform(0.3, 1 / _LEAST_ERROR**2)
 
     def misfit(self, log: Callable[[Number], Number], count: Number, mean: Number, dispersion: Number) -> Number:
         shifted = count + dispersion
@@ -200,7 +203,7 @@ class LogNormal(Likelihood):
         return self.fixed or max(2 * (float(np.sqrt(1 + np.mean(np.log(counts / mean) ** 2))) - 1), 1e-15)
 
     def prior(self, counts: Array) -> Any:
-        return stats.lognorm(2, scale=0.02)
+        return stats.loguniform(_LEAST_ERROR**2, 3)
 
     def impossible(self, counts: Array) -> np.ndarray:
         return counts <= 0

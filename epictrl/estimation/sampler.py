@@ -1,40 +1,35 @@
 """Draws from a posterior whose likelihood is only estimated, as a particle filter's is.
 
-The coordinates are those in which the prior is standard normal. A population is led from the prior to the posterior by
-raising the likelihood to a growing power. Chains then start from its members. Each keeps the estimate that it was
-accepted with, which makes its draws exact however few the particles are (Andrieu, Doucet and Holenstein, 2010).
-
-All moves are Crank-Nicolson steps about a Student's t that is fitted to the draws so far. They range from small
-steps to fresh draws from it, and are chosen by how far they have carried.
+The coordinates are those in which the prior is standard normal. Evolution strategies climb to the posterior, since
+they follow a narrow, curved ridge far faster than a chain does and do not mind the noise. Chains then start there.
+Each keeps the estimate that it was accepted with, which makes its draws exact however few the particles are (Andrieu,
+Doucet and Holenstein, 2010).
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize, special
 
 from epictrl.errors import InputError
+from epictrl.estimation.proposal import Proposal
 from epictrl.loop.law import Array
 from epictrl.simulation.layout import LANES, Integers
 
-CHAINS = 16
+CHAINS = 8
 FARTHEST = 7.0
 """In the prior's standard deviations. Beyond it a distribution function rounds to 0 or 1."""
 
-_FREEDOM = 10
-_STEP_SIZES = np.array([1.0, 0.6, 0.3, 0.12, 0.04])
-_MOVES_IN_A_STAGE, _MOST_STAGES = 5, 200
+_CLIMBS, _OFFSPRING, _MOST_GENERATIONS = 3, 16, 400
 _PAIRS, _MOST_ATTEMPTS = 48, 3
-_WINDOW = 40
 _MOST_PARTICLES = 2**15
 _BEST_NOISE, _MOST_NOISE = 1.3, 2.2
 """Standard deviations of the log-likelihood's estimate: where chains do most for their work, and where they stick."""
 _WANTED_DRAWS, _WANTED_R_HAT = 400, 1.05
-_FEWEST_STEPS, _MOST_STEPS = 600, 4000
-"""Of one chain: what the budget must buy, and the most that is taken."""
+_WINDOW, _FEWEST_STEPS, _MOST_STEPS = 40, 1200, 6000
+"""Of one chain: between two fits of the proposal, what the budget must buy, and the most that is taken."""
 
 Estimator = Callable[[Array, Integers, int], Array]
 """From points in rows, a seed for each, and a number of particles, to their log-likelihoods."""
@@ -47,8 +42,16 @@ class Walkers(NamedTuple):
     seeds: Integers
     log_likelihoods: Array
 
+    @classmethod
+    def joined(cls, parts: "list[Walkers]") -> "Walkers":
+        return cls._make(np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+
     def part(self, chosen: slice | np.ndarray) -> "Walkers":
         return Walkers(self.points[chosen], self.seeds[chosen], self.log_likelihoods[chosen])
+
+    def heights(self, power: float = 1.0) -> Array:
+        """The logarithm of the posterior, but for a constant."""
+        return power * self.log_likelihoods - 0.5 * np.sum(self.points**2, axis=-1)  # type: ignore[no-any-return]
 
 
 @dataclass(frozen=True)
@@ -71,137 +74,124 @@ class Chains:
         return Walkers(np.concatenate(points), seeds.ravel(), log_likelihoods.ravel())
 
 
-@dataclass
-class _Proposal:
-    centre: Array
-    root: Array
-    carried: Array = field(default_factory=lambda: np.full(len(_STEP_SIZES), 0.1) * _STEP_SIZES**2)
-    tried: Array = field(default_factory=lambda: np.ones(len(_STEP_SIZES)))
-
-    def refit(self, points: Array) -> None:
-        """Correlations are shrunk a little, so that a direction which few points span is not lost."""
-        size = points.shape[1]
-        covariance = np.cov(points, rowvar=False).reshape(size, size) if size else np.empty((0, 0))
-        covariance += 1e-3 * np.diag(np.diag(covariance)) + 1e-2 * self.root @ self.root.T
-        self.centre, self.root = points.mean(axis=0), linalg.cholesky(covariance + 1e-24 * np.eye(size), lower=True)
-        self.carried, self.tried = self.carried / 2, self.tried / 2
-
-    def distances(self, points: Array) -> Array:
-        """Squared, from the centre, in standard deviations."""
-        return np.sum(np.linalg.solve(self.root, (points - self.centre).T) ** 2, axis=0)
-
-    def log_density(self, points: Array) -> Array:
-        return -(_FREEDOM + len(self.centre)) / 2 * np.log1p(self.distances(points) / _FREEDOM)
-
-    def draw(self, points: Array, random: np.random.Generator) -> tuple[Array, Integers]:
-        """A step from each point that leaves the Student's t as it is, and the number of its size."""
-        worth = self.carried / self.tried + 1e-12
-        kinds = random.choice(len(worth), len(points), p=0.85 * worth / worth.sum() + 0.15 / len(worth))
-        spread = np.sqrt(
-            (_FREEDOM + self.distances(points)) / random.chisquare(_FREEDOM + len(self.centre), len(kinds))
-        )
-        size, fresh = _STEP_SIZES[kinds, None], spread[:, None] * random.standard_normal(points.shape) @ self.root.T
-        return self.centre + np.sqrt(1 - size**2) * (points - self.centre) + size * fresh, kinds
-
-    def note(self, kinds: Integers, accepted: np.ndarray) -> None:
-        np.add.at(self.tried, kinds, 1)
-        np.add.at(self.carried, kinds, accepted * _STEP_SIZES[kinds] ** 2)
-
-
 class Sampler:
-    """A `budget` is that of the chains, in runs of one particle. With `particles`, their number is not chosen."""
+    """With `particles`, the number for the chains is not chosen. `tell` hears the share that is done."""
 
     def __init__(self, size: int, seed: int, particles: int | None, tell: Callable[[float], None]) -> None:
-        self._size, self._tell = size, tell
-        self._random = np.random.default_rng(seed)
+        self._size, self._tell, self._random = size, tell, np.random.default_rng(seed)
         self._asked = particles and _whole_blocks(particles)
-        self.particles = LANES
-        self._proposal = _Proposal(np.zeros(size), np.eye(size))
+        self._proposal = Proposal(size)
+        self.particles, self._noise = LANES, 0.0
 
-    def temper(self, estimator: Estimator, budget: float) -> Walkers:
-        """A population that lies about where the posterior does."""
-        count, power, self.particles = min(64 + 4 * self._size, 512), 0.0, LANES
-        self._proposal = _Proposal(np.zeros(self._size), np.eye(self._size))
-        walkers = self._estimated(estimator, self._random.standard_normal((count, self._size)))
-        for stage in range(_MOST_STAGES):
-            if not np.isfinite(walkers.log_likelihoods).any():
-                raise InputError(
-                    "The plant cannot be run anywhere near the guesses: its start is negative, or it blows up. "
-                    "Change the guesses or their priors, and try the plant in simulate."
-                )
-            rise = _affordable_rise(walkers.log_likelihoods, 1 - power)
-            weights = special.softmax(rise * walkers.log_likelihoods)
-            self._proposal.refit(walkers.points[chosen := self._resampled(weights)])
-            # Fresh estimates, or the luckiest would take the population over.
-            walkers, power = self._estimated(estimator, walkers.points[chosen]), power + rise
-            noise = self._noise(estimator, walkers)
-            for _ in range(_MOVES_IN_A_STAGE):
-                walkers = self._moved(estimator, walkers, power)
-            self._tell(0.3 * (1 - 0.95**stage))
-            if power > 1 - 1e-9:
+    def climb(self, estimator: Estimator) -> Walkers:
+        """Points about the highest of the summits that several climbs reach."""
+        trails = self._trails(estimator) if self._size else [[self._estimated(estimator, np.empty((_OFFSPRING, 0)))]]
+        best = max(trails, key=lambda trail: np.median(trail[-1].heights()))
+        visited, level = Walkers.joined(best), np.median(best[-1].heights())
+        if not np.isfinite(level):
+            raise InputError(
+                "The plant cannot be run anywhere near the guesses: its start is negative, or it blows up. "
+                "Change the guesses or their priors, and try the plant in simulate."
+            )
+        # A posterior's draws lie about half a unit below its summit for each coordinate.
+        return visited.part(visited.heights() >= level - self._size - 1)
+
+    def _trails(self, estimator: Estimator) -> list[list[Walkers]]:
+        """Each climb's generations, until they have stopped rising. The climbs share each batch of filters."""
+        from cmaes import CMA
+
+        seeds = self._random.integers(2**31, size=_CLIMBS).tolist()
+        climbs = [CMA(np.zeros(self._size), 0.8, population_size=_OFFSPRING, seed=seed) for seed in seeds]
+        trails: list[list[Walkers]] = [[] for _ in climbs]
+        for generation in range(_MOST_GENERATIONS):
+            going = [
+                k for k, trail in enumerate(trails) if not self._has_arrived(trail) and not climbs[k].should_stop()
+            ]
+            if not going:
                 break
-            if power * noise > _MOST_NOISE:
-                if 4 * self.particles <= self._most_particles(budget):
-                    self.particles *= 2
-                elif power * noise > 2 * _MOST_NOISE:
-                    break
-        return walkers.part(np.isfinite(walkers.log_likelihoods))
+            tried = self._estimated(estimator, np.array([climbs[k].ask() for k in going for _ in range(_OFFSPRING)]))
+            for place, k in enumerate(going):
+                trails[k].append(own := tried.part(slice(place * _OFFSPRING, (place + 1) * _OFFSPRING)))
+                # Where the plant cannot be run, nearer the guess is better.
+                depths = np.where(np.isfinite(own.heights()), -own.heights(), 1e200 * np.sum(own.points**2, axis=1))
+                climbs[k].tell(list(zip(own.points, depths, strict=True)))
+            self._tell(0.2 * (1 - 0.98**generation))
+        return trails
 
-    def sample(self, estimator: Estimator, budget: float, population: Walkers, draws: int | None) -> Chains:
-        """`draws` from each chain; by default as many as make the quantiles steady, if the budget allows."""
-        walkers, spent = self._settled(estimator, budget, population)
-        noise = self._choose_particles(estimator, walkers, self._most_particles(budget))
-        power = min(1.0, _MOST_NOISE / noise) if noise else 1.0
+    def _has_arrived(self, trail: list[Walkers]) -> bool:
+        span = min(2 + self._size, 15)
+        if len(trail) < 2 * span:
+            return False
+        before, now = (Walkers.joined(part).heights() for part in (trail[-2 * span : -span], trail[-span:]))
+        if not np.isfinite(now).any():
+            return len(trail) > 4 * span
+        # While the generations are still wide, the level can stall by chance.
+        is_narrow = np.median(now) > np.quantile(now, 0.75, method="lower") - 15 or len(trail) > 12 * span
+        return bool(is_narrow and np.median(now) < np.median(before) + 1.5)
+
+    def sample(self, estimator: Estimator, budget: float, summit: Walkers, draws: int | None) -> Chains:
+        """`draws` from each chain; by default as many as make the quantiles steady, if the `budget` allows. That is in
+        runs of one particle."""
+        if not self._size:
+            return self._weighed(estimator, budget, summit)
+        walkers, spent = self._settled(estimator, budget, summit, draws or _MOST_STEPS)
+        self._choose_particles(estimator, walkers, budget)
         most = draws or int(np.clip((budget - spent) / (CHAINS * self.particles), _FEWEST_STEPS / 2, _MOST_STEPS))
-        walkers = self._estimated(estimator, walkers.points)
-        for _ in range(_WINDOW):  # fresh estimates are not yet those of the chains' own law
-            walkers = self._moved(estimator, walkers, power)
+        walkers = self._window(estimator, self._estimated(estimator, walkers.points))[-1]
         history: list[Walkers] = []
         while True:
-            for _ in range(min(max(len(history) // 4, 2 * _WINDOW), most - len(history))):
-                history.append(walkers := self._moved(estimator, walkers, power))
+            for _ in range(min(max(len(history) // 4, 3 * _WINDOW), most - len(history))):
+                history.append(walkers := self._moved(estimator, walkers))
                 self._tell(0.45 + 0.55 * len(history) / most)
             chains = Walkers(*(np.stack(parts, axis=1) for parts in zip(*history, strict=True)))
             if len(history) == most or (draws is None and _are_steady(chains.points)):
-                return Chains(chains, self.particles, noise, power)
-            if len(history) > 4 * _WINDOW:
-                self._proposal.refit(np.concatenate(chains.points))
+                return Chains(chains, self.particles, self._noise, self._power)
+            self._proposal.refit(np.concatenate(chains.points))
 
-    def _settled(self, estimator: Estimator, budget: float, population: Walkers) -> tuple[Walkers, float]:
-        """The chains' starts, and the work that they took. A population can lag behind a posterior that narrows fast,
-        so they move until their likelihood has stopped rising."""
-        self._proposal.refit(population.points)
-        noise = self._choose_particles(estimator, population, self._most_particles(budget / 2))
-        power = min(1.0, _MOST_NOISE / noise) if noise else 1.0
-        walkers = population.part(
-            self._random.permutation(len(population.seeds))[np.arange(CHAINS) % len(population.seeds)]
-        )
-        windows, heights, spent = [population.points], [float(np.median(population.log_likelihoods))], 0.0
-        while len(heights) < 3 or (heights[-1] > heights[-3] + 1 and spent < budget / 2):
-            walkers, history = self._estimated(estimator, walkers.points), []
-            for _ in range(_WINDOW):
-                history.append(walkers := self._moved(estimator, walkers, power))
-            windows.append(np.concatenate([each.points for each in history]))
-            heights.append(float(np.median([each.log_likelihoods for each in history])))
+    def _weighed(self, estimator: Estimator, budget: float, summit: Walkers) -> Chains:
+        """With nothing to estimate, filters need only be drawn in proportion to their likelihoods."""
+        self._choose_particles(estimator, summit, budget)
+        tried = self._estimated(estimator, np.empty((CHAINS * _WINDOW, 0)))
+        weights = np.exp((heights := tried.heights(self._power)) - heights.max())
+        chosen = self._random.choice(len(weights), (CHAINS, _WINDOW), p=weights / weights.sum())
+        return Chains(tried.part(chosen), self.particles, self._noise, self._power)
+
+    def _settled(self, estimator: Estimator, budget: float, summit: Walkers, most: int) -> tuple[Walkers, float]:
+        """The chains' starts, and the work that they took. They move, with fewer particles, until they have stopped
+        both rising and spreading out."""
+        self._proposal.refit(summit.points, afresh=True)
+        walkers = summit.part(self._random.choice(len(summit.seeds), CHAINS))
+        self._choose_particles(estimator, walkers, budget / 2)
+        windows, masses, spent = [summit.points], [], 0.0
+        while len(masses) < 4 or (
+            masses[-1] > masses[-4] + 1 and spent < 0.4 * budget and len(masses) * _WINDOW < most
+        ):
+            history = self._window(estimator, self._estimated(estimator, walkers.points))
+            walkers, visited = history[-1], Walkers.joined(history)
+            windows.append(visited.points)
             self._proposal.refit(np.concatenate(windows[len(windows) // 3 :]))
+            masses.append(np.median(visited.heights(self._power)) + self._proposal.log_volume)
             spent += _WINDOW * CHAINS * self.particles
-            self._tell(0.3 + 0.3 * min(spent / budget, 0.5))
+            self._tell(0.2 + 0.6 * min(spent / budget, 0.4))
         return walkers, spent
 
-    def _most_particles(self, budget: float) -> int:
-        return self._asked or min(_whole_blocks(budget / (CHAINS * _FEWEST_STEPS)), _MOST_PARTICLES)
+    @property
+    def _power(self) -> float:
+        return _MOST_NOISE / max(self._noise, _MOST_NOISE)
 
-    def _choose_particles(self, estimator: Estimator, walkers: Walkers, most: int) -> float:
-        """The estimate's variance is about inversely as their number. Gives the noise that is left."""
-        self.particles = self._asked or min(self.particles, most)
-        points = np.resize(walkers.points, (_PAIRS, self._size))
-        for attempt in range(_MOST_ATTEMPTS):
-            noise = self._noise(estimator, self._estimated(estimator, points))
-            suited = min(_whole_blocks(self.particles * (noise / _BEST_NOISE) ** 2), most)
-            if self._asked or 0.7 < suited / self.particles < 1.3 or attempt == _MOST_ATTEMPTS - 1:
-                break
+    def _choose_particles(self, estimator: Estimator, walkers: Walkers, budget: float) -> None:
+        """The estimate's variance is about inversely as their number."""
+        most = min(_whole_blocks(budget / (CHAINS * _FEWEST_STEPS)), _MOST_PARTICLES)
+        suited, points = self._asked or min(self.particles, most), np.resize(walkers.points, (_PAIRS, self._size))
+        for _ in range(_MOST_ATTEMPTS):
             self.particles = suited
-        return noise
+            first, second = (self._estimated(estimator, points).log_likelihoods for _ in range(2))
+            # The median keeps a few wild estimates from deciding.
+            gaps = np.abs(np.maximum(first, -1e300) - np.maximum(second, -1e300))
+            self._noise = min(float(np.median(gaps)) / (0.6745 * math.sqrt(2)), 1e6)
+            suited = min(_whole_blocks(self.particles * (self._noise / _BEST_NOISE) ** 2), most)
+            if self._asked or 0.7 < suited / self.particles < 1.3:
+                return
 
     def _estimated(self, estimator: Estimator, points: Array) -> Walkers:
         seeds = self._random.integers(2**62, size=len(points))
@@ -209,29 +199,19 @@ class Sampler:
         found[inside] = estimator(points[inside], seeds[inside], self.particles)
         return Walkers(points, seeds, found)
 
-    def _noise(self, estimator: Estimator, walkers: Walkers) -> float:
-        """By a second estimate at some of the points. The median keeps a few wild ones from deciding."""
-        some = walkers.part(slice(None, None, max(len(walkers.seeds) // _PAIRS, 1)))
-        with np.errstate(invalid="ignore"):
-            gaps = np.abs(self._estimated(estimator, some.points).log_likelihoods - some.log_likelihoods)
-        return min(float(np.median(np.nan_to_num(gaps, nan=0.0))) / (0.6745 * math.sqrt(2)), 1e6)
+    def _window(self, estimator: Estimator, walkers: Walkers) -> list[Walkers]:
+        return [walkers := self._moved(estimator, walkers) for _ in range(_WINDOW)]
 
-    def _moved(self, estimator: Estimator, walkers: Walkers, power: float) -> Walkers:
+    def _moved(self, estimator: Estimator, walkers: Walkers) -> Walkers:
         """One step of Metropolis and Hastings."""
-
-        def height(each: Walkers) -> Array:
-            prior = -0.5 * np.sum(each.points**2, axis=1)
-            return power * each.log_likelihoods + prior - self._proposal.log_density(each.points)  # type: ignore[no-any-return]
-
         points, kinds = self._proposal.draw(walkers.points, self._random)
         proposed = self._estimated(estimator, points)
-        accepted = height(proposed) > height(walkers) - self._random.exponential(size=len(points))
+        there, here = (
+            each.heights(self._power) - self._proposal.log_density(each.points) for each in (proposed, walkers)
+        )
+        accepted = there > here - self._random.exponential(size=len(points))
         self._proposal.note(kinds, accepted)
         return Walkers(*(np.where(accepted, new.T, old.T).T for new, old in zip(proposed, walkers, strict=True)))
-
-    def _resampled(self, weights: Array) -> Integers:
-        places = (np.arange(len(weights)) + self._random.random()) / len(weights)
-        return np.minimum(np.searchsorted(np.cumsum(weights), places), len(weights) - 1)
 
 
 def diagnostics(points: Array) -> tuple[Array, Array]:
@@ -252,15 +232,3 @@ def _are_steady(points: Array) -> bool:
 
 def _whole_blocks(particles: float) -> int:
     return max(math.ceil(particles / LANES), 1) * LANES
-
-
-def _affordable_rise(log_likelihoods: Array, most: float) -> float:
-    """The rise in power that leaves the weights worth half of the points that can be run."""
-    finite = log_likelihoods[np.isfinite(log_likelihoods)]
-
-    def surplus(log_rise: float) -> float:
-        return float(1 / np.sum(special.softmax(math.exp(log_rise) * finite) ** 2) - len(finite) / 2)
-
-    if surplus(math.log(most)) >= 0:
-        return most
-    return math.exp(optimize.brentq(surplus, -700, math.log(most), xtol=0.01))

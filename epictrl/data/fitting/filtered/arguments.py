@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from epictrl.data.fitting.filtered.priors import Prior, is_distribution, read_prior
+from epictrl.data.fitting.filtered.priors import DISPERSION, Prior, is_distribution, read_prior
 from epictrl.data.fitting.filtered.wander import FIRST_GUESS, size_of, with_wandering
 from epictrl.data.fitting.unknowns import read_guesses
 from epictrl.errors import unknown_name
@@ -30,10 +30,17 @@ def in_plain_terms(plant: Plant, estimate: Any, bounds: Any, x0: Any, priors: An
     distributions = {name: each for name, each in given.items() if is_distribution(each)}
     stated = {}
     for name, each in (distributions | checks.mapping(priors, "priors", "{'beta': stats.uniform(0, 1)}")).items():
-        positive = name in (*plant.compartments, *plant.stages, *paces, *map(size_of, paces))
+        positive = name.endswith(DISPERSION) or name in (
+            *plant.compartments,
+            *plant.stages,
+            *paces,
+            *map(size_of, paces),
+        )
         stated[name], given[name], bounds[name] = read_prior(
             name, each, bounds.get(name, (0, None) if positive else None)
         )
+        if name.endswith(DISPERSION) and name not in plant.params:
+            del given[name], bounds[name]
     guesses = read_guesses(plant, given, x0)
     if not paces:
         return Plain(plant, guesses, bounds, x0, stated)

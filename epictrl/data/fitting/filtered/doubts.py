@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from epictrl.data.fitting.doubts import doubts_about_residuals
+from epictrl.data.fitting.filtered.priors import DISPERSION
 from epictrl.data.fitting.problem import Problem
 from epictrl.data.tables.times import show_time
 from epictrl.estimation.particles.filter import Readings
@@ -15,6 +16,8 @@ from epictrl.loop.law import Array
 _UNEXPLAINED = 1e-5
 _MOST_R_HAT, _FEWEST_DRAWS = 1.1, 100
 _FAR_IN_THE_PRIOR = 3.0
+_HARMLESS = 0.5
+"""A mean square of residuals. Below it the bands have room for streaks."""
 
 
 def surprises(problem: Problem, predictions: Readings, dispersions: Array) -> list[Array]:
@@ -60,7 +63,7 @@ def doubts_about_predictions(problem: Problem, predictions: Readings, dispersion
             continue
         law = likelihood.distribution(likelihood.possible_mean(means), dispersions[:, number, None, None])
         ranks = np.nanmean(law.cdf(counts) + law.cdf(counts - likelihood.counts_only), axis=(0, 1)) / 2
-        if np.mean((residuals := special.ndtri(np.clip(ranks, 1e-4, 1 - 1e-4))) ** 2) > 0.1:
+        if np.mean((residuals := special.ndtri(np.clip(ranks, 1e-4, 1 - 1e-4))) ** 2) > _HARMLESS:
             notes += doubts_about_residuals(series, residuals, problem.timeline, mend)
     return notes
 
@@ -89,7 +92,7 @@ def doubts_about_chains(names: Sequence[str], chains: Chains) -> list[str]:
         )
     # A dispersion that is large only says that the counts are as even as they can be.
     far = [name for name, z in zip(names, np.median(points, (0, 1)), strict=True) if abs(z) > _FAR_IN_THE_PRIOR]
-    if far := [name for name in far if not name.endswith("_dispersion")]:
+    if far := [name for name in far if not name.endswith(DISPERSION)]:
         notes.append(
             f"The counts push {', '.join(far)} to the edge of what the guess, prior or bounds allow, so those may be "
             "holding the estimate back. Move or widen them."

@@ -30,7 +30,7 @@ from epictrl.loop.law import Array
 from epictrl.simulation.layout import Integers
 
 _BUDGET = 3e10
-"""For the chains, in a filter's units of work. A core does about a thousand million a second."""
+"""For the chains, in a filter's units of work. It takes a core about a minute."""
 _ROUNDS_OF_OUTLIERS = 2
 _CHECKED_FILTERS, _CHECKED_PARTICLES = 64, 16
 
@@ -85,20 +85,20 @@ def fit_by_filter(
     target = _Likelihood(problem, priors, stepping)
     sampler = Sampler(len(priors.names), effort.seed, effort.particles, tell)
 
-    population = sampler.temper(target, _BUDGET / target.filter.work)
+    summit = sampler.climb(target)
     for _ in range(_ROUNDS_OF_OUTLIERS):
-        masks = doubts.outliers(doubts.surprises(problem, *target.predictions(population, sampler.particles)))
+        masks = doubts.outliers(doubts.surprises(problem, *target.predictions(summit, sampler.particles)))
         if not any(mask.any() for mask in masks):
             break
         problem = problem.without(masks, "the plant cannot explain them")
         target = _Likelihood(problem, priors, stepping)
-        population = sampler.temper(target, _BUDGET / target.filter.work)
+        summit = sampler.climb(target)
 
     # The rates may have turned out faster than was guessed, or slower.
-    values = priors.at(np.median(population.points, axis=0)[None])[0][0]
+    values = priors.at(np.median(summit.points, axis=0)[None])[0][0]
     suited = stepping_for(problem, values, effort.dt, effort.threads)
     target = _Likelihood(problem, priors, suited if suited.method == stepping.method else stepping)
-    chains = sampler.sample(target, _BUDGET / target.filter.work, population, effort.draws)
+    chains = sampler.sample(target, _BUDGET / target.filter.work, summit, effort.draws)
 
     walkers = chains.pooled
     predictions, dispersions = target.predictions(walkers, chains.particles)

@@ -9,11 +9,13 @@ import numpy as np
 from scipy import special, stats
 
 from epictrl.data.fitting.problem import Problem
-from epictrl.errors import InputError, shorten
+from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.estimation.sampler import FARTHEST
 from epictrl.loop.law import Array
 from epictrl.model import checks
 
+DISPERSION = "_dispersion"
+"""After a column's name, it names the dispersion of its counts."""
 _NORMALS = np.linspace(-FARTHEST, FARTHEST, 2001)
 _LOG_SPREAD, _LOG_SPREAD_OF_A_START = 1.5, 2.3
 
@@ -71,12 +73,14 @@ class Priors:
             stated.get(name) or _default(guess, low, high, name in people)
             for name, guess, low, high in zip(unknowns.names, unknowns.guess, unknowns.low, unknowns.high, strict=True)
         ]
-        self._dispersions = [
-            each.quantity.likelihood.fixed or Prior(each.quantity.likelihood.prior(each.counts))
-            for each in problem.series
-        ]
-        free = [each.quantity.observed.name for each in problem.series if each.quantity.likelihood.fixed is None]
-        self.names = (*unknowns.names, *(f"{name}_dispersion" for name in free))
+        self._dispersions: list[Prior | float] = []
+        self.names = list(unknowns.names)
+        for series in problem.series:
+            likelihood, name = series.quantity.likelihood, series.quantity.observed.name + DISPERSION
+            self._dispersions.append(likelihood.fixed or stated.get(name) or Prior(likelihood.prior(series.counts)))
+            self.names += [] if likelihood.fixed else [name]
+        for name in stated.keys() - set(self.names):
+            raise unknown_name(name, self.names, "estimated value", "priors")
 
     def at(self, points: Array) -> tuple[Array, Array]:
         """The unknowns and each series' dispersion, for points in rows."""
