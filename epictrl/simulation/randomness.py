@@ -100,6 +100,8 @@ def from_today(plant: Plant, x0: Start | None, uncertain: Uncertain) -> tuple[Pl
         if plant.x0 != usual.x0 or not set(held).isdisjoint(uncertain.plant.states):
             held += plant.states  # the entries of a start must add up
         return plant, holding(OutsetDraws(uncertain), held)
+    if isinstance(uncertain, OutsetDraws):
+        uncertain.outset.check_matches(plant)  # a sweep may have changed it
     return plant, uncertain
 
 

@@ -120,10 +120,13 @@ def _read(document: dict[str, Any], path: Path, text: str) -> Study:
     simulation = tables["simulation"]
     if "observation" in simulation:
         with located("[simulation.observation]"):
-            simulation["observation"] = make_observation(simulation["observation"])
+            seen = simulation["observation"]
+            simulation["observation"] = (
+                fitted(fit, "observation").observation if seen == "fit" else make_observation(seen)
+            )
     if "uncertain" in simulation:
         with located("[simulation.uncertain]"):
-            simulation["uncertain"] = read_uncertain(simulation["uncertain"], plant, fit)
+            simulation["uncertain"] = read_uncertain(simulation["uncertain"], fit.plant if fit else plant, fit)
     strategies = {}
     for name, table in tables["controllers"].items():
         with located(section(name)):
@@ -157,6 +160,10 @@ def _read_strategy(table: object, fit: Any, scoring: Mapping[str, Any]) -> Strat
     type_name, tuning = arguments.pop("type", NO_CONTROL), arguments.pop("tune", None)
     if arguments.get("uncertain") in ("fit", "fit.box"):
         arguments["uncertain"] = fitted(fit).box
+    if arguments.get("observation") == "fit":
+        arguments["observation"] = fitted(fit, "observation").observation
+    if arguments.get("uncertain") == "today":
+        raise InputError('uncertain = "today" belongs in [simulation]. Designs and tunings then start from today too.')
     strategy = make_strategy(type_name, arguments)
     if tuning is None:
         return strategy

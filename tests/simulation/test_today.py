@@ -287,3 +287,10 @@ def test_tiers_are_designed_from_today(today):
     run = ec.simulate(today.plant, rule, paths=500, keep=500, **options)
     assert rule.guarantee.question.method == "heun" and rule.thresholds[0] > 0
     assert (run.states["I"].max(axis=1) > capacity["I"]).mean() <= 0.1
+
+
+def test_a_tuning_starts_from_today(today):
+    """Only a threshold below the report that is due today makes the first week a lockdown."""
+    options = {"t_final": 7, "paths": 50, "uncertain": today, "observation": LATE, "evaluations": 20}
+    best = ec.tune(today.plant, RULE, {"thresholds.0": (10, 5000)}, "cases", **options)
+    assert best.score["effort"] == pytest.approx(7 * 0.8)

@@ -12,6 +12,8 @@ import pandas as pd
 
 from epictrl.analysis.summary import analyse
 from epictrl.certificates.certificate import Certificate
+from epictrl.data import Nowcast
+from epictrl.data.tables.times import show_time
 from epictrl.errors import EpictrlError, InputError
 from epictrl.model import Plant
 from epictrl.model.display import plant_text
@@ -56,7 +58,7 @@ def report_page(study: Outline, results: Results, figures: Sequence[Mapping[str,
     front = results.pareto(objectives) if study.sweep and finding.objective in table else table[:0]
     integrals = {name: f"The integral of {text}." for name, text in scenario.simulation.get("integrals", {}).items()}
     with listening() as of_analysis:
-        model = _model(scenario.plant)
+        model = _model(scenario.plant, long_run=study.today is None)
     of_rows = finding.warnings()
     return render(
         title=study.title,
@@ -67,6 +69,7 @@ def report_page(study: Outline, results: Results, figures: Sequence[Mapping[str,
         guarantees=[_guarantee(row) for row in finding.rows if row.get("guarantee")],
         **model,
         fit=study.fit and _fit(study.fit.table, scenario.plant),
+        today=_today(study.today, scenario.plant) if isinstance(study.today, Nowcast) else None,
         labels=1 + len(finding.keys),
         table=finding.cells(shown),
         whole_table=finding.cells(distinct[:_MOST_ROWS]) if len(distinct) > _UNFOLDED_ROWS else None,
@@ -130,7 +133,8 @@ def _certificate(certificate: Certificate, file: str) -> list[tuple[str, str]]:
     return [(label, text) for label, text in pairs if text]
 
 
-def _model(plant: Plant) -> dict[str, Any]:
+def _model(plant: Plant, *, long_run: bool) -> dict[str, Any]:
+    """Thresholds and equilibria belong to the `long_run`. They would mislead about the weeks after a nowcast."""
     equations, facts = [], []
     for line in re.sub(r"\n {3,}", " ", plant_text(plant)).splitlines()[1:]:
         fact = re.fullmatch(r"\s*(\w[\w ]*): +(.*)", line)
@@ -141,6 +145,8 @@ def _model(plant: Plant) -> dict[str, Any]:
     if labels := plant.labels:
         names = "; ".join(f"{name}: {label}" for name, label in labels.items())
         facts.append(("names", textwrap.shorten(names, 2000, placeholder=" …")))
+    if not long_run:
+        return {"equations": equations, "model": facts, "analysis": (), "thresholds": None}
     analysis: Iterable[tuple[str, str]] = ()
     thresholds = None
     try:
@@ -156,6 +162,19 @@ def _fit(table: pd.DataFrame, plant: Plant) -> list[list[str]]:
     names = {name: f"{label} ({name})" for name, label in plant.labels.items()}
     rows = ([names.get(str(name), str(name)), *map(_value, row)] for name, row in table.iterrows())
     return [["", *map(str, table.columns)], *rows]
+
+
+def _today(today: Nowcast, plant: Plant) -> dict[str, Any]:
+    """Its states. The parameters are in the fit's table."""
+    table = today.table.loc[list(today.plant.typed_states)]
+    rounded = table.map(lambda value: float(f"{value:.3g}"))
+    return {
+        "date": show_time(today.date),
+        "draws": today.size,
+        "level": today.level,
+        "table": _fit(rounded, plant),
+        "first": show_time(today.labels[0]),
+    }
 
 
 def _reproduction(study: Outline, finding: Finding) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from epictrl.data import Nowcast
 from epictrl.plotting import run_plots, style, table_plots
 from epictrl.plotting.table_plots import Words
 from epictrl.plotting.traces import BAND, Trace
@@ -53,6 +54,9 @@ def plots(study: Outline, results: Results) -> Iterator[Plot]:
             yield Plot(f"design {name}", "designs", f"The design of {name}.", controller.plot)  # type: ignore[union-attr]
     if study.fit is not None:
         yield Plot("fit", "fit", "The fitted model beside the data.", study.fit.plot)
+    if isinstance(today := study.today, Nowcast):
+        caption = f"The course up to today, in the light of all counts. Bands hold {today.level:.0%} of the draws."
+        yield Plot("today", "today", caption, today.plot)
 
 
 def figure_of(drawn: Any) -> Figure:

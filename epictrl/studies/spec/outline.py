@@ -13,6 +13,8 @@ import numpy as np
 from epictrl.controllers.base import Controller, plain
 from epictrl.errors import InputError, shorten
 from epictrl.model import Plant
+from epictrl.simulation.outset import Outset
+from epictrl.simulation.randomness import OutsetDraws
 from epictrl.studies.spec.arguments import located
 from epictrl.studies.spec.conflicts import check_swept_once, swept_and_uncertain
 from epictrl.studies.spec.fingerprints import to_json, versions
@@ -71,6 +73,12 @@ class Outline:
     @property
     def plant(self) -> Plant:
         return self.scenario.plant
+
+    @property
+    def today(self) -> Outset | None:
+        """The nowcast that its runs start from, if they do."""
+        draws = self.scenario.simulation.get("uncertain")
+        return draws.outset if isinstance(draws, OutsetDraws) else None
 
     @property
     def x0(self) -> dict[str, float] | None:

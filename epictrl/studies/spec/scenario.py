@@ -14,6 +14,7 @@ from epictrl.loop.law import Law
 from epictrl.loop.observation import Observation
 from epictrl.model import Plant, checks
 from epictrl.model.plant import check_plant
+from epictrl.simulation.outset import Outset
 from epictrl.simulation.randomness import FitDraws, OutsetDraws, from_today, holding, settled, uncertain_names
 from epictrl.studies.spec.arguments import check_keys, located, parameters
 from epictrl.studies.spec.dates import dates_as_text
@@ -148,6 +149,8 @@ class Scenario:
                 plant = plant.with_params({name: changed["params"][name] for name in point.names_set(key, value)})
             else:
                 plant = plant.with_bounds(changed["inputs"]) if path[0] == "inputs" else Plant(**changed)
+        if isinstance(simulation.get("uncertain"), Outset):
+            raise InputError("A nowcast moves the plant's t = 0, so it cannot be swept. Make a study for each.")
         uncertain = settled(simulation.get("uncertain"), self.plant)
         if isinstance(uncertain, _JOINT) and not stated.isdisjoint(plant.states):
             stated.update(plant.states)  # the entries of a fitted start must add up

@@ -1,6 +1,7 @@
 """The parts of a study file that make the model: the plant, its groups, its fit and its uncertain parameters."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,8 @@ from epictrl.simulation.randomness import FitRanges
 from epictrl.studies.listening import overhearing
 from epictrl.studies.spec.arguments import check_call, check_keys, located, parameters
 from epictrl.studies.spec.design import Design, make_strategy
+from epictrl.studies.spec.fingerprints import Fingerprints
+from epictrl.studies.spec.fit_cache import remembered
 
 
 def read_plant(table: Mapping[str, Any], folder: Path) -> Plant:
@@ -99,14 +102,37 @@ def read_fit(table: Mapping[str, Any], plant: Plant, folder: Path) -> Any:
             arguments["controller"] = make_strategy(keys.pop("type", None), keys)
             if isinstance(arguments["controller"], Design):
                 raise InputError("The control that was in force must be given in full, and cannot be designed.")
+    for key in ("priors", "estimate", "wander"):
+        if isinstance(arguments.get(key), Mapping):
+            with located(key):
+                arguments[key] = _with_priors(arguments[key])
     with overhearing() as heard:  # a doubt about the table is a doubt about the fit
-        fit = data.fit(plant, data.read_cases(_beside(folder, table.get("data"), "data"), **options), **arguments)
+        counts = data.read_cases(_beside(folder, table.get("data"), "data"), **options)
+        make = functools.partial(data.fit, plant, counts, **arguments)
+        if arguments.get("method") == "filter":
+            fit = remembered(Fingerprints()(plant, plant.labels, table, counts.to_csv(), repr(counts.attrs)), make)
+        else:
+            fit = make()
     return dataclasses.replace(fit, warnings=tuple(dict.fromkeys([*heard, *fit.warnings])))
 
 
-def fitted(fit: Any) -> Any:
+def _with_priors(entries: Mapping[str, Any]) -> dict[str, Any]:
+    """A range or a table is a prior, written as in `uncertain`. A number stays a guess."""
+    from scipy import stats
+
+    found = dict(entries)
+    for name, description in entries.items():
+        if isinstance(description, Mapping | list):
+            with located(name):
+                prior = _distribution(description)
+            found[name] = stats.uniform(prior[0], prior[1] - prior[0]) if isinstance(prior, tuple) else prior
+    return found
+
+
+def fitted(fit: Any, key: str = "uncertain", word: str = "fit") -> Any:
     if fit is None:
-        raise InputError('uncertain = "fit" needs a [fit] section. Add one, or give each parameter a range.')
+        other = "give each parameter a range" if key == "uncertain" else "describe the reports in a table"
+        raise InputError(f'{key} = "{word}" needs a [fit] section. Add one, or {other}.')
     return fit
 
 
@@ -115,7 +141,9 @@ def read_uncertain(table: object, plant: Plant, fit: Any) -> Any:
         return fitted(fit)
     if table == "fit.box":
         return FitRanges(fitted(fit).box) or None
-    given = checks.mapping(table, 'uncertain, if it is not "fit" or "fit.box",', "{beta = [0.25, 0.3]}")
+    if table == "today":
+        return fitted(fit, word="today").nowcast()
+    given = checks.mapping(table, 'uncertain, if it is not "fit", "fit.box" or "today",', "{beta = [0.25, 0.3]}")
     check_keys(given, [*plant.params, *plant.states, *plant.stages], "parameter")
     distributions = {}
     for name, description in given.items():
