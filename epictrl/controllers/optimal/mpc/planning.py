@@ -52,13 +52,13 @@ class Planner:
                 "horizon or lengthen the period" + ("; or install the `direct` extra." if self.is_plain else ".")
             )
         self._solver = Solver(problem, choices, scenarios, start, moves)
-        self._cells = self._cells_per_move()
+        self._cells = self._cells_per_move(choices)
 
-    def _cells_per_move(self) -> int:
+    def _cells_per_move(self, choices: Choices) -> int:
         """Cells set where limits, kinks and noise are looked at. The solver takes as many steps in each as it needs."""
         moves, rate = self._meshes.moves, self._solver.fastest_rate
-        per_time_constant, in_all = (1.5, 24) if self.scenarios.is_random else (3, 48)
-        fewest = max(in_all / moves, 2)
+        per_time_constant = 1.5 if self.scenarios.is_random else 3
+        fewest = max((24 if self.scenarios.is_random or any(choices.levels) else 48) / moves, 2)
         return math.ceil(max(min(per_time_constant * rate * self.period - 1e-3, _MOST_CELLS // moves), fewest))
 
     def first_memory(self, paths: int) -> Memory:
