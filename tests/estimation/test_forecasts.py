@@ -85,7 +85,7 @@ def test_a_seed_gives_the_same_on_any_number_of_threads(table):
 def test_a_wandering_rate_follows_a_lockdown():
     flows, start = ["S -> I: beta*S*I/1e7", "I -> R: 0.2*I"], {"S": 1e7, "I": 1000, "R": 0}
     true = ec.Plant(flows, definitions={"beta": "if(t < 20, 0.35, 0.12)"}, infected=["I"], x0=start)
-    stream = {"cases": ec.Stream("new()", dispersion=200)}
+    stream = {"cases": ec.Stream("new()", dispersion=50)}
     run = ec.simulate(true, None, times=np.arange(41), observation=ec.Observation(streams=stream))
     plant, shares = ec.Plant(flows, params={"beta": 0.3}, infected=["I"], x0=start), []
     table = pd.DataFrame({"cases": run.signals["cases"][0]})
