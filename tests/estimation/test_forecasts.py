@@ -101,8 +101,9 @@ def test_a_wandering_rate_follows_a_lockdown():
         progress=shares.append,
     )
     today = ec.nowcast(fit)
-    assert today.mean["beta"] == pytest.approx(0.12, rel=0.25)
-    assert np.median(today.paths["beta"][:, 10]) == pytest.approx(0.35, rel=0.25)
+    course = np.median(today.paths["beta"], axis=0)
+    assert [course[5:15].mean(), course[25:].mean()] == pytest.approx([0.35, 0.12], rel=0.15)
+    assert ec.r0(today.plant_from_today) == pytest.approx(today.mean["beta"] * today.mean["S"] / 2e6, rel=0.01)
     assert shares == sorted(shares) and shares[-1] == 1 and len(set(shares)) > 20
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import abc
 import dataclasses
-import functools
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +15,7 @@ from epictrl.data.fitting.outlook.nowcast import Nowcast, nowcast_of
 from epictrl.data.fitting.posterior import Posterior
 from epictrl.data.fitting.problem import Problem
 from epictrl.data.fitting.series import Series
+from epictrl.data.fitting.unknowns import Unknowns
 from epictrl.data.tables.times import show_time
 from epictrl.errors import InputError
 from epictrl.loop.law import Array
@@ -33,16 +33,24 @@ if TYPE_CHECKING:
     from epictrl.plotting.fit_plots import Curve
 
 
+def fitted_plant(given: Plant, unknowns: Unknowns, point: Array) -> Plant:
+    """At these coordinates of the unknowns."""
+    values = zip(unknowns.names, unknowns.values(point).tolist(), strict=True)
+    return given.with_estimates({name: x for name, x in values if name in given.params}, unknowns.start_at(point))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(abc.ABC):
     """What `fit` found. Pass it to `simulate` as `uncertain=` to draw the estimates jointly for each path.
 
     Attributes:
+        plant: The plant with the fitted parameters, and the fitted start as its default.
         likelihood: The name of the likelihood of the columns that state none of their own.
         level: The intervals' coverage.
         warnings: The doubts that `fit` warned of.
     """
 
+    plant: Plant
     likelihood: str
     level: float
     warnings: tuple[str, ...]
@@ -99,12 +107,6 @@ class Fit(abc.ABC):
         """The estimates whose intervals follow the profile likelihood, since it is far from quadratic."""
         return ()
 
-    @functools.cached_property
-    def plant(self) -> Plant:
-        """The plant with the fitted parameters, and the fitted start as its default."""
-        params = {name: value for name, value in self.params.items() if name in self._given.params}
-        return self._given.with_estimates(params, self.x0)
-
     @property
     def box(self) -> dict[str, tuple[float, float]]:
         """The intervals of the plant's parameters alone, as `certify(uncertain=...)` takes them."""
@@ -117,8 +119,7 @@ class Fit(abc.ABC):
 
     @property
     def x0(self) -> dict[str, float]:
-        unknowns = self._problem.unknowns
-        return unknowns.start_at(unknowns.coordinates(np.array(list(self.params.values()))))
+        return dict(self.plant.x0 or {})
 
     @property
     def t0(self) -> Any:

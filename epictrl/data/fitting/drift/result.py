@@ -17,7 +17,7 @@ from epictrl.data.fitting.drift.maximum import Search
 from epictrl.data.fitting.drift.prediction import Predictor
 from epictrl.data.fitting.posterior import FILTERS, Posterior, can_start, stepping_for, trials_at, with_estimated_names
 from epictrl.data.fitting.problem import Problem
-from epictrl.data.fitting.result import Fit
+from epictrl.data.fitting.result import Fit, fitted_plant
 from epictrl.data.fitting.series import Series
 from epictrl.data.fitting.unknowns import Unknowns
 from epictrl.data.tables.times import show_time
@@ -50,7 +50,8 @@ def fit_drift(problem: Problem, given: Plant, likelihood: str, starts: int, seed
         raise InputError(f"{count} count(s) cannot determine {size} value(s). Fit a longer range.")
     summit = explore(Search(Predictor(problem)), starts, seed, level)
     notes = (*problem.notes, *doubts_about_counts(problem), *doubts_about_law(problem), *doubts_about_fit(summit))
-    return DriftFit(likelihood, level, notes, _problem=problem, _given=given, _spread=summit, _seed=seed)
+    fitted = fitted_plant(given, problem.unknowns, summit.best.point)
+    return DriftFit(fitted, likelihood, level, notes, _problem=problem, _given=given, _spread=summit, _seed=seed)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,10 +68,6 @@ class DriftFit(Fit):
     @property
     def params(self) -> dict[str, float]:
         return dict(zip(self._unknowns.names, self._unknowns.values(self._spread.best.point).tolist(), strict=True))
-
-    @property
-    def x0(self) -> dict[str, float]:
-        return self._unknowns.start_at(self._spread.best.point)
 
     @property
     def intervals(self) -> dict[str, tuple[float, float]]:

@@ -91,7 +91,11 @@ def doubts_about_chains(names: Sequence[str], chains: Chains) -> list[str]:
             "or give a prior to what the counts leave open."
         )
     # A dispersion that is large only says that the counts are as even as they can be.
-    far = [name for name, z in zip(names, np.median(chains.pooled.points, axis=0), strict=True) if abs(z) > _FAR_IN_THE_PRIOR]
+    far = [
+        name
+        for name, z in zip(names, np.median(chains.pooled.points, axis=0), strict=True)
+        if abs(z) > _FAR_IN_THE_PRIOR
+    ]
     if far := [name for name in far if not name.endswith(DISPERSION)]:
         notes.append(
             f"The counts push {', '.join(far)} to the edge of what the guess, prior or bounds allow, so those may be "

@@ -22,6 +22,7 @@ from epictrl.data.fitting.posterior import (
     with_estimated_names,
 )
 from epictrl.data.fitting.problem import Problem
+from epictrl.data.fitting.result import fitted_plant
 from epictrl.data.fitting.series import Series
 from epictrl.estimation.likelihoods import Exact
 from epictrl.estimation.particles.filter import Readings, Trials
@@ -111,7 +112,9 @@ def fit_by_filter(
         *doubts.doubts_about_predictions(problem, predictions, dispersions),
     ]
     thinned = _evenly(walkers, FILTERS)
+    medians = np.median(priors.at(walkers.points)[0], axis=0)
     return FilterFit(
+        fitted_plant(problem.plant, problem.unknowns, problem.unknowns.coordinates(medians)),
         likelihood,
         level,
         tuple(notes),

@@ -51,7 +51,10 @@ class FilterFit(Fit):
 
     @property
     def params(self) -> dict[str, float]:
-        return {name: float(np.median(self.draws[name])) for name in self._problem.unknowns.names}
+        unknowns = self._problem.unknowns
+        # Rounded as those of the plant are.
+        medians = unknowns.values(unknowns.coordinates(np.median(self._values[0], axis=0)))
+        return dict(zip(unknowns.names, medians.tolist(), strict=True))
 
     @property
     def intervals(self) -> dict[str, tuple[float, float]]:
