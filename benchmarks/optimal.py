@@ -13,7 +13,6 @@ import subprocess
 import sys
 import tempfile
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -198,8 +197,7 @@ def report_limits() -> None:
     for flow, most in (("v*S", 0.05), ("v", None)):
         plant, supply = age_groups(flow, most), f"sum({flow}) <= 300000"
         design = functools.partial(ec.PontryaginSweep.design, plant, deaths, t_final=200, constraints=[supply])
-        with warnings.catch_warnings(action="ignore"):
-            design(max_iterations=1)  # compiles
+        design(t_final=1)  # compiles
         timed(f"16 groups, {supply}", design)
         run = ec.simulate(plant, ec.Priority(supply, "descending"), t_final=200, integrals={"J": deaths})
         print(f"  oldest first: J = {run.metrics['J'][0]:.6g}")

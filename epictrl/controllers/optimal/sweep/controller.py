@@ -35,6 +35,7 @@ from epictrl.model.plant import Bounds, Start
 
 # Between nodes, the inputs miss a supply by the square of the step. Other errors fall with its fourth power.
 _TOLERANCE, _TOLERANCE_WITH_SUPPLIES = 1e-6, 1e-4
+_CUT_SHORT = "The sweep did NOT converge; more max_iterations may help."
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -122,9 +123,10 @@ class PontryaginSweep(_Plan):
         with np.errstate(all="ignore"):
             system = System(problem)
             attempt, result = Iteration(system, tolerance, most).run(first)
-            if reason := why_invalid(problem, result.fine.time, result.fine.states, result.fine.inputs, tolerance):
-                raise DesignError(reason)
             converged = result.residual <= tolerance
+            if reason := why_invalid(problem, result.fine.time, result.fine.states, result.fine.inputs, tolerance):
+                cut_short = problem.expressions.emptied and not converged
+                raise DesignError(f"{_CUT_SHORT} {reason}" if cut_short else reason)
             if converged and (reason := why_no_supply(result) or why_unresolved(result, tolerance)):
                 raise DesignError(reason)
 
