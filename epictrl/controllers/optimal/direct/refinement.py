@@ -274,7 +274,9 @@ class Refinement:
         change = changes[:, ~self.problem.expressions.is_pulse].max(axis=1, initial=0)
         if not self.linear:
             change = np.maximum(np.append(change, 0), np.append(0, change))
-        pieces = 1 + (halve | (change > 1e-3))
+        # Pulses take many meshes to settle, so slopes are spared: steps of d along one cost about d^2 / 12.
+        slight = math.sqrt(12 * self.tolerance) if self._pulsing and not sharpen else 1e-3
+        pieces = 1 + (halve | (change > slight))
         if sharpen:
             # A switch can sit on the same node of two meshes, and then their costs agree without being right.
             widths = np.diff(mesh.time) / (self.problem.t_final * math.sqrt(self.tolerance) / 3)
