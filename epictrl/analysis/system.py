@@ -60,7 +60,8 @@ class System:
         if time is not None:
             self.fixed[TIME] = plant.calendar.time_of(time, "time")
             plant.check_horizon(self.fixed[TIME])
-        self.drift = self.closed(plant.drift)
+        walking = _random_walks(plant)
+        self.drift = self.closed([sp.S.Zero if k in walking else rate for k, rate in enumerate(plant.drift)])
         self._jumps = [
             jump_of(plant, self._closed_event(each), plant.param_values | self.constants) for each in plant.events
         ]
@@ -243,3 +244,19 @@ def _symbols(expressions: tuple[sp.Expr, ...]) -> frozenset[sp.Symbol]:
 def _reads(expressions: tuple[sp.Expr, ...], states: tuple[sp.Symbol, ...]) -> Mask:
     used = [set(symbols_in([each])) for each in expressions]
     return np.array([[state in row for state in states] for row in used])
+
+
+def _random_walks(plant: Plant) -> list[int]:
+    """The places of parameters that wander, as states. Such a state is a random walk in some coordinate, so its drift
+    is only Itô's term g g'/2 and leads to no state of rest. It is held at its start, as a plain random walk is."""
+    if plant.compartmental or not plant.infected:
+        return []
+    found, variables = [], set(map(symbol, (*plant.states, *plant.inputs)))
+    for k, name in enumerate(plant.states):
+        own, rate = symbol(name), plant.drift[k]
+        if name in (*plant.compartments, *plant.infected) or variables.intersection(symbols_in([rate])) != {own}:
+            continue
+        ito_term = sum(g * sp.diff(g, own) for g in plant.diffusion[k, :] if g.is_polynomial(own)) / 2
+        if rate.is_polynomial(own) and sp.expand(rate - ito_term) == 0:
+            found.append(k)
+    return found

@@ -40,7 +40,10 @@ def with_wandering(plant: Plant, starts: Mapping[str, float], bounds: Mapping[st
             )
         slope, bend = f"({name} - {low!r})", "1"
         if high < math.inf:
-            slope, bend = f"{slope}*({high!r} - {name})/{high - low!r}", f"({low + high!r} - 2*{name})/{high - low!r}"
+            slope, bend = (
+                f"{slope}*({high!r} - {name})/({high!r} - {low!r})",
+                f"({low!r} + {high!r} - 2*{name})/({high!r} - {low!r})",
+            )
         params.pop(name, None)
         params[size], equations[name] = FIRST_GUESS, f"{size}*{slope}*({noise} + {size}*{bend}/2)"
     x0 = plant.x0 and {**plant.x0, **starts}
