@@ -162,7 +162,8 @@ class Sampler:
         self._proposal.refit(summit.points, afresh=True)
         walkers = summit.part(self._random.choice(len(summit.seeds), CHAINS))
         self._choose_particles(estimator, walkers, budget / 2)
-        windows, masses, spent = [summit.points], [], 0.0
+        windows, spent = [summit.points], 0.0
+        masses: list[float] = []  # about the logarithm of the posterior's mass where the chains are
         while len(masses) < 4 or (
             masses[-1] > masses[-4] + 1 and spent < 0.4 * budget and len(masses) * _WINDOW < most
         ):

@@ -14,7 +14,7 @@ from epictrl.assurance.entry import assure
 from epictrl.assurance.result import Assurance
 from epictrl.certificates.certificate import Certificate
 from epictrl.certificates.entry import certify
-from epictrl.controllers.base import Controller, type_name
+from epictrl.controllers.base import Controller
 from epictrl.errors import EpictrlError, InputError
 from epictrl.model import Plant
 from epictrl.studies.execution.proofs import conditions
@@ -24,9 +24,6 @@ from epictrl.studies.spec.scoring import Scoring
 
 PROVED, ASSURED, FAILED, UNDECIDED = "proved", "assured", "failed", "undecided"
 CAPACITY, REQUIREMENT, EXTINCTION = "capacity", "requirement", "extinction"
-
-# MPC solves a problem for each path at each sample.
-_MPC_SHARE, _MOST_MPC_PATHS = 4, 200
 
 
 @dataclass(frozen=True)
@@ -51,10 +48,7 @@ def request_for(
 ) -> Request | None:
     """From the row's figures and certificate so far. None if it has nothing to guarantee."""
     settings = {key: value for key, value in scenario.simulation.items() if key != "threads"}
-    paths = row["paths"]
-    if type_name(type(controller)) == "MPC":
-        paths = min(max(paths // _MPC_SHARE, 1), _MOST_MPC_PATHS)
-    settings |= {"paths": paths, "risk": scoring.risk, "confidence": scoring.confidence}
+    settings |= {"paths": row["paths"], "risk": scoring.risk, "confidence": scoring.confidence}
     stated = conditions(scenario, scoring)
     if scoring.require:
         return Request(REQUIREMENT, None, settings | {"capacity": scoring.capacity, "require": scoring.require})

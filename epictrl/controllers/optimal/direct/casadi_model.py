@@ -27,7 +27,7 @@ _MOST_WATCHED_CLOSELY = 4
 
 
 def casadi() -> ModuleType:
-    return import_extra("casadi", "direct", "Direct optimal control, and MPC,")
+    return import_extra("casadi", "direct", "Direct optimal control")
 
 
 class CasadiOps(NumpyOps):
