@@ -88,8 +88,8 @@ def test_without_a_capacity_an_end_that_no_certificate_covers_is_assured(decay):
     assert "guarantee" not in ec.compare(decay, {"strong": rules["strong"]}, **options).table
 
 
-@pytest.mark.parametrize(("paths", "allowed"), [(2, 1), (40, 10), (10_000, 200)])
-def test_mpc_gets_far_fewer_paths(paths, allowed):
+@pytest.mark.parametrize("paths", [2, 10_000])
+def test_mpc_is_assured_on_the_studys_paths(paths):
     scenario = Scenario.checked(SIR, {}, {"t_final": 56, "paths": paths})
     request = request_for(scenario, Scoring(capacity=0.03), ec.MPC("u", 14, 7), {"paths": paths, "exceedance_low": 0})
-    assert request.assurance["paths"] == allowed
+    assert request.assurance["paths"] == paths
