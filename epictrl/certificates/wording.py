@@ -105,7 +105,7 @@ def _may_first_grow(claim: Claim) -> bool:
     if not (isinstance(decays, Decays) and decays.infected):
         return False
     slight = min(2 * len(decays.states), 10)
-    return decays.waits or "rare paths" in claim.premises or (claim.figure("overshoot") or 1) > slight
+    return decays.waits or decays.sense == "almost surely" or (claim.figure("overshoot") or 1) > slight
 
 
 def statement(claim: Claim) -> str:
@@ -238,10 +238,13 @@ def _qualified(claim: Claim, text: str) -> str:
         return f"{sentence} This does not show that the plant's own outbreak ends."
     if (risk := claim.figure("exit_risk")) is not None:
         by_then = f" by t = {number(coverage.t_final)}" if coverage.t_final else ""
+        # The envelope holds for shorter gaps too, but with those an outbreak may last longer, and leave the region.
+        any_gaps = isinstance(claim.statement, Decays) and claim.statement.gaps is not None
+        own = "From the plant's own start" + (", at the law's own period," if any_gaps else "")
         if risk == 0:
-            never = f"does not happen{by_then}" if by_then else "never happens"
-            return f"{sentence} From the plant's own start that {never}."
-        return f"{sentence} From the plant's own start the chance of that{by_then} is at most {number(risk)}."
+            never = f"does not end{by_then}" if by_then else "never ends"
+            return f"{sentence} {own} the claim {never}."
+        return f"{sentence} {own} the chance that the claim ends{by_then} is at most {number(risk)}."
     return sentence
 
 
@@ -320,6 +323,8 @@ def _ends(claim: Claim) -> Iterator[str]:
         in_the_mean = isinstance(claim.statement, Decays) and claim.statement.sense == "in mean square"
         stopped = " A mean counts such a path as 0 from then on." if in_the_mean else ""
         yield f"The claim holds only until {_events(claim.coverage)}.{stopped}"
+        if claim.figure("tau_star") and claim.covers_start:
+            yield "tau_star has the same limit. At another period the claim may end even from the plant's own start."
 
 
 def _events(coverage: Coverage) -> str:

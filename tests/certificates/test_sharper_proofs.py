@@ -67,6 +67,14 @@ class TestLongPeriods:
         assert course(plant, rule, 7)[1]["I"].min() == 0
         assert ec.certify(plant, rule, tau_star=False).status == "inconclusive"
 
+    def test_the_own_start_is_said_to_stay_in_the_region_only_at_the_own_period(self):
+        """A stale removal is the stronger one, so with shorter gaps the outbreak lasts, and S falls further."""
+        cert = ec.certify(sir(0.01), law("0.21*I", period=10))
+        floor = cert.facts.coverage.region[0].low
+        assert cert.covers_start and course(sir(0.01), law("0.21*I", period=2), 100)[1]["S"].min() < floor
+        assert cert.claim.endswith("From the plant's own start, at the law's own period, the claim never ends.")
+        assert any("tau_star has the same limit" in each for each in cert.assumptions)
+
     def test_cases_that_come_back_through_another_compartment_count(self):
         own, fed = np.array([[-0.5, 0.3], [0.5, -0.15]]), np.array([[0, 0], [0, -0.2]])
 
@@ -105,6 +113,14 @@ def test_a_trigger_is_priced_by_the_whole_season():
     assert 0.9 * 0.025 < cert.values["decay_rate"] < 0.025 and not cert.facts.statement.unaided
     assert_holds_from_the_start(cert, 120)
     assert ec.RelativeTrigger(gain=0.25, threshold=0.21).certify(plant, tau_star=False).status == "inconclusive"
+
+
+def test_a_claim_about_the_long_run_alone_warns_of_growth_on_the_way():
+    flows = "S -> I: (0.3*(1 + 0.8*cos(2*pi*t/365)) + 0.15*dW)*S*I", "I -> S: 0.1*I + u"
+    plant, rule = plant_of(*flows, x0={"S": 1 - 1e-9, "I": 1e-9}), law("0.21*I")
+    cert = ec.certify(plant, rule)
+    assert np.median(ec.simulate(plant, rule, t_final=90, paths=20, seed=0).states["I"].max(axis=1)) > 1e-5
+    assert "overshoot" not in cert.values and cert.headline == "certified (global), though cases may first grow"
 
 
 class TestATotalThatIsSpent:
