@@ -68,14 +68,14 @@ class Likelihood:
         return np.full_like(mean, dispersion)
 
     def deviance(self, counts: Array, mean: Array, dispersion: float) -> Array:
-        return 2 * self.misfit(np.log, counts, mean, dispersion)  # type: ignore[no-any-return]
+        return 2 * self.misfit(np.log, counts, mean, dispersion)
 
     def misfit(self, log: Callable[[Number], Number], count: Number, mean: Number, dispersion: Number) -> Number:
         """Half the deviance, in arithmetic that compiled code has too. Each logarithm is 0 at a perfect fit."""
         return (count - mean) * (count - mean) * (0.5 / dispersion)
 
     def log_density(self, counts: Array, mean: Array, dispersion: Number) -> Array:
-        return -0.5 * (self.deviance(counts, mean, dispersion) + np.log(2 * np.pi * dispersion))  # type: ignore[no-any-return]
+        return -0.5 * (self.deviance(counts, mean, dispersion) + np.log(2 * np.pi * dispersion))
 
     def log_likelihood(self, counts: Array, mean: Array, dispersion: float) -> float:
         return float(np.sum(self.log_density(counts, mean, dispersion)))
@@ -111,7 +111,7 @@ class Poisson(Likelihood):
         return count * log((count + _TINY) / mean) - count + mean
 
     def log_density(self, counts: Array, mean: Array, dispersion: Number) -> Array:
-        return special.xlogy(counts, mean) - mean - special.gammaln(counts + 1)  # type: ignore[no-any-return]
+        return special.xlogy(counts, mean) - mean - special.gammaln(counts + 1)
 
     def distribution(self, mean: Array, dispersion: Number) -> Any:
         return stats.poisson(mean)
@@ -148,11 +148,11 @@ class NegativeBinomial(Poisson):
     def deviance(self, counts: Array, mean: Array, dispersion: float) -> Array:
         """A search needs more digits than `misfit` has where k is large."""
         shifted = (counts + dispersion) * np.log1p((counts - mean) / (mean + dispersion)).clip(-745)
-        return 2 * (special.xlogy(counts, counts / mean) - shifted)  # type: ignore[no-any-return]
+        return 2 * (special.xlogy(counts, counts / mean) - shifted)
 
     def log_density(self, counts: Array, mean: Array, dispersion: Number) -> Array:
         ways = -special.betaln(dispersion, counts + 1) - np.log(counts + dispersion)
-        return ways - dispersion * np.log1p(mean / dispersion) - counts * np.log1p(dispersion / mean)  # type: ignore[no-any-return]
+        return ways - dispersion * np.log1p(mean / dispersion) - counts * np.log1p(dispersion / mean)
 
     def distribution(self, mean: Array, dispersion: Number) -> Any:
         return stats.nbinom(dispersion, dispersion / (dispersion + mean))
@@ -180,7 +180,7 @@ class Binomial(Likelihood):
     def log_density(self, counts: Array, mean: Array, dispersion: Number) -> Array:
         ways = -special.betaln(counts + 1, dispersion - counts + 1) - np.log(dispersion + 1)
         chance = mean / dispersion
-        return ways + special.xlogy(counts, chance) + special.xlog1py(dispersion - counts, -chance)  # type: ignore[no-any-return]
+        return ways + special.xlogy(counts, chance) + special.xlog1py(dispersion - counts, -chance)
 
     def distribution(self, mean: Array, dispersion: Number) -> Any:
         return stats.binom(int(self.fixed or 0), mean / dispersion)
@@ -241,7 +241,7 @@ class Exact(Likelihood):
         return (count - mean) * (count - mean) * _MISS
 
     def log_density(self, counts: Array, mean: Array, dispersion: Number) -> Array:
-        return -self.misfit(np.log, counts, mean, dispersion)  # type: ignore[no-any-return]
+        return -self.misfit(np.log, counts, mean, dispersion)
 
     def distribution(self, mean: Array, dispersion: Number) -> Any:
         return stats.randint(np.round(mean), np.round(mean) + 1)

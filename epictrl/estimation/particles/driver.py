@@ -17,7 +17,9 @@ from epictrl.estimation.particles.job import (
     FIRST_ACTION,
     FIRST_READING,
     GAUGE,
+    LAST_COUNTS,
     MISFIT,
+    NOTHING,
     OFFSET_STREAM,
     PHASE,
     PLACE,
@@ -47,21 +49,27 @@ Job = Any
 """The fields of `layout.Job` and of `Filtering`. Its scratch ends with one filter's particles."""
 
 
-def _emit_weights(emitter: Emitter, misfits: Value, count: Value, least: Value) -> None:
+def _emit_weights(emitter: Emitter, misfits: Value, weights: Value, count: Value, least: Value) -> None:
     with emitter.loop(count, emitter.width) as (lane, _):
         excess = emitter.load(misfits, lane) - least
         # A NaN gets no weight either. It would spoil the indices of the resampling.
         excess = emitter.select((excess >= 0) & (excess < 690), excess, 690)
-        emitter.store(misfits, lane, exponential(emitter, -excess))
+        emitter.store(weights, lane, exponential(emitter, -excess))
 
 
 _to_weights = traced(_emit_weights, WIDTH)
 
 
 @routine
-def _weights(job: Job) -> Pointer:
-    """After the simulator's scratch come the weighing kernel's, three numbers for each particle, and their blocks."""
+def _misfits(job: Job) -> Pointer:
+    """Since the last resampling. After the simulator's scratch come the weighing kernel's, these, the weights, two
+    lists for the resampling, and the particles' blocks."""
     return offset(_weighing(job), (FIRST_READING + job.reading_count) * LANES)
+
+
+@routine
+def _weights(job: Job) -> Pointer:
+    return offset(_misfits(job), job.particles)
 
 
 @routine
@@ -85,10 +93,12 @@ def _start(job: Job, run: int) -> None:
 
 
 @routine
-def _part_copies(job: Job, rows: Pointer, seed: int, first: int, generation: int) -> None:
-    """Copies of one particle would make the same jumps. So wind their clocks anew, which changes no law since the
-    waits have no memory, and give them numbers that no particle has had."""
-    normals = kernel_output(job)
+def _begin_generation(job: Job, rows: Pointer, seed: int, first: int, generation: int) -> None:
+    """Its particles weigh alike. Copies of one would make the same jumps. So wind their clocks anew, which changes no
+    law since the waits have no memory, and give them numbers that no particle has had."""
+    misfits, normals = offset(_misfits(job), first), kernel_output(job)
+    for lane in range(LANES):
+        misfits[lane] = 0
     for k in range(job.clock_count):
         draw_normals((normals, LANES, LANES, seed, first, generation, CLOCK_STREAM + k, 0))
         clock = offset(rows, job.clocks[k] * LANES)
@@ -120,8 +130,7 @@ def _act(job: Job, rows: Pointer, run: int, first: int, stop: int) -> None:
     """Weigh one block by the stop's counts, read its watched particles, and begin the next counts."""
     fields, scratch = offset(job.stops, stop * STOP_FIELDS), _weighing(job)
     clock = offset(job.timetable, fields[ROW] * job.columns)
-    for lane in range(LANES):
-        scratch[MISFIT * LANES + lane] = 0
+    copy(offset(_misfits(job), first), offset(scratch, MISFIT * LANES), LANES)
     for number in range(fields[FIRST_ACTION], fields[END_ACTION]):
         action = offset(job.actions, number * ACTION_FIELDS)
         if action[PLACE] >= 0:
@@ -129,7 +138,7 @@ def _act(job: Job, rows: Pointer, run: int, first: int, stop: int) -> None:
             scratch[DISPERSION] = job.dispersions[run * job.gauges + action[GAUGE]]
         if action[PHASE] != READ or job.watched_count:
             call(job.weigher, (action[PHASE], LANES, rows, job.constants, clock, scratch))
-    copy(offset(scratch, MISFIT * LANES), offset(_weights(job), first), LANES)
+    copy(offset(scratch, MISFIT * LANES), offset(_misfits(job), first), LANES)
 
     watch = (run * job.stop_count + stop) * job.watched_count
     for k in range(watch, watch + job.watched_count):
@@ -207,26 +216,30 @@ def _run_filter(job: Job, run: int) -> None:
     _start(job, run)
     # Random numbers go by generation, so that a stop at which nothing is weighed changes none of them.
     seed, generation, copied = job.seeds[run], 0, True
+    misfit_so_far = 0.0  # of this generation
     for stop in range(job.stop_count):
         for first in range(0, job.particles, LANES):
             if stopped(job):
                 return
             if copied:
-                _part_copies(job, _block(job, first), seed, first, generation)
+                _begin_generation(job, _block(job, first), seed, first, generation)
             _move_to(job, _block(job, first), seed, first, stop)
             _act(job, _block(job, first), run, first, stop)
-        copied = job.stops[stop * STOP_FIELDS + WEIGHS] != 0
-        if not copied:
+        weighs, copied = job.stops[stop * STOP_FIELDS + WEIGHS], False
+        if weighs == NOTHING:
             continue
-        place, least = run * job.stop_count + stop, _least(_weights(job), job.particles)
+        place, least = run * job.stop_count + stop, _least(_misfits(job), job.particles)
         if not abs(least) < math.inf:
             job.misfits[place], job.effective[place] = math.inf, 0
             return
-        _to_weights((_weights(job), job.particles, least))
+        _to_weights((_misfits(job), _weights(job), job.particles, least))
         total, squares = _sums(_weights(job), job.particles)
-        job.misfits[place], job.effective[place] = least - math.log(total / job.particles), total * total / squares
-        _resample(job, run, stop, total, _uniform(job, seed, generation))
-        generation += 1
+        misfit = least - math.log(total / job.particles)
+        job.misfits[place], job.effective[place] = misfit - misfit_so_far, total * total / squares
+        misfit_so_far = misfit
+        if weighs == LAST_COUNTS or job.effective[place] < job.resamples_below:
+            _resample(job, run, stop, total, _uniform(job, seed, generation))
+            generation, copied, misfit_so_far = generation + 1, True, 0.0
 
 
 @routine

@@ -1,10 +1,11 @@
 """`ParticleFilter`: the likelihood of counts under a plant's own noise, and the courses that agree with them.
 
-The particles are paths of the simulator. At each count they are weighed by its density and resampled, and the product
-of the mean weights estimates the likelihood without bias.
+The particles are paths of the simulator. At each count they are weighed by its density. Once half of them are spent
+they are resampled, and the product of the mean weights at those times estimates the likelihood without bias.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -25,11 +26,14 @@ from epictrl.simulation.blueprint import series_symbols, total_row
 from epictrl.simulation.layout import Integers
 from epictrl.simulation.paths import Paths
 from epictrl.simulation.setup import MAX_BYTES, Setup
+from epictrl.simulation.storage import Loop, loop_of
 from epictrl.simulation.symbols import PATH
 from epictrl.simulation.timetable import Timetable
 from epictrl.simulation.workers import run_on_threads
 
 MAX_STEPS = 200_000
+_SPENT = 0.5
+"""The share of effective particles below which they are resampled."""
 _MOST_ANCESTORS = 2**23
 """In memory at once."""
 
@@ -74,6 +78,16 @@ class Readings(NamedTuple):
     """By filter and time: the effective number of particles after the counts of that time."""
 
 
+class _Unmeasured(Setup):
+    """Its kernel saves the work of following the infected and counting the cases."""
+
+    @functools.cached_property
+    def loop(self) -> Loop:
+        form = super().loop.blueprint
+        tallies = dict(form.tallies) | {"cases": Tally()}
+        return loop_of(form._replace(infected=(), tallies=tuple(tallies.items())))
+
+
 class ParticleFilter:
     """Attributes:
     times: Where the particles stop: at every count, and at the setup's own times.
@@ -86,7 +100,9 @@ class ParticleFilter:
         tallies: dict[str, Tally] = {}
         forms = tuple(_form_of(gauge, number, tallies, setup) for number, gauge in enumerate(gauges))
         times = np.concatenate([[0.0], setup.times, *(end for each in gauges for end in (each.begins, each.ends))])
-        self.setup = dataclasses.replace(setup, asked_times=np.unique(times[times >= 0]), tallies=tallies)
+        given = {each.name: getattr(setup, each.name) for each in dataclasses.fields(setup)}
+        given.update(asked_times=np.unique(times[times >= 0]), tallies=tallies)
+        self.setup = _Unmeasured(**given)
         if self.setup.base_steps > MAX_STEPS:
             raise InputError(
                 f"With dt = {setup.dt:g} a particle would take {self.setup.base_steps:,} steps, past the limit of "
@@ -120,28 +136,29 @@ class ParticleFilter:
         return np.where(np.isnan(found), -np.inf, found)
 
     def predictions(self, trials: Trials, particles: int, each: int) -> Readings:
-        """Particles that know only the counts before their time."""
-        chosen = np.array([_some_of(particles, each, seed) for seed in trials.seeds])
-        return self._read(trials, particles, np.repeat(chosen[:, None], len(self.times), axis=1))
+        """Particles that know only the counts before their time. Resampling at every count keeps them equal."""
+        chosen = _some_of(particles, each, trials.seeds)
+        return self._read(trials, particles, np.repeat(chosen[:, None], len(self.times), axis=1), math.inf)
 
     def courses(self, trials: Trials, particles: int, each: int) -> Readings:
         """Whole paths that know all counts: those of particles that survive to the end."""
         size = max(_MOST_ANCESTORS // (particles * len(self.times)), self.threads)
-        parts = (trials.part(slice(first, first + size)) for first in range(0, len(trials.seeds), size))
-        return self._read(trials, particles, np.concatenate([self._lineages(part, particles, each) for part in parts]))
+        chosen = _some_of(particles, each, trials.seeds)
+        parts = (slice(first, first + size) for first in range(0, len(chosen), size))
+        lineages = [self._lineages(trials.part(part), particles, chosen[part]) for part in parts]
+        return self._read(trials, particles, np.concatenate(lineages))
 
-    def _lineages(self, trials: Trials, particles: int, each: int) -> Integers:
-        """By filter and stop, where the ancestors of some final particles stood before that stop's resampling."""
+    def _lineages(self, trials: Trials, particles: int, places: Integers) -> Integers:
+        """By filter and stop, where the ancestors of these final particles stood before that stop's resampling."""
         ancestors = np.tile(np.arange(particles), (len(trials.seeds), len(self.times), 1))
         self._run(trials, particles, ancestors=ancestors)
-        places = np.array([_some_of(particles, each, seed) for seed in trials.seeds])
-        lineages = np.empty((len(places), len(self.times), each), np.int64)
+        lineages = np.empty((len(places), len(self.times), places.shape[1]), np.int64)
         for stop in reversed(range(len(self.times))):
             lineages[:, stop] = places = np.take_along_axis(ancestors[:, stop], places, axis=1)
         return lineages
 
-    def _read(self, trials: Trials, particles: int, watched: Integers) -> Readings:
-        done = self._run(trials, particles, watched=np.ascontiguousarray(watched))
+    def _read(self, trials: Trials, particles: int, watched: Integers, spent: float = _SPENT) -> Readings:
+        done = self._run(trials, particles, spent, watched=np.ascontiguousarray(watched))
         values = done.readings.transpose(3, 0, 2, 1)
         means = [
             mean[..., self.stops_of(gauge.ends)] * gauge.factors
@@ -162,7 +179,9 @@ class ParticleFilter:
         actions = np.array([*weighings, *readings, *beginnings], np.int64)
         actions = actions[np.argsort(actions[:, 0], kind="stable")]
         edges = np.searchsorted(actions[:, 0], np.arange(len(stop_rows) + 1))
-        weighs = np.isin(np.arange(len(stop_rows)), [stop for stop, *_ in weighings])
+        weighs, weighed = np.full(len(stop_rows), fields.NOTHING), [stop for stop, *_ in weighings]
+        weighs[weighed] = fields.SOME_COUNTS
+        weighs[max(weighed)] = fields.LAST_COUNTS
         return np.column_stack([stop_rows, edges[:-1], edges[1:], weighs]), np.ascontiguousarray(actions[:, 1:])
 
     def _inherited_rows(self) -> list[int]:
@@ -175,7 +194,12 @@ class ParticleFilter:
         return [*rows, *range(loop.ring_row, setup.rows - (0 if cuts_steps else loop.blueprint.noises))]
 
     def _run(
-        self, trials: Trials, particles: int, watched: Integers | None = None, ancestors: Integers | None = None
+        self,
+        trials: Trials,
+        particles: int,
+        spent: float = _SPENT,
+        watched: Integers | None = None,
+        ancestors: Integers | None = None,
     ) -> fields.Filtering:
         if particles <= 0 or particles % layout.LANES:
             raise ValueError(f"particles come in whole blocks of {layout.LANES}")
@@ -186,6 +210,7 @@ class ParticleFilter:
         filtering = fields.Filtering(
             weigher=self._weigher,
             particles=particles,
+            resamples_below=spent * particles,
             stops=self._stops,
             stop_count=stops,
             actions=self._actions,
@@ -209,7 +234,7 @@ class ParticleFilter:
             keeps_ancestors=int(ancestors is not None),
         )
         room = (9 * loop.blueprint.noises + 5 + fields.FIRST_READING + reading_count) * layout.LANES
-        room += particles * (3 + self.setup.rows)
+        room += particles * (4 + self.setup.rows)
         if 8 * room * self.threads > MAX_BYTES:
             raise InputError(f"{particles:,} particles would need more than {MAX_BYTES // 2**30} GiB. Ask for fewer.")
         job = Paths(self.setup, trials.values).base_job()
@@ -218,8 +243,10 @@ class ParticleFilter:
         return filtering
 
 
-def _some_of(particles: int, each: int, seed: int) -> Integers:
-    return np.random.default_rng(seed).choice(particles, each, replace=each > particles)
+def _some_of(particles: int, each: int, seeds: Integers) -> Integers:
+    """For each filter. One that a chain has kept for several draws gives other particles each time."""
+    random = np.random.default_rng([1, *seeds])
+    return np.array([random.choice(particles, each, replace=each > particles) for _ in seeds])
 
 
 def _form_of(gauge: Gauge, number: int, tallies: dict[str, Tally], setup: Setup) -> GaugeForm:

@@ -16,6 +16,8 @@ COUNT, FACTOR, DISPERSION = range(3)
 # A stop is a row of the timetable, and its stretch of the actions. An action is a phase, and the count that it weighs.
 ROW, FIRST_ACTION, END_ACTION, WEIGHS = range(4)
 STOP_FIELDS = 4
+NOTHING, SOME_COUNTS, LAST_COUNTS = range(3)
+"""What a stop weighs."""
 PHASE, PLACE, GAUGE = range(3)
 ACTION_FIELDS = 3
 
@@ -28,6 +30,8 @@ class Filtering(NamedTuple):
 
     weigher: int
     particles: int
+    # They are resampled when fewer than so many are effective, and after the last counts.
+    resamples_below: float
     stops: Integers
     stop_count: int
     actions: Integers
@@ -43,7 +47,7 @@ class Filtering(NamedTuple):
     # By filter, and then by gauge.
     seeds: Integers
     dispersions: Doubles
-    # By filter and stop: minus the logarithm of the mean weight, and the effective number of particles.
+    # By filter and stop: minus the logarithm of its factor of the likelihood, and the effective number of particles.
     misfits: Doubles
     effective: Doubles
     # By filter, stop and place: the particles to read, and the ancestors of those places. Either may be left out.
