@@ -52,6 +52,11 @@ def fitted(p):
     return ec.fit(p, COUNTS, {"1000*I": "ill"}, ["beta"], t0=0, likelihood="poisson", starts=1).params["beta"]
 
 
+def filtered(p):
+    options = {"t0": 0, "likelihood": "poisson", "method": "filter", "particles": 128, "dt": 0.25}
+    return ec.fit(p, COUNTS, {"1000*I": "ill"}, [], **options).log_likelihood
+
+
 def planned(method):
     return lambda p: method.design(p, "10*I + u^2", t_final=5).cost
 
@@ -85,6 +90,7 @@ TOOLS = {
     "OptimalFeedback": lambda p: ec.OptimalFeedback.design(p, "10*I + u^2", None, 5, 2.5, [0, 1], tolerance=0.1).cost,
     "Estimated": lambda p: ec.simulate(p, ec.Estimated(LAW), t_final=3, observation=REPORTS).mean["I_estimate"][-1],
     "fit": fitted,
+    "nowcast": filtered,
     "stratify": lambda p: burden(ec.stratify(p, 1, [[1]], rows="participants", sizes=[1]), None),
 }
 # R0 counts cases, and not when they come. A few cases never meet the condition.
@@ -107,6 +113,7 @@ def test_each_plant_has_its_one_feature():
 
 
 @pytest.mark.filterwarnings("ignore:The column:epictrl.EpictrlWarning")
+@pytest.mark.filterwarnings("ignore:.*cannot explain:epictrl.EpictrlWarning")
 @pytest.mark.parametrize("tool", TOOLS)
 def test_a_feature_changes_the_answer_or_is_refused_by_name(tool):
     plain = answer(tool, None)

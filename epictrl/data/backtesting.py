@@ -14,14 +14,12 @@ from epictrl.data.fitting.outlook.forecast import Forecast
 from epictrl.data.fitting.problem import read_table
 from epictrl.data.fitting.progress import Progress, telling
 from epictrl.data.fitting.result import Fit
-from epictrl.data.fitting.series import read_observe
 from epictrl.data.fitting.timeline import moments
 from epictrl.data.tables.times import show_time
 from epictrl.errors import EpictrlWarning, InputError, shorten, warn
 from epictrl.loop.law import Array
 from epictrl.loop.observation import Observation
 from epictrl.model import Plant, checks
-from epictrl.model.plant import check_plant
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +33,7 @@ class Backtest:
     table: A row for each count that was forecast: its `origin`, `column`, `date` and number of reports `ahead`; the
         `count`; the forecast's `low`, `median` and `high`; whether they `held` it; and the interval's `score`, which
         is its width plus 2/(1 - level) times any miss. `baseline_score` is that of carrying the last count forward,
-        with bands from the changes over as many reports until then.
+        with bands from the changes over as long a time until then.
     level: The intervals' nominal coverage.
     fits, forecasts: By origin.
     """
@@ -97,41 +95,63 @@ def backtest(
     ends = sorted({moments(origin, table, "An origin")[1] for origin in origins})
     if ends[-1] >= table.index[-1]:
         raise InputError(f"No row comes after the origin {show_time(ends[-1])}, so it cannot be scored. Leave it out.")
-    observed = read_observe(observe, check_plant(plant), table)
-    totals = {each.column for each in observed if "cumulative" in each.stream.counts}
 
     options.setdefault("method", "filter")
-    fits, forecasts, parts = {}, {}, []
+    fits, forecasts = {}, {}
     with telling(progress, "back-testing") as tell, warnings.catch_warnings():
         warnings.simplefilter("ignore", EpictrlWarning)
         for number, origin in enumerate(ends):
             options["progress"] = lambda share, done=number: tell((done + share) / len(ends))
-            fits[origin] = found = fit(plant, table, observe, estimate, end=origin, **options)
-            forecasts[origin] = found.forecast(horizon)
-            for column in forecasts[origin].draws:
-                bands, past = forecasts[origin].interval(column, level), found.observed[column].dropna()
-                counts = table[column].reindex(past.index[-1:].append(bands.index))
-                counts = (counts.diff() if column in totals else counts).iloc[1:]
-                parts.append(_scored(bands, counts, past.to_numpy(), level).assign(origin=origin, column=column))
+            fits[origin] = fit(plant, table, observe, estimate, end=origin, **options)
+            forecasts[origin] = fits[origin].forecast(horizon)
+    scores = pd.concat(
+        [
+            _scored(origin, column, forecast, counts, level)
+            for origin, forecast in forecasts.items()
+            for column, counts in forecast.outcome(table).items()
+        ],
+        ignore_index=True,
+    )
+    if scores.empty:
+        raise InputError("The table has no count on any date that was forecast. Look further ahead, or from earlier.")
     if doubted := [origin for origin, found in fits.items() if found.warnings]:
         warn(
             f"{len(doubted)} of {len(fits)} fits have warnings, which .fits holds. From {show_time(doubted[0])}: "
             f"{fits[doubted[0]].warnings[0]}"
         )
-    scores = pd.concat(parts).rename_axis("date").reset_index()
-    return Backtest(scores[["origin", "column", *scores.columns[:-2]]], level, fits, forecasts)
+    return Backtest(scores, level, fits, forecasts)
 
 
-def _scored(bands: pd.DataFrame, counts: pd.Series, past: Array, level: float) -> pd.DataFrame:
-    ahead, values = np.arange(1, len(bands) + 1), counts.to_numpy(dtype=float, na_value=np.nan)
-    lags = np.minimum(ahead, len(past) - 1)
-    reach = np.array([np.quantile(np.abs(past[lag:] - past[: len(past) - lag]), level) for lag in lags])
-    floor = 0 if past.min() >= 0 else -np.inf
+def _scored(origin: Any, column: Any, forecast: Forecast, counts: pd.Series, level: float) -> pd.DataFrame:
+    bands, values = forecast.interval(column, level), counts.to_numpy()
     low, high = bands["low"].to_numpy(), bands["high"].to_numpy()
-    found = pd.DataFrame({"ahead": ahead, "count": values}, bands.index).join(bands)
-    found["held"], found["score"] = (low <= values) & (values <= high), interval_score(low, high, values, level)
-    found["baseline_score"] = interval_score(np.maximum(past[-1] - reach, floor), past[-1] + reach, values, level)
-    return found[~np.isnan(values)]
+    found = {
+        "origin": origin,
+        "column": [column] * len(values),
+        "date": bands.index,
+        "ahead": np.arange(1, len(values) + 1),
+        "count": values,
+        "low": low,
+        "median": bands["median"].to_numpy(),
+        "high": high,
+        "held": (low <= values) & (values <= high),
+        "score": interval_score(low, high, values, level),
+        "baseline_score": interval_score(
+            *_carried_forward(forecast.earlier[column], bands.index, level), values, level
+        ),
+    }
+    return pd.DataFrame(found)[~np.isnan(values)]
+
+
+def _carried_forward(earlier: pd.Series, dates: pd.Index, level: float) -> tuple[Array, Array]:
+    """Bands about the last count, which hold that share of the earlier changes over as long a time."""
+    counts, reach = earlier.to_numpy(), np.zeros(len(dates))
+    if len(counts) > 1:
+        usual_gap = earlier.index.to_series().diff().median()
+        lags = np.rint(np.asarray((dates - earlier.index[-1]) / usual_gap)).clip(1, len(counts) - 1).astype(int)
+        reach = np.array([np.quantile(np.abs(counts[lag:] - counts[:-lag]), level) for lag in lags])
+    floor = 0 if counts.min() >= 0 else -np.inf
+    return np.maximum(counts[-1] - reach, floor), counts[-1] + reach
 
 
 def interval_score(low: Array, high: Array, counts: Array, level: float) -> Array:

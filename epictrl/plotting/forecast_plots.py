@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from matplotlib import dates
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from epictrl.plotting import style
 
@@ -75,17 +75,24 @@ def _draw(panel: Axes, fan: Fan, level: float) -> None:
     if fan.counts is not None:
         shown = fan.counts.iloc[-max(_FEWEST_EARLIER, _EARLIER_FOR_EACH_LATER * len(fan.times)) :]
         panel.plot(shown.index, shown, "o", color=style.BLACK, markersize=3, label="reported")
-    marker = "o" if len(fan.times) < 8 else None
-    panel.plot(fan.times, np.median(fan.draws, axis=0), label="median", marker=marker, ms=3, **style.line_style(0))
+    _line(panel, fan.times, np.median(fan.draws, axis=0), style.BLUE, "median")
     for share, alpha in ((0.5, 2 * style.BAND_ALPHA), (level, style.BAND_ALPHA)):
         low, high = np.quantile(fan.draws, [(1 - share) / 2, (1 + share) / 2], axis=0)
-        label = f"{share * 100:g}% range"
-        if len(fan.times) > 1:
-            panel.fill_between(fan.times, low, high, color=style.BLUE, alpha=alpha, lw=0, label=label)
-        else:
-            panel.vlines(fan.times, low, high, color=style.BLUE, alpha=alpha, lw=8, label=label)
+        _band(panel, fan.times, low, high, color=style.BLUE, alpha=alpha, label=f"{share * 100:g}% range")
     if fan.later is not None:
         panel.plot(fan.later.index, fan.later, "x", color=style.VERMILION, markersize=4, label="reported later")
+
+
+def _line(panel: Axes, times: pd.Index, values: ArrayLike, colour: str, label: str | None) -> None:
+    panel.plot(times, values, color=colour, label=label, marker="_" if len(times) == 1 else None, markersize=10, mew=2)
+
+
+def _band(panel: Axes, times: pd.Index, low: NDArray[np.float64], high: NDArray[np.float64], **look: Any) -> None:
+    """At a single time it is a bar."""
+    if len(times) > 1:
+        panel.fill_between(times, low, high, lw=0, **look)
+    else:
+        panel.vlines(times, low, high, lw=8, **look)
 
 
 def _named(today: Any) -> str:
@@ -100,12 +107,10 @@ def plot_backtest(
     panels = style.panels(by_column.ngroups, ax, size=(7.2, 3.6 if by_column.ngroups == 1 else 2.6))
     for panel, (column, rows) in zip(panels, by_column, strict=True):
         for number, (_, own) in enumerate(rows.groupby("origin")):
-            colour, first = style.colour(number % 2), number == 0
-            band = f"{level * 100:g}% range" if first else None
-            panel.plot(
-                own["date"], own["median"], color=colour, lw=1.2, label="forecast from each origin" * first or None
-            )
-            panel.fill_between(own["date"], own["low"], own["high"], color=colour, alpha=0.15, lw=0, label=band)
+            colour, times = style.colour(number % 2), pd.Index(own["date"])
+            line, band = ("forecast from each origin", f"{level * 100:g}% range") if number == 0 else (None, None)
+            _line(panel, times, own["median"], colour, line)
+            _band(panel, times, own["low"].to_numpy(), own["high"].to_numpy(), color=colour, alpha=0.15, label=band)
         counts = rows.drop_duplicates("date")
         panel.plot(counts["date"], counts["count"], "o", color=style.BLACK, markersize=2.5, label="reported")
         panel.set_ylabel(style.axis_label(f"{column} ({rows['held'].mean():.0%} held)"))

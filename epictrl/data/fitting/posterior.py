@@ -12,6 +12,7 @@ from epictrl.data.fitting.series import Series
 from epictrl.errors import EpictrlWarning, InputError
 from epictrl.estimation.particles.filter import Gauge, ParticleFilter, Readings, Trials
 from epictrl.loop.law import Array
+from epictrl.model import Feature
 from epictrl.model.rewriting import rebuilt, without_noise
 from epictrl.simulation.layout import Integers
 from epictrl.simulation.methods import read_method
@@ -22,7 +23,7 @@ FILTERS = 256
 """The draws of the unknowns that are followed to today."""
 _COURSES_OF_EACH = 8
 _COARSER = 5
-"""Than a simulation's step. The error that this makes is small beside that of any count."""
+"""Than a simulation's step. The error that this makes is small beside what a plant's noise leaves open."""
 _INSTANT = 1e-8
 """A share of the whole time."""
 
@@ -52,7 +53,8 @@ class Posterior:
         paths = {name: np.concatenate(values) for name, values in found.paths.items()}
         paths |= {name: np.repeat(values, _COURSES_OF_EACH) for name, values in self.params.items()}
         means = [np.concatenate(values) for values in found.means]
-        sound = np.all([np.isfinite(each.reshape(len(each), -1)).all(axis=1) for each in (*paths.values(), *means)], 0)
+        finite = np.column_stack([np.isfinite(each) for each in (*paths.values(), *means)])
+        sound = finite.all(axis=1)
         if sound.mean() < 0.9:
             raise InputError(
                 f"The plant blows up, or a count is undefined, on {1 - sound.mean():.0%} of the courses that agree "
@@ -60,7 +62,7 @@ class Posterior:
             )
         # Those that failed are replaced, so that each filter keeps its place among the draws.
         usable = np.flatnonzero(sound)
-        taken = usable[np.minimum(np.searchsorted(usable, np.arange(len(sound))), len(usable) - 1)]
+        taken = usable[np.minimum(np.searchsorted(usable, np.arange(len(finite))), len(usable) - 1)]
         paths = {name: values[taken] for name, values in paths.items()}
         return running, Readings(paths, [mean[taken] for mean in means], found.effective)
 
@@ -102,11 +104,23 @@ def trials_at(problem: Problem, values: Array, dispersions: Array, seeds: Intege
 
 def can_start(problem: Problem, trials: Trials) -> np.ndarray:
     sound = [np.isfinite(values) for values in trials.values.values()]
-    return np.all([*sound, *(trials.values[name] >= 0 for name in problem.plant.compartments)], axis=0)  # type: ignore[no-any-return]
+    return np.all([*sound, *(trials.values[name] >= 0 for name in problem.plant.compartments)], axis=0)
 
 
-def stepping_for(problem: Problem, values: Array, dt: float | None, threads: int | None) -> Stepping:
-    """The method and the step that suit the plant at these values of the unknowns."""
+def is_random(problem: Problem) -> bool:
+    """Whether a filter's particles can differ."""
+    plant = problem.plant
+    jumps = not plant.features.isdisjoint({Feature.REGIMES, Feature.RANDOM_EVENTS})
+    return jumps or plant.diffuses_unless([name for name in problem.unknowns.names if name in plant.params])
+
+
+def stepping_for(
+    problem: Problem, values: Array, dt: float | None, threads: int | None, *, accurate: bool = False
+) -> Stepping:
+    """The method and the step that suit the plant at these values of the unknowns.
+
+    Values that were not found with this step need it to be as `accurate` as a simulation's.
+    """
     unknowns, plant = problem.unknowns, problem.plant
     drawn = [name for name in unknowns.names if name in plant.params]
     plant = plant.with_params(
@@ -122,7 +136,8 @@ def stepping_for(problem: Problem, values: Array, dt: float | None, threads: int
     drift = rebuilt(without_noise(plant), demographic_noise=plant.demographic_noise)
     pilots = ((drift, problem.today), (plant, stepping.dt))
     setups = (_setup(replace(problem, plant=each), stepping, np.array([end]), values) for each, end in pilots)
-    longest = min(choose_step(setup, _COARSER) for setup in setups)
+    coarser = _COARSER if is_random(problem) and not accurate else 1
+    longest = min(choose_step(setup, coarser) for setup in setups)
     return replace(stepping, dt=stepping.dt / math.ceil(stepping.dt / longest - 1e-9))
 
 

@@ -53,11 +53,15 @@ class Problem:
     notes: tuple[str, ...]
 
     def factors(self, series: Series) -> Array:
-        """What the weekday does to each count."""
+        """What the weekday does to each count. One that spans several days has the mean of theirs."""
         if series.quantity.weekdays is None:
             return np.ones(len(series.rows))
-        weekdays = np.array(series.quantity.weekdays)
-        return (weekdays / weekdays.mean())[self.timeline.weekdays(series.rows, self.plant)]  # type: ignore[no-any-return]
+        pattern = np.array(series.quantity.weekdays) / np.mean(series.quantity.weekdays)
+        last_days = self.timeline.weekdays(series.rows, self.plant)
+        spans = np.maximum(np.round((series.ends - series.begins) / series.interval), 1).astype(int)
+        weeks, further = np.divmod(spans, 7)
+        is_further = np.arange(7) < further[:, None]
+        return (7 * weeks + np.sum(pattern[last_days[:, None] - np.arange(7)] * is_further, axis=1)) / spans
 
     def by_time(self, values: Sequence[Array]) -> pd.DataFrame:
         """A table of one value for each count."""

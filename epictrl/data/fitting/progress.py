@@ -31,7 +31,7 @@ def _bar(wanted: bool | None, words: str) -> Iterator[Progress]:
     from rich.console import Console
 
     console = Console(stderr=True)
-    shown = console.is_jupyter or sys.stderr.isatty() if wanted is None else wanted
+    shown = (console.is_jupyter or sys.stderr.isatty()) if wanted is None else wanted
     columns = ("{task.description}", progress.BarColumn(), progress.TaskProgressColumn(), progress.TimeElapsedColumn())
     with progress.Progress(*columns, console=console, transient=True, disable=not shown) as bar:
         task = bar.add_task(words, total=1.0)

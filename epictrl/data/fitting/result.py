@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import dataclasses
+import re
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -33,10 +34,13 @@ if TYPE_CHECKING:
     from epictrl.plotting.fit_plots import Curve
 
 
-def fitted_plant(given: Plant, unknowns: Unknowns, point: Array) -> Plant:
+def fitted_plant(given: Plant, unknowns: Unknowns, point: Array, *, whole_people: bool = False) -> Plant:
     """At these coordinates of the unknowns."""
     values = zip(unknowns.names, unknowns.values(point).tolist(), strict=True)
-    return given.with_estimates({name: x for name, x in values if name in given.params}, unknowns.start_at(point))
+    start = unknowns.start_at(point)
+    if whole_people:
+        start |= {name: round(start[name]) for name in given.compartments}
+    return given.with_estimates({name: x for name, x in values if name in given.params}, start)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -151,7 +155,7 @@ class Fit(abc.ABC):
             return rename(text, lambda name: numbers.get(name, name)) if isinstance(text, str) else text
 
         # A running total's error is that of its increments.
-        counts = rename(observed.stream.counts, lambda name: numbers.get(name, name)).replace("cumulative(", "new(")
+        counts = re.sub(r"\bcumulative\s*\(", "new(", with_numbers(observed.stream.counts))
         return dataclasses.replace(
             observed.stream,
             counts=counts,

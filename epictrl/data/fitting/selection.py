@@ -48,7 +48,7 @@ def select_counts(
     user should hear of them."""
     chosen = _chosen_rows(table, origin, start, end)
     first_row = table.index[chosen][0]
-    timeline = Timeline(first_row if origin is None else origin, time_unit_of(table.index, time_unit), period_of(table))
+    timeline = Timeline(first_row if origin is None else origin, time_unit_of(table.index, time_unit))
     interval = None if interval is None else checks.positive(interval, "interval")
     rows = _place_rows(table, timeline, chosen, interval)
     if origin is None:
@@ -56,9 +56,12 @@ def select_counts(
         rows = _place_rows(table, timeline, chosen, interval)
     notes = _doubts_about_dates(quantities, table, rows) if interval is None else []
     series = [_series(each, table, timeline, _own_rows(each, table, rows, notes), notes) for each in quantities]
-    # A row that names a period is known only when that is over, and its delay too.
-    lag = max(each.observed.stream.delay for each in quantities) if timeline.period else 0.0
-    return timeline, series, max(rows.times[chosen][-1], rows.ends[chosen][-1]) + lag, notes
+    return timeline, series, max(rows.times[chosen][-1], rows.ends[chosen][-1]) + wait_for_period(series), notes
+
+
+def wait_for_period(series: Sequence[Series]) -> float:
+    """A row that names a period is known only when that is over, and the delay of each of its columns too."""
+    return max(each.quantity.observed.stream.delay if each.periods else 0.0 for each in series)
 
 
 def _first_time(quantity: Quantity, rows: _Rows) -> float:
@@ -88,15 +91,23 @@ def _own_rows(quantity: Quantity, table: pd.DataFrame, rows: _Rows, notes: list[
             f"taken to count only that long. If it counts all since the row before, give period={gap:g}."
         )
     ends = rows.times - stream.delay
-    return replace(rows, begins=ends - stream.period, ends=ends, instants=ends, chosen=chosen, interval=stream.period)
+    begins = ends - _lengths(rows.times, rows.chosen, stream.period)
+    return replace(rows, begins=begins, ends=ends, instants=ends, chosen=chosen, interval=stream.period)
 
 
 def _is_publication(times: Array, known_times: Array, counts: Array, period: float) -> np.ndarray:
     """Rows that are closer than the period repeat a report until the next, or are rolling sums. One in each period is
-    kept: the one on which the count last changed."""
+    kept: that on which most changes fall, whatever a blank or a correction does to a few; or else the last."""
+
+    def in_step(some: Array, time: float) -> np.ndarray:
+        turns = (some - time) / period
+        return np.abs(turns - np.round(turns)) < 1e-6
+
     changes = known_times[1:][np.diff(counts) != 0]
-    turns = (times - (changes[-1] if len(changes) else known_times[0])) / period
-    return np.abs(turns - np.round(turns)) < 1e-6  # type: ignore[no-any-return]
+    if not len(changes):
+        return in_step(times, known_times[0])
+    shares = np.array([in_step(changes, time).mean() for time in changes])
+    return in_step(times, changes[shares.argmax() if shares.max() > 0.5 else -1])
 
 
 def _chosen_rows(table: pd.DataFrame, origin: Any, start: Any, end: Any) -> np.ndarray:
@@ -123,13 +134,17 @@ def _place_rows(table: pd.DataFrame, timeline: Timeline, chosen: np.ndarray, int
     if (period := period_of(table)) is not None:
         ends = timeline.times(table.index + period) if interval is None else times + interval
         return _Rows(times, times, times, ends, chosen, float(np.median((ends - times)[chosen])))
+    interval = interval or _usual_gap(times[chosen])
+    return _Rows(times, times, times - _lengths(times, chosen, interval), times, chosen, interval)
+
+
+def _lengths(times: Array, chosen: np.ndarray, interval: float) -> Array:
+    """How long each row counts."""
     usual, gaps = _usual_gap(times[chosen]), np.diff(times, prepend=-np.inf)
-    interval = interval or usual
     adjacent = gaps < _ADJACENT * interval
     # A stated interval stands, unless it is the rough length of gaps that vary, as 30 days is of months.
     rough = interval < _ADJACENT * usual and not np.allclose(gaps[adjacent], usual)
-    lengths = np.where(adjacent & (rough or interval == usual), gaps, interval)
-    return _Rows(times, times, times - lengths, times, chosen, interval)
+    return np.where(adjacent & (rough or interval == usual), gaps, interval)
 
 
 def _usual_gap(times: Array) -> float:
@@ -166,7 +181,9 @@ def _series(quantity: Quantity, table: pd.DataFrame, timeline: Timeline, rows: _
             known & (ends >= _EARLY) & (times >= first - _ADJACENT * rows.interval) & (times <= last)
         )
         if not quantity.observed.is_plain:  # but not one that only repeats a report
-            totals = totals[rows.chosen[totals] | (times[totals] <= first - rows.interval / _ADJACENT)]
+            earlier = totals[times[totals] <= first - rows.interval / _ADJACENT]
+            nearest = earlier[np.argsort(np.abs(first - rows.interval - times[earlier]))[:1]]
+            totals = np.append(nearest, totals[rows.chosen[totals]])
         sound = _never_undercut(counts[totals])
         if not sound.all():
             fall = show_time(timeline.labels(times[totals[1:]][np.diff(counts[totals]) < 0])[0])

@@ -21,7 +21,9 @@ from epictrl.loop.observation import Observation
 from epictrl.loop.streams import Stream, read_stream
 from epictrl.model import Plant, symbol
 from epictrl.model.counting import Count, read_count
-from epictrl.model.names import NAME
+from epictrl.model.names import KEYWORDS, NAME, is_noise
+
+_LONGEST_NAME = 60
 
 
 class Observed(NamedTuple):
@@ -30,17 +32,19 @@ class Observed(NamedTuple):
     column: Any
     stream: Stream
     is_plain: bool
-
-    @property
-    def name(self) -> str:
-        """The column's, as an expression could read it."""
-        name = str(self.column)
-        return name if re.fullmatch(NAME, name) else re.sub(r"\W+|^(?=\d)", "_", name)
+    name: str
+    """The column's, as an expression could read it."""
 
     @property
     def unknown_fraction(self) -> str | None:
         """The name under which a fraction that is a range is estimated."""
-        return f"{self.name}_fraction" if isinstance(self.stream.fraction, tuple) else None
+        return suffixed(self.name, "_fraction") if isinstance(self.stream.fraction, tuple) else None
+
+
+def suffixed(name: str, suffix: str) -> str:
+    """An index stays last, as in beta_wander[0]."""
+    stem, bracket, index = name.partition("[")
+    return f"{stem}{suffix}{bracket}{index}"
 
 
 @dataclass(frozen=True)
@@ -85,6 +89,12 @@ class Series:
     rows: Array
     periods: bool = False
 
+    @property
+    def comparable_counts(self) -> Array:
+        """A running total's increments span any blanks, so they are scaled to the usual interval."""
+        is_total = self.quantity.kind == "cumulative"
+        return self.counts * self.interval / (self.ends - self.begins) if is_total else self.counts
+
     def part(self, chosen: np.ndarray) -> "Series":
         arrays = {name: getattr(self, name)[chosen] for name in ("begins", "ends", "counts", "rows")}
         return replace(self, **arrays)
@@ -100,8 +110,10 @@ class Series:
 
 def read_observe(observe: Any, plant: Plant, table: pd.DataFrame) -> list[Observed]:
     """From {expression: column}, {column: Stream}, or an `Observation` whose streams are named as the columns are."""
-    given = observe.streams or {} if isinstance(observe, Observation) else observe
-    if not hasattr(given, "items") or not all(isinstance(key, str | Stream) for key, _ in given.items()):
+    given = (observe.streams or {}) if isinstance(observe, Observation) else observe
+    if not hasattr(given, "items") or not all(
+        isinstance(key, str | Stream) or isinstance(value, Stream) for key, value in given.items()
+    ):
         raise InputError(
             "observe must map names to values, as in {'I': 'in_bed', 'new(S -> I)': 'cases'} or "
             f"{{'cases': Stream('new(S -> I)', delay=3)}}, not {shorten(observe)}."
@@ -121,10 +133,20 @@ def read_observe(observe: Any, plant: Plant, table: pd.DataFrame) -> list[Observ
             raise InputError(f"The column {column!r} holds text, not counts. Observe another one.")
         if any(column == earlier.column for earlier in found):
             raise InputError(f"The column {column!r} is observed twice. Keep one expression for it.")
-        found.append(Observed(column, stream, is_plain))
+        taken = {*plant.params, *plant.inputs, *(earlier.name for earlier in found)}
+        found.append(Observed(column, stream, is_plain, _free_name(column, taken)))
     if not found:
         raise InputError("observe is empty. Say what a column counts, as in {'I': 'in_bed'}.")
     return found
+
+
+def _free_name(column: Any, taken: Collection[str]) -> str:
+    name = str(column)[:_LONGEST_NAME]
+    if not re.fullmatch(NAME, name):
+        name = re.sub(r"\W+|^(?=\d|$)", "_", name)
+    while name in (*taken, *KEYWORDS, "t") or is_noise(name):
+        name = suffixed(name, "_count")
+    return name
 
 
 def read_quantity(observed: Observed, number: int, plant: Plant, extra: Collection[str], usual: Likelihood) -> Quantity:

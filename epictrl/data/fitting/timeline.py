@@ -38,11 +38,10 @@ _WEEK, _MONTH = re.compile(r"(\d{4})[- ]?[Ww](\d\d?)"), re.compile(r"\d{4}[-/]\d
 
 @dataclass(frozen=True)
 class Timeline:
-    """The plant's t = 0 on the table's index, one unit of its time there, and the period that each row names."""
+    """The plant's t = 0 on the table's index, and one unit of its time there."""
 
     origin: Any
     unit: Any
-    period: pd.DateOffset | None = None
 
     def times(self, index: pd.Index) -> Array:
         return np.asarray((index - self.origin) / self.unit, dtype=float)
@@ -60,14 +59,24 @@ class Timeline:
     def weekdays(self, times: Array, plant: Plant) -> np.ndarray:
         """Monday is 0. On a table of numbers t = 0 is a Monday, unless the plant has a calendar."""
         if isinstance(labels := self.labels(times), pd.DatetimeIndex):
-            return labels.day_of_week.to_numpy()  # type: ignore[no-any-return]
+            return labels.day_of_week.to_numpy()
         return (np.floor(times + 0.5).astype(int) + (plant.start_date.weekday() if plant.start_date else 0)) % 7
 
-    def following(self, time: float, interval: float, count: int) -> Array:
-        """The times of so many rows after the one at this time."""
-        if self.period is None:
-            return time + interval * np.arange(1.0, count + 1)
-        return self.times(pd.date_range(self.labels(np.array([time]))[0], periods=count + 1, freq=self.period)[1:])
+    def following(self, times: Array, interval: float, count: int) -> Array:
+        """The times of so many rows after these. Rows that are months apart keep their day of the month, or its end."""
+        labels, steps = self.labels(times), np.arange(1, count + 1)
+        months = self.in_months(interval)
+        if round(months) and abs(months - round(months)) < 0.1:
+            ahead = (round(months) * steps).tolist()
+            if labels.is_month_end.all():
+                return self.times(pd.DatetimeIndex([labels[-1] + pd.offsets.MonthEnd(each) for each in ahead]))
+            if labels.day.nunique() == 1:
+                return self.times(pd.DatetimeIndex([labels[-1] + pd.DateOffset(months=each) for each in ahead]))
+        return times[-1] + interval * steps
+
+    def in_months(self, length: float) -> float:
+        """0 on a table of numbers."""
+        return length * (self.unit / pd.Timedelta(days=_DAYS["month"])) if isinstance(self.unit, pd.Timedelta) else 0.0
 
 
 def origin_of(plant: Plant, table: pd.DataFrame, t0: Any, time_unit: str) -> Any:

@@ -15,7 +15,15 @@ from epictrl.data.fitting.drift.doubts import doubts_about_fit
 from epictrl.data.fitting.drift.exploration import Summit, explore
 from epictrl.data.fitting.drift.maximum import Search
 from epictrl.data.fitting.drift.prediction import Predictor
-from epictrl.data.fitting.posterior import FILTERS, Posterior, can_start, stepping_for, trials_at, with_estimated_names
+from epictrl.data.fitting.posterior import (
+    FILTERS,
+    Posterior,
+    can_start,
+    is_random,
+    stepping_for,
+    trials_at,
+    with_estimated_names,
+)
 from epictrl.data.fitting.problem import Problem
 from epictrl.data.fitting.result import Fit, fitted_plant
 from epictrl.data.fitting.series import Series
@@ -25,6 +33,7 @@ from epictrl.errors import InputError, warn
 from epictrl.loop.law import Array
 from epictrl.model import Plant
 from epictrl.model.evaluation import symbols_in
+from epictrl.simulation.layout import LANES
 
 if TYPE_CHECKING:
     from epictrl.plotting.fit_plots import Curve
@@ -133,8 +142,9 @@ class DriftFit(Fit):
         values = self._unknowns.values(self._draw(random.standard_normal((FILTERS, size)), np.ones(size, bool)))
         dispersions = np.tile(self._spread.best.dispersions, (FILTERS, 1))
         trials = trials_at(problem, values, dispersions, random.integers(2**62, size=FILTERS))
-        stepping = stepping_for(problem, np.array(list(self.params.values())), None, None)
-        return Posterior(problem, stepping, trials.part(can_start(problem, trials)), _PARTICLES)
+        stepping = stepping_for(problem, np.array(list(self.params.values())), None, None, accurate=True)
+        particles = _PARTICLES if is_random(problem) else LANES
+        return Posterior(problem, stepping, trials.part(can_start(problem, trials)), particles)
 
     def _curves(self) -> list[Curve]:
         from epictrl.plotting.fit_plots import Curve
@@ -143,9 +153,7 @@ class DriftFit(Fit):
         dense = [each if each.quantity.weekdays else _between_rows(each) for each in self._problem.series]
         means = Predictor(replace(self._problem, series=dense))(best.point[None])
         for series, fine, [mean], dispersion in zip(self._problem.series, dense, means, best.dispersions, strict=True):
-            quantity, counts = series.quantity, series.counts
-            if quantity.kind == "cumulative":
-                counts = counts * series.interval / (series.ends - series.begins)
+            quantity, counts = series.quantity, series.comparable_counts
             mean = quantity.likelihood.possible_mean(mean)
             law, observed = quantity.likelihood.distribution(mean, dispersion), pd.Series(counts, labels(series.rows))
             curves.append(

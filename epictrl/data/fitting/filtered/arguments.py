@@ -8,6 +8,8 @@ from epictrl.data.fitting.unknowns import read_guesses
 from epictrl.errors import unknown_name
 from epictrl.model import Plant, checks
 
+_POSITIVE = (0, None)
+
 
 class Plain(NamedTuple):
     """The same question, in the terms that both methods take."""
@@ -21,39 +23,44 @@ class Plain(NamedTuple):
 
 def in_plain_terms(plant: Plant, estimate: Any, bounds: Any, x0: Any, priors: Any, wander: Any) -> Plain:
     """A prior gives a guess and bounds. A parameter that wanders becomes a state, and its pace a new parameter."""
-    bounds = checks.mapping(bounds, "bounds", "{'beta': (0.1, 5)}")
-    paces = checks.mapping(wander, "wander", "{'beta': 0.05}") if hasattr(wander, "items") else None
-    paces = dict.fromkeys(checks.texts(wander, "wander"), FIRST_GUESS) if paces is None else paces
+    paces, own_bounds = _read_paces(wander), checks.mapping(bounds, "bounds", "{'beta': (0.1, 5)}")
     given = dict(estimate.items()) if hasattr(estimate, "items") else read_guesses(plant, estimate, x0)
     given |= {size_of(name): pace for name, pace in paces.items() if size_of(name) not in given}
-
     distributions = {name: each for name, each in given.items() if is_distribution(each)}
-    stated = {}
-    for name, each in (distributions | checks.mapping(priors, "priors", "{'beta': stats.uniform(0, 1)}")).items():
-        positive = name.endswith(DISPERSION) or name in (
-            *plant.compartments,
-            *plant.stages,
-            *paces,
-            *map(size_of, paces),
-        )
-        stated[name], given[name], bounds[name] = read_prior(
-            name, each, bounds.get(name, (0, None) if positive else None)
-        )
-        if name.endswith(DISPERSION) and name not in plant.params:
-            del given[name], bounds[name]
-    guesses = read_guesses(plant, given, x0)
-    if not paces:
-        return Plain(plant, guesses, bounds, x0, stated)
+    distributions |= checks.mapping(priors, "priors", "{'beta': stats.uniform(0, 1)}")
 
-    values = plant.params | guesses
-    for name in paces.keys() - values.keys():
-        raise unknown_name(name, values, "parameter", "wander")
-    starts = {name: values[name] for name in paces}
+    positive = {*plant.compartments, *plant.stages, *paces, *map(size_of, paces)}
+    stated, bounds = {}, dict(own_bounds)
+    for name, distribution in distributions.items():
+        is_dispersion = name.endswith(DISPERSION) and name not in plant.params
+        usual = _POSITIVE if is_dispersion or name in positive else None
+        stated[name], given[name], bounds[name] = read_prior(name, distribution, own_bounds.get(name, usual))
+        if is_dispersion:
+            del given[name], bounds[name]
+    plain = Plain(plant, read_guesses(plant, given, x0), bounds, x0, stated)
     # The range of a prior is that of the start alone.
-    limits = {name: (0, None) if name in stated else bounds.get(name, (0, None)) for name in paces}
-    ranges = {name: checks.interval(ends, f"the bounds of {name}") for name, ends in limits.items()}
-    bounds = {name: ends for name, ends in (ranges | bounds).items() if name in guesses or name not in paces}
+    ranges = {name: checks.interval(own_bounds.get(name, _POSITIVE), f"the bounds of {name}") for name in paces}
+    return _wandering(plain, ranges) if ranges else plain
+
+
+def _read_paces(wander: Any) -> dict[str, Any]:
+    if hasattr(wander, "items"):
+        return checks.mapping(wander, "wander", "{'beta': 0.05}")
+    return dict.fromkeys(checks.texts(wander, "wander"), FIRST_GUESS)
+
+
+def _wandering(plain: Plain, ranges: dict[str, tuple[float, float]]) -> Plain:
+    """Each name wanders within its range, from a start that is estimated or else is the plant's value."""
+    plant, guesses, x0 = plain.plant, plain.guesses, plain.x0
+    values = plant.params | guesses
+    if unknown := [name for name in ranges if name not in values]:
+        raise unknown_name(unknown[0], values, "parameter", "wander")
+    starts = {name: values[name] for name in ranges}
+    known_starts = {name: start for name, start in starts.items() if name not in guesses}
     if x0 is not None and not hasattr(x0, "items"):
         x0 = dict(zip(plant.states, plant.start(x0).tolist(), strict=True))
-    x0 = dict((x0 or {}).items()) | {name: start for name, start in starts.items() if name not in guesses}
-    return Plain(with_wandering(plant, starts, ranges), guesses, bounds, x0, stated)
+    return plain._replace(
+        plant=with_wandering(plant, starts, ranges),
+        bounds={name: ends for name, ends in (ranges | plain.bounds).items() if name not in known_starts},
+        x0=({} if x0 is None else dict(x0.items())) | known_starts,
+    )

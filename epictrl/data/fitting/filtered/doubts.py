@@ -30,9 +30,9 @@ def surprises(problem: Problem, predictions: Readings, dispersions: Array) -> li
     for series, means, dispersion in zip(problem.series, predictions.means, np.median(dispersions, 0), strict=True):
         likelihood, counts = series.quantity.likelihood, series.counts
         low, middle, high = np.nanquantile(np.concatenate(means), [0, 0.5, 1], axis=0)
-        kindest = np.clip(
-            counts, np.where(low > 0, low * low / np.maximum(middle, 1e-300), 2 * low - middle), 2 * high - middle
-        )
+        # Twice as far in the logarithm, where that keeps a mean positive.
+        lowest = np.where(low > 0, low * low / np.maximum(middle, 1e-300), 2 * low - middle)
+        kindest = np.clip(counts, lowest, 2 * high - middle)
         law = likelihood.distribution(likelihood.possible_mean(kindest), dispersion)
         found.append(np.minimum(law.cdf(counts), law.sf(counts - likelihood.counts_only)))
     return found
@@ -63,7 +63,8 @@ def doubts_about_predictions(problem: Problem, predictions: Readings, dispersion
             continue
         law = likelihood.distribution(likelihood.possible_mean(means), dispersions[:, number, None, None])
         ranks = np.nanmean(law.cdf(counts) + law.cdf(counts - likelihood.counts_only), axis=(0, 1)) / 2
-        if np.mean((residuals := special.ndtri(np.clip(ranks, 1e-4, 1 - 1e-4))) ** 2) > _HARMLESS:
+        residuals = special.ndtri(np.clip(ranks, 1e-4, 1 - 1e-4))
+        if np.mean(residuals**2) > _HARMLESS:
             notes += doubts_about_residuals(series, residuals, problem.timeline, mend)
     return notes
 
@@ -84,6 +85,8 @@ def doubts_about_filter(problem: Problem, chains: Chains, times: Array, effectiv
 def doubts_about_chains(names: Sequence[str], chains: Chains) -> list[str]:
     notes, points = [], chains.walkers.points
     r_hat, effective = diagnostics(points)
+    # Chains of a few draws are too short to show their own correlation.
+    effective = np.minimum(effective, chains.walkers.seeds.size)
     if (apart := ~(r_hat <= _MOST_R_HAT) | ~(effective >= _FEWEST_DRAWS)).any():
         notes.append(
             f"The chains disagree on {', '.join(np.array(names)[apart])} (R-hat up to {r_hat.max():.2f}, as few as "
@@ -91,12 +94,8 @@ def doubts_about_chains(names: Sequence[str], chains: Chains) -> list[str]:
             "or give a prior to what the counts leave open."
         )
     # A dispersion that is large only says that the counts are as even as they can be.
-    far = [
-        name
-        for name, z in zip(names, np.median(chains.pooled.points, axis=0), strict=True)
-        if abs(z) > _FAR_IN_THE_PRIOR
-    ]
-    if far := [name for name in far if not name.endswith(DISPERSION)]:
+    is_far = np.abs(np.median(chains.pooled.points, axis=0)) > _FAR_IN_THE_PRIOR
+    if far := [name for name in np.array(names)[is_far] if not name.endswith(DISPERSION)]:
         notes.append(
             f"The counts push {', '.join(far)} to the edge of what the guess, prior or bounds allow, so those may be "
             "holding the estimate back. Move or widen them."

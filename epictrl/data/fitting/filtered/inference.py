@@ -28,6 +28,7 @@ from epictrl.estimation.likelihoods import Exact
 from epictrl.estimation.particles.filter import Readings, Trials
 from epictrl.estimation.sampler import Sampler, Walkers
 from epictrl.loop.law import Array
+from epictrl.model import Plant, symbol
 from epictrl.simulation.layout import Integers
 
 _BUDGET = 3e10
@@ -80,9 +81,10 @@ def fit_by_filter(
 ) -> FilterFit:
     problem = with_estimated_names(problem)
     stepping = stepping_for(problem, problem.unknowns.guess, effort.dt, effort.threads)
-    problem = replace(problem, series=[_prepared(series, stepping) for series in problem.series])
+    problem = replace(problem, series=[_prepared(series, problem.plant, stepping) for series in problem.series])
     problem = with_weekdays(problem.without_impossible())
-    priors = Priors(problem, stated)
+    is_exact = stepping.method == "exact"
+    priors = Priors(problem, stated, whole_people=is_exact)
     target = _Likelihood(problem, priors, stepping)
     sampler = Sampler(len(priors.names), effort.seed, effort.particles, tell)
 
@@ -113,8 +115,9 @@ def fit_by_filter(
     ]
     thinned = _evenly(walkers, FILTERS)
     medians = np.median(priors.at(walkers.points)[0], axis=0)
+    plant = fitted_plant(problem.plant, problem.unknowns, problem.unknowns.coordinates(medians), whole_people=is_exact)
     return FilterFit(
-        fitted_plant(problem.plant, problem.unknowns, problem.unknowns.coordinates(medians)),
+        plant,
         likelihood,
         level,
         tuple(notes),
@@ -127,11 +130,12 @@ def fit_by_filter(
     )
 
 
-def _prepared(series: Series, stepping: Stepping) -> Series:
+def _prepared(series: Series, plant: Plant, stepping: Stepping) -> Series:
     """A stream with no error is exact where it can be: among whole people, all of whom it counts."""
-    observed = series.quantity.observed
+    observed, count = series.quantity.observed, series.quantity.count
     is_whole = stepping.method == "exact" and (series.counts == np.round(series.counts)).all()
-    is_sum = all(part.is_Symbol for part in series.quantity.count.expression.as_ordered_terms())
+    people = {*map(symbol, plant.compartments), *(name for name, each in count.tallies.items() if each.rate is None)}
+    is_sum = people.issuperset(count.expression.as_ordered_terms())
     if is_whole and is_sum and not (observed.is_plain or observed.stream.is_random or observed.stream.weekdays):
         series = replace(series, quantity=replace(series.quantity, likelihood=Exact()))
     return series.apart()

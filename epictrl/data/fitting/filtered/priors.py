@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,14 +22,19 @@ _LOG_SPREAD, _LOG_SPREAD_OF_A_START = 1.5, 2.3
 
 @dataclass(frozen=True)
 class Prior:
-    """A SciPy distribution, within the stretch of its distribution function from `low` to `high`."""
+    """A SciPy distribution, within the stretch of its distribution function from `low` to `high`.
+
+    Its values are rounded if they are `whole` people.
+    """
 
     distribution: Any
     low: float = 0.0
     high: float = 1.0
+    whole: bool = False
 
     def at(self, normals: Array) -> Array:
-        return np.interp(normals, _NORMALS, self._quantiles)
+        values = np.interp(normals, _NORMALS, self._quantiles)
+        return np.round(values) if self.whole else values
 
     @functools.cached_property
     def _quantiles(self) -> Array:
@@ -51,7 +56,8 @@ def read_prior(name: str, given: Any, bounds: Any) -> tuple[Prior, float, tuple[
     low, high = checks.interval(bounds or (None, None), f"the bounds of {name}")
     try:
         first, last = map(float, given.support())
-        prior = Prior(given, *map(float, given.cdf([np.nextafter(low, -np.inf), high])))
+        below, up_to = map(float, given.cdf([np.nextafter(low, -np.inf), high]))
+        prior = Prior(given, below, up_to)
         median = prior.at(np.zeros(1)).item()
     except (TypeError, ValueError, AttributeError) as error:
         raise InputError(
@@ -67,20 +73,23 @@ def read_prior(name: str, given: Any, bounds: Any) -> tuple[Prior, float, tuple[
 class Priors:
     """The coordinates are the unknowns, and then the dispersions that are not fixed."""
 
-    def __init__(self, problem: Problem, stated: Mapping[str, Prior]) -> None:
+    def __init__(self, problem: Problem, stated: Mapping[str, Prior], *, whole_people: bool) -> None:
         unknowns, people = problem.unknowns, {*problem.plant.compartments, *problem.plant.stages}
-        self._unknowns = [
-            stated.get(name) or _default(guess, low, high, name in people)
-            for name, guess, low, high in zip(unknowns.names, unknowns.guess, unknowns.low, unknowns.high, strict=True)
-        ]
+        self._unknowns = []
+        for name, guess, low, high in zip(unknowns.names, unknowns.guess, unknowns.low, unknowns.high, strict=True):
+            prior = stated.get(name) or _default(guess, low, high, name in people)
+            self._unknowns.append(replace(prior, whole=whole_people and name in people))
         self._dispersions: list[Prior | float] = []
         self.names = list(unknowns.names)
         for series in problem.series:
             likelihood, name = series.quantity.likelihood, series.quantity.observed.name + DISPERSION
             self._dispersions.append(likelihood.fixed or stated.get(name) or Prior(likelihood.prior(series.counts)))
-            self.names += [] if likelihood.fixed else [name]
-        for name in stated.keys() - set(self.names):
-            raise unknown_name(name, self.names, "estimated value", "priors")
+            if not likelihood.fixed:
+                if name in self.names:
+                    raise InputError(f"{name} is needed for the dispersion of that column. Rename the parameter.")
+                self.names.append(name)
+        if unknown := [name for name in stated if name not in self.names]:
+            raise unknown_name(unknown[0], self.names, "estimated value", "priors")
 
     def at(self, points: Array) -> tuple[Array, Array]:
         """The unknowns and each series' dispersion, for points in rows."""

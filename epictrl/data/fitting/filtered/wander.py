@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Mapping
 
+from epictrl.data.fitting.series import suffixed
 from epictrl.errors import InputError, unknown_name
 from epictrl.model import Plant
 from epictrl.model.rewriting import rebuilt
@@ -13,9 +14,8 @@ FIRST_GUESS = 0.05
 
 
 def size_of(name: str) -> str:
-    """The parameter that says how fast this one wanders: beta_wander, or beta_wander[0] for beta[0]."""
-    stem, bracket, index = name.partition("[")
-    return f"{stem}_wander{bracket}{index}"
+    """The parameter that says how fast this one wanders."""
+    return suffixed(name, "_wander")
 
 
 def with_wandering(plant: Plant, starts: Mapping[str, float], bounds: Mapping[str, tuple[float, float]]) -> Plant:

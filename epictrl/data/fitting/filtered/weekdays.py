@@ -11,6 +11,7 @@ from epictrl.data.fitting.series import Series
 
 _CHANCE = 1e-3
 _FEWEST_OF_EACH_DAY = 2
+_LEAST_FACTOR = 0.01
 
 
 def with_weekdays(problem: Problem) -> Problem:
@@ -32,6 +33,7 @@ def _with_pattern(series: Series, problem: Problem) -> Series:
     groups = [ratios[(weekdays == day) & np.isfinite(ratios)] for day in range(7)]
     if min(map(len, groups)) < _FEWEST_OF_EACH_DAY or not stats.f_oneway(*groups).pvalue < _CHANCE:
         return series
-    # No day's factor is 0, or one count on such a day would be impossible.
-    factors = np.maximum([np.mean(group) for group in groups], 0.01)
+    # A factor of 0 would make any count impossible, so it is only for a day that has never had one.
+    floors = [_LEAST_FACTOR * single.counts[weekdays == day].any() for day in range(7)]
+    factors = np.maximum([np.mean(group) for group in groups], floors)
     return replace(series, quantity=replace(quantity, weekdays=tuple((factors / factors.mean()).tolist())))

@@ -70,8 +70,8 @@ class Nowcast(Outset):
 
         courses, labels = self._courses, self.plant.labels
         names = checks.texts(states, "states") or self.plant.typed_states[:_MOST_PANELS]
-        for name in set(names) - courses.keys():
-            raise unknown_name(name, courses, "state", "states")
+        if unknown := [name for name in names if name not in courses]:
+            raise unknown_name(unknown[0], courses, "state", "states")
         fans = [Fan(labels.get(name, name), self.labels, courses[name]) for name in names]
         return plot_fans(fans, self.date, self.level, ax, columns=2 if len(fans) > 3 else 1, log=log)
 
@@ -82,13 +82,19 @@ class Nowcast(Outset):
 
 def nowcast_of(posterior: Posterior, plant: Plant, level: float) -> Nowcast:
     """`plant` is the fitted one."""
-    problem, dt = posterior.problem, posterior.stepping.dt
-    # About daily, and on the steps, so that the particles are those that the fit had.
-    spacing = np.clip(1, problem.today / _MOST_TIMES, problem.today / _FEWEST_TIMES)
-    spacing = dt * round(spacing / dt) if dt < spacing else spacing if posterior.stepping.method == "exact" else dt
-    times = np.append(np.arange(math.ceil(problem.today / spacing - 1e-6)) * spacing, problem.today)
+    problem, times = posterior.problem, _times_of(posterior)
     running, found = posterior.courses(problem.series, times)
     paths = {name: found.paths[name][:, running.stops_of(times)] for name in (*plant.readable, *plant.inputs)}
     params = {name: found.paths[name] for name in posterior.params if name in plant.params}
     labels = problem.timeline.labels(times)
     return Nowcast(plant, times, paths, params, labels[-1], level, labels)
+
+
+def _times_of(posterior: Posterior) -> Array:
+    """About daily, up to today. They lie on the steps, so that the particles are those that the fit had."""
+    today, dt = posterior.problem.today, posterior.stepping.dt
+    spacing = np.clip(1, today / _MOST_TIMES, today / _FEWEST_TIMES)
+    # The exact method makes the same jumps wherever it stops.
+    if spacing > dt or posterior.stepping.method != "exact":
+        spacing = dt * max(round(spacing / dt), 1)
+    return np.append(np.arange(math.ceil(today / spacing - 1e-6)) * spacing, today)
