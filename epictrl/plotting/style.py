@@ -23,13 +23,15 @@ if TYPE_CHECKING:
 # Okabe and Ito's palette for colour-blind readers, less the yellow that fades on white.
 BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
 ORANGE, SKY, BLACK, GREY = "#E69F00", "#56B4E9", "#000000", "#7F7F7F"
-PALETTE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, BLACK, SKY)
+# Three dark ones of Tol's muted palette follow, for longer comparisons.
+WINE, OLIVE, INDIGO = "#882255", "#999933", "#332288"
+PALETTE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, BLACK, SKY, WINE, OLIVE, INDIGO)
 STATUS_COLOURS = {"certified": BLUE, "refuted": VERMILION, "inconclusive": "#BBBBBB"}
 COLOUR_MAP = "viridis"
 BAND_ALPHA = 0.18
 
 _DASHES = ("-", (0, (5, 1.5)), (0, (4, 1.2, 1, 1.2)), (0, (1.2, 1.2)))
-_MARKERS = "osD^vPX"
+_MARKERS = "osD^vPX<>h"
 _LONGEST_LABEL, _LONGEST_LINE = 80, 30
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
