@@ -1,11 +1,12 @@
 """Any state feedback, acting on a filter's estimate."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
 from epictrl.controllers.base import Controller, controller_from_dict
+from epictrl.controllers.steps import in_two_steps
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.estimation.kalman import KalmanFilter
 from epictrl.loop.law import Array, Law
@@ -13,7 +14,8 @@ from epictrl.loop.observation import Observation
 from epictrl.loop.prior import Prior
 from epictrl.loop.streams import Stream
 from epictrl.model import Feature, Plant, checks, symbol
-from epictrl.model.plant import check_plant
+from epictrl.model.calendar import Moment
+from epictrl.model.plant import Start, check_plant
 
 _WANDER = 0.02
 _PARAMETER_SPREAD = 0.3
@@ -26,6 +28,14 @@ class _Predictive(Protocol):
 
     def law_on_estimates(self, model: Plant, tracked: Sequence[str]) -> Law:
         """Its callback is given the states and the tracked parameters, and then the standard deviation of each."""
+
+
+@runtime_checkable
+class _Pending(Protocol):
+    """A controller that is yet to be designed, as `Design` is."""
+
+    def check(self, plant: Plant, simulation: Mapping[str, Any]) -> None: ...
+    def build(self, plant: Plant, simulation: Mapping[str, Any]) -> Controller: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,6 +66,8 @@ class Estimated(Controller):
 
     def __post_init__(self) -> None:
         inner: Any = controller_from_dict(self.controller) if isinstance(self.controller, Mapping) else self.controller
+        if isinstance(inner, _Pending):
+            raise InputError("This controller is yet to be designed. Write Design(Estimated, controller=Design(...)).")
         if not isinstance(inner, Controller) or isinstance(inner, Estimated):
             raise InputError(f"Estimated wraps one controller of the state, such as MPC(...), not {shorten(inner)}.")
         model = Plant(**self.model) if isinstance(self.model, Mapping) else self.model
@@ -68,6 +80,38 @@ class Estimated(Controller):
             spread=_deviations(self.spread, "spread"),
             doubt=None if self.doubt is None else checks.non_negative(self.doubt, "doubt"),
         )
+
+    @classmethod
+    @in_two_steps
+    def design(
+        cls,
+        plant: Plant,
+        controller: _Pending | Controller,
+        x0: Start | None = None,
+        t_final: Moment | None = None,
+        *,
+        model: Plant | None = None,
+        track: Sequence[str] | Mapping[str, float] | None = None,
+        spread: Mapping[str, float] | None = None,
+        doubt: float | None = None,
+    ) -> Callable[[], "Estimated"]:
+        """Design a controller for the plant that the filter believes in, and give it the filter's estimates.
+
+        Args:
+            controller: A `Design`; in a study file, the table of a controller that is to be designed.
+            x0, t_final: For that design, unless it has its own. A `model` that has a start keeps it.
+
+        Returns:
+            The designed controller in its filter, which takes the other arguments.
+        """
+        if not isinstance(controller, _Pending):
+            ready = cls(controller, model, track, spread, doubt)
+            return lambda: ready
+        empty = cls(Controller(), model, track, spread, doubt)
+        believed = empty._model_of(check_plant(plant), plant.start(x0))
+        empty._spread(believed, dict.fromkeys(empty.track or (), _WANDER))
+        controller.check(believed, {"t_final": t_final})
+        return lambda: empty.replace(controller=controller.build(believed, {"t_final": t_final}))
 
     def law(self, plant: Plant) -> Law:
         """The law where every state is reported exactly."""

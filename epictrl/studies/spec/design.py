@@ -9,7 +9,7 @@ from epictrl.controllers.steps import first_step
 from epictrl.errors import DesignError, InputError, SimulationError, shorten
 from epictrl.model import Plant
 from epictrl.model.calendar import is_date
-from epictrl.studies.spec.arguments import check_call, parameters
+from epictrl.studies.spec.arguments import check_call, located, parameters
 from epictrl.studies.spec.dates import dates_as_text, end_of
 
 NO_CONTROL = "none"
@@ -46,7 +46,7 @@ class Design:
 
     def _arguments_for(self, plant: Plant, simulation: Mapping[str, Any] | None) -> dict[str, Any]:
         """With the date of the end as a time, so that no design need know the calendar."""
-        arguments = self.completed(simulation or {}).arguments
+        arguments = _with_inner_strategy(self.kind, self.completed(simulation or {}).arguments)
         return arguments | {"t_final": end_of(arguments, plant)} if is_date(arguments.get("t_final")) else arguments
 
     def check(self, plant: Plant, simulation: Mapping[str, Any] | None = None) -> None:
@@ -81,7 +81,7 @@ def make_strategy(typed: object, arguments: Mapping[str, Any]) -> Strategy:
         return None
     name = str(typed).removesuffix(".design")
     kind: Any = controller_type(name, also_known=[NO_CONTROL])
-    if name != typed:
+    if name != typed or isinstance(_with_inner_strategy(kind, arguments).get("controller"), Design):
         return Design(kind, **arguments)
     try:
         check_call(kind, arguments, name)
@@ -95,6 +95,16 @@ def make_strategy(typed: object, arguments: Mapping[str, Any]) -> Strategy:
                 raise mismatch from None
             raise
     return kind(**arguments)
+
+
+def _with_inner_strategy(kind: type, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """`Estimated` wraps a controller, whose table may stand for a design too. A `Design` keeps it as a table, so that
+    a sweep can set its entries."""
+    if type_name(kind) != "Estimated" or not isinstance(table := arguments.get("controller"), Mapping):
+        return dict(arguments)
+    keys = dict(table)
+    with located("controller"):
+        return {**arguments, "controller": make_strategy(keys.pop("type", None), keys)}
 
 
 def _misfit(function: Any, arguments: Mapping[str, Any]) -> tuple[int, int]:
