@@ -40,12 +40,15 @@ class Yardstick:
     policy: "OptimalFeedback"
 
     @classmethod
-    def among(cls, controllers: Mapping[str, Controller | None], plant: Plant) -> "Yardstick | None":
-        """The first policy sets the cost. Of those that share it, the cheapest is the best."""
+    def among(
+        cls, controllers: Mapping[str, Controller | None], plant: Plant, settings: Mapping[str, Any]
+    ) -> "Yardstick | None":
+        """The first policy sets the cost. Of those that share it, the best is the cheapest that was designed for this
+        study's problem: one with a shorter horizon or a milder start is cheaper only on paper."""
         found = [cls(name, cast("OptimalFeedback", x)) for name, x in controllers.items() if is_policy(x)]
         found = [each for each in found if each._is_measurable_on(plant)]
         alike = [each for each in found if each.policy.objective == found[0].policy.objective]
-        return min(alike, key=lambda each: (each.policy.plant != plant, each.policy.cost), default=None)
+        return min(alike, key=lambda each: (len(each._other_problem(plant, settings)), each.policy.cost), default=None)
 
     def _is_measurable_on(self, plant: Plant) -> bool:
         try:
@@ -86,7 +89,7 @@ class Yardstick:
     ) -> dict[str, str]:
         """The columns that say what a row is measured against, and what makes that uneven."""
         if controller == self.policy:
-            notes = self._why_not_best(plant, settings)
+            notes = [*self._doubts(metrics), *self._other_problem(plant, settings)]
         else:
             law = Law() if controller is None else law_in(plant, controller, settings)
             notes = [self._timing(plant, law), self._inputs(metrics), self._breaches(metrics, confidence)]
@@ -124,7 +127,12 @@ class Yardstick:
             return "it passes the capacity that the best must keep"
         return f"it passes the capacity on {share:.1%} of the paths, and the best may on {100 * objective.risk:g}%"
 
-    def _why_not_best(self, plant: Plant, settings: Mapping[str, Any]) -> list[str]:
+    def _doubts(self, metrics: Metrics) -> list[str]:
+        share = self.policy.share_off_grid(metrics)
+        reasons = {"it has not converged": self.policy.doubts, f"it leaves its grid on {share:.0%} of the paths": share}
+        return [reason for reason, holds in reasons.items() if holds]
+
+    def _other_problem(self, plant: Plant, settings: Mapping[str, Any]) -> list[str]:
         """How the study differs from the problem that the policy solved."""
         policy, seen, t_final = self.policy, settings.get("observation"), _end(settings, plant)
         designed, run = (
@@ -133,7 +141,6 @@ class Yardstick:
         same_start = designed.pop("x0", None) == run.pop("x0", None)
         is_endless = math.isinf(policy.t_final) and policy.objective.discount * t_final >= math.log(100)
         reasons = {
-            "it has not converged": not policy.converged,
             "it was designed for another plant": designed != run,
             "it was designed for another start": not same_start,
             "it was designed for another horizon": not (is_endless or math.isclose(policy.t_final, t_final)),

@@ -76,6 +76,14 @@ def test_strong_noise_on_an_endemic_disease():
     assert policy.cost == pytest.approx(2.877, rel=0.01)
 
 
+def test_a_continuous_policy_needs_no_far_shorter_step_than_its_plant():
+    plant = ec.plants.LogisticSI()
+    policy = design(plant, "I^2 + u^2", t_final=20, tolerance=0.01, paths=500)
+    run = ec.simulate(plant, policy, t_final=20, paths=500, integrals={"cost": "I^2 + u^2"})
+    assert run.dt >= 0.01
+    assert run.metrics.cost.mean() == pytest.approx(0.088, abs=4 * run.metrics.cost.sem())
+
+
 def linear(noise="x*dW", x0=1, **more):
     return ec.Plant(equations={"x": f"a*x + u + {noise}"}, params={"a": 0.5}, inputs=["u"], x0=[x0], **more)
 
@@ -103,6 +111,8 @@ def test_each_regime_has_the_gain_of_the_coupled_riccati_equations():
     policy = design(plant, "x^2 + u^2", t_final=3, paths=4000, tolerance=0.01)
     assert policy.inputs_at({"x": 0.5, "regime": [0, 1]})["u"] == pytest.approx(-0.5 * p, rel=0.06)
     assert policy.cost == pytest.approx(p[0], rel=0.02)
+    with pytest.raises(ec.InputError, match="regime must be a whole number from 0 to 1"):
+        policy.inputs_at({"x": 0.5, "regime": 2})
 
 
 def test_without_noise_it_matches_the_plan_with_seasons_a_campaign_two_inputs_and_a_tally():
@@ -213,6 +223,24 @@ def test_a_run_that_the_policy_was_not_made_for_is_flagged(best, options, compla
         ec.simulate(sir(), best, **{"t_final": 60, "paths": 10, **options})
 
 
+def test_a_question_beyond_the_table_is_flagged(best):
+    with pytest.warns(ec.EpictrlWarning, match="outside the policy's grid"):
+        best.inputs_at({"S": 990, "I": 10})
+    with pytest.warns(ec.EpictrlWarning, match="past the policy's horizon"):
+        best.inputs_at({"S": 0.9, "I": 0.1}, [3, 61])
+    with pytest.raises(ec.InputError, match="begins at t = 0"):
+        best.inputs_at({"S": 0.9, "I": 0.1}, -3)
+
+
+def test_a_later_start_is_flagged_only_where_the_plant_changes_with_time(best):
+    assert not ec.simulate(sir().later(5), best, t_final=6).warnings
+    plant = sir(events=[{"at": [7], "do": "S -> R: 0.2*S"}])
+    policy = design(plant, "u^2 + 5*I", t_final=9, period=3, tolerance=0.05, paths=100)
+    assert not ec.simulate(plant, policy, t_final=6).warnings
+    with pytest.warns(ec.EpictrlWarning, match="begins 5 later.*plant_from_today"):
+        ec.simulate(plant.later(5), policy, t_final=6)
+
+
 def test_another_conserved_total_is_flagged():
     plant = ec.Plant(["S -> I: (1 - u)*S*I", "I -> S: 0.4*I"], inputs={"u": (0, 1)}, infected=["I"], x0=[0.9, 0.1])
     policy = design(plant, "I + u^2", t_final=4, period=1)
@@ -246,6 +274,14 @@ def test_it_is_saved_and_loaded_whole(best, tmp_path):
         lambda saved: saved["policy"]["table"]["codes"].update(u="AAAA"),
         lambda saved: saved["policy"]["table"].update(regimes=10**9),
         lambda saved: saved["policy"]["statement"].update(costs="u"),
+        lambda saved: saved["policy"]["statement"].update(levels=[0, 0.6]),
+        lambda saved: saved["policy"]["statement"].update(bounds={"u": [0, 0.3]}),
+        lambda saved: saved["policy"]["table"].update(period=7),
+        lambda saved: saved["policy"]["table"].update(stepped=["u"]),
+        lambda saved: saved["policy"]["table"]["axes"][0].__setitem__(0, "X"),
+        lambda saved: saved["policy"]["table"]["times"].__setitem__(0, 1),
+        lambda saved: saved["policy"].update(risk="low"),
+        lambda saved: saved["policy"].update(history={"change": 3}),
     ],
 )
 def test_a_damaged_file_is_refused_by_its_name(best, tmp_path, damage):
@@ -290,7 +326,7 @@ def test_a_large_plant_is_declined_with_a_pointer(groups):
         ({"t_final": None}, "horizon is missing"),
         ({"cost": "u + J"}, "Unknown.*'J'"),
         ({"levels": [0, 0.9]}, "leave the bounds"),
-        ({"levels": 3}, "levels must list"),
+        ({"levels": 3}, "levels must be a list"),
         ({"levels": {"v": [0]}}, "Unknown input 'v'"),
         ({"bounds": {"u": (0, 2)}}, "within the plant's own"),
         ({"period": 1e-6}, "limit of 20,000 decisions"),

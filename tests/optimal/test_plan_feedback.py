@@ -89,7 +89,8 @@ def test_a_plan_that_rests_on_a_kink_comes_close_to_the_best():
 def test_a_bang_bang_plan_moves_its_switches_and_keeps_its_budget_on_every_path():
     feedback = lockdown()
     assert feedback.plan_cost - feedback.cost > 10 * feedback.saving_error
-    run = ec.simulate(SIR, feedback, t_final=66, paths=300, seed=5, uncertain={"beta": (0.4, 0.7)})
+    with pytest.warns(ec.EpictrlWarning, match="past the plan's horizon of 60"):
+        run = ec.simulate(SIR, feedback, t_final=66, paths=300, seed=5, uncertain={"beta": (0.4, 0.7)})
     assert run.metrics.effort.max() == pytest.approx(6, rel=1e-9)
     assert len(set((run.inputs["u"] > 0.3).argmax(axis=1))) > 2
     assert not run.inputs["u"][:, run.time > 60.1].any()
@@ -155,6 +156,14 @@ def test_a_feedback_that_does_not_beat_its_plan_is_flagged():
         feedback = lockdown().plan.with_feedback(period=30, paths=32)
     assert feedback.cost > feedback.plan_cost
     assert "does NOT beat" in feedback.summary()
+    table = ec.compare(SIR, {"poor": feedback, "sound": lockdown()}, t_final=60, paths=4, certify=False).table
+    assert "does NOT beat" in table.warnings["poor"]
+    assert not table.warnings["sound"]
+
+
+def test_a_run_that_begins_later_than_the_plan_is_flagged():
+    with pytest.warns(ec.EpictrlWarning, match="begins 10 later.*plant_from_today"):
+        ec.simulate(SIR.later(10), lockdown(), t_final=30)
 
 
 def test_it_acts_on_an_estimate():

@@ -70,6 +70,18 @@ def test_a_policy_that_solved_another_problem_is_marked(best):
     assert [words in note for words in ("another plant", "another horizon", "reports", "start")] == [1, 1, 1, 0]
 
 
+def test_the_best_is_the_policy_for_this_horizon_and_not_one_that_is_cheaper_on_paper(best):
+    short = ec.OptimalFeedback.design(PLANT, t_final=2, **PROBLEM)
+    short = short.replace(cost=best.cost / 2)
+    table = ec.compare(PLANT, {"short": short, "best": best}, certify=False, **RUN).table
+    assert set(table.excess_over) == {"best"}
+
+
+def test_a_best_that_leaves_its_grid_is_marked(best):
+    table = ec.compare(PLANT, {"best": best}, x0=[8, 2], certify=False, **RUN | {"paths": 10}).table
+    assert "it leaves its grid on 100% of the paths" in table.excess_note["best"]
+
+
 def test_a_strategy_that_breaks_the_capacity_is_marked():
     calm = ec.Plant(["S -> I: 0.5*S*I", "I -> S: (0.2 + u)*I"], inputs={"u": (0, 1)}, infected=["I"], x0=[0.8, 0.2])
     capped = ec.Design(ec.OptimalFeedback, cost="u^2", period=2, capacity=0.3, tolerance=0.02)

@@ -201,7 +201,7 @@ class Runner:
             own = min(each["own"] for each in chosen)
             dt = own if self._one_clock else tasks.common_step(chosen, self._periods_vary)
         settings = {**self.study.scoring.measuring(scenario.simulation), "dt": dt}
-        yardstick = Yardstick.among({name: controllers[name] for name in steps}, scenario.plant)
+        yardstick = Yardstick.among({name: controllers[name] for name in steps}, scenario.plant, settings)
         if yardstick:
             settings["integrals"] = {**settings.get("integrals", {}), **yardstick.integrals()}
         shared = self._key(scenario.plant, _affecting_numbers(settings), yardstick)

@@ -5,7 +5,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -19,6 +19,7 @@ from epictrl.controllers.optimal.feedback.limits import check_problem
 from epictrl.controllers.optimal.feedback.rule import SHAPES, Coordinates, Rule
 from epictrl.controllers.optimal.feedback.stages import count_samples, make_stages
 from epictrl.controllers.optimal.feedback.verdict import judge
+from epictrl.controllers.optimal.judging import why_out_of_step
 from epictrl.controllers.optimal.problem import Problem, read_statement
 from epictrl.controllers.steps import first_step, in_two_steps
 from epictrl.errors import InputError, shorten, unknown_name, warn
@@ -58,7 +59,8 @@ class PlanFeedback(Controller):
             The difference has the standard error `saving_error`.
         exceedance: The share of those paths that break a constraint on the states, or None if there is none.
         plan_exceedance: The same for the plain plan.
-        flags: What it falls short in, as the design warned. Empty if it beats the plan and keeps its limits.
+        flags: What it falls short in. Empty if it beats the plan and keeps its limits. The design warns of each, and
+            so does every simulation.
     """
 
     plan: Plan
@@ -86,7 +88,9 @@ class PlanFeedback(Controller):
         size = len(states) + len(plan.statement.get("budgets", ()))
         sizes = {"shifts": (size,), "offsets": (samples, inputs), "gains": (samples, inputs, size)}
         self._set(**{name: _read_table(getattr(self, name), name, shape) for name, shape in sizes.items()})
-        self._set(plan=plan, period=period, states=states, settings=self.settings, flags=tuple(self.flags))
+        self._set(
+            plan=plan, period=period, states=states, settings=self.settings, flags=checks.texts(self.flags, "flags")
+        )
 
     @classmethod
     @in_two_steps
@@ -200,7 +204,17 @@ class PlanFeedback(Controller):
             for name in names:
                 if name not in known:
                     raise unknown_name(name, known, kind, "the plan")
-        return self._law
+        return replace(self._law, review=functools.partial(self._review, plant))
+
+    def _review(self, plant: Plant, t_final: float, _paths: Mapping[str, Array]) -> list[str]:
+        """What a simulation must warn of."""
+        found = [*self.flags, *why_out_of_step("the plan", self.plan.plant, plant)]
+        if t_final > self.plan.t_final * (1 + 1e-9):
+            found.append(
+                f"The run goes on past the plan's horizon of {self.plan.t_final:g}, from where its feedback commands "
+                "0. Make the plan with this t_final."
+            )
+        return found
 
     def command(self, time: float, state: Start) -> dict[str, float]:
         """Each input that this state calls for at the last sample up to `time`.

@@ -11,6 +11,7 @@ from epictrl.controllers.optimal.expressions import Limit
 from epictrl.controllers.optimal.feedback.course import Course
 from epictrl.controllers.optimal.feedback.law import plain_law
 from epictrl.controllers.optimal.feedback.limits import Limits
+from epictrl.controllers.optimal.judging import standard_error
 from epictrl.errors import SimulationError, shorten
 from epictrl.loop.law import Array, Law
 from epictrl.model import TIME, Plant, evaluate, symbol
@@ -45,9 +46,9 @@ def judge(
     savings = plan.costs - feedback.costs
     figures = {
         "cost": feedback.costs.mean(),
-        "cost_error": _standard_error(feedback.costs),
+        "cost_error": standard_error(feedback.costs),
         "plan_cost": plan.costs.mean(),
-        "saving_error": _standard_error(savings) if np.isfinite(savings).all() else 0.0,
+        "saving_error": standard_error(savings) if np.isfinite(savings).all() else 0.0,
     }
     if trial.risky:
         figures |= {"exceedance": feedback.exceedance, "plan_exceedance": plan.exceedance}
@@ -113,7 +114,3 @@ class _Trial:
             broken |= excess > 0
         most_used = [float(metrics[_USED.format(k)].max()) for k in range(len(problem.budgets))]
         return _Scores(metrics[_COST] + terminal, float(broken.mean()), most_used)
-
-
-def _standard_error(values: Array) -> float:
-    return float(values.std(ddof=1) / math.sqrt(len(values)))

@@ -1,35 +1,19 @@
 """Which values an MPC's inputs may take, and what it costs to change them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
 
+from epictrl.controllers.optimal.levels import Levels, check_within
 from epictrl.controllers.optimal.problem import Problem
-from epictrl.errors import InputError, shorten, unknown_name
+from epictrl.errors import unknown_name
 from epictrl.model import checks
 
 MAX_LEVELS = 100
 
-Levels = Sequence[float] | Mapping[str, Sequence[float]]
 Prices = float | Mapping[str, float]
 _Setting = TypeVar("_Setting")
-
-
-def read_levels(levels: object) -> Levels | None:
-    if isinstance(levels, Mapping):
-        named = checks.mapping(levels, "levels", "{'u': [0, 0.5]}")
-        return {name: _sorted_levels(each, f"The levels of {name}") for name, each in named.items()} or None
-    return None if levels is None else _sorted_levels(levels, "levels")
-
-
-def _sorted_levels(levels: object, what: str) -> list[float]:
-    if isinstance(levels, str | Mapping) or not isinstance(levels, Iterable) or getattr(levels, "ndim", 1) != 1:
-        raise InputError(f"{what} must be a list of numbers, such as [0, 0.2, 0.55], not {shorten(levels)}.")
-    values = sorted({checks.finite(each, "A level") for each in levels})
-    if not 2 <= len(values) <= MAX_LEVELS:
-        raise InputError(f"{what} must hold from 2 to {MAX_LEVELS} different values to choose from, not {len(values)}.")
-    return values
 
 
 def read_prices(move_cost: object) -> Prices | None:
@@ -57,12 +41,7 @@ class Choices:
         for i, (name, own) in enumerate(zip(inputs, self.levels, strict=True)):
             if not own:
                 continue
-            if own[0] < self.lower[i] or own[-1] > self.upper[i]:
-                raise InputError(
-                    f"The levels {shorten(list(own))} leave the bounds ({self.lower[i]:g}, {self.upper[i]:g}) of "
-                    f"{name}. Change the one or the other; or name the inputs that take levels, as in "
-                    "levels={'u': [0, 0.5]}."
-                )
+            check_within(name, own, self.lower[i], self.upper[i])
             self.lower[i], self.upper[i], self.half[i] = own[0], own[-1], (own[0] + own[-1]) / 2
 
     @property

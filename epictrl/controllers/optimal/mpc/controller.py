@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, replace
 
 from epictrl.controllers.base import OMIT_DEFAULT, Controller
 from epictrl.controllers.function import sampled_law
-from epictrl.controllers.optimal.mpc.choices import Choices, Levels, Prices, read_levels, read_prices
+from epictrl.controllers.optimal.levels import Levels, read_levels
+from epictrl.controllers.optimal.mpc.choices import MAX_LEVELS, Choices, Prices, read_prices
 from epictrl.controllers.optimal.mpc.preparation import Preparation
 from epictrl.controllers.optimal.mpc.replanning import FLAGS
 from epictrl.controllers.optimal.problem import Problem, read_end, read_statement
@@ -82,7 +83,7 @@ class MPC(Controller):
         if self.risk is not None and not checks.chance(self.risk, "risk"):
             raise InputError("Under noise no margin gives a risk of 0. State a small one, such as 0.01.")
         self._set(
-            levels=read_levels(self.levels),
+            levels=read_levels(self.levels, 2, MAX_LEVELS),
             move_cost=read_prices(self.move_cost),
             risk=None if self.risk is None else checks.chance(self.risk, "risk"),
             margin=None if self.margin is None else checks.non_negative(self.margin, "margin"),

@@ -12,6 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epictrl.controllers.base import Controller, controller_from_dict, plain
+from epictrl.controllers.optimal.judging import why_out_of_step
+from epictrl.controllers.optimal.levels import Levels
 from epictrl.controllers.optimal.policy.objective import Objective
 from epictrl.controllers.optimal.policy.question import Question, read_question
 from epictrl.controllers.optimal.policy.reduction import Reduced
@@ -24,6 +26,7 @@ from epictrl.loop.law import Array, Law
 from epictrl.model import Plant, checks, evaluate, symbol
 from epictrl.model.calendar import Moment
 from epictrl.model.plant import Start
+from epictrl.model.regimes import REGIME
 from epictrl.writing import write_atomically
 
 if TYPE_CHECKING:
@@ -67,16 +70,21 @@ class OptimalFeedback(Controller):
     def __post_init__(self) -> None:
         plant = self.plant if isinstance(self.plant, Plant) else Plant(**checks.mapping(self.plant, "plant", "{...}"))
         stated = checks.mapping(plain(self.statement), "statement", "{'cost': 'I + u^2'}")
+        question = read_question(plant, **stated)
+        table = self.table if isinstance(self.table, PolicyTable) else PolicyTable.from_dict(self.table)
+        _check_belongs(table, question)
+        columns = checks.mapping(self.history, "history", "{'cost': [3.1]}")
         self._set(
-            plant=plant,
-            statement=read_question(plant, **stated).statement,
+            plant=question.plant,
+            statement=question.statement,
             settings=checks.mapping(self.settings, "settings", "{'tolerance': 0.01}"),
-            table=self.table if isinstance(self.table, PolicyTable) else PolicyTable.from_dict(self.table),
+            table=table,
             cost=checks.finite(self.cost, "cost"),
             cost_error=checks.non_negative(self.cost_error, "cost_error"),
             paths=checks.whole(self.paths, "paths"),
             doubts=checks.texts(self.doubts, "doubts"),
-            history=checks.mapping(self.history, "history", "{'cost': [3.1]}"),
+            risk=None if self.risk is None else checks.non_negative(self.risk, "risk"),
+            history={name: _read_column(column, name) for name, column in columns.items()},
         )
 
     @classmethod
@@ -88,7 +96,7 @@ class OptimalFeedback(Controller):
         x0: Start | None = None,
         t_final: Moment | None = None,
         period: float | None = None,
-        levels: Sequence[float] | Mapping[str, Sequence[float]] | None = None,
+        levels: Levels | None = None,
         terminal_cost: str | None = None,
         *,
         bounds: Mapping[str, Sequence[float | None]] | None = None,
@@ -175,23 +183,34 @@ class OptimalFeedback(Controller):
         return Reduced(Question(self.plant, self.statement))
 
     def law(self, plant: Plant) -> Law:
-        return replace(self.table.law(plant), review=self._review)
+        return replace(self.table.law(plant), review=functools.partial(self._review, plant))
 
-    def _review(self, t_final: float, paths: Mapping[str, Array]) -> list[str]:
+    def _review(self, plant: Plant, t_final: float, paths: Mapping[str, Array]) -> list[str]:
         """What a simulation must warn of."""
         found = list(self.doubts)
-        if (share := float(np.mean(paths[OFF_GRID] > 0))) > MANY_PATHS:
-            ranges = ", ".join(f"{x} from {nodes[0]:.3g} to {nodes[-1]:.3g}" for x, nodes in self.table.axes.items())
+        if share := self.share_off_grid(paths):
             found.append(
-                f"The policy leaves its grid ({ranges}) on {share:.0%} of the paths, and there acts as at the edge. "
-                "Design it for this plant and this start."
+                f"The policy leaves its grid ({self._ranges}) on {share:.0%} of the paths, and there acts as at the "
+                "edge. Design it for this plant and this start."
             )
         if t_final > self.t_final * (1 + 1e-9):
             found.append(
                 f"The run goes on past the policy's horizon of {self.t_final:g}, where it repeats its last decision "
                 "rule, which looks no further ahead. Design it with this t_final, or with a discount and none."
             )
+        if self._model.changes_with_time:
+            found += why_out_of_step("the policy", self.plant, plant)
         return found + self._other_totals(paths)
+
+    @staticmethod
+    def share_off_grid(metrics: Mapping[str, Array]) -> float:
+        """From a run's metrics, the share of its paths that leave the grid; or 0 if they are too few to matter."""
+        share = float(np.mean(metrics[OFF_GRID] > 0))
+        return share if share > MANY_PATHS else 0.0
+
+    @property
+    def _ranges(self) -> str:
+        return ", ".join(f"{x} from {nodes[0]:.3g} to {nodes[-1]:.3g}" for x, nodes in self.table.axes.items())
 
     def _other_totals(self, finals: Mapping[str, Array]) -> list[str]:
         """The policy reads only some states, and takes the others to follow from the totals of its own start."""
@@ -215,7 +234,8 @@ class OptimalFeedback(Controller):
             time: When. A sampled policy answers as at its last decision.
 
         Returns:
-            Each input's value, in the shape of the arrays.
+            Each input's value, in the shape of the arrays. Beyond the grid or the horizon it is that at the edge, and
+            comes with a warning.
         """
         given = checks.mapping(state, "state", "{'S': 0.9, 'I': 0.05}")
         for name in given.keys() - {*self.plant.readable}:
@@ -231,7 +251,16 @@ class OptimalFeedback(Controller):
             ) from None
         if np.isnan([*values, times]).any():
             raise InputError("The state or the time is NaN. Give numbers.")
-        return self.table.at(dict(zip(needed, values, strict=True)), times)
+        asked = dict(zip(needed, values, strict=True))
+        if (times < 0).any():
+            raise InputError(f"The policy begins at t = 0, so time cannot be {times.min():g}.")
+        if not np.isin(asked.get(REGIME, 0), range(regimes := self.table.shape[1])).all():
+            raise InputError(f"The regime must be a whole number from 0 to {regimes - 1}.")
+        if self.table.is_off_grid(asked).any():
+            warn(f"A state lies outside the policy's grid ({self._ranges}), so its inputs are those at the edge.")
+        if (times > self.t_final * (1 + 1e-9)).any():
+            warn(f"A time lies past the policy's horizon of {self.t_final:g}, so its inputs are those at the end.")
+        return self.table.at(asked, times)
 
     def plot(
         self,
@@ -308,3 +337,28 @@ class OptimalFeedback(Controller):
         settings = {name: value for name, value in self.settings.items() if usual.get(name) != value}
         listed = ", ".join(f"{name}={value!r}" for name, value in (plain(self.statement) | settings).items())
         return f"OptimalFeedback.design({self.plant!r}, {listed})"
+
+
+def _check_belongs(table: PolicyTable, question: Question) -> None:
+    """A table from a file may be that of another plant or problem."""
+    plant, bounds = question.plant, question.bounds
+    is_sound = (
+        table.codes.keys() == {*plant.inputs}
+        and table.axes.keys() <= {*plant.states}
+        and table.shape[1] == (len(plant.regimes) if plant.regimes else 1)
+        and question.period in (None, table.period)
+        and {*table.stepped} == question.levels.keys()
+        and all(bounds[name][0] <= each[0] and each[-1] <= bounds[name][1] for name, each in table.choices.items())
+        and all(np.array_equal(table.choices[name], levels) for name, levels in question.levels.items())
+    )
+    if not is_sound:
+        raise InputError(
+            "The policy's table does not fit its plant, bounds, levels or period. For other ones, make it anew with "
+            "OptimalFeedback.design."
+        )
+
+
+def _read_column(column: object, name: str) -> list[float]:
+    if not isinstance(column, list | tuple):
+        raise InputError(f"The history's {shorten(name)} must be a list of numbers, not {shorten(column)}.")
+    return [each if isinstance(each, int) else checks.finite(each, f"The history's {shorten(name)}") for each in column]

@@ -2,14 +2,15 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from epictrl.assurance.entry import read_capacity
+from epictrl.controllers.optimal.levels import Levels, check_within, read_levels
 from epictrl.controllers.optimal.policy.objective import Objective
 from epictrl.controllers.optimal.problem import read_end, read_statement
-from epictrl.errors import InputError, shorten, unknown_name
+from epictrl.errors import InputError, unknown_name
 from epictrl.model import Feature, Plant, checks, symbol
 from epictrl.model.calendar import Moment
 from epictrl.model.evaluation import symbols_in
@@ -89,8 +90,8 @@ def read_question(
         statement["discount"] = rate
     if period is not None:
         statement["period"] = checks.positive(period, "period")
-    if levels is not None:
-        statement["levels"] = _read_levels(levels, plant)
+    if allowed := read_levels(levels, 1, MOST_LEVELS):
+        statement["levels"] = _by_input(allowed, plant)
     if limits := read_capacity(plant, capacity):
         statement |= {"capacity": limits, "risk": checks.chance(risk, "risk")}
     if t_final is not None and not (isinstance(t_final, float) and t_final == math.inf):
@@ -103,22 +104,12 @@ def read_question(
     return question
 
 
-def _read_levels(levels: Any, plant: Plant) -> dict[str, list[float]]:
-    """A plain list is for every input."""
-    named = levels if isinstance(levels, Mapping) else dict.fromkeys(plant.inputs, levels)
-    found = {}
-    for name, values in named.items():
+def _by_input(levels: Levels, plant: Plant) -> dict[str, Sequence[float]]:
+    named = dict(levels) if isinstance(levels, Mapping) else dict.fromkeys(plant.inputs, levels)
+    for name in named:
         if name not in plant.inputs:
             raise unknown_name(name, plant.inputs, "input", "levels")
-        is_list = (
-            hasattr(values, "__len__") and not isinstance(values, str | Mapping) and getattr(values, "shape", 1) != ()
-        )
-        if not is_list or not 1 <= len(values) <= MOST_LEVELS:
-            raise InputError(
-                f"levels must list 1 to {MOST_LEVELS} values of {name}, as [0, 0.3, 0.6] does, not {shorten(values)}."
-            )
-        found[name] = sorted({checks.finite(each, f"Each of the levels of {name}") for each in values})
-    return found
+    return named
 
 
 def _check_horizon(question: Question) -> None:
@@ -149,11 +140,8 @@ def _check_inputs(question: Question) -> None:
                 f"The bounds of {name} must lie within the plant's own, ({least:g}, {most:g}). Narrow them, or widen "
                 "the plant's with plant.with_bounds(...)."
             )
-        if name in question.levels and not low <= question.levels[name][0] <= question.levels[name][-1] <= high:
-            raise InputError(
-                f"The levels {shorten(question.levels[name])} leave the bounds ({low:g}, {high:g}) of {name}. Change "
-                "the one or the other."
-            )
+        if name in question.levels:
+            check_within(name, question.levels[name], low, high)
     for event in plant.events:
         if sizing := [name for name in plant.inputs if symbol(name) in symbols_in(event.sizes)]:
             raise InputError(

@@ -62,7 +62,7 @@ class Reduced:
         columns = {name: [plant.diffusion[row, k] for row in rows] for k, name in enumerate(plant.noises)}
         self.noises = {name: column for name, column in columns.items() if not plant.vanish(column, ())}
         self.drift = [plant.drift[row] for row in rows]
-        if question.is_endless and (self.reads_time or any(event.is_timed for event in self.events)):
+        if question.is_endless and self.changes_with_time:
             raise InputError("An endless horizon needs a plant and a cost that do not change with time. Give t_final.")
 
     def _choose_coordinates(self) -> None:
@@ -100,6 +100,10 @@ class Reduced:
     @property
     def reads_time(self) -> bool:
         return TIME in symbols_in(self.expressions)
+
+    @property
+    def changes_with_time(self) -> bool:
+        return self.reads_time or any(event.is_timed for event in self.events)
 
     @property
     def random_events(self) -> list[Event]:

@@ -5,11 +5,12 @@ import functools
 import math
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 from epictrl.controllers.optimal.policy.backward import MOST_ENTRIES
 from epictrl.controllers.optimal.policy.menu import Codes
@@ -56,10 +57,9 @@ class PolicyTable:
         self._check_fits(plant)
         commands = self.commands()
         params, outside = self._strides, []
-        for name, nodes in self.axes.items():
+        for name, (least, most) in self._reach.items():
             low, high = law_symbol(f"least:{name}"), law_symbol(f"most:{name}")
-            slack = _SLACK * (nodes[-1] - nodes[0])
-            params |= {low: nodes[0] - slack, high: nodes[-1] + slack}
+            params |= {low: least, high: most}
             outside += [Above(low - symbol(name)), Above(symbol(name) - high)]
         off_grid = functools.reduce(Maximum, outside)
         shared: dict[str, Any] = {"params": params, "columns": self.columns, "tables": {_SLICE: self._slices}}
@@ -69,6 +69,14 @@ class PolicyTable:
         update = {output[name]: command for name, command in commands.items()} | {was_off: off_grid}
         held = dict.fromkeys(update, sp.S.Zero)
         return Law(output=output, held=held, update=update, period=self.period, averages={OFF_GRID: was_off}, **shared)
+
+    @property
+    def _reach(self) -> dict[str, tuple[float, float]]:
+        slacks = {name: _SLACK * (nodes[-1] - nodes[0]) for name, nodes in self.axes.items()}
+        return {name: (nodes[0] - slacks[name], nodes[-1] + slacks[name]) for name, nodes in self.axes.items()}
+
+    def is_off_grid(self, state: Mapping[str, Array]) -> NDArray[np.bool_]:
+        return np.any([(state[x] < least) | (state[x] > most) for x, (least, most) in self._reach.items()], axis=0)
 
     def commands(self) -> dict[str, sp.Expr]:
         """Each input, in the states, the regime and the number of the slice."""
@@ -104,6 +112,13 @@ class PolicyTable:
         return dict(
             zip(commands, evaluate(commands.values(), {**self.columns, **self._strides, **values}), strict=True)
         )
+
+    def thinned(self, gaps: Mapping[str, float]) -> "PolicyTable":
+        """Without the nodes that lie within its gap of the last one kept, along each axis."""
+        kept = {name: _spaced(nodes, gaps[name]) for name, nodes in self.axes.items()}
+        chosen: tuple[Any, ...] = (..., *np.ix_(*kept.values()))
+        axes = {name: nodes[kept[name]] for name, nodes in self.axes.items()}
+        return replace(self, axes=axes, codes={name: codes[chosen] for name, codes in self.codes.items()})
 
     def __getstate__(self) -> dict[str, Any]:
         # Compressed, it is a small share of the arrays.
@@ -148,7 +163,9 @@ class PolicyTable:
             if not codes or not axes or any(each.max() >= len(choices[name]) for name, each in codes.items()):
                 raise ValueError("a code stands for no value")
             period = None if data["period"] is None else float(data["period"])
-            return cls(times, period, axes, choices, codes, tuple(data["stepped"]))
+            if times[0] != 0 or not (period is None or 0 < period < math.inf):
+                raise ValueError("its clock is wrong")
+            return cls(times, period, axes, choices, codes, tuple(map(str, data["stepped"])))
         except (AttributeError, KeyError, OverflowError, TypeError, ValueError, zlib.error) as error:
             raise InputError(
                 f"The policy's table is damaged ({error}). Make policies with OptimalFeedback.design(plant, cost)."
@@ -170,6 +187,15 @@ def _blend(column: sp.Symbol, corner: sp.Expr, places: Sequence[tuple[sp.Expr, s
     (place, stride), *others = places
     low, high = _blend(column, corner, others), _blend(column, corner + stride, others)
     return low + (place - Floor(place)) * (high - low)
+
+
+def _spaced(nodes: Array, gap: float) -> list[int]:
+    """Both ends are kept."""
+    kept = [0]
+    for k in range(1, len(nodes) - 1):
+        if nodes[k] - nodes[kept[-1]] >= gap:
+            kept.append(k)
+    return [*kept, len(nodes) - 1]
 
 
 def _rising(values: Any) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epictrl.assurance.draws import own_seed
+from epictrl.controllers.optimal.judging import standard_error
 from epictrl.controllers.optimal.policy.objective import RUNNING
 from epictrl.controllers.optimal.policy.question import Question
 from epictrl.controllers.optimal.policy.table import OFF_GRID, PolicyTable
@@ -64,10 +65,6 @@ class Trial:
     def off_grid(self) -> float:
         """The share of the paths that ever leave the grid."""
         return float((self.run.metrics[OFF_GRID] > 0).mean())
-
-
-def standard_error(values: Array) -> float:
-    return float(values.std(ddof=1) / math.sqrt(len(values))) if len(values) > 1 else 0.0
 
 
 class Trials:

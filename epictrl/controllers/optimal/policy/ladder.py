@@ -19,10 +19,10 @@ from epictrl.model.regimes import REGIME
 from epictrl.simulation.run import Run
 
 FINER = 1.4
-"""Each level has this many times the nodes of the last, along each axis."""
+"""Each rung has this many times the nodes of the last, along each axis."""
 
 _MOST_BYTES, _MOST_LATTICE_NODES, _MOST_STEPS = 2**30, 300_000, 200_000
-# At the first level, by the number of coordinates: the nodes of an axis, and a continuous law's step times the rate.
+# At the first rung, by the number of coordinates: the nodes of an axis, and a continuous law's step times the rate.
 _NODES = {1: 64, 2: 32, 3: 18, 4: 11}
 _CONTINUOUS_STEP = {1: 0.15, 2: 0.4, 3: 0.8, 4: 1.0}
 # By the number of inputs that have a range: how many values of each are tried.
@@ -33,7 +33,7 @@ _JUMPS_IN_A_STEP = 0.4
 
 
 @dataclass(frozen=True, eq=False)
-class Level:
+class Rung:
     number: int
     chain: Grid | Lattice
     timeline: Timeline
@@ -72,27 +72,27 @@ class Ladder:
         if (steps := question.t_final / self._step(0, len(survey.spans))) > _MOST_STEPS:
             raise too_large(f"its horizon holds {steps:.2g} steps at the pace of its fastest rate")
 
-    def lattice(self) -> Level | None:
-        """The first level for a plant of a few whole people. None for any other."""
+    def lattice(self) -> Rung | None:
+        """The first rung for a plant of a few whole people. None for any other."""
         model, survey = self._model, self._survey
         if survey.method != "exact" or not set(model.states) <= set(model.plant.compartments):
             return None
         if math.prod(span.high + 1 for span in survey.spans) > _MOST_LATTICE_NODES:
             return None
-        level = self._on_lattice(0, survey.spans, survey.menu)
-        return level if isinstance(level.chain, Lattice) and level.chain.moves_whole_people else None
+        rung = self._on_lattice(0, survey.spans, survey.menu)
+        return rung if isinstance(rung.chain, Lattice) and rung.chain.moves_whole_people else None
 
-    def first_grid(self) -> Level:
+    def first_grid(self) -> Rung:
         spans, names = self._survey.spans, self._model.coordinates
         needs = [_first_need(span, self._survey.visited(name)) for span, name in zip(spans, names, strict=True)]
         return self._on_grid(0, spans, needs, self._survey.menu)
 
-    def suited_to(self, run: Run, solution: Solution, level: Level, number: int) -> Level:
-        """The level of this number that suits the paths of a solution at another."""
-        axes, visited = level.chain.axes, [run.states[name] for name in self._model.coordinates]
+    def suited_to(self, run: Run, solution: Solution, rung: Rung, number: int) -> Rung:
+        """The rung of this number that suits the paths of a solution at another."""
+        axes, visited = rung.chain.axes, [run.states[name] for name in self._model.coordinates]
         spans = [axis.span.holding(each) for axis, each in zip(axes, visited, strict=True)]
-        menu = Menu([lever.suited_to(run.inputs[lever.name]) for lever in level.chain.menu.levers])
-        if level.is_lattice:
+        menu = Menu([lever.suited_to(run.inputs[lever.name]) for lever in rung.chain.menu.levers])
+        if rung.is_lattice:
             return self._on_lattice(number, spans, menu)
         bends = self._bends_met(axes, run, solution)
         needs = list(map(Axis.need, axes, spans, visited, bends))
@@ -108,19 +108,19 @@ class Ladder:
         weights = np.exp(-self._question.objective.discount * run.time)
         return [axis.bends(tables, 2 + k)[met] * weights for k, axis in enumerate(axes)]
 
-    def _on_grid(self, number: int, spans: Sequence[Span], needs: Sequence[Array], menu: Menu) -> Level:
+    def _on_grid(self, number: int, spans: Sequence[Span], needs: Sequence[Array], menu: Menu) -> Rung:
         count = round(_NODES[len(spans)] * FINER**number)
         axes = [Axis.placed(span, count, need) for span, need in zip(spans, needs, strict=True)]
         discount, inner_step = self._question.objective.discount, _INNER_STEP / self._survey.rate
         grid = Grid(self._model, axes, self._finer(menu, number), discount, inner_step)
-        return Level(number, grid, Timeline(self._question, self._model, self._step(number, len(spans))))
+        return Rung(number, grid, Timeline(self._question, self._model, self._step(number, len(spans))))
 
-    def _on_lattice(self, number: int, spans: Sequence[Span], menu: Menu) -> Level:
+    def _on_lattice(self, number: int, spans: Sequence[Span], menu: Menu) -> Rung:
         question, model, is_continuous = self._question, self._model, self._question.period is None
         axes = [Axis.of_whole_numbers(span) for span in spans]
         chain = Lattice(model, axes, self._finer(menu, number), question.objective.discount, is_continuous)
         step = self._step(number, 1) if is_continuous or model.reads_time else question.t_final
-        return Level(number, chain, Timeline(question, model, step))
+        return Rung(number, chain, Timeline(question, model, step))
 
     def _refinement(self, number: int) -> float:
         """Of the steps and of the inputs. With many coordinates, the work is better spent on nodes."""
@@ -136,7 +136,7 @@ class Ladder:
             return min(_CONTINUOUS_STEP[dimensions] / survey.rate, question.t_final / 20) / finer
         if not self._model.plant.is_noisy:
             return _STEP_WITHOUT_NOISE / survey.rate
-        # Each level takes more steps than the last, or their error would not show.
+        # Each rung takes more steps than the last, or their error would not show.
         period = min(question.period, question.t_final)
         in_a_period = period * max(survey.rate / _SAMPLED_STEP, survey.jump_rate / _JUMPS_IN_A_STEP)
         more = number if in_a_period > 0.25 else 0
