@@ -57,13 +57,13 @@ def with_epictrl(counts, size):
 
     import epictrl as ec
     from epictrl.data.fitting.posterior import Stepping, filter_for, trials_at
-    from epictrl.data.fitting.problem import Choice, read_problem
+    from epictrl.data.fitting.problem import TableChoice, read_problem
     from epictrl.estimation.likelihoods import NegativeBinomial
 
     flows = ["S -> E: (beta + sigma*dW)*S*I/N", "E -> I: alpha*E", "I -> R: gamma*I"]
     plant = ec.Plant(flows, params=PARAMS, infected=["E", "I"], x0=START)
     table = pd.DataFrame({"cases": counts}, range(1, DAYS + 1))
-    choice = Choice({f"{FRACTION}*new(E -> I)": "cases"}, NegativeBinomial(K), 0, None, None, "day", None)
+    choice = TableChoice({f"{FRACTION}*new(E -> I)": "cases"}, NegativeBinomial(K), 0, None, None, "day", None)
     # As in a fit, each filter has parameters of its own.
     problem = read_problem(plant, table, choice, ["beta", "sigma"], None, None, None)
     running, random = filter_for(problem, Stepping("euler", DT, CORES), np.empty(0)), np.random.default_rng(0)

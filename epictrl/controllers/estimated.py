@@ -9,9 +9,9 @@ from epictrl.controllers.base import Controller, controller_from_dict
 from epictrl.controllers.steps import in_two_steps
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.estimation.kalman import KalmanFilter
+from epictrl.loop.known_past import KnownPast
 from epictrl.loop.law import Array, Law
 from epictrl.loop.observation import Observation
-from epictrl.loop.prior import Prior
 from epictrl.loop.streams import Stream
 from epictrl.model import Feature, Plant, checks, symbol
 from epictrl.model.calendar import Moment
@@ -117,9 +117,11 @@ class Estimated(Controller):
         """The law where every state is reported exactly."""
         return self.law_under(plant, Observation(), None)[0]
 
-    def law_under(self, plant: Plant, observation: Observation, start: Array | Prior | None) -> tuple[Law, Observation]:
+    def law_under(
+        self, plant: Plant, observation: Observation, start: Array | KnownPast | None
+    ) -> tuple[Law, Observation]:
         """The law, and the observation as the streams that it reads. `start` is the run's nominal one, or its draws."""
-        prior, start = (start, None) if isinstance(start, Prior) else (None, start)
+        prior, start = (start, None) if isinstance(start, KnownPast) else (None, start)
         model = self._model_of(plant, start)
         wander = dict(self.track or {})  # type: ignore[arg-type]
         spread = self._spread(model, wander)

@@ -19,8 +19,8 @@ import numpy as np
 import sympy as sp
 
 from epictrl.errors import InputError
+from epictrl.loop.known_past import KnownPast
 from epictrl.loop.law import Array, Jump, law_symbol
-from epictrl.loop.prior import Prior
 from epictrl.loop.streams import Stream
 from epictrl.model import Plant, symbol
 from epictrl.model.calculus import gradient
@@ -52,7 +52,7 @@ class KalmanFilter:
         wander: Mapping[str, float],
         spread: Mapping[str, float],
         doubt: float,
-        prior: Prior | None = None,
+        prior: KnownPast | None = None,
         stated: Collection[str] = (),
     ) -> None:
         """The streams are published by `calendar`. `wander` names the tracked parameters, and `spread` has the
@@ -135,7 +135,7 @@ class KalmanFilter:
             starts[self._covariance(variable, variable)] = self._number(f"variance:{name}", (deviation / scale) ** 2)
         return starts
 
-    def _draws_of(self, prior: Prior) -> dict[sp.Symbol, Array]:
+    def _draws_of(self, prior: KnownPast) -> dict[sp.Symbol, Array]:
         """Of the variables that the prior knows."""
         model, drawn = self._model, prior.drawn
         states = {name: drawn[name] for name in model.states if name in drawn}

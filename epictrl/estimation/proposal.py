@@ -54,4 +54,4 @@ class Proposal:
 
     def _distances(self, points: Array) -> Array:
         """Squared, from the centre, in standard deviations."""
-        return np.sum(np.linalg.solve(self._root, (points - self._centre).T) ** 2, axis=0)  # type: ignore[no-any-return]
+        return np.sum(np.linalg.solve(self._root, (points - self._centre).T) ** 2, axis=0)

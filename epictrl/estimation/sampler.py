@@ -51,7 +51,7 @@ class Walkers(NamedTuple):
 
     def heights(self, power: float = 1.0) -> Array:
         """The logarithm of the posterior, but for a constant."""
-        return power * self.log_likelihoods - 0.5 * np.sum(self.points**2, axis=-1)  # type: ignore[no-any-return]
+        return power * self.log_likelihoods - 0.5 * np.sum(self.points**2, axis=-1)
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import sympy as sp
 
 from epictrl.errors import InputError, shorten, unknown_name
+from epictrl.loop.known_past import KnownPast
 from epictrl.loop.law import Array, HasLaw, Law
 from epictrl.loop.observation import Observation
-from epictrl.loop.prior import Prior
 from epictrl.model import TIME, Plant, checks, symbol
 from epictrl.model.evaluation import symbols_in
 from epictrl.model.plant import check_plant
@@ -36,7 +36,7 @@ class ClosedLoop:
         plant: Plant,
         controller: HasLaw | Law | None,
         observation: Observation | None = None,
-        start: Array | Prior | None = None,
+        start: Array | KnownPast | None = None,
     ) -> "ClosedLoop":
         """From the arguments that users give. Raises `InputError` where the three do not fit together.
 

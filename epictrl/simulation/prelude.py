@@ -19,7 +19,7 @@ MAX_EARLY_VALUES = 10**8
 
 
 class Prelude(Course):
-    """The course in the time of a plant that begins today. It is the `Prior` of a filter too.
+    """The course in the time of a plant that begins today. It is the `KnownPast` of a filter too.
 
     What has happened stays as it was drawn, whatever has been changed in the plant since.
     """

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from epictrl.data.fitting.problem import Problem
+from epictrl.data.fitting.problem import FitProblem
 from epictrl.data.fitting.series import Series
 from epictrl.data.fitting.timeline import Timeline
 from epictrl.loop.law import Array, Law
@@ -19,7 +19,7 @@ _LEAST_CORRELATION = 0.3
 _CHANCE = 3.1  # standard errors, which independent residuals pass once in a thousand fits
 
 
-def doubts_about_counts(problem: Problem) -> list[str]:
+def doubts_about_counts(problem: FitProblem) -> list[str]:
     """Of columns that are no fresh counts of people."""
     series = [each for each in problem.series if each.quantity.likelihood.counts_only]
     notes = [
@@ -44,7 +44,7 @@ def _running_totals(series: Sequence[Series], plant: Plant) -> list[str]:
     ]
 
 
-def doubts_about_law(problem: Problem) -> list[str]:
+def doubts_about_law(problem: FitProblem) -> list[str]:
     """A law sees a parameter's nominal value, so the search cannot move it there."""
     controller, plant = problem.controller, problem.plant
     if controller is None:

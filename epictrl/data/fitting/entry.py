@@ -10,7 +10,7 @@ from epictrl.data.fitting.drift.result import fit_drift
 from epictrl.data.fitting.filtered.arguments import in_plain_terms
 from epictrl.data.fitting.filtered.inference import Effort, fit_by_filter
 from epictrl.data.fitting.outlook.nowcast import Nowcast
-from epictrl.data.fitting.problem import Choice, read_problem, read_table
+from epictrl.data.fitting.problem import TableChoice, read_problem, read_table
 from epictrl.data.fitting.progress import Progress, telling
 from epictrl.data.fitting.result import Fit
 from epictrl.errors import InputError, unknown_name, warn
@@ -112,7 +112,7 @@ def fit(
     if not 0 < checks.finite(level, "level") < 1:
         raise InputError(f"level must lie between 0 and 1, as 0.95 does, not {level:g}.")
     starts, seed = checks.whole(starts, "starts", 1, MAX_STARTS), checks.whole(seed, "seed", 0)
-    choice = Choice(observe, LIKELIHOODS[likelihood], t0, start, end, time_unit, interval)
+    choice = TableChoice(observe, LIKELIHOODS[likelihood], t0, start, end, time_unit, interval)
     found: Fit
     if method == "drift":
         _check_for_drift(plant, priors=priors, wander=wander, particles=particles, draws=draws, dt=dt, threads=threads)

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epictrl.data.fitting.problem import Problem
+from epictrl.data.fitting.problem import FitProblem
 from epictrl.data.fitting.series import Series
 from epictrl.errors import EpictrlWarning, InputError
-from epictrl.estimation.particles.filter import Gauge, ParticleFilter, Readings, Trials
+from epictrl.estimation.particles.filter import FilterTrials, Gauge, ParticleFilter, Readings
 from epictrl.loop.law import Array
 from epictrl.model import Feature
 from epictrl.model.rewriting import rebuilt, without_noise
@@ -41,9 +41,9 @@ class Stepping:
 class Posterior:
     """The trials are equally likely. A filter at each gives the same particles whenever it is run."""
 
-    problem: Problem
+    problem: FitProblem
     stepping: Stepping
-    trials: Trials
+    trials: FilterTrials
     particles: int
 
     def courses(self, series: Sequence[Series], times: Array) -> tuple[ParticleFilter, Readings]:
@@ -81,7 +81,7 @@ class Posterior:
         return found
 
 
-def with_estimated_names(problem: Problem) -> Problem:
+def with_estimated_names(problem: FitProblem) -> FitProblem:
     """The problem on a plant whose parameters include the names that only `observe` and `x0` use."""
     plant, unknowns = problem.plant, problem.unknowns
     known = {*plant.params, *plant.states, *plant.stages}
@@ -93,21 +93,21 @@ def with_estimated_names(problem: Problem) -> Problem:
     return replace(problem, plant=rebuilt(plant, params=plant.to_dict().get("params", {}) | new))
 
 
-def trials_at(problem: Problem, values: Array, dispersions: Array, seeds: Integers) -> Trials:
+def trials_at(problem: FitProblem, values: Array, dispersions: Array, seeds: Integers) -> FilterTrials:
     """`values` has a row of the unknowns for each trial."""
     unknowns, plant = problem.unknowns, problem.plant
     settings = unknowns.settings(unknowns.coordinates(values))
     drawn = {name: np.full(len(seeds), value) for name, value in unknowns.guessed_start.items()}
     drawn |= {name: each for name, each in settings.items() if name in plant.params or name in plant.states}
-    return Trials(drawn, dispersions, seeds)
+    return FilterTrials(drawn, dispersions, seeds)
 
 
-def can_start(problem: Problem, trials: Trials) -> np.ndarray:
+def can_start(problem: FitProblem, trials: FilterTrials) -> np.ndarray:
     sound = [np.isfinite(values) for values in trials.values.values()]
     return np.all([*sound, *(trials.values[name] >= 0 for name in problem.plant.compartments)], axis=0)
 
 
-def is_random(problem: Problem) -> bool:
+def is_random(problem: FitProblem) -> bool:
     """Whether a filter's particles can differ."""
     plant = problem.plant
     jumps = not plant.features.isdisjoint({Feature.REGIMES, Feature.RANDOM_EVENTS})
@@ -115,7 +115,7 @@ def is_random(problem: Problem) -> bool:
 
 
 def stepping_for(
-    problem: Problem, values: Array, dt: float | None, threads: int | None, *, accurate: bool = False
+    problem: FitProblem, values: Array, dt: float | None, threads: int | None, *, accurate: bool = False
 ) -> Stepping:
     """The method and the step that suit the plant at these values of the unknowns.
 
@@ -141,7 +141,7 @@ def stepping_for(
     return replace(stepping, dt=stepping.dt / math.ceil(stepping.dt / longest - 1e-9))
 
 
-def filter_for(problem: Problem, stepping: Stepping, times: Array) -> ParticleFilter:
+def filter_for(problem: FitProblem, stepping: Stepping, times: Array) -> ParticleFilter:
     """It stops at these times too."""
     last = np.max([*times, *(series.ends[-1] for series in problem.series)])
     # A period's own events begin with those of its first instant, so it is counted from just before.
@@ -155,7 +155,7 @@ def filter_for(problem: Problem, stepping: Stepping, times: Array) -> ParticleFi
     return ParticleFilter(_setup(problem, stepping, np.union1d(times, last), problem.unknowns.guess), gauges)
 
 
-def _setup(problem: Problem, stepping: Stepping, times: Array, values: Array) -> Setup:
+def _setup(problem: FitProblem, stepping: Stepping, times: Array, values: Array) -> Setup:
     plant = problem.plant
     drawn = trials_at(problem, values[None], np.empty((1, 0)), np.zeros(1, np.int64)).values
     start = {name: drawn[name][0] for name in plant.states}

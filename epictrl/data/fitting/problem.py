@@ -1,4 +1,4 @@
-"""`Problem`: a plant, the values to estimate and the counts, read and checked once for either method."""
+"""`FitProblem`: a plant, the values to estimate and the counts, read and checked once for either method."""
 
 import os
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ _MOST_NAMED = 5
 
 
 @dataclass(frozen=True)
-class Choice:
+class TableChoice:
     """The arguments of `fit` that say which rows are fitted, and how."""
 
     observe: Any
@@ -37,7 +37,7 @@ class Choice:
 
 
 @dataclass(frozen=True)
-class Problem:
+class FitProblem:
     """Attributes:
     controller: Supplies the inputs that were applied while the counts were made.
     today: The plant's time when the last row was known.
@@ -78,7 +78,7 @@ class Problem:
         more = f" and {len(named) - _MOST_NAMED} more" if len(named) > _MOST_NAMED else ""
         return f"{series.quantity.column!r} on {', '.join(named[:_MOST_NAMED])}{more}"
 
-    def without(self, chosen: Sequence[np.ndarray], reason: str) -> "Problem":
+    def without(self, chosen: Sequence[np.ndarray], reason: str) -> "FitProblem":
         """The problem less some counts of each series, which a note names."""
         kept, notes = [], list(self.notes)
         for series, mask in zip(self.series, chosen, strict=True):
@@ -89,7 +89,7 @@ class Problem:
             kept.append(series.part(~mask))
         return replace(self, series=kept, notes=tuple(notes))
 
-    def without_impossible(self) -> "Problem":
+    def without_impossible(self) -> "FitProblem":
         masks = [each.quantity.likelihood.impossible(each.counts) for each in self.series]
         return self.without(masks, "no report of this kind can have such a value, unless it corrects earlier ones")
 
@@ -99,8 +99,14 @@ def read_table(table: Any) -> pd.DataFrame:
 
 
 def read_problem(
-    plant: Plant, table: pd.DataFrame, choice: Choice, estimate: Any, bounds: Any, x0: Any, controller: HasLaw | None
-) -> Problem:
+    plant: Plant,
+    table: pd.DataFrame,
+    choice: TableChoice,
+    estimate: Any,
+    bounds: Any,
+    x0: Any,
+    controller: HasLaw | None,
+) -> FitProblem:
     observed = read_observe(choice.observe, plant, table)
     ranges = {each.unknown_fraction: each.stream for each in observed if each.unknown_fraction}
     guesses = {name: stream.usual_fraction for name, stream in ranges.items()} | read_guesses(plant, estimate, x0)
@@ -122,7 +128,7 @@ def read_problem(
         raise InputError("Every count is at t = 0, so none shows how the plant moves. Fit a longer range.")
     plant.check_horizon(last)
     plant.start(unknowns.guessed_start)
-    return Problem(plant, controller, unknowns, series, timeline, today, tuple(notes))
+    return FitProblem(plant, controller, unknowns, series, timeline, today, tuple(notes))
 
 
 def _begins_as_a_run_does(table: pd.DataFrame, observed: Sequence[Observed]) -> bool:

@@ -14,7 +14,7 @@ import pandas as pd
 from epictrl.data.fitting.outlook.forecast import Forecast, forecast_of
 from epictrl.data.fitting.outlook.nowcast import Nowcast, nowcast_of
 from epictrl.data.fitting.posterior import Posterior
-from epictrl.data.fitting.problem import Problem
+from epictrl.data.fitting.problem import FitProblem
 from epictrl.data.fitting.series import Series
 from epictrl.data.fitting.unknowns import Unknowns
 from epictrl.data.tables.times import show_time
@@ -58,7 +58,7 @@ class Fit(abc.ABC):
     likelihood: str
     level: float
     warnings: tuple[str, ...]
-    _problem: Problem = field(kw_only=True)
+    _problem: FitProblem = field(kw_only=True)
     _given: Plant = field(kw_only=True)
     """The plant to fit, with its noise."""
 

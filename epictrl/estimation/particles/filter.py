@@ -53,7 +53,7 @@ class Gauge:
     factors: Array
 
 
-class Trials(NamedTuple):
+class FilterTrials(NamedTuple):
     """What a batch of filters is run at. Each array has an entry for each filter."""
 
     values: Mapping[str, Array]
@@ -62,9 +62,9 @@ class Trials(NamedTuple):
     """With a column for each gauge."""
     seeds: Integers
 
-    def part(self, chosen: slice | np.ndarray) -> "Trials":
+    def part(self, chosen: slice | np.ndarray) -> "FilterTrials":
         values = {name: each[chosen] for name, each in self.values.items()}
-        return Trials(values, self.dispersions[chosen], self.seeds[chosen])
+        return FilterTrials(values, self.dispersions[chosen], self.seeds[chosen])
 
 
 class Readings(NamedTuple):
@@ -123,7 +123,7 @@ class ParticleFilter:
         """Times that differ only by rounding share a stop, which has the last of them."""
         return np.searchsorted(self.times, times)
 
-    def log_likelihoods(self, trials: Trials, particles: int) -> Array:
+    def log_likelihoods(self, trials: FilterTrials, particles: int) -> Array:
         """One estimate for each trial. It is -inf if the plant cannot be run there."""
         found = -self._run(trials, particles).misfits.sum(axis=1)
         for number, gauge in enumerate(self.gauges):
@@ -135,12 +135,12 @@ class ParticleFilter:
                 found += (constants + gauge.likelihood.misfit(np.log, counts, mean, dispersions)).sum(axis=-1)
         return np.where(np.isnan(found), -np.inf, found)
 
-    def predictions(self, trials: Trials, particles: int, each: int) -> Readings:
+    def predictions(self, trials: FilterTrials, particles: int, each: int) -> Readings:
         """Particles that know only the counts before their time. Resampling at every count keeps them equal."""
         chosen = _some_of(particles, each, trials.seeds)
         return self._read(trials, particles, np.repeat(chosen[:, None], len(self.times), axis=1), math.inf)
 
-    def courses(self, trials: Trials, particles: int, each: int) -> Readings:
+    def courses(self, trials: FilterTrials, particles: int, each: int) -> Readings:
         """Whole paths that know all counts: those of particles that survive to the end."""
         size = max(_MOST_ANCESTORS // (particles * len(self.times)), self.threads)
         chosen = _some_of(particles, each, trials.seeds)
@@ -148,7 +148,7 @@ class ParticleFilter:
         lineages = [self._lineages(trials.part(part), particles, chosen[part]) for part in parts]
         return self._read(trials, particles, np.concatenate(lineages))
 
-    def _lineages(self, trials: Trials, particles: int, places: Integers) -> Integers:
+    def _lineages(self, trials: FilterTrials, particles: int, places: Integers) -> Integers:
         """By filter and stop, where the ancestors of these final particles stood before that stop's resampling."""
         ancestors = np.tile(np.arange(particles), (len(trials.seeds), len(self.times), 1))
         self._run(trials, particles, ancestors=ancestors)
@@ -157,7 +157,7 @@ class ParticleFilter:
             lineages[:, stop] = places = np.take_along_axis(ancestors[:, stop], places, axis=1)
         return lineages
 
-    def _read(self, trials: Trials, particles: int, watched: Integers, spent: float = _SPENT) -> Readings:
+    def _read(self, trials: FilterTrials, particles: int, watched: Integers, spent: float = _SPENT) -> Readings:
         done = self._run(trials, particles, spent, watched=np.ascontiguousarray(watched))
         values = done.readings.transpose(3, 0, 2, 1)
         means = [
@@ -195,7 +195,7 @@ class ParticleFilter:
 
     def _run(
         self,
-        trials: Trials,
+        trials: FilterTrials,
         particles: int,
         spent: float = _SPENT,
         watched: Integers | None = None,

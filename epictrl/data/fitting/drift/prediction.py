@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 
 from epictrl.data.fitting.drift.passages import Passage, passage_of, with_counters
-from epictrl.data.fitting.problem import Problem
+from epictrl.data.fitting.problem import FitProblem
 from epictrl.data.fitting.series import Series
 from epictrl.data.fitting.unknowns import Unknowns
 from epictrl.errors import EpictrlWarning, SimulationError
@@ -27,7 +27,7 @@ _INSTANT = 1e-8
 class Predictor:
     """The problem's plant has no noise."""
 
-    problem: Problem
+    problem: FitProblem
 
     @property
     def plant(self) -> Plant:

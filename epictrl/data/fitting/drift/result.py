@@ -24,7 +24,7 @@ from epictrl.data.fitting.posterior import (
     trials_at,
     with_estimated_names,
 )
-from epictrl.data.fitting.problem import Problem
+from epictrl.data.fitting.problem import FitProblem
 from epictrl.data.fitting.result import Fit, fitted_plant
 from epictrl.data.fitting.series import Series
 from epictrl.data.fitting.unknowns import Unknowns
@@ -43,7 +43,7 @@ _FEWEST_EFFECTIVE = 30
 _PARTICLES = 1024
 
 
-def fit_drift(problem: Problem, given: Plant, likelihood: str, starts: int, seed: int, level: float) -> DriftFit:
+def fit_drift(problem: FitProblem, given: Plant, likelihood: str, starts: int, seed: int, level: float) -> DriftFit:
     """The problem's plant is the `given` one without its noise."""
     if not problem.unknowns.names:
         raise InputError("estimate is empty. Give each value to estimate a first guess, as in {'beta': 1.0}.")

@@ -7,7 +7,7 @@ from scipy import special
 
 from epictrl.data.fitting.doubts import doubts_about_residuals
 from epictrl.data.fitting.filtered.priors import DISPERSION
-from epictrl.data.fitting.problem import Problem
+from epictrl.data.fitting.problem import FitProblem
 from epictrl.data.tables.times import show_time
 from epictrl.estimation.particles.filter import Readings
 from epictrl.estimation.sampler import Chains, diagnostics
@@ -20,7 +20,7 @@ _HARMLESS = 0.5
 """A mean square of residuals. Below it the bands have room for streaks."""
 
 
-def surprises(problem: Problem, predictions: Readings, dispersions: Array) -> list[Array]:
+def surprises(problem: FitProblem, predictions: Readings, dispersions: Array) -> list[Array]:
     """For each count, the chance of one as far out, given the counts before it and the kindest of means.
 
     That mean lies twice as far from the particles' median as any of them does, so a small chance does not come of
@@ -49,7 +49,7 @@ def outliers(chances: Sequence[Array]) -> list[np.ndarray]:
     return found
 
 
-def doubts_about_predictions(problem: Problem, predictions: Readings, dispersions: Array) -> list[str]:
+def doubts_about_predictions(problem: FitProblem, predictions: Readings, dispersions: Array) -> list[str]:
     """Each count is set against what the filter expected before it saw it."""
     notes, chances = [], surprises(problem, predictions, dispersions)
     mend = "Let a parameter that sets this column wander, or add what is missing."
@@ -69,7 +69,7 @@ def doubts_about_predictions(problem: Problem, predictions: Readings, dispersion
     return notes
 
 
-def doubts_about_filter(problem: Problem, chains: Chains, times: Array, effective: Array) -> list[str]:
+def doubts_about_filter(problem: FitProblem, chains: Chains, times: Array, effective: Array) -> list[str]:
     if chains.power == 1:
         return []
     left = np.median(effective, axis=0)

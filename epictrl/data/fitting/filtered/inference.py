@@ -21,11 +21,11 @@ from epictrl.data.fitting.posterior import (
     trials_at,
     with_estimated_names,
 )
-from epictrl.data.fitting.problem import Problem
+from epictrl.data.fitting.problem import FitProblem
 from epictrl.data.fitting.result import fitted_plant
 from epictrl.data.fitting.series import Series
 from epictrl.estimation.likelihoods import Exact
-from epictrl.estimation.particles.filter import Readings, Trials
+from epictrl.estimation.particles.filter import FilterTrials, Readings
 from epictrl.estimation.sampler import Sampler, Walkers
 from epictrl.loop.law import Array
 from epictrl.model import Plant, symbol
@@ -51,11 +51,11 @@ class Effort:
 class _Likelihood:
     """A problem's, in the coordinates of its priors."""
 
-    def __init__(self, problem: Problem, priors: Priors, stepping: Stepping) -> None:
+    def __init__(self, problem: FitProblem, priors: Priors, stepping: Stepping) -> None:
         self.problem, self.priors, self.stepping = problem, priors, stepping
         self.filter = filter_for(problem, stepping, np.empty(0))
 
-    def trials(self, points: Array, seeds: Integers) -> Trials:
+    def trials(self, points: Array, seeds: Integers) -> FilterTrials:
         return trials_at(self.problem, *self.priors.at(points), seeds)
 
     def __call__(self, points: Array, seeds: Integers, particles: int) -> Array:
@@ -72,7 +72,7 @@ class _Likelihood:
 
 
 def fit_by_filter(
-    problem: Problem,
+    problem: FitProblem,
     stated: Mapping[str, Prior],
     effort: Effort,
     likelihood: str,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from epictrl.data.fitting.problem import Problem
+from epictrl.data.fitting.problem import FitProblem
 from epictrl.errors import InputError, shorten, unknown_name
 from epictrl.estimation.sampler import FARTHEST
 from epictrl.loop.law import Array
@@ -73,7 +73,7 @@ def read_prior(name: str, given: Any, bounds: Any) -> tuple[Prior, float, tuple[
 class Priors:
     """The coordinates are the unknowns, and then the dispersions that are not fixed."""
 
-    def __init__(self, problem: Problem, stated: Mapping[str, Prior], *, whole_people: bool) -> None:
+    def __init__(self, problem: FitProblem, stated: Mapping[str, Prior], *, whole_people: bool) -> None:
         unknowns, people = problem.unknowns, {*problem.plant.compartments, *problem.plant.stages}
         self._unknowns = []
         for name, guess, low, high in zip(unknowns.names, unknowns.guess, unknowns.low, unknowns.high, strict=True):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from epictrl.data.fitting.problem import Problem
+from epictrl.data.fitting.problem import FitProblem
 from epictrl.data.fitting.series import Series
 
 _CHANCE = 1e-3
@@ -14,12 +14,12 @@ _FEWEST_OF_EACH_DAY = 2
 _LEAST_FACTOR = 0.01
 
 
-def with_weekdays(problem: Problem) -> Problem:
+def with_weekdays(problem: FitProblem) -> FitProblem:
     """A pattern is taken where the counts show one, unless their stream has an error or a pattern of its own."""
     return replace(problem, series=[_with_pattern(series, problem) for series in problem.series])
 
 
-def _with_pattern(series: Series, problem: Problem) -> Series:
+def _with_pattern(series: Series, problem: FitProblem) -> Series:
     quantity, unit = series.quantity, problem.timeline.unit
     is_daily = series.interval == 1 and unit in (1.0, pd.Timedelta(days=1)) and quantity.kind != "prevalence"
     is_open = quantity.weekdays is None and (quantity.observed.is_plain or quantity.likelihood.fixed is None)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from epictrl.data.fitting.posterior import Posterior
-from epictrl.data.fitting.problem import Problem, read_table
+from epictrl.data.fitting.problem import FitProblem, read_table
 from epictrl.data.fitting.selection import wait_for_period
 from epictrl.data.fitting.series import Series
 from epictrl.data.tables.times import show_time
@@ -42,7 +42,7 @@ class Forecast:
 
     date: Any
     draws: dict[Any, pd.DataFrame]
-    _problem: Problem = field(kw_only=True)
+    _problem: FitProblem = field(kw_only=True)
     """Its series go on, with a blank count for each later report."""
 
     def quantiles(self, shares: Sequence[float] = QUANTILES) -> pd.DataFrame:
@@ -144,7 +144,7 @@ def forecast_of(posterior: Posterior, horizon: Moment) -> Forecast:
     return Forecast(labels(np.array([problem.today]))[0], draws, _problem=replace(problem, series=extended))
 
 
-def _end_of(horizon: Moment, problem: Problem) -> float:
+def _end_of(horizon: Moment, problem: FitProblem) -> float:
     if not is_date(horizon):
         ahead, timeline = checks.positive(horizon, "The horizon"), problem.timeline
         if timeline.in_months(1) >= 1 and timeline.in_months(ahead) <= MAX_REPORTS:  # months differ in length
@@ -160,7 +160,7 @@ def _end_of(horizon: Moment, problem: Problem) -> float:
     return until
 
 
-def _extended(series: Series, problem: Problem, until: float) -> tuple[Series, np.ndarray]:
+def _extended(series: Series, problem: FitProblem, until: float) -> tuple[Series, np.ndarray]:
     """With a blank count for each later report up to `until`; and which of its counts are due after today."""
     last, slack = series.rows[-1], 1e-6 * series.interval
     if (until - last) / series.interval > MAX_REPORTS:

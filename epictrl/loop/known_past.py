@@ -1,4 +1,4 @@
-"""`Prior`: what is known at t = 0 of a plant that has been running for some time."""
+"""`KnownPast`: what is known at t = 0 of a plant that has been running for some time."""
 
 from collections.abc import Mapping
 from typing import Protocol, runtime_checkable
@@ -10,7 +10,7 @@ from epictrl.loop.streams import Stream
 
 
 @runtime_checkable
-class Prior(Protocol):
+class KnownPast(Protocol):
     """Equally likely draws. Each array has a row for each."""
 
     @property
