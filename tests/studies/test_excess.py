@@ -64,6 +64,12 @@ def test_a_strategy_with_more_freedom_is_marked(results):
     assert "† “daily” has more freedom than the best" in str(results)
 
 
+def test_strategies_with_the_same_note_share_a_sentence(best):
+    strategies = {"a": RULES["daily"], "b": RULES["daily"], "best": best}
+    text = str(ec.compare(PLANT, strategies, certify=False, **RUN))
+    assert "† Each of “a” and “b” has more freedom than the best" in text
+
+
 def test_a_policy_that_solved_another_problem_is_marked(best):
     options = {**RUN, "t_final": 6, "observation": ec.Observation(delay=1)}
     note = ec.compare(PLANT.with_params(beta=0.6), {"best": best}, certify=False, **options).table.excess_note["best"]

@@ -7,7 +7,7 @@ import pandas as pd
 
 from epictrl.plotting.naming import Naming
 from epictrl.studies.statistics import EXCESS_COST, EXCESS_NOTE, EXCESS_OVER, POLICY_COST
-from epictrl.studies.summary.wording import estimate, percent
+from epictrl.studies.summary.wording import estimate, joined, percent
 
 MARK = "†"
 
@@ -45,9 +45,16 @@ def excess_headline(rows: Sequence[pd.Series], naming: Naming) -> list[str]:
 
 
 def excess_notes(rows: Sequence[pd.Series]) -> list[str]:
-    """Each strategy's first note."""
-    notes: dict[str, str] = {}
+    """Each strategy's first note. Those with the same one share a sentence."""
+    firsts: dict[str, pd.Series] = {}
     for row in (row for row in rows if is_measured(row) and row[EXCESS_NOTE]):
-        verdict = "may not be the best here" if is_the_best(row) else "has more freedom than the best, so may beat it"
-        notes.setdefault(row["controller"], f"“{row['controller']}” {verdict}: {row[EXCESS_NOTE]}.")
-    return list(notes.values())
+        firsts.setdefault(row["controller"], row)
+    sharing: dict[tuple[bool, str], list[str]] = {}
+    for name, row in firsts.items():
+        sharing.setdefault((is_the_best(row), row[EXCESS_NOTE]), []).append(f"“{name}”")
+    return [f"{_verdict(names, is_best)}: {note}." for (is_best, note), names in sharing.items()]
+
+
+def _verdict(names: Sequence[str], is_best: bool) -> str:
+    subject = names[0] if len(names) == 1 else f"Each of {joined(names)}"
+    return f"{subject} {'may not be the best here' if is_best else 'has more freedom than the best, so may beat it'}"

@@ -21,6 +21,7 @@ from epictrl.studies.summary.wording import (
     caveat,
     estimate,
     guaranteed,
+    joined,
     number,
     percent,
     printable,
@@ -87,7 +88,7 @@ class Finding:
         if self.requirements:
             often = f" on at least {100 * (1 - self.risk):g}% of the paths" * any(map(_is_sampled, rows))
             verb = "meet" + "s" * (len(meeting) <= 1)
-            sentences.append(f"{_names(meeting) or 'No strategy'} {verb} {_joined(self.requirements)}{often}.")
+            sentences.append(f"{_names(meeting) or 'No strategy'} {verb} {joined(self.requirements)}{often}.")
         if len(meeting) != 1:
             sentences.append(self._least(meeting or rows, self.objective, "Of those, " * bool(meeting)))
         if len(ending) > 1 and self.objective != "effort":
@@ -177,7 +178,7 @@ class Finding:
             span = number(scores.min())
             if span != number(scores.max()):
                 span = f"from {span} (at {self.place(rows.loc[scores.idxmin()])}) to {number(scores.max())}"
-            sentences.append(f"“{name}” {_joined([*parts, f'has {self.naming.column(self.objective)} {span}'])}.")
+            sentences.append(f"“{name}” {joined([*parts, f'has {self.naming.column(self.objective)} {span}'])}.")
             if 0 < len(proved := scores[rows["certificate"] == "certified"]) < len(rows):
                 best = self.place(rows.loc[proved.idxmin()])
                 sentences[-1] += f" Where it is certified, the least is {number(proved.min())} (at {best})."
@@ -247,7 +248,7 @@ class Finding:
         else:
             text = f"Means of {table['paths'].max():,.0f} paths on common noise, with {level} confidence intervals."
         if "exact" in (methods := sorted(set(table["method"]) - {""})):
-            mixed = f" The method differs from point to point ({_joined(methods)}); set method to use one throughout."
+            mixed = f" The method differs from point to point ({joined(methods)}); set method to use one throughout."
             text += mixed if len(methods) > 1 else " People move one at a time, by the exact method."
         if "step_dependent" in table:
             moved = (table["step_dependent"] != "").any()
@@ -268,7 +269,7 @@ class Finding:
         capacity = self.record["compare"]["capacity"]
         if not isinstance(capacity, dict):
             return number(capacity)
-        return _joined([f"{number(limit)} for {self.naming.expression(text)}" for text, limit in capacity.items()])
+        return joined([f"{number(limit)} for {self.naming.expression(text)}" for text, limit in capacity.items()])
 
     def _messages(self, column: str, verb: str) -> list[str]:
         """Each message once, however many points have it, and its variants that differ in numbers only."""
@@ -326,8 +327,4 @@ def _strength(row: pd.Series) -> tuple[int, int]:
 
 
 def _names(rows: Sequence[pd.Series]) -> str:
-    return _joined([f"“{row['controller']}”" for row in rows])
-
-
-def _joined(words: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+    return joined([f"“{row['controller']}”" for row in rows])
