@@ -48,8 +48,12 @@ def test_the_longest_certified_period_is_the_sharp_limit():
     tuned = ec.tune(
         plant, controller, {"period": (0.1, 2)}, "-period", t_final=2, constraints="certified", evaluations=60
     )
-    assert 0.54 < tuned.values["period"] <= 0.551715
-    assert tuned.certificate.verify()
+    # The held removal empties I after 0.551715 where S = 0, but later from the plant's own start.
+    assert 0.551715 < tuned.values["period"] and tuned.certificate.covers_start and tuned.certificate.verify()
+    own, longer = (
+        ec.simulate(plant, ec.SampledFeedback(5 / 3, factor * tuned.values["period"]), t_final=5) for factor in (1, 1.1)
+    )
+    assert 0 < own.states["I"].min() <= own.states["I"][0, -1] < 1e-3 and longer.states["I"].min() == 0
 
 
 def test_a_winner_that_breaks_a_constraint_on_fresh_noise_is_flagged(decay):
