@@ -62,7 +62,9 @@ def test_every_released_call_is_still_valid(name):
     found, released = operator.attrgetter(name)(ec), SIGNATURES[name]
     if released is None:
         return
-    today = inspect.signature(found).parameters
+    # A result's private fields take internal types, which no program could make.
+    released = [each for each in released if not each[0].startswith("_")]
+    today = {key: each for key, each in inspect.signature(found).parameters.items() if not key.startswith("_")}
     positional = [each.name for each in today.values() if each.kind.name in BY_POSITION]
     for place, (argument, kind, *default) in enumerate(released):
         assert argument in today

@@ -58,7 +58,9 @@ class Planner:
         """Cells set where limits, kinks and noise are looked at. The solver takes as many steps in each as it needs."""
         moves, rate = self._meshes.moves, self._solver.fastest_rate
         per_time_constant = 1.5 if self.scenarios.is_random else 3
-        fewest = max((24 if self.scenarios.is_random or any(choices.levels) else 48) / moves, 2)
+        # Without noise a plan rides its limits, and a peak between two looks passes them.
+        closely = 96 if self.problem.expressions.constraints else 48
+        fewest = max((24 if self.scenarios.is_random or any(choices.levels) else closely) / moves, 2)
         return math.ceil(max(min(per_time_constant * rate * self.period - 1e-3, _MOST_CELLS // moves), fewest))
 
     def first_memory(self, paths: int) -> Memory:
