@@ -36,13 +36,22 @@ def run_together(
     Threads are started for each call: a pool would not survive a fork, and the drivers change the floating-point
     mode of the thread that runs them.
     """
-    workers = [threading.Thread(target=call, daemon=True) for call in calls]
+
+    def work(call: Callable[[], int], finished: threading.Event) -> None:
+        try:
+            call()
+        finally:
+            finished.set()
+
+    # Not by `join`: after Ctrl-C in that, Python takes the thread for ended while it still runs.
+    endings = [threading.Event() for _ in calls]
+    workers = [threading.Thread(target=work, args=pair, daemon=True) for pair in zip(calls, endings, strict=True)]
     try:
         for worker in workers:
             worker.start()
-        for worker in workers:
-            while worker.is_alive():
-                worker.join(POLL_SECONDS)
+        for finished in endings:
+            while not finished.is_set():
+                finished.wait(POLL_SECONDS)
                 if report:
                     report(max(int(control[0]) - len(workers), 0))
     finally:
