@@ -49,7 +49,7 @@ def test_the_longest_certified_period_is_the_sharp_limit():
         plant, controller, {"period": (0.1, 2)}, "-period", t_final=2, constraints="certified", evaluations=60
     )
     # The held removal empties I after 0.551715 where S = 0, but later from the plant's own start.
-    assert 0.551715 < tuned.values["period"] and tuned.certificate.covers_start and tuned.certificate.verify()
+    assert tuned.values["period"] > 0.551715 and tuned.certificate.covers_start and tuned.certificate.verify()
     own, longer = (
         ec.simulate(plant, ec.SampledFeedback(5 / 3, factor * tuned.values["period"]), t_final=5) for factor in (1, 1.1)
     )
