@@ -84,7 +84,7 @@ def _environment_restored() -> Iterator[None]:
     """Dask passes limits on threads to its workers by setting them in this process, and leaves them set."""
     import dask
 
-    names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"]
+    names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED", "__DASK_PARENT_PID"]
     before = {name: os.environ.get(name) for name in names}
     try:
         yield
