@@ -50,8 +50,8 @@ def test_random_seir_plants(seir, sigma, count):
         elif cert.status == "certified":
             certified += 1
             assert growth < 1 and cert.stress_test(t_final=10, paths=200).passed
-            # A claim on a region says nothing of the corners, but it must cover the plant's own start.
-            corners = [[0, 1, 0, 0], [0, 0, 1, 0], [0.9, 0.1, 0, 0]] if cert.scope == "global" else []
+            # With all infectious and nobody susceptible, a held removal empties I. A region leaves that start out.
+            corners = [[0, 1, 0, 0], [0.9, 0.1, 0, 0], *([[0, 0, 1, 0]] if cert.scope == "global" else [])]
             assert cert.covers_start
             for start in [] if sigma else [None, *corners]:
                 with warnings.catch_warnings():
